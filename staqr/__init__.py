@@ -1,0 +1,20 @@
+"""Bayesian structured additive quantile regression."""
+
+from staqr import datasets, terms
+from staqr.api import fit
+from staqr.errors import ConvergenceWarning, StaqrError, StaqrWarning
+from staqr.io.maps import read_map
+from staqr.results.fit import Fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Fit",
+    "StaqrError",
+    "StaqrWarning",
+    "datasets",
+    "fit",
+    "read_map",
+    "terms",
+]

@@ -1,0 +1,124 @@
+"""BayesX's two map formats: boundaries (.bnd) and neighbours (.gra)."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from staqr.errors import StaqrError
+from staqr.terms.graph import Graph
+
+_HEADER = re.compile(r"""(?:"([^"]*)"|'([^']*)')\s*[,;\s]\s*(\d{1,9})""")
+_IS_IN = re.compile(r"""is\.in\s*[,;\s]\s*["']?(.*?)["']?""")
+
+
+class Lines:
+    """The lines of a file that are not blank, with errors that say where they arose."""
+
+    def __init__(self, text: str, name: str) -> None:
+        numbered = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
+        self._lines = [(number, line) for number, line in numbered if line][::-1]
+        self._name, self._number, self._last = name, 0, ""
+
+    def __bool__(self) -> bool:
+        return bool(self._lines)
+
+    def peek(self) -> str:
+        """Return the next line without taking it; empty at the end."""
+        return self._lines[-1][1] if self._lines else ""
+
+    def take(self, expected: str) -> str:
+        """Return the next line."""
+        if not self._lines:
+            raise StaqrError(f"{self._name} ends where {expected} should follow. Is it cut short?")
+        self._number, self._last = self._lines.pop()
+        return self._last
+
+    def whole_numbers(self, expected: str, count: int) -> list[int]:
+        """Take a line that starts with ``count`` whole numbers."""
+        fields = self.take(expected).split()
+        if len(fields) < count or not all(re.fullmatch(r"[0-9]{1,9}", f) for f in fields[:count]):
+            raise self.error(expected)
+        return [int(field) for field in fields[:count]]
+
+    def error(self, expected: str) -> StaqrError:
+        """Complain of the line that was taken last."""
+        return StaqrError(
+            f"{self._name}, line {self._number}: expected {expected}, found {self._last[:40]!r}."
+        )
+
+
+def read_bnd(text: str, name: str) -> tuple[list[str], list[Any]]:
+    """Return labels and polygons. A label repeats for each part of a region.
+
+    ``is.in`` says that a polygon lies within another region; it is cut out of that region.
+    """
+    import shapely
+
+    lines = Lines(text, name)
+    labels, polygons, hosts = [], [], []
+    while lines:
+        header = _HEADER.fullmatch(lines.take("a region"))
+        if not header:
+            raise lines.error('a quoted label and a number of points, such as "1214",21')
+        labels.append((header[1] or header[2] or "").strip())
+        if inside := _IS_IN.fullmatch(lines.peek()):
+            lines.take("is.in")
+            hosts.append((len(polygons), inside[1].strip()))
+        if int(header[3]) < 3:
+            raise lines.error("a polygon of at least 3 points")
+        polygons.append(shapely.Polygon(list(_points(lines, int(header[3])))))
+    for place, host in hosts:
+        if host not in labels:
+            raise StaqrError(f"{name}: {labels[place]} is.in {host}, which is not in the file.")
+        enclave = repaired(polygons[place])
+        for k in (k for k, label in enumerate(labels) if label == host and k != place):
+            if not enclave.covers(outer := repaired(polygons[k])):
+                polygons[k] = outer.difference(enclave)
+    return labels, polygons
+
+
+def repaired(polygons: Any) -> Any:
+    """Make polygons valid, dropping the spikes and slivers that have no area."""
+    import shapely
+
+    return shapely.make_valid(polygons, method="structure", keep_collapsed=False)
+
+
+def _points(lines: Lines, count: int) -> Iterator[tuple[float, float]]:
+    expected = "a point, such as 4469391.5,5340427"
+    for _ in range(count):
+        try:
+            x, y = map(float, re.split(r"\s*[,;]\s*|\s+", lines.take(expected)))
+        except StaqrError:
+            raise
+        except ValueError:
+            raise lines.error(expected) from None
+        if not math.hypot(x, y) < 1e100:
+            raise lines.error(expected)
+        yield x, y
+
+
+def read_gra(text: str, name: str) -> Graph:
+    """Read the number of regions, then each one's label, count and neighbours' positions.
+
+    Positions count from zero. Weights that follow them on the line are not used.
+    """
+    lines = Lines(text, name)
+    (size,) = lines.whole_numbers("the number of regions", 1)
+    labels, positions = [], []
+    for _ in range(size):
+        labels.append(lines.take("a region's label").strip('"'))
+        (count,) = lines.whole_numbers(f"the number of neighbours of {labels[-1]}", 1)
+        expected = f"{count} positions from 0 to {size - 1}"
+        positions.append(lines.whole_numbers(expected, count) if count else [])
+        if max(positions[-1], default=0) >= size:
+            raise lines.error(expected)
+    if lines:
+        lines.take("more")
+        raise lines.error(f"the end of the file after {size} regions")
+    if len(set(labels)) < size:
+        repeated = next(label for label in labels if labels.count(label) > 1)
+        raise StaqrError(f"{name} lists region {repeated} more than once.")
+    lists = ([labels[k] for k in row] for row in positions)
+    return Graph.from_neighbours(dict(zip(labels, lists, strict=True)))

@@ -1,0 +1,126 @@
+"""Reading a formula into the terms that it asks for."""
+
+import ast
+import dataclasses
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from staqr.errors import StaqrError, unknown
+from staqr.model import syntax
+from staqr.model.expression import columns_in, display_name, parse
+from staqr.model.matrix import Matrix
+from staqr.terms import MarkovRandomField, PSpline, Term
+
+_CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Request:
+    """A term that the formula calls for, before its columns have been computed.
+
+    The class takes the columns of ``matrix``, if there is one, then those of ``expressions``.
+    """
+
+    kind: Callable[..., Term]
+    expressions: tuple[str, ...]
+    matrix: Matrix | None
+    options: Mapping[str, Any]
+
+    def term(self, matrix_columns: Sequence[str]) -> Term:
+        """Construct the term."""
+        leading = [] if self.matrix is None else [tuple(matrix_columns)]
+        return self.kind(*leading, *map(display_name, self.expressions), **self.options)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A checked formula: the response, the linear part and the other terms."""
+
+    response: str
+    linear: Matrix
+    requests: tuple[Request, ...]
+
+
+Reader = Callable[[str, list[str], Sequence[str]], tuple[tuple[str, ...], Matrix | None]]
+
+
+def _one_column(call: str, arguments: list[str], others: Sequence[str]) -> Any:
+    if len(arguments) != 1:
+        raise StaqrError(f"{call} takes one column, then options by name, as in s(x, knots=10).")
+    return (ast.unparse(parse(arguments[0])),), None
+
+
+_TERMS: dict[str, tuple[Any, Reader]] = {
+    "s": (PSpline, _one_column),
+    "mrf": (MarkovRandomField, _one_column),
+}
+
+
+def read_formula(text: str, columns: Sequence[str], reserved: Collection[str] = ()) -> Formula:
+    """Read and check a formula against the names of the columns.
+
+    ``.`` stands for the columns that are neither ``reserved``, nor in the response, nor in a term.
+    """
+    sides = syntax.pieces(syntax.normalise(text, columns), "~")
+    if len(sides) != 2 or not all(sides):
+        raise StaqrError(f"The formula must look like 'y ~ x + s(z)', not {text[:80]!r}.")
+    calls, plain = [], ""
+    for sign, piece in syntax.split(sides[1], "+-"):
+        call = _CALL.fullmatch(piece)
+        if call and call[1] in _TERMS and len(syntax.split(piece, ":*/")) == 1:
+            if sign == "-":
+                raise StaqrError(f"{piece} cannot be subtracted in a formula: leave it out.")
+            calls.append((call[1], call[2]))
+        else:
+            plain += f"{sign} {piece}"
+    if sum(syntax.has_dot(part) for part in [plain, *(inner for _, inner in calls)]) > 1:
+        raise StaqrError("Only one part of a formula can take . for all other columns.")
+
+    known = dict.fromkeys(columns)
+    used = {*reserved, *columns_in(sides[0], known)}
+
+    def others() -> list[str]:
+        return [column for column in columns if column not in used]
+
+    def claim(expressions: Sequence[str], matrix: Matrix | None) -> None:
+        for code in [*expressions, *(matrix.expressions if matrix else ())]:
+            used.update(columns_in(code, known))
+
+    # The part with the dot is read last, when the others have claimed their columns.
+    requests, linear = {}, None
+    for place in sorted(range(len(calls)), key=lambda k: syntax.has_dot(calls[k][1])):
+        if syntax.has_dot(calls[place][1]):
+            linear = Matrix(tuple(syntax.products(plain, (), intercept=True)))
+            claim((), linear)
+        requests[place] = _request(*calls[place], others())
+        claim(requests[place].expressions, requests[place].matrix)
+    linear = linear or Matrix(tuple(syntax.products(plain, others(), intercept=True)))
+    claim((), linear)
+    return Formula(sides[0], linear, tuple(requests[place] for place in sorted(requests)))
+
+
+def _request(function: str, inner: str, others: Sequence[str]) -> Request:
+    kind, reader = _TERMS[function]
+    call = f"{function}({inner[:60]})"
+    fields = dataclasses.fields(kind)
+    allowed = [f.name for f in fields if f.name[0] != "_" and not f.name.startswith("column")]
+    arguments, options = [], {}
+    for argument in syntax.pieces(inner, ","):
+        name, *value = syntax.pieces(argument, "=")
+        if not value:
+            arguments.append(argument)
+        elif name not in allowed:
+            raise unknown(f"option of {function}()", name, allowed)
+        else:
+            options[name] = _literal(call, name, "=".join(value))
+    return Request(kind, *reader(call, arguments, others), options)
+
+
+def _literal(call: str, name: str, code: str) -> Any:
+    tree = parse(code)
+    try:
+        return ast.literal_eval(tree)
+    except (TypeError, ValueError):
+        raise StaqrError(f"{call}: {name} must be a plain value, not {code[:60]}.") from None

@@ -1,0 +1,155 @@
+"""Numeric columns from a sum of products, with patsy's coding of factors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from staqr.errors import StaqrError, listing
+from staqr.model.expression import Factor, Memory, display_name, evaluate
+from staqr.model.syntax import Product
+from staqr.numerics.jit import Array
+from staqr.terms.columns import codes_of, label, levels_of
+from staqr.terms.contract import INTERCEPT
+
+MOST_COLUMNS = 5000
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A part of a formula and the levels that it learned. Patsy's own objects do not pickle.
+
+    With ``drop_intercept``, factors are coded against an intercept that stands elsewhere.
+    """
+
+    products: tuple[Product, ...]
+    drop_intercept: bool = False
+    levels: Mapping[str, tuple[Any, ...]] | None = None
+
+    @property
+    def expressions(self) -> list[str]:
+        """The distinct expressions in the products."""
+        return list(dict.fromkeys(code for product in self.products for code in product))
+
+    def learn(self, data: pd.DataFrame, memory: Memory) -> "Matrix":
+        """Find the factors and their levels."""
+        levels, widths = {}, {}
+        for code in self.expressions:
+            value = evaluate(code, data, memory)
+            factor = _as_factor(code, value, data)
+            if factor is None:
+                widths[code] = math.prod(np.shape(value)[1:])
+                continue
+            if factor.levels is not None and not isinstance(factor.levels, list):
+                raise StaqrError(f"The levels of {code} must be a list.")
+            levels[code] = tuple(factor.levels or levels_of(factor.data))
+            widths[code] = len(levels[code])
+            if widths[code] < 2:
+                raise StaqrError(f"{code} has the single level {levels[code][0]!r}. Remove it.")
+        columns = sum(math.prod(widths[code] for code in product) for product in self.products)
+        if columns > MOST_COLUMNS:
+            widest = max(widths, key=lambda code: widths[code])
+            raise StaqrError(
+                f"The formula expands to about {columns:,} dense columns and the limit is "
+                f"{MOST_COLUMNS:,}. {widest} has {widths[widest]:,} levels: use a random effect, "
+                "re(1 | column), or convert it if it is meant to be numeric."
+            )
+        return replace(self, levels=levels)
+
+    def columns(self, data: pd.DataFrame, memory: Memory) -> dict[str, Array]:
+        """Compute the columns under patsy's names, in the order of the formula."""
+        values = {display_name(code): self._value(code, data, memory) for code in self.expressions}
+        products = [tuple(map(display_name, product)) for product in self.products]
+        if all(getattr(value, "ndim", 0) == 1 for value in values.values()):
+            columns = {
+                ":".join(product) or INTERCEPT: _multiply([values[n] for n in product], len(data))
+                for product in products
+            }
+        else:
+            columns = _coded(products, values)
+        if self.drop_intercept:
+            columns.pop(INTERCEPT, None)
+        return columns
+
+    def _value(self, code: str, data: pd.DataFrame, memory: Memory) -> Any:
+        value = evaluate(code, data, memory)
+        levels = (self.levels or {}).get(code)
+        if levels is None:
+            return finite(code, value, data)
+        factor = _as_factor(code, value if isinstance(value, Factor) else Factor(value), data)
+        assert factor is not None
+        codes = codes_of(factor.data, levels)
+        if (codes < 0).any():
+            new = factor.data[codes < 0]
+            raise StaqrError(
+                f"{code} has a new level in row {new.index[0]}: {listing(map(label, new.unique()))}"
+                f". The model knows only {listing(map(label, levels), 12)}."
+            )
+        return patsy.C(pd.Categorical.from_codes(codes, list(levels)), factor.contrast)
+
+
+def _multiply(arrays: Sequence[Array], rows: int) -> Array:
+    return np.asarray(math.prod(arrays[1:], start=arrays[0])) if arrays else np.ones(rows)
+
+
+def _coded(products: Sequence[Product], values: Mapping[str, Any]) -> dict[str, Array]:
+    terms = [patsy.Term([patsy.LookupFactor(name) for name in product]) for product in products]
+    try:
+        keep_all = patsy.NAAction(NA_types=[])
+        matrix = patsy.dmatrix(patsy.ModelDesc([], terms), values, NA_action=keep_all)
+    except Exception as error:  # a contrast runs on whatever arguments the formula gave it
+        raise StaqrError(f"Cannot code the factors: {getattr(error, 'message', error)}") from None
+    info, array = matrix.design_info, np.asarray(matrix)
+    slices = [info.term_slices[term] for term in terms]
+    return {info.column_names[j]: array[:, j] for s in slices for j in range(s.start, s.stop)}
+
+
+def _as_factor(code: str, value: Any, data: pd.DataFrame) -> Factor | None:
+    """Return text, categories, booleans and ``C()`` as a factor; numbers as None."""
+    declared = isinstance(value, Factor)
+    factor = value if declared else Factor(value)
+    _require_rows(code, factor.data, data, most_dimensions=1 if declared else 2)
+    kind = factor.data.dtype.kind
+    if not declared and kind in "iuf":
+        return None
+    if not declared and kind in "Mm":
+        raise StaqrError(
+            f"{code} holds dates or durations. Convert it to a number, such as days since a start."
+        )
+    return replace(factor, data=pd.Series(factor.data, index=data.index))
+
+
+def _require_rows(code: str, value: Any, data: pd.DataFrame, most_dimensions: int) -> None:
+    array = isinstance(value, np.ndarray | pd.Series)
+    if not (array and 1 <= value.ndim <= most_dimensions and len(value) == len(data)):
+        raise StaqrError(f"{code} in the formula must give one value for each row.")
+
+
+def one_column(code: str, data: pd.DataFrame, memory: Memory) -> pd.Series:
+    """Compute an expression that a term or the response takes whole: numbers or labels."""
+    value = evaluate(code, data, memory)
+    value = value.data if isinstance(value, Factor) else value
+    _require_rows(code, value, data, most_dimensions=1)
+    if value.dtype.kind == "f":
+        finite(code, value, data)
+    return pd.Series(value, index=data.index, copy=False)
+
+
+def finite(code: str, value: Any, data: pd.DataFrame) -> Array:
+    """Return an expression's value as floats, naming the first row that is not a finite number."""
+    _require_rows(code, value, data, most_dimensions=2)
+    try:
+        array = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise StaqrError(f"{code} must be numeric, as it was in fitting: {error}.") from None
+    if not np.isfinite(array).all():
+        bad = np.flatnonzero(~np.isfinite(array).reshape(len(array), -1).all(axis=1))
+        raise StaqrError(
+            f"{display_name(code)} is infinite or undefined in {len(bad):,} of the rows, first in "
+            f"row {data.index[bad[0]]}. Remove those rows or set the values to missing."
+        )
+    return array

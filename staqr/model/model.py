@@ -1,0 +1,63 @@
+"""A model: learned terms, the rows that they were learned from, and the response."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError, unknown
+from staqr.model.frame import Recipe
+from staqr.model.maps import Map
+from staqr.model.response import Response
+from staqr.numerics.design import Design
+from staqr.terms import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Everything about a fit that does not depend on the quantile or on the draws.
+
+    ``data`` holds the complete rows of the columns in use, and ``predictors`` names those that a
+    prediction needs. ``notes`` are facts that the printed fit reports.
+    """
+
+    formula: str
+    outcome: str
+    data: pd.DataFrame
+    predictors: tuple[str, ...]
+    recipe: Recipe
+    terms: tuple[Term, ...]
+    response: Response
+    maps: Mapping[str, Map]
+    notes: tuple[str, ...]
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The model frame of the training rows."""
+        return self.recipe.apply(self.data)[0]
+
+    @cached_property
+    def designs(self) -> tuple[Design, ...]:
+        """The designs that the sampler works with."""
+        frame = self.frame
+        return tuple(checked(term, term.working_design(frame), len(frame)) for term in self.terms)
+
+    def term(self, name: str) -> Term:
+        """Find a term by its name in results."""
+        for term in self.terms:
+            if term.name.replace(" ", "") == str(name).replace(" ", ""):
+                return term
+        raise unknown("term", name, [term.name for term in self.terms])
+
+
+def checked(term: Term, matrix: Any, rows: int) -> Design:
+    """Convert what a term gave as its design. Kernels trust it, so it is checked here."""
+    design = Design.of(matrix) if isinstance(matrix, Design) or np.ndim(matrix) == 2 else None
+    if design is None or len(design.index) != rows or not design.size:
+        raise StaqrError(f"{term.name}: the design must be a matrix with a row for each data row.")
+    if not np.isfinite(design.values).all():
+        raise StaqrError(f"{term.name}: the design holds values that are infinite or undefined.")
+    return design

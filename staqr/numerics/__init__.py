@@ -1,0 +1,1 @@
+"""Compiled kernels and the array structures they work on. Nothing here knows of models."""

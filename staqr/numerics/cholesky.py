@@ -1,0 +1,135 @@
+"""Cholesky factorisation of a precision with a sparse head and a dense border.
+
+A field or a random effect is sparse; the few coefficients that are drawn with it touch all of it.
+Those go last, where the sparse part is eliminated by one matrix product. Either part may be empty.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from staqr.numerics.jit import Array
+from staqr.numerics.simplicial import Simplicial, fill_reducing_order
+
+
+class Factor(Protocol):
+    """A root ``L`` with ``L L' = Q``. Every method works in place."""
+
+    def factorise(self) -> float:
+        """Factorise the values and return ``log det L``, or NaN if they are not definite."""
+
+    def forward(self, vectors: Array) -> None:
+        """Replace each row ``v`` with ``L^-1 v``."""
+
+    def backward(self, vector: Array) -> None:
+        """Replace ``vector`` with ``L'^-1 vector``."""
+
+
+class SparseFactor(Factor, Protocol):
+    """A factor that can be the head of a bordered one."""
+
+    def forward_columns(self, matrix: Array) -> None:
+        """Replace ``matrix`` with ``L^-1 matrix``."""
+
+
+class SparseStructure(Protocol):
+    """A back end's symbolic analysis: it stores the lower triangle by columns."""
+
+    @property
+    def starts(self) -> Array: ...
+    @property
+    def rows(self) -> Array: ...
+    @property
+    def operations(self) -> float: ...
+    def factor(self, values: Array) -> SparseFactor: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where a precision's entries are stored: the head's, then the border's columns row by row.
+
+    ``rank[j]`` is the place of the caller's column ``j`` in the order of elimination.
+    """
+
+    rank: Array
+    head: SparseStructure
+    border: int
+
+    @classmethod
+    def analyse(cls, pattern: Any, dense: Array) -> "Layout":
+        """Order a symmetric pattern, with the columns marked ``dense`` as its border."""
+        inside = np.flatnonzero(~dense)
+        head = sparse.csr_array(pattern)[inside][:, inside]
+        rank = np.empty(len(dense), dtype=np.int64)
+        rank[dense] = np.arange(len(inside), len(dense))
+        rank[inside] = fill_reducing_order(head) if len(inside) > 64 else np.arange(len(inside))
+        order = np.argsort(rank[inside])
+        return cls(rank, Simplicial.analyse(head[order][:, order]), int(dense.sum()))
+
+    @property
+    def entries(self) -> int:
+        """Length of the array of values."""
+        return len(self.head.rows) + len(self.rank) * self.border
+
+    @property
+    def operations(self) -> float:
+        """Multiplications in one factorisation."""
+        return self.head.operations + self.border * (len(self.head.rows) + self.entries / 2)
+
+    def locate(self, rows: Array, columns: Array) -> Array:
+        """Return where the entries at these ranks are stored, in whichever triangle they lie."""
+        low = np.minimum(rows, columns).astype(np.int64)
+        high = np.maximum(rows, columns).astype(np.int64)
+        size = len(self.rank) - self.border
+        keys = np.repeat(np.arange(size), np.diff(self.head.starts)) * size + self.head.rows
+        in_border = len(keys) + low * self.border + high - size
+        positions = np.where(high < size, np.searchsorted(keys, low * size + high), in_border)
+        return positions.astype(np.uint32)
+
+    def border_of(self, values: Array) -> Array:
+        """View the border's columns as a matrix. Its last rows count from the diagonal on."""
+        return values[len(self.head.rows) : self.entries].reshape(len(self.rank), self.border)
+
+    def factor(self, values: Array) -> Factor:
+        """Create a factor that reads ``values`` and may overwrite them."""
+        head = self.head.factor(values[: len(self.head.rows)])
+        return _Bordered(head, self.border_of(values)) if self.border else head
+
+
+class _Bordered:
+    """``L = [[H, 0], [C', T]]``: ``H`` is the head's factor and ``T`` that of what remains."""
+
+    def __init__(self, head: SparseFactor, border: Array) -> None:
+        self._head = head
+        self._size = len(border) - border.shape[1]
+        self._coupling, self._corner = border[: self._size], border[self._size :]
+
+    def factorise(self) -> float:
+        log_determinant = 0.0
+        if self._size:
+            log_determinant = self._head.factorise()
+            if math.isnan(log_determinant):
+                return log_determinant
+            self._head.forward_columns(self._coupling)
+            self._corner -= self._coupling.T @ self._coupling
+        _, failed = lapack.dpotrf(self._corner.T, lower=1, clean=0, overwrite_a=1)
+        if failed:
+            return math.nan
+        return log_determinant + float(np.log(self._corner.diagonal()).sum())
+
+    def forward(self, vectors: Array) -> None:
+        if self._size:
+            self._head.forward(vectors)
+        rest = vectors[:, self._size :] - vectors[:, : self._size] @ self._coupling
+        vectors[:, self._size :] = blas.dtrsm(1.0, self._corner.T, rest.T, lower=1).T
+
+    def backward(self, vector: Array) -> None:
+        rest = blas.dtrsv(self._corner.T, vector[self._size :], lower=1, trans=1)
+        vector[self._size :] = rest
+        if self._size:
+            vector[: self._size] -= self._coupling @ rest
+            self._head.backward(vector)

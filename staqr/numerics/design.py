@@ -1,0 +1,229 @@
+"""A design matrix stored by its distinct rows, and its products."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from staqr.numerics.jit import Array, kernel
+
+_CHUNK = 512  # rows at a time, so that repeated passes over them stay in the first-level cache
+_WIDE = 24  # dense columns from which BLAS forms the cross-products faster than the kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A matrix whose row ``i`` is the distinct row ``index[i]``.
+
+    Distinct rows with the same non-zero columns form a *run*: run ``s`` holds the rows
+    ``starts[s]:starts[s + 1]``, its columns are ``columns[s]`` and its entries are
+    ``values[:, starts[s]:starts[s + 1]]``. A dense matrix is one run, a spline has one run per
+    knot interval and a random effect one per group. Within a run every product is a dense one.
+    """
+
+    values: Array
+    columns: Array
+    starts: Array
+    index: Array
+    size: int
+
+    @classmethod
+    def from_rows(
+        cls, values: Array, columns: Array, size: int, index: Array | None = None
+    ) -> "Design":
+        """Build from each row's entries and their columns, both of shape (rows, width)."""
+        order = np.lexsort(columns.T[::-1])
+        columns = columns[order]
+        first = np.ones(len(order), dtype=bool)
+        first[1:] = (columns[1:] != columns[:-1]).any(axis=1)
+        rank = np.empty(len(order), dtype=np.uint32)
+        rank[order] = np.arange(len(order))
+        return cls(
+            np.ascontiguousarray(values[order].T, dtype=np.float64),
+            np.ascontiguousarray(columns[first], dtype=np.uint32),
+            np.append(np.flatnonzero(first), len(order)).astype(np.uint32),
+            rank if index is None else rank[index],
+            size,
+        )
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Design":
+        """Convert a dense array or a SciPy sparse matrix."""
+        if isinstance(matrix, cls):
+            return matrix
+        if sparse.issparse(matrix):
+            return cls._from_sparse(sparse.csr_array(matrix, dtype=np.float64, copy=True))
+        values = np.require(np.asarray(matrix).T, np.float64, ["C", "W"])
+        size, rows = values.shape
+        index = np.arange(rows, dtype=np.uint32)
+        # A few dummies have few distinct rows; the first rows tell whether looking will pay.
+        if rows >= 256 and size <= _WIDE and np.unique(values[:, :256], axis=1).shape[1] <= 64:
+            codes = np.zeros(rows, dtype=np.int64)
+            for column in values:
+                levels, within = np.unique(column, return_inverse=True)
+                _, first, codes = np.unique(
+                    codes * len(levels) + within, return_index=True, return_inverse=True
+                )
+            values, index = np.ascontiguousarray(values[:, first]), codes.astype(np.uint32)
+        columns = np.arange(size, dtype=np.uint32).reshape(1, size)
+        return cls(values, columns, np.array([0, values.shape[1]], dtype=np.uint32), index, size)
+
+    @classmethod
+    def _from_sparse(cls, matrix: Any) -> "Design":
+        """Pad short rows with zeros in a column that they already use."""
+        matrix.sum_duplicates()
+        counts = np.diff(matrix.indptr)
+        used = np.arange(max(counts.max(initial=0), 1)) < counts[:, None]
+        values, columns = np.zeros(used.shape), np.zeros(used.shape, dtype=np.uint32)
+        values[used], columns[used] = matrix.data, matrix.indices
+        return cls.from_rows(values, np.maximum.accumulate(columns, axis=1), matrix.shape[1])
+
+    @property
+    def width(self) -> int:
+        """Stored entries per row."""
+        return len(self.values)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether every row stores every column."""
+        return len(self.columns) == 1 and np.array_equal(self.columns[0], np.arange(self.size))
+
+    def runs(self) -> Array:
+        """Return the run of each distinct row."""
+        return np.repeat(np.arange(len(self.columns), dtype=np.uint32), np.diff(self.starts))
+
+    def distinct(self) -> Any:
+        """Return the distinct rows as a dense array or a sparse matrix."""
+        if self.is_dense:
+            return self.values.T
+        rows = self.values.shape[1]
+        pointers = np.arange(rows + 1) * self.width
+        entries = (self.values.T.flatten(), self.columns[self.runs()].ravel(), pointers)
+        return sparse.csr_array(entries, shape=(rows, self.size))
+
+    def dot(self, coefficients: Array) -> Array:
+        """Multiply by a vector or a matrix."""
+        return np.asarray(self.distinct() @ coefficients)[self.index]
+
+    def subtract(self, coefficients: Array, residual: Array) -> None:
+        """Subtract the product with a vector from ``residual``."""
+        layout = (self.values, self.columns, self.starts, self.index)
+        _subtract(*layout, coefficients, np.empty((1, self.values.shape[1])), residual)
+
+    def column_means(self) -> Array:
+        """Average each column over all rows."""
+        counts = np.bincount(self.index, minlength=self.values.shape[1])
+        return np.asarray(counts @ self.distinct()) / len(self.index)
+
+
+class Products:
+    """One chain's products with a design, written straight into a block's storage.
+
+    ``columns`` renumbers the design's columns into the block's order, and ``positions[s]`` says
+    where the lower triangle of run ``s``'s cross-products goes, row by row.
+    """
+
+    def __init__(self, design: Design, columns: Array, positions: Array) -> None:
+        self._layout = (design.values, columns, design.starts, design.index)
+        self._positions = positions
+        self._sums = np.empty((2, design.values.shape[1]))
+        self._wide = design.is_dense and design.width > _WIDE
+        self._lower = np.tril_indices(design.width if self._wide else 0)
+
+    def accumulate(
+        self, weights: Array, residual: Array, shift: Array, gram: Array, score: Array
+    ) -> None:
+        """Add ``Z' W Z`` to ``gram`` and ``Z' W (residual - shift)`` to ``score``."""
+        values, columns, starts, index = self._layout
+        _sum_by_row(index, weights, residual, shift, self._sums)
+        if self._wide:
+            scaled = values * np.sqrt(self._sums[0])
+            gram[self._positions[0]] += (scaled @ scaled.T)[self._lower]
+            score[columns[0]] += values @ self._sums[1]
+        else:
+            _cross_products(values, columns, starts, self._sums, self._positions, gram, score)
+
+    def subtract(self, change: Array, residual: Array) -> None:
+        """Subtract ``Z change`` from ``residual``."""
+        _subtract(*self._layout, change, self._sums, residual)
+
+
+@kernel
+def _sum_by_row(index: Array, weights: Array, residual: Array, shift: Array, sums: Array) -> None:
+    for row in range(sums.shape[1]):
+        sums[0, row] = 0.0
+        sums[1, row] = 0.0
+    for i in range(index.size):
+        sums[0, index[i]] += weights[i]
+        sums[1, index[i]] += weights[i] * (residual[i] - shift[i])
+
+
+@kernel
+def _cross_products(
+    values: Array,
+    columns: Array,
+    starts: Array,
+    sums: Array,
+    positions: Array,
+    gram: Array,
+    score: Array,
+) -> None:
+    for run in range(len(columns)):
+        low, end = np.uint64(starts[run]), np.uint64(starts[run + 1])
+        while low < end:
+            high = min(low + np.uint64(_CHUNK), end)
+            pair = 0
+            for a in range(len(values)):
+                total = 0.0
+                for row in range(low, high):
+                    total += values[a, row] * sums[1, row]
+                score[columns[run, a]] += total
+                for b in range(a + 1):
+                    total = 0.0
+                    for row in range(low, high):
+                        total += values[a, row] * values[b, row] * sums[0, row]
+                    # A padded row repeats a column, but with a zero entry: nothing is lost.
+                    gram[positions[run, pair]] += total
+                    pair += 1
+            low = high
+
+
+@kernel
+def _subtract(
+    values: Array,
+    columns: Array,
+    starts: Array,
+    index: Array,
+    change: Array,
+    scratch: Array,
+    residual: Array,
+) -> None:
+    for row in range(scratch.shape[1]):
+        scratch[0, row] = 0.0
+    for run in range(len(columns)):
+        for a in range(len(values)):
+            step = change[columns[run, a]]
+            for row in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
+                scratch[0, row] += values[a, row] * step
+    for i in range(index.size):
+        residual[i] -= scratch[0, index[i]]
+
+
+@kernel
+def cross_into_border(
+    left: tuple[Array, Array, Array, Array],
+    right: tuple[Array, Array, Array, Array],
+    weights: Array,
+    border: Array,
+) -> None:
+    """Add ``left' W right`` to a dense matrix; a design is (values, columns, runs, index)."""
+    left_values, left_columns, left_runs, left_index = left
+    right_values, right_columns, right_runs, right_index = right
+    for i in range(weights.size):
+        p, q = left_index[i], right_index[i]
+        left_run, right_run = left_runs[p], right_runs[q]
+        for a in range(len(left_values)):
+            row, entry = left_columns[left_run, a], weights[i] * left_values[a, p]
+            for b in range(len(right_values)):
+                border[row, right_columns[right_run, b]] += entry * right_values[b, q]

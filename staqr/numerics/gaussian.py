@@ -1,0 +1,110 @@
+"""Kernels for a Gaussian conditional under linear constraints.
+
+Everything is expressed as a *step* from the current coefficients, which keeps large offsets out
+of the arithmetic. With precision ``Q = L L'``, gradient ``g`` and constraints ``A step = 0``, a
+draw is ``step = L'^-1 P (L^-1 g + u)``: ``u`` is standard normal and ``P`` projects away from the
+columns of ``L^-1 A'``. An array ``vectors`` holds ``g`` in its first row and ``A`` in the others.
+"""
+
+import math
+
+from staqr.numerics.jit import Array, helper, kernel
+from staqr.numerics.variates import fill_normal
+
+
+@kernel
+def ground(
+    stream: Array, anchors: Array, least: Array, noise: Array, gram: Array, score: Array
+) -> None:
+    """Make ``Q`` definite along the directions that only the constraints identify.
+
+    Each anchor (a column and its diagonal's position) gets a faint pseudo-observation, drawn
+    around its current value. That is data augmentation, not jitter: the posterior is unchanged.
+    """
+    fill_normal(stream, noise)
+    for k in range(len(anchors)):
+        weight = 1e-4 * (gram[anchors[k, 1]] + least[k])
+        gram[anchors[k, 1]] += weight
+        score[anchors[k, 0]] += math.sqrt(weight) * noise[k]
+
+
+@kernel
+def assemble(
+    gram: Array,
+    given: Array,
+    entries: Array,
+    precision: Array,
+    deviation: Array,
+    values: Array,
+    vectors: Array,
+) -> float:
+    """Add the prior ``K`` to the likelihood's part, and return ``-d' K d / 2``.
+
+    ``d`` is the ``deviation`` from the prior mean. A row of ``entries`` gives the row, column and
+    position of one value of ``precision``; the upper triangle's positions are a spare slot.
+    """
+    for p in range(gram.size):
+        values[p] = gram[p]
+    for v in range(len(given)):
+        for j in range(given.shape[1]):
+            vectors[v, j] = given[v, j]
+    quadratic = 0.0
+    for e in range(precision.size):
+        row, pull = entries[e, 0], precision[e] * deviation[entries[e, 1]]
+        values[entries[e, 2]] += precision[e]
+        vectors[0, row] -= pull
+        quadratic += pull * deviation[row]
+    return -0.5 * quadratic
+
+
+@helper
+def _overlap(vectors: Array, v: int, vector: Array) -> float:
+    total = 0.0
+    for j in range(vector.size):
+        total += vectors[v, j] * vector[j]
+    return total
+
+
+@helper
+def _project(vectors: Array, count: int, vector: Array) -> None:
+    """Remove from ``vector`` its parts along the orthonormal rows ``1:count``."""
+    for v in range(1, count):
+        overlap = _overlap(vectors, v, vector)
+        for j in range(vector.size):
+            vector[j] -= overlap * vectors[v, j]
+
+
+@kernel
+def constrain(vectors: Array) -> float:
+    """Orthonormalise the whitened constraints and project the whitened gradient ``h``.
+
+    Returns their share of the log evidence, ``|P h|^2 / 2 - log det(A Q^-1 A') / 2``.
+    """
+    evidence = 0.0
+    for v in range(1, len(vectors)):
+        _project(vectors, v, vectors[v])
+        length = math.sqrt(_overlap(vectors, v, vectors[v]))
+        evidence -= math.log(length)
+        for j in range(vectors.shape[1]):
+            vectors[v, j] /= length
+    _project(vectors, len(vectors), vectors[0])
+    return evidence + 0.5 * _overlap(vectors, 0, vectors[0])
+
+
+@kernel
+def relax(stream: Array, before: Array, after: Array, correlation: float, step: Array) -> None:
+    """Overrelax: write ``P (h + u_new)`` to ``step``, with ``u_new = c u + sqrt(1 - c^2) z``.
+
+    ``u`` is the current point, whitened under the hyperparameters ``before`` their Metropolis
+    moves; it is independent of them, so it carries over to those ``after``. The constraints hide
+    its remaining directions, which are filled in with fresh noise.
+    """
+    fill_normal(stream, step)
+    spread = math.sqrt(1.0 - correlation * correlation)
+    for v in range(1, len(before)):
+        extra = (1.0 / spread - 1.0) * _overlap(before, v, step)
+        for j in range(step.size):
+            step[j] += extra * before[v, j]
+    for j in range(step.size):
+        step[j] = after[0, j] - correlation * before[0, j] + spread * step[j]
+    _project(after, len(after), step)

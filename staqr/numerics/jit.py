@@ -1,0 +1,58 @@
+"""The one place that decides how kernels are compiled and cached."""
+
+import multiprocessing
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Says why the first fit is slow. Numba raises the event only on a cache miss."""
+
+    def __init__(self) -> None:
+        self.message = "this happens once per installation"
+        self.pending = True
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if self.pending and module.startswith("staqr."):
+            self.pending = False
+            if multiprocessing.parent_process() is None:
+                print(f"staqr: compiling kernels; {self.message}.", file=sys.stderr, flush=True)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+_notice = _CompileNotice()
+event.register("numba:compile", _notice)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and cache beside the source or else in the user's cache folder.
+
+    Callers pass writable C-contiguous arrays of fixed types, so one compilation serves every
+    model. Index arrays are unsigned, which spares the test for negative indices.
+    """
+    try:
+        compiled = numba.njit(function, cache=True, no_cfunc_wrapper=True, **_OPTIONS)
+    except RuntimeError:
+        _notice.message = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
+        compiled = numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS)
+    return cast(Function, compiled)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call, without the cost of a Python entry point."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return cast(Function, numba.njit(function, **options))

@@ -1,0 +1,49 @@
+"""The asymmetric Laplace working likelihood and its latent variables.
+
+Row i has density proportional to ``exp(-rho(r_i) / sigma_i)`` in its residual ``r_i``, with
+``rho`` the check loss and ``1 / sigma_i = rates[i] / scale``.
+"""
+
+import math
+
+from staqr.numerics.jit import Array, kernel
+from staqr.numerics.variates import fill_normal, uniform
+
+
+@kernel
+def total_loss(residual: Array, rates: Array, tau: float) -> float:
+    """Sum ``rates * rho(residual)``."""
+    total = 0.0
+    for i in range(residual.size):
+        total += rates[i] * (0.5 * abs(residual[i]) + (tau - 0.5) * residual[i])
+    return total
+
+
+@kernel
+def draw_weights(
+    stream: Array,
+    residual: Array,
+    rates: Array,
+    scale: float,
+    tau: float,
+    weights: Array,
+    shift: Array,
+) -> None:
+    """Draw the latent ``w`` that makes each residual Gaussian: ``r ~ N(shift, 1 / weights)``.
+
+    ``w | r`` has density proportional to ``w^(-1/2) exp(-(r^2 / w + w) / (4 sigma))``. With
+    ``a = |r|``, ``q = sigma z^2`` and ``b = a + q + sqrt(q (q + 2a))``, ``w`` is ``b`` with
+    probability ``b / (b + a)`` and otherwise ``a^2 / b``. Nothing cancels, and ``r = 0`` needs no
+    special care. Then ``shift = (1 - 2 tau) w`` and ``weights = 1 / (2 sigma w)``.
+    """
+    fill_normal(stream, weights)
+    for i in range(residual.size):
+        shift[i] = uniform(stream)
+    for i in range(residual.size):
+        sigma = scale / rates[i]
+        a = abs(residual[i])
+        q = sigma * weights[i] * weights[i]
+        b = a + q + math.sqrt(q * (q + 2.0 * a))
+        w = b if shift[i] * (b + a) <= b else a * a / b
+        weights[i] = 0.5 / (sigma * w)
+        shift[i] = (1.0 - 2.0 * tau) * w

@@ -1,0 +1,181 @@
+"""Sparse Cholesky factorisation for a pattern that never changes.
+
+SciPy has none, and CHOLMOD's cost per call outweighs the arithmetic on a city's map
+(``benchmarks/kernels.py``). The symbolic work is done once; a refactorisation allocates nothing.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from staqr.numerics.jit import Array, kernel
+
+
+def fill_reducing_order(pattern: Any) -> Array:
+    """Return each column's place in SuperLU's minimum-degree ordering of a symmetric pattern."""
+    from scipy.sparse.linalg import splu
+
+    links = sparse.csc_array(pattern != 0, dtype=np.float64)
+    dominant = sparse.csc_matrix(links + sparse.diags_array(links.sum(axis=0) + 1.0))
+    options = {"SymmetricMode": True}
+    factor = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+    return np.array(factor.perm_c, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Simplicial:
+    """The structure of the factor ``L``, by columns with the diagonal first.
+
+    ``row_starts``, ``row_columns`` and ``row_positions`` list the same entries by rows.
+    """
+
+    starts: Array
+    rows: Array
+    row_starts: Array
+    row_columns: Array
+    row_positions: Array
+
+    @classmethod
+    def analyse(cls, pattern: Any) -> "Simplicial":
+        """Find the fill of a symmetric pattern that is already ordered."""
+        lower = sparse.csr_array(sparse.tril(pattern, k=-1))
+        size = lower.shape[0]
+        given = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+        parent, mark = np.full(size, -1), np.full(size, -1)
+        row_starts = np.zeros(size + 1, dtype=np.int64)
+        _row_patterns(*given, parent, mark, row_starts, np.empty(0, dtype=np.int64))
+        columns = np.empty(row_starts[-1], dtype=np.int64)
+        _row_patterns(*given, parent, np.full(size, -1), row_starts, columns)
+
+        by_column = np.argsort(columns, kind="stable")
+        starts = np.append(0, np.cumsum(np.bincount(columns, minlength=size) + 1))
+        positions = np.empty_like(columns)
+        positions[by_column] = np.arange(len(columns)) + columns[by_column] + 1
+        rows = np.empty(starts[-1], dtype=np.int64)
+        rows[starts[:-1]] = np.arange(size)
+        rows[positions] = np.repeat(np.arange(size), np.diff(row_starts))
+        parts = starts, rows, row_starts, columns, positions
+        return cls(*(part.astype(np.uint32) for part in parts))
+
+    @property
+    def operations(self) -> float:
+        """Multiplications in one factorisation."""
+        return float(np.sum(np.diff(self.starts).astype(np.float64) ** 2) / 2)
+
+    def factor(self, values: Array) -> "SimplicialFactor":
+        """Create a factor that works in place on ``values``."""
+        return SimplicialFactor(self, values)
+
+
+class SimplicialFactor:
+    """``L`` with ``L L' = Q``, overwriting ``Q``. The diagonal is kept as its reciprocal."""
+
+    def __init__(self, structure: Simplicial, values: Array) -> None:
+        self._columns = (structure.starts, structure.rows, values)
+        self._by_row = (structure.row_starts, structure.row_columns, structure.row_positions)
+        self._work = np.zeros(len(structure.starts) - 1)
+
+    def factorise(self) -> float:
+        return factorise(*self._columns, *self._by_row, self._work)
+
+    def forward(self, vectors: Array) -> None:
+        forward(*self._columns, vectors)
+
+    def forward_columns(self, matrix: Array) -> None:
+        _forward_columns(*self._columns, matrix)
+
+    def backward(self, vector: Array) -> None:
+        backward(*self._columns, vector)
+
+
+@kernel
+def _row_patterns(
+    pointers: Array, indices: Array, parent: Array, mark: Array, row_starts: Array, out: Array
+) -> None:
+    """Walk the elimination tree to count each row of ``L`` and, if ``out`` has room, list it."""
+    count = 0
+    for row in range(parent.size):
+        mark[row] = row
+        for entry in range(pointers[row], pointers[row + 1]):
+            column = indices[entry]
+            while mark[column] != row:
+                mark[column] = row
+                if parent[column] < 0:
+                    parent[column] = row
+                if out.size:
+                    out[count] = column
+                count += 1
+                column = parent[column]
+        row_starts[row + 1] = count
+
+
+@kernel
+def factorise(
+    starts: Array,
+    rows: Array,
+    values: Array,
+    row_starts: Array,
+    row_columns: Array,
+    row_positions: Array,
+    work: Array,
+) -> float:
+    """Factorise column by column and return ``log det L``, or NaN if ``Q`` is not definite."""
+    log_determinant, product = 0.0, 1.0
+    for j in range(work.size):
+        first, end = np.uint64(starts[j]), np.uint64(starts[j + 1])
+        for p in range(first, end):
+            work[rows[p]] = values[p]
+        for entry in range(np.uint64(row_starts[j]), np.uint64(row_starts[j + 1])):
+            position = np.uint64(row_positions[entry])
+            multiplier = values[position]
+            for p in range(position, np.uint64(starts[row_columns[entry] + np.uint64(1)])):
+                work[rows[p]] -= values[p] * multiplier
+        if not work[j] > 0.0:
+            return math.nan
+        inverse = 1.0 / math.sqrt(work[j])
+        for p in range(first, end):
+            values[p] = work[rows[p]] * inverse
+        values[first] = inverse
+        product *= inverse  # one logarithm for many columns
+        if not 1e-100 < product < 1e100:
+            log_determinant -= math.log(product)
+            product = 1.0
+    return log_determinant - math.log(product)
+
+
+@kernel
+def forward(starts: Array, rows: Array, values: Array, vectors: Array) -> None:
+    """Replace the leading part of each row ``v`` of ``vectors`` with ``L^-1 v``."""
+    for v in range(len(vectors)):
+        for j in range(starts.size - 1):
+            first = np.uint64(starts[j])
+            solved = vectors[v, j] * values[first]
+            vectors[v, j] = solved
+            for p in range(first + np.uint64(1), np.uint64(starts[j + 1])):
+                vectors[v, rows[p]] -= values[p] * solved
+
+
+@kernel
+def _forward_columns(starts: Array, rows: Array, values: Array, matrix: Array) -> None:
+    for j in range(starts.size - 1):
+        inverse = values[starts[j]]
+        for c in range(matrix.shape[1]):
+            matrix[j, c] *= inverse
+        for p in range(starts[j] + 1, starts[j + 1]):
+            row, entry = rows[p], values[p]
+            for c in range(matrix.shape[1]):
+                matrix[row, c] -= entry * matrix[j, c]
+
+
+@kernel
+def backward(starts: Array, rows: Array, values: Array, vector: Array) -> None:
+    """Replace the leading part of ``vector`` with ``L'^-1 vector``."""
+    for j in range(starts.size - 2, -1, -1):
+        first = np.uint64(starts[j])
+        total = vector[j]
+        for p in range(first + np.uint64(1), np.uint64(starts[j + 1])):
+            total -= values[p] * vector[rows[p]]
+        vector[j] = total * values[first]

@@ -1,0 +1,107 @@
+"""Choosing what a fit's plots show. ``staqr.plots`` draws them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from staqr.errors import StaqrError, listing, unknown
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+from staqr.results.prediction import effect_table
+from staqr.results.summary import tabulated_draws
+from staqr.sampler.run import Run
+from staqr.terms import Term
+
+
+def level_position(run: Run, tau: float) -> int:
+    """Find a level among the fitted ones."""
+    for position, level in enumerate(run.levels):
+        if isinstance(tau, float) and abs(level.tau - tau) < 1e-9:
+            return position
+    fitted = listing((level.tau for level in run.levels), 20)
+    raise StaqrError(f"tau={tau!r} was not fitted. This fit has {fitted}.")
+
+
+def chosen_levels(run: Run, tau: float | Sequence[float] | None) -> list[int]:
+    """Return the positions of some levels; of all if ``tau`` is None."""
+    if tau is None:
+        return list(range(len(run.levels)))
+    return [level_position(run, level) for level in pd.Series(tau).tolist()]
+
+
+def kind_of(model: Model, term: Term) -> str | None:
+    """Tell how a term's effect is drawn: as a ``curve``, on a ``map``, or not at all."""
+    if term.tabulated or len(term.columns) != 1:
+        return None
+    if term.columns[0] in model.maps:
+        return "map" if model.maps[term.columns[0]]._outlines else None
+    return "curve" if pd.api.types.is_numeric_dtype(model.frame[term.columns[0]]) else None
+
+
+def plot_effect(
+    model: Model, run: Run, term: Term, tau: Any, level: float, significance: bool, ax: Any
+) -> Any:
+    """Draw a curve for the chosen levels together, or a map for each."""
+    from staqr.plots import curves, maps
+
+    kind = kind_of(model, term)
+    if kind is None or (significance and kind != "map"):
+        raise StaqrError(
+            f"{term.name} cannot be drawn like that: a curve needs one numeric column, and a map "
+            "needs polygons. fit.effect() and fit.summary() give the numbers."
+        )
+    taus = [run.levels[k].tau for k in chosen_levels(run, tau)]
+    table = effect_table(model, run, term, level)
+    table, column = table[table["tau"].isin(taus)], term.columns[0]
+    if kind == "curve":
+        return curves.effect_curves(table, model.frame[column], term.name, ax)
+    outlines = model.maps[column].geometry
+    if significance:
+        return maps.significance_maps(table, outlines, term.name, level, ax)
+    return maps.effect_maps(table, outlines, term.name, ax)
+
+
+def parameter_draws(model: Model, run: Run, parameters: Any) -> dict[str, Array]:
+    """Look up parameters of the summary as (chain, draw, tau); by default the first twelve."""
+    found = {
+        name: values[..., k]
+        for _, names, values in tabulated_draws(model, run)
+        for k, name in enumerate(names)
+    }
+    if parameters is None:
+        parameters = list(found)[:12]
+    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    if not names:
+        raise StaqrError("There are no parameters to plot.")
+    for name in names:
+        if name not in found:
+            raise unknown("parameter", name, found)
+    return {name: found[name] for name in names}
+
+
+def coefficient_names(model: Model, run: Run) -> list[str]:
+    """List the summary's parameters that are coefficients."""
+    terms = {term.name for term in model.terms}
+    return [p for name, names, _ in tabulated_draws(model, run) if name in terms for p in names]
+
+
+def plot_overview(model: Model, run: Run, summary: pd.DataFrame, level: float) -> Any:
+    """Draw the coefficients, then the curves, then a row of maps for each spatial term."""
+    from staqr.plots import coefficients, style
+
+    curves = [term for term in model.terms if kind_of(model, term) == "curve"]
+    spatial = [term for term in model.terms if kind_of(model, term) == "map"]
+    names = coefficient_names(model, run)
+    names = ([name for name in names if name != "Intercept"] or names * (not curves + spatial))[:12]
+    last = len(run.levels) - 1
+    shown = [run.levels[k].tau for k in sorted({0, last // 2, last})]
+    figure, rows = style.overview(len(names), len(curves), [len(shown)] * len(spatial))
+    if names:
+        coefficients.across_quantiles(summary, names, rows[0])
+    for term, ax in zip(curves, rows[1], strict=True):
+        plot_effect(model, run, term, None, level, False, ax)
+    for term, axes in zip(spatial, rows[2:], strict=True):
+        plot_effect(model, run, term, shown, level, False, axes)
+    figure.suptitle(style.plain(f"Quantiles of {model.outcome}, with {100 * level:g}% intervals"))
+    return figure

@@ -1,0 +1,109 @@
+"""The summary table and the printed fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import counted, listing, require_positive
+from staqr.model.model import Model
+from staqr.numerics.diagnostics import FEWEST_DRAWS
+from staqr.numerics.jit import Array
+from staqr.results.labels import parameter_names, variable_axes
+from staqr.sampler.convergence import LEAST_ESS, MOST_RHAT
+from staqr.sampler.run import Run
+
+
+def tails(level: float) -> list[float]:
+    """Return the probabilities at the ends of a central interval."""
+    level = require_positive("level", level, below=1)
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def tabulated_draws(model: Model, run: Run) -> Iterator[tuple[str, list[str], Array]]:
+    """Yield the summary's variables: name, parameters, draws as (chain, draw, tau, parameter)."""
+    axes = variable_axes(model, run)
+    coefficients = {term.name: term.tabulated for term in model.terms}
+    for name in sorted(run.diagnoses, key=lambda name: name not in coefficients):
+        if coefficients.get(name, True):
+            values = run.draws[name].reshape(*run.draws[name].shape[:3], -1)
+            yield name, parameter_names(model, name, axes[name], range(values.shape[3])), values
+
+
+def summary_table(model: Model, run: Run, level: float) -> pd.DataFrame:
+    """Tabulate the coefficients that stand alone, and all hyperparameters."""
+    probabilities, names, parts = tails(level), [], []
+    for name, parameters, values in tabulated_draws(model, run):
+        pooled = values.reshape(-1, *values.shape[2:]).astype(np.float64, copy=False)
+        spread = pooled.std(axis=0, ddof=int(len(pooled) > 1))
+        lower, upper = np.quantile(pooled, probabilities, axis=0)
+        ess, rhat = run.diagnoses[name].ess, run.diagnoses[name].rhat
+        parts.append(np.stack([pooled.mean(axis=0), spread, lower, upper, ess, rhat], axis=-1))
+        names += parameters
+    taus = [level.tau for level in run.levels]
+    return pd.DataFrame(
+        np.concatenate([np.empty((len(taus), 0, 6)), *parts], axis=1).reshape(-1, 6),
+        index=pd.MultiIndex.from_product([taus, names], names=["tau", "parameter"]),
+        columns=["mean", "sd", "lower", "upper", "ess", "rhat"],
+    )
+
+
+def convergence_problem(model: Model, run: Run) -> str | None:
+    """Name the parameters that have not converged, worst first; None if all have."""
+    if run.length < FEWEST_DRAWS:
+        return f"ESS and R-hat are NaN because they need {FEWEST_DRAWS} draws a chain."
+    if not any(diagnosis.failed.any() for diagnosis in run.diagnoses.values()):
+        return None
+    axes, failures = variable_axes(model, run), []
+    for name, diagnosis in run.diagnoses.items():
+        levels, places = np.nonzero(diagnosis.failed)
+        names = parameter_names(model, name, axes[name], diagnosis.positions[places])
+        for k, (level, place) in enumerate(zip(levels, places, strict=True)):
+            ess, rhat = diagnosis.ess[level, place], diagnosis.rhat[level, place]
+            where = f"{names[k % len(names)]} at tau {run.levels[level].tau:g}"
+            failures.append((ess, f"{where} (ESS {ess:.0f}, R-hat {rhat:.3f})"))
+    return (
+        f"{counted(len(failures), 'parameter')} did not reach an ESS of {LEAST_ESS} and an R-hat "
+        f"of {MOST_RHAT} in {run.length:,} draws a chain: "
+        f"{listing((text for _, text in sorted(failures)), 5)}. Add draws with fit.extend(draws)."
+    )
+
+
+def convergence_line(model: Model, run: Run) -> str:
+    """Say in one sentence whether the chains converged."""
+    if problem := convergence_problem(model, run):
+        return f"Not converged: {problem}"
+    ess = min(diagnosis.ess.min() for diagnosis in run.diagnoses.values())
+    rhat = max(diagnosis.rhat.max() for diagnosis in run.diagnoses.values())
+    return f"Converged: smallest ESS {ess:,.0f}, largest R-hat {rhat:.3f}."
+
+
+def facts(model: Model, run: Run) -> dict[str, str]:
+    """Describe the model and the run."""
+    schedule, scale = run.schedule, run.levels[0].scale
+    thinned = f", thinned by {schedule.thin}" if schedule.thin > 1 else ""
+    return {
+        "Formula": model.formula,
+        "Rows": f"{len(model.data):,}",
+        "Terms": ", ".join(f"{t.name} [{run.draws[t.name].shape[3]:,}]" for t in model.terms),
+        "Scale": "estimated" if scale is None else f"fixed at {scale:g}",
+        "Draws": f"{counted(schedule.chains, 'chain')} of {run.length:,} after {schedule.warmup:,} "
+        f"sweeps of warm-up{thinned}, seed {schedule.seed}",
+    }
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """Round a summary for reading."""
+    formats = {"ess": "{:.0f}", "rhat": "{:.3f}"}
+    return table.apply(lambda column: column.map(formats.get(column.name, "{:.4g}").format))
+
+
+def describe(model: Model, run: Run, table: pd.DataFrame) -> str:
+    """Write the printed fit."""
+    lines = ["Bayesian quantile regression"]
+    lines += [f"{name + ':':<10}{text}" for name, text in facts(model, run).items()]
+    lines += [*model.notes, convergence_line(model, run)]
+    for tau, part in table.groupby("tau"):
+        rows = formatted(part.droplevel("tau").rename_axis(None))
+        lines += ["", f"tau = {tau:g}", rows.to_string(max_rows=60)]
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""The block-Gibbs sampler. It knows the term contract and no particular term."""

@@ -1,0 +1,95 @@
+"""Advancing one chain by a stretch of sweeps: the unit of work that travels to a worker."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from staqr.errors import StaqrError
+from staqr.numerics.jit import Array
+from staqr.sampler.problem import Problem
+from staqr.sampler.state import Chain, ChainState
+from staqr.sampler.sweep import Sweep
+from staqr.terms.contract import State
+
+STRIDE = 10
+"""The residual is recomputed at multiples of this many sweeps. A chain that pauses only there
+gives the same draws, bit for bit, however it is cut into stretches."""
+
+Draws = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A chain's new state, the draws kept on the way there, and the time taken."""
+
+    state: ChainState
+    draws: Draws
+    seconds: float
+
+
+def advance(
+    problem: Problem, level: int, state: ChainState, until: int, warmup: int, thin: int
+) -> Stretch:
+    """Run a chain until it has made ``until`` sweeps in all."""
+    started = time.perf_counter()
+    chain = Chain(problem, problem.levels[level], state, warmup)
+    sweep = Sweep(chain)
+    chain.recompute_residual()
+    if chain.sweeps == 0:
+        sweep.initialise()
+    recorder = Recorder(problem, kept(until, warmup, thin) - kept(chain.sweeps, warmup, thin))
+    while chain.sweeps < until:
+        sweep()
+        if chain.sweeps > warmup and (chain.sweeps - warmup) % thin == 0:
+            recorder.add(chain.coefficients, chain.hyperparameters, chain.scale)
+        if chain.sweeps % STRIDE == 0 and chain.sweeps < until:
+            chain.recompute_residual()
+    return Stretch(chain.state(), recorder.draws(), time.perf_counter() - started)
+
+
+def kept(sweeps: int, warmup: int, thin: int) -> int:
+    """Count the draws that a chain has kept after so many sweeps."""
+    return max(sweeps - warmup, 0) // thin
+
+
+class Recorder:
+    """Collects draws and converts them to what a fit reports."""
+
+    def __init__(self, problem: Problem, count: int) -> None:
+        self._problem = problem
+        self._coefficients = np.empty((count, sum(design.size for design in problem.designs)))
+        self._scales: list[float] = []
+        self._records: list[dict[str, list[Any]]] = [{} for _ in problem.terms]
+
+    def add(self, coefficients: Array, states: Sequence[State], scale: float) -> None:
+        """Keep one draw."""
+        self._coefficients[len(self._scales)] = coefficients
+        self._scales.append(scale)
+        for term, state, records in zip(self._problem.terms, states, self._records, strict=True):
+            if state:
+                for name, value in term.record(state).items():
+                    kept_value = value.copy() if isinstance(value, np.ndarray) else value
+                    records.setdefault(name, []).append(kept_value)
+
+    def draws(self) -> Draws:
+        """Return the draws by name, each with the draw as its first axis."""
+        terms, draws, transfers = self._problem.terms, {}, []
+        if not self._scales:
+            return {}
+        for term, working, records in zip(
+            terms, self._problem.split(self._coefficients), self._records, strict=True
+        ):
+            draws[term.name], amounts = term.report(working)
+            transfers += list(amounts.items())
+            draws |= {f"{term.name}.{name}": np.array(values) for name, values in records.items()}
+        # By the contract, amounts go to columns of the linear term, which comes first.
+        for column, amount in transfers:
+            draws[terms[0].name][:, terms[0].columns.index(column)] += amount
+        draws["scale"] = np.array(self._scales)
+        for name, values in draws.items():
+            if not np.isfinite(values).all():
+                raise StaqrError(f"The draws of {name} are not finite. Check its prior and update.")
+        return draws

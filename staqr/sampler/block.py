@@ -1,0 +1,172 @@
+"""The symbolic work for one block, done once and shared by all chains and quantiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from staqr.numerics.cholesky import Layout
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.sampler.grouping import is_compact
+from staqr.terms.contract import Term
+
+_LAPACK_FROM = 40  # columns from which LAPACK factorises a dense block faster than the kernel
+
+Operand = tuple[Array, Array, Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One term's place in a block.
+
+    ``ranks`` and ``columns`` renumber its coefficients and its design's columns into the block's
+    order, ``positions`` locates its cross-products, and ``prior`` its share of the prior's values.
+    """
+
+    term: int
+    ranks: Array
+    columns: Array
+    positions: Array
+    prior: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Terms that are drawn together, and where their joint precision is stored.
+
+    ``coefficients`` locates the block's coefficients, in its order, among all of the model's.
+    ``entries``, ``anchors`` and ``least`` are described in ``numerics.gaussian``. Cross-products
+    between two terms go through ``border_pairs`` if one is compact, and ``head_pairs`` if not.
+    """
+
+    members: tuple[Member, ...]
+    layout: Layout
+    coefficients: Array
+    entries: Array
+    constraints: Array
+    anchors: Array
+    least: Array
+    border_pairs: tuple[tuple[Operand, Operand], ...]
+    head_pairs: Any
+
+
+def plan_block(
+    chosen: Sequence[int],
+    terms: Sequence[Term],
+    designs: Sequence[Design],
+    precisions: Sequence[Any],
+    unit: float,
+) -> Block:
+    """Analyse the joint precision of the ``chosen`` terms."""
+    dense = {k: _in_border(designs[k], alone=len(chosen) == 1) for k in chosen}
+    layout = Layout.analyse(
+        _pattern(chosen, designs, precisions, dense),
+        np.concatenate([np.full(designs[k].size, dense[k]) for k in chosen]),
+    )
+    size = len(layout.rank)
+    first = np.cumsum([0, *(design.size for design in designs)])
+    ranks = np.split(layout.rank, np.cumsum([designs[k].size for k in chosen])[:-1])
+    coefficients = np.empty(size, dtype=np.int64)
+    members, entries, constraints, least, used = [], [], [], [], 0
+    for k, rank in zip(chosen, ranks, strict=True):
+        design, prior = designs[k], precisions[k].tocoo()
+        coefficients[rank] = np.arange(first[k], first[k + 1])
+        columns = rank[design.columns].astype(np.uint32)
+        left, right = np.tril_indices(design.width)
+        positions = np.ascontiguousarray(layout.locate(columns[:, left], columns[:, right]))
+        members.append(Member(k, rank, columns, positions, slice(used, used + prior.nnz)))
+        used += prior.nnz
+        rows, cols = rank[prior.row], rank[prior.col]
+        stored = np.where(rows >= cols, layout.locate(rows, cols), layout.entries)
+        entries.append(np.column_stack([rows, cols, stored]))
+        if (given := terms[k].constraints()) is not None:
+            constraints.append(np.zeros((len(given), size)))
+            constraints[-1][:, rank] = given
+            least += [np.mean(design.values**2) / unit**2] * len(given)
+
+    matrix = np.concatenate([np.empty((0, size)), *constraints])
+    anchors = _anchors(matrix)
+    border_pairs, head_pairs = _pairs(members, designs, layout)
+    return Block(
+        members=tuple(members),
+        layout=layout,
+        coefficients=coefficients,
+        entries=np.concatenate(entries).astype(np.uint32),
+        constraints=matrix,
+        anchors=np.column_stack([anchors, layout.locate(anchors, anchors)]).astype(np.uint32),
+        least=np.array(least, dtype=np.float64),
+        border_pairs=border_pairs,
+        head_pairs=head_pairs,
+    )
+
+
+def _in_border(design: Design, *, alone: bool) -> bool:
+    return design.is_dense and design.size >= _LAPACK_FROM if alone else is_compact(design)
+
+
+def _anchors(constraints: Array) -> Array:
+    """Pick for each constraint the column that it weighs most, and never one twice."""
+    taken: list[int] = []
+    for row in np.abs(constraints):
+        row[taken] = -1
+        taken.append(int(row.argmax()))
+    return np.array(taken, dtype=np.int64)
+
+
+def _pattern(
+    chosen: Sequence[int],
+    designs: Sequence[Design],
+    precisions: Sequence[Any],
+    dense: dict[int, bool],
+) -> Any:
+    """Mark the entries among the sparse terms that can ever be non-zero."""
+    together = sum(not dense[k] for k in chosen) > 1
+    incidences, priors = {}, []
+    for k in chosen:
+        design, prior = designs[k], precisions[k]
+        marks = sparse.csr_array((np.ones(prior.nnz), prior.indices, prior.indptr), prior.shape)
+        priors.append(marks + marks.T)
+        if not dense[k]:
+            columns = design.columns[design.runs()[design.index]] if together else design.columns
+            pointers = np.arange(len(columns) + 1) * design.width
+            parts = (np.ones(columns.size), columns.flatten(), pointers)
+            incidences[k] = sparse.csr_array(parts, shape=(len(columns), design.size))
+    rows = max((incidence.shape[0] for incidence in incidences.values()), default=1)
+    joint = sparse.hstack(
+        [incidences.get(k, sparse.csr_array((rows, designs[k].size))) for k in chosen]
+    )
+    return joint.T @ joint + sparse.block_diag(priors)
+
+
+def _pairs(
+    members: Sequence[Member], designs: Sequence[Design], layout: Layout
+) -> tuple[tuple[tuple[Operand, Operand], ...], Any]:
+    head_size = len(layout.rank) - layout.border
+    border_pairs, head_pairs = [], None
+
+    def operand(member: Member, offset: int) -> Operand:
+        design = designs[member.term]
+        return design.values, member.columns - np.uint32(offset), design.runs(), design.index
+
+    for left, right in combinations(sorted(members, key=lambda member: member.ranks[0]), 2):
+        if right.ranks[0] >= head_size:
+            border_pairs.append((operand(left, 0), operand(right, head_size)))
+        else:
+            scatter = _scatter(operand(left, 0), operand(right, 0), layout)
+            head_pairs = scatter if head_pairs is None else head_pairs + scatter
+    return tuple(border_pairs), head_pairs
+
+
+def _scatter(left: Operand, right: Operand, layout: Layout) -> Any:
+    """Build the matrix that maps the rows' weights to the cross-products of two sparse terms."""
+    (a, a_columns), (b, b_columns) = (
+        (values.T[index], columns[runs[index]]) for values, columns, runs, index in (left, right)
+    )
+    positions = layout.locate(a_columns[:, :, None], b_columns[:, None, :])
+    rows = np.repeat(np.arange(len(a)), positions[0].size)
+    entries = ((a[:, :, None] * b[:, None, :]).ravel(), (positions.ravel(), rows))
+    return sparse.csr_array(entries, shape=(len(layout.head.rows), len(a)))

@@ -1,0 +1,63 @@
+"""Which parameters are watched, and how long to go on."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from staqr.numerics.diagnostics import ess_and_rhat
+from staqr.numerics.jit import Array
+from staqr.sampler.advance import Draws
+from staqr.terms.contract import Term
+
+LEAST_ESS = 400
+MOST_RHAT = 1.02
+_MOST_WATCHED = 500  # of a term whose coefficients are not tabulated
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """ESS and R-hat, of shape (tau, position), at some flat positions of one variable."""
+
+    positions: Array
+    ess: Array
+    rhat: Array
+
+    @property
+    def failed(self) -> Array:
+        """Mark what has not converged, or has too few draws to tell."""
+        return np.asarray(~((self.ess >= LEAST_ESS) & (self.rhat <= MOST_RHAT)))
+
+
+def diagnose(
+    terms: Sequence[Term], draws: Draws, *, scale: bool, threads: int = 1
+) -> dict[str, Diagnosis]:
+    """Diagnose all hyperparameters and coefficients; of a very large term, an even sample."""
+    skipped = {f"{term.name}.{name}" for term in terms for name in term.unmonitored}
+    sampled = {term.name for term in terms if not term.tabulated}
+    diagnoses = {}
+    with ThreadPoolExecutor(threads) as pool:
+        for name, values in draws.items():
+            if name in skipped or (name == "scale" and not scale):
+                continue
+            flat = values.reshape(*values.shape[:3], -1)
+            positions = np.arange(flat.shape[3])
+            if name in sampled and len(positions) > _MOST_WATCHED:
+                positions = np.linspace(0, len(positions) - 1, _MOST_WATCHED).astype(np.int64)
+                flat = flat[..., positions]
+            results = np.array(list(pool.map(ess_and_rhat, np.moveaxis(flat, 2, 0))))
+            diagnoses[name] = Diagnosis(positions, results[:, 0], results[:, 1])
+    return diagnoses
+
+
+def draws_needed(diagnoses: dict[str, Diagnosis], draws: int) -> int:
+    """Estimate the draws a chain needs to converge; ``draws`` itself if it has."""
+    if not any(diagnosis.failed.any() for diagnosis in diagnoses.values()):
+        return draws
+    ess = min(diagnosis.ess.min() for diagnosis in diagnoses.values())
+    rhat = max(diagnosis.rhat.max() for diagnosis in diagnoses.values())
+    # Both 1 / ESS and R-hat - 1 fall like 1 / draws. A short run exaggerates them.
+    factor = max(LEAST_ESS / ess, (rhat - 1) / (MOST_RHAT - 1))
+    return math.ceil(draws * min(max(factor, 1.25), 3.0))

@@ -1,0 +1,119 @@
+"""Which terms are drawn together.
+
+Drawing terms one at a time is cheap, and mixes well unless one term can imitate another: a random
+intercept imitates the intercept, and a field imitates a covariate that is constant within regions.
+Such terms share a block. A term may be in several blocks.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.terms.contract import Term
+
+SMALL = 100  # coefficients up to which a term is cheap to treat as dense
+_CONFOUNDED = 0.85  # share of a direction's variance that another term must explain
+_SMOOTHEST = 4  # directions of a penalised term that are free enough to matter
+
+
+def is_compact(design: Design) -> bool:
+    """Tell whether a term belongs in the dense border of a joint block."""
+    return design.size <= SMALL or design.is_dense
+
+
+def group_terms(
+    terms: Sequence[Term], designs: Sequence[Design], precisions: Sequence[Any]
+) -> list[tuple[int, ...]]:
+    """Return the blocks as positions of terms, given each term's precision at some state."""
+    gaussian = [k for k, term in enumerate(terms) if term.gaussian]
+    compact = [k for k in gaussian if is_compact(designs[k])]
+    large = [k for k in gaussian if k not in compact]
+    links: set[tuple[int, int]] = set()
+    if len(gaussian) > 1:
+        rows = _sample_rows(designs)
+        matrices = {k: designs[k].distinct()[designs[k].index[rows]] for k in gaussian}
+        centred = {k: terms[k].constraints() is not None for k in gaussian}
+        probes = {k: _probes(matrices[k], precisions[k], centred[k]) for k in compact}
+        for other in gaussian:
+            explained = _Explainer(matrices[other], centred[other])
+            links |= {(k, other) for k in compact if k != other and explained(probes[k])}
+    links |= {pair for pair in combinations(large, 2) if _nested(*(designs[k] for k in pair))}
+
+    clusters = _components(compact, links)
+    blocks = []
+    for head in _components(large, links):
+        border = [c for c in clusters if any((k, other) in links for k in c for other in head)]
+        blocks.append(head.union(*border))
+    blocks += [cluster for cluster in clusters if not any(cluster <= block for block in blocks)]
+    blocks += [{k} for k in range(len(terms)) if k not in gaussian]
+    return sorted(tuple(sorted(block)) for block in blocks)
+
+
+def _sample_rows(designs: Sequence[Design]) -> Array:
+    rows, enough = len(designs[0].index), max(20_000, 5 * max(d.size for d in designs))
+    if rows <= enough:
+        return np.arange(rows)
+    return np.sort(np.random.default_rng(0).choice(rows, enough, replace=False))
+
+
+def _probes(matrix: Any, precision: Any, centred: bool) -> Array:
+    """Evaluate the directions of a term that its prior restricts least."""
+    if not sparse.issparse(matrix):
+        probes = matrix[:, :SMALL]
+    else:
+        probes = matrix @ np.linalg.eigh(precision.toarray())[1][:, :_SMOOTHEST]
+    return _orthonormal(probes, centred)
+
+
+def _orthonormal(columns: Array, centred: bool) -> Array:
+    lengths = np.linalg.norm(columns, axis=0)
+    columns = columns[:, lengths > 0] / lengths[lengths > 0]
+    columns = columns - columns.mean(axis=0) if centred else columns
+    values, vectors = np.linalg.eigh(columns.T @ columns)
+    return np.asarray(columns @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])))
+
+
+class _Explainer:
+    """Tells whether a design explains some combination of probes, beyond what chance would."""
+
+    def __init__(self, matrix: Any, centred: bool) -> None:
+        from scipy.sparse.linalg import splu
+
+        self._matrix, self._centred = matrix, centred
+        gram = sparse.csc_array(matrix.T @ matrix)
+        diagonal = gram.diagonal()
+        self._spare_rows = matrix.shape[0] - np.count_nonzero(diagonal)
+        ridge = sparse.diags_array(np.where(diagonal > 0, 1e-8 * diagonal, 1.0))
+        self._solver = splu(sparse.csc_matrix(gram + ridge), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+
+    def __call__(self, probes: Array) -> bool:
+        probes = _orthonormal(probes, centred=True) if self._centred else probes
+        if not probes.size:
+            return False
+        overlap = self._matrix.T @ probes
+        unexplained = 1 - np.linalg.eigvalsh(overlap.T @ self._solver.solve(overlap))[-1]
+        return bool(
+            unexplained < 1e-6 or unexplained * len(probes) < (1 - _CONFOUNDED) * self._spare_rows
+        )
+
+
+def _nested(first: Design, second: Design) -> bool:
+    """Tell whether one design's groups of rows lie within the other's, so little fill arises."""
+    left, right = first.runs()[first.index].astype(np.int64), second.runs()[second.index]
+    pairs = len(np.unique(left * len(second.columns) + right))
+    return pairs == max(len(first.columns), len(second.columns))
+
+
+def _components(members: Sequence[int], links: set[tuple[int, int]]) -> list[set[int]]:
+    groups = [{k} for k in members]
+    for pair in sorted(links):
+        touched = [group for group in groups if group.intersection(pair)]
+        if len(touched) == 2:
+            touched[0].update(touched[1])
+            groups.remove(touched[1])
+    return groups

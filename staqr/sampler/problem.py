@@ -1,0 +1,96 @@
+"""All that a worker needs to run any chain of a fit: arrays and terms, no table or formula."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from staqr.errors import StaqrError
+from staqr.model.model import Model
+from staqr.model.response import Response
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.numerics.variates import Random
+from staqr.sampler.block import Block, plan_block
+from staqr.sampler.grouping import group_terms
+from staqr.terms.contract import Term, overrides
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The working likelihood at one quantile: row ``i`` has the scale ``scale / rates[i]``.
+
+    If ``scale`` is None it is estimated, under an inverse gamma prior with the given shape and
+    scale.
+    """
+
+    tau: float
+    rates: Array
+    scale: float | None
+    scale_prior: tuple[float, float] = (0.0, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model prepared for sampling."""
+
+    terms: tuple[Term, ...]
+    designs: tuple[Design, ...]
+    response: Response
+    levels: tuple[Level, ...]
+    blocks: tuple[Block, ...]
+
+    @classmethod
+    def of(cls, model: Model, levels: Sequence[Level]) -> "Problem":
+        """Check the terms against the contract, group them and analyse each block."""
+        terms, designs = model.terms, model.designs
+        precisions = [_checked_precision(*pair) for pair in zip(terms, designs, strict=True)]
+        blocks = tuple(
+            plan_block(chosen, terms, designs, precisions, model.response.unit)
+            for chosen in group_terms(terms, designs, precisions)
+            if terms[chosen[0]].gaussian
+        )
+        return cls(terms, designs, model.response, tuple(levels), blocks)
+
+    def split(self, coefficients: Array) -> list[Array]:
+        """Cut the last axis of all coefficients into one view for each term."""
+        ends = np.cumsum([design.size for design in self.designs])
+        return np.split(coefficients, ends[:-1], axis=-1)
+
+
+def _checked_precision(term: Term, design: Design) -> Any:
+    """Return a term's precision at some state. Kernels do not check shapes, so this does."""
+
+    def require(condition: object, rule: str) -> None:
+        if not condition:
+            raise StaqrError(f"{term.name}: {rule}. Its design has {design.size} columns.")
+
+    size, state = design.size, term.start(Random.seeded(0))
+    require(isinstance(state, dict), "start must return a dict")
+    require(all(name in state for name in term.variances), "start must set all its variances")
+    require(not term.variances or overrides(term, "log_prior"), "variances need a log_prior")
+    if not term.gaussian:
+        return None
+    structure = term.structure()
+    structure = sparse.eye_array(size, format="csr") if structure is None else structure
+    require(
+        getattr(structure, "format", None) == "csr" and structure.shape == (size, size),
+        "structure must be a square sparse CSR matrix with a row for each coefficient",
+    )
+    values = np.asarray(term.precision(state), dtype=np.float64)
+    require(
+        values.shape == (structure.nnz,) and np.isfinite(values).all(),
+        f"precision must return {structure.nnz} finite values, one for each entry of structure",
+    )
+    precision = sparse.csr_array((values, structure.indices, structure.indptr), (size, size))
+    asymmetry = abs(precision - precision.T).max() if values.size else 0.0
+    require(asymmetry <= 1e-10 * np.abs(values).max(initial=0), "the precision must be symmetric")
+    mean, constraints = term.mean(state), term.constraints()
+    require(mean is None or np.shape(mean) == (size,), "mean must have a value per coefficient")
+    require(
+        constraints is None or np.shape(constraints)[1:] == (size,),
+        "constraints must be a matrix with a column for each coefficient",
+    )
+    return precision

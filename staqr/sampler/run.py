@@ -1,0 +1,192 @@
+"""Running all chains at all quantiles, for a fixed length or until they converge."""
+
+import math
+import secrets
+from collections import deque
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from staqr.errors import require_integer
+from staqr.sampler import memory
+from staqr.sampler.advance import STRIDE, Draws, Recorder, Stretch, advance, kept
+from staqr.sampler.convergence import Diagnosis, diagnose, draws_needed
+from staqr.sampler.problem import Level, Problem
+from staqr.sampler.state import ChainState
+from staqr.sampler.workers import Workers
+
+WARMUP = 400
+MOST_AUTO_DRAWS = 20_000
+_FIRST_AUTO_DRAWS = 1600  # over all chains
+_STRETCH_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How many sweeps each chain makes and keeps, and from which seed."""
+
+    draws: int | Literal["auto"]
+    warmup: int
+    chains: int
+    thin: int
+    seed: int
+
+    @classmethod
+    def checked(cls, draws: Any, warmup: Any, chains: Any, thin: Any, seed: Any) -> "Schedule":
+        """Check the user's arguments and fill in the defaults."""
+        automatic = isinstance(draws, str) and draws == "auto"
+        return cls(
+            "auto" if automatic else require_integer("draws, unless 'auto',", draws, 1),
+            WARMUP if warmup is None else require_integer("warmup", warmup, 0),
+            require_integer("chains", chains, 1, 1000),
+            require_integer("thin", thin, 1),
+            secrets.randbits(32) if seed is None else require_integer("seed", seed, 0),
+        )
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where chains run and what is shown meanwhile. None of it changes the draws."""
+
+    jobs: int | None = None
+    executor: Any = None
+    progress: bool = True
+
+
+@dataclass(eq=False)
+class Run:
+    """The chains' states by level and chain, and their draws as (chain, draw, tau, ...)."""
+
+    schedule: Schedule
+    levels: tuple[Level, ...]
+    states: list[list[ChainState]]
+    draws: Draws
+    diagnoses: dict[str, Diagnosis] = field(default_factory=dict)
+
+    @property
+    def length(self) -> int:
+        """The draws of each chain."""
+        return int(self.draws["scale"].shape[1])
+
+    @property
+    def bytes_per_draw(self) -> int:
+        """The memory that one more draw of every chain takes."""
+        return sum(v.itemsize * len(v) * math.prod(v.shape[2:]) for v in self.draws.values())
+
+    @classmethod
+    def empty(cls, problem: Problem, schedule: Schedule) -> "Run":
+        """Start the chains, with no draws yet."""
+        seed, chains, levels = schedule.seed, schedule.chains, problem.levels
+        states = [[ChainState.first(problem, v, seed, c) for c in range(chains)] for v in levels]
+        example, recorder = states[0][0], Recorder(problem, 1)
+        recorder.add(example.coefficients, example.hyperparameters, example.scale)
+        draws = {
+            name: np.empty((chains, 0, len(levels), *values.shape[1:]), values.dtype)
+            for name, values in recorder.draws().items()
+        }
+        return cls(schedule, levels, states, draws)
+
+    def with_room_for(self, length: int) -> "Run":
+        """Return a copy whose arrays have ``length`` draws, the new ones still to be made."""
+        memory.require_room(length, self.schedule.thin, self.bytes_per_draw)
+        draws = {}
+        for name, values in self.draws.items():
+            draws[name] = np.zeros((len(values), length, *values.shape[2:]), values.dtype)
+            draws[name][:, : self.length] = values
+        return replace(self, states=[list(row) for row in self.states], draws=draws, diagnoses={})
+
+
+def sample(problem: Problem, schedule: Schedule, resources: Resources) -> Run:
+    """Run new chains."""
+    run = Run.empty(problem, schedule)
+    if schedule.draws != "auto":
+        return extend(problem, run, schedule.draws, resources)
+    most = min(MOST_AUTO_DRAWS, memory.most_draws(run.bytes_per_draw))
+    run = run.with_room_for(_on_stride(max(_FIRST_AUTO_DRAWS // schedule.chains, 100)))
+    with _Driver(problem, resources) as driver:
+        while True:
+            driver.fill(run)
+            length = min(_on_stride(draws_needed(run.diagnoses, run.length)), most)
+            if length <= run.length:
+                return run
+            run = run.with_room_for(length)
+
+
+def extend(problem: Problem, run: Run, draws: int, resources: Resources) -> Run:
+    """Return a longer copy of a run. The original is left whole if this is interrupted."""
+    run = run.with_room_for(run.length + draws)
+    with _Driver(problem, resources) as driver:
+        driver.fill(run)
+    return run
+
+
+def _on_stride(draws: int) -> int:
+    return -(-draws // STRIDE) * STRIDE
+
+
+class _Driver:
+    """Feeds stretches of chains to the workers and files the draws that come back."""
+
+    def __init__(self, problem: Problem, resources: Resources) -> None:
+        from tqdm.auto import tqdm
+
+        self._problem = problem
+        self._workers = Workers(problem, resources.jobs, resources.executor)
+        self._seconds_per_sweep = math.inf
+        self._bar = tqdm(
+            total=0,
+            desc="staqr",
+            unit=" sweeps",
+            unit_scale=True,
+            delay=1.0,
+            leave=False,
+            disable=not resources.progress,
+        )
+
+    def __enter__(self) -> "_Driver":
+        self._workers.__enter__()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._workers.__exit__(*exception)
+        self._bar.close()
+
+    def fill(self, run: Run) -> None:
+        """Advance every chain until the run's arrays are full, then diagnose them."""
+        schedule, workers = run.schedule, self._workers
+        goal = schedule.warmup + run.length * schedule.thin
+        keys = [(v, c) for v, row in enumerate(run.states) for c in range(len(row))]
+        waiting = deque((v, c) for v, c in keys if run.states[v][c].sweeps < goal)
+        remaining = sum(goal - run.states[v][c].sweeps for v, c in keys)
+        self._bar.total += remaining
+        stretches = 0
+        while waiting or len(workers):
+            while waiting and not (workers.in_process and len(workers)):
+                level, chain = key = waiting.popleft()
+                state = run.states[level][chain]
+                strides = 1 + int(_STRETCH_SECONDS / self._seconds_per_sweep / STRIDE)
+                until = min((state.sweeps // STRIDE + strides) * STRIDE, goal)
+                workers.submit(key, advance, level, state, until, schedule.warmup, schedule.thin)
+            key, stretch = workers.next()
+            sweeps = self._file(run, key, stretch)
+            remaining, stretches = remaining - sweeps, stretches + 1
+            self._seconds_per_sweep = stretch.seconds / sweeps
+            if stretch.state.sweeps < goal:
+                waiting.append(key)
+            # The first stretch runs here, so that kernels compile once; its time says little.
+            if len(keys) > 1:
+                workers.expect(remaining * self._seconds_per_sweep if stretches > 2 else 0.0)
+        estimated = run.levels[0].scale is None
+        terms = self._problem.terms
+        run.diagnoses = diagnose(terms, run.draws, scale=estimated, threads=workers.jobs)
+
+    def _file(self, run: Run, key: tuple[int, int], stretch: Stretch) -> int:
+        level, chain = key
+        before = run.states[level][chain].sweeps
+        first = kept(before, run.schedule.warmup, run.schedule.thin)
+        for name, values in stretch.draws.items():
+            run.draws[name][chain, first : first + len(values), level] = values
+        run.states[level][chain] = stretch.state
+        self._bar.update(stretch.state.sweeps - before)
+        return stretch.state.sweeps - before

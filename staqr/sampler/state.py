@@ -1,0 +1,67 @@
+"""A chain at rest, and a chain at work."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from staqr.numerics.jit import Array
+from staqr.numerics.variates import Random
+from staqr.sampler.problem import Level, Problem
+from staqr.terms.contract import State
+
+
+@dataclass(frozen=True, eq=False)
+class ChainState:
+    """All that is needed to continue a chain, here or on another machine."""
+
+    sweeps: int
+    coefficients: Array
+    hyperparameters: tuple[State, ...]
+    scale: float
+    tuning: dict[str, float]
+    random: Array
+
+    @classmethod
+    def first(cls, problem: Problem, level: Level, seed: int, chain: int) -> "ChainState":
+        """Start a chain. Its randomness depends on the seed, the quantile and its number alone."""
+        rng = Random.seeded(seed, round(level.tau * 1e9), chain)
+        hyperparameters = tuple(term.start(rng) for term in problem.terms)
+        coefficients = np.zeros(sum(design.size for design in problem.designs))
+        scale = level.scale or problem.response.unit
+        return cls(0, coefficients, hyperparameters, scale, {}, rng.words())
+
+
+class Chain:
+    """The values that moves read and change.
+
+    ``residual`` is the response less the predictor. Given the latent weights it is Gaussian with
+    mean ``shift`` and precision ``weights``. Moves may tune themselves while ``adapting``.
+    """
+
+    def __init__(self, problem: Problem, level: Level, state: ChainState, warmup: int) -> None:
+        self.problem, self.level, self.warmup = problem, level, warmup
+        self.sweeps = state.sweeps
+        self.coefficients = state.coefficients.copy()
+        self.parts = problem.split(self.coefficients)
+        self.hyperparameters = copy.deepcopy(list(state.hyperparameters))
+        self.scale = state.scale
+        self.tuning = dict(state.tuning)
+        self.rng = Random(state.random)
+        self.residual, self.weights, self.shift = np.empty((3, len(problem.response.values)))
+
+    @property
+    def adapting(self) -> bool:
+        """Whether the chain is still warming up."""
+        return self.sweeps < self.warmup
+
+    def recompute_residual(self) -> None:
+        """Compute the residual afresh, which clears the rounding of many small updates."""
+        self.residual[:] = self.problem.response.values
+        for design, part in zip(self.problem.designs, self.parts, strict=True):
+            design.subtract(part, self.residual)
+
+    def state(self) -> ChainState:
+        """Return the chain at rest."""
+        states, words = tuple(self.hyperparameters), self.rng.words()
+        return ChainState(self.sweeps, self.coefficients, states, self.scale, self.tuning, words)

@@ -1,0 +1,158 @@
+"""Running functions of one large, shared argument: here, in local processes or on an executor."""
+
+import mmap
+import pickle
+import queue
+import signal
+import tempfile
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+import cloudpickle
+from threadpoolctl import ThreadpoolController
+
+from staqr.errors import StaqrError, require_integer
+
+_IDLE_SECONDS = 60  # local workers wait this long for the next fit, then leave
+_WORTH_STARTING = 3.0  # seconds of work that repay starting processes
+_WORTH_SENDING = 0.2  # and that repay using processes that are already there
+
+_pools: dict[int, Any] = {}
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """Limit BLAS to one thread: chains fill the cores, and sums then round the same everywhere."""
+    return _blas().limit(limits=1)
+
+
+class Workers:
+    """Calls ``function(shared, *arguments)``, sending ``shared`` as seldom as it can.
+
+    Work runs in this process until ``expect`` says that there is enough to send elsewhere. Leaving
+    the context by an exception, Ctrl-C included, kills the local processes.
+    """
+
+    def __init__(self, shared: Any, jobs: int | None, executor: Any = None) -> None:
+        self._shared, self._executor = shared, executor
+        self._asked = jobs is not None
+        self.jobs = check_workers(jobs, executor)
+        self._send: Callable[..., Any] | None = None
+        self._finished: queue.SimpleQueue[tuple[Hashable, Any]] = queue.SimpleQueue()
+        self._running: dict[Hashable, Any] = {}
+        self._folder: tempfile.TemporaryDirectory[str] | None = None
+
+    def __enter__(self) -> Self:
+        self._limit = one_blas_thread()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._folder is None:
+            for future in self._running.values():
+                future.cancel()
+        else:
+            if kind is not None and self.jobs in _pools:
+                _pools.pop(self.jobs).shutdown(wait=True, kill_workers=True)
+            self._folder.cleanup()
+        self._limit.restore_original_limits()
+
+    @property
+    def in_process(self) -> bool:
+        """Whether ``submit`` does the work itself."""
+        return self._send is None
+
+    def expect(self, seconds: float) -> None:
+        """Announce how much work is coming. Where it runs never changes its result."""
+        if self._send is not None:
+            return
+        executor, shared = self._executor, self._shared
+        if executor is not None:
+            self._send = lambda *call: executor.submit(_call, shared, *call)
+            return
+        warm = self.jobs in _pools and _pools[self.jobs]._processes
+        worthwhile = seconds > (_WORTH_SENDING if warm else _WORTH_STARTING)
+        if self.jobs > 1 and (self._asked or worthwhile):
+            self._folder = tempfile.TemporaryDirectory(prefix="staqr-", ignore_cleanup_errors=True)
+            path, pool = Path(self._folder.name, "shared"), _pool(self.jobs)
+            spans = _write(shared, path)
+            self._send = lambda *call: pool.submit(_call_from_file, path, spans, *call)
+
+    def submit(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> None:
+        """Start a call, whose result ``next`` will return under ``key``."""
+        if self._send is None:
+            future: Any = Future()
+            future.set_result(function(self._shared, *arguments))
+        else:
+            future = self._send(function, *arguments)
+        self._running[key] = future
+        future.add_done_callback(lambda done: self._finished.put((key, done)))
+
+    def next(self) -> tuple[Any, Any]:
+        """Wait for any call to finish; return its key and result."""
+        key, future = self._finished.get()
+        del self._running[key]
+        return key, future.result()
+
+    def __len__(self) -> int:
+        return len(self._running)
+
+
+def check_workers(jobs: int | None, executor: Any) -> int:
+    """Check the two arguments, and return the number of local workers."""
+    from joblib import cpu_count
+
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise StaqrError("executor must be a concurrent.futures.Executor or a Dask client.")
+    return int(cpu_count()) if jobs in (None, -1) else require_integer("jobs", jobs, 1)
+
+
+def _pool(jobs: int) -> Any:
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    if jobs not in _pools or _pools[jobs]._flags.broken:
+        threads = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
+        _pools[jobs] = ProcessPoolExecutor(
+            jobs,
+            timeout=_IDLE_SECONDS,
+            initializer=signal.signal,  # Ctrl-C is for the parent to handle
+            initargs=(signal.SIGINT, signal.SIG_IGN),
+            env=dict.fromkeys(threads, "1"),
+        )
+    return _pools[jobs]
+
+
+def _write(shared: Any, path: Path) -> tuple[tuple[int, int], ...]:
+    """Write an object with its arrays laid out for mapping; return where each part lies."""
+    buffers: list[pickle.PickleBuffer] = []
+    head = cloudpickle.dumps(shared, protocol=5, buffer_callback=buffers.append)
+    spans = []
+    with path.open("wb") as file:
+        for part in [head, *(buffer.raw() for buffer in buffers)]:
+            file.write(bytes(-file.tell() % 64))
+            spans.append((file.tell(), file.tell() + file.write(part)))
+    return tuple(spans)
+
+
+@lru_cache(maxsize=1)
+def _read(path: Path, spans: tuple[tuple[int, int], ...]) -> Any:
+    """Map the file that the parent wrote, so that all workers share one copy of its arrays."""
+    with path.open("rb") as file:
+        memory = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+    head, *buffers = (memory[start:end] for start, end in spans)
+    return pickle.loads(head, buffers=buffers)
+
+
+def _call_from_file(path: Path, spans: tuple[tuple[int, int], ...], *call: Any) -> Any:
+    return _call(_read(path, spans), *call)
+
+
+def _call(shared: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    with one_blas_thread():
+        return function(shared, *arguments)

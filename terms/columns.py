@@ -1,0 +1,53 @@
+"""Reading a data column as numbers or as labels."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError
+from staqr.numerics.jit import Array
+
+
+def numeric(data: pd.DataFrame, column: str, user: str) -> Array:
+    """Return a column as floats, or explain why ``user`` cannot take it."""
+    values = data[column]
+    if not pd.api.types.is_numeric_dtype(values):
+        unreadable = values[pd.to_numeric(values.astype(object), errors="coerce").isna()]
+        found = f"has the type {values.dtype}"
+        if len(unreadable):
+            found = f"holds {unreadable.iloc[0]!r} in row {unreadable.index[0]}"
+        raise StaqrError(f"{user} needs numbers, but {column!r} {found}. Convert the column.")
+    return np.asarray(values.to_numpy(dtype=np.float64))
+
+
+def numeric_matrix(data: pd.DataFrame, columns: Sequence[str], user: str) -> Array:
+    """Return columns as a new matrix of floats, stored column by column."""
+    matrix = np.empty((len(columns), len(data)))
+    for row, column in zip(matrix, columns, strict=True):
+        row[:] = numeric(data, column, user)
+    return matrix.T
+
+
+def label(value: Any) -> str:
+    """Spell a label so that ``17``, ``17.0`` and ``" 17"`` agree. ``"017"`` stays different."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0:
+        return str(int(value))  # type: ignore[call-overload]
+    return str(value).strip()
+
+
+def levels_of(values: pd.Series) -> tuple[Any, ...]:
+    """List the distinct labels that occur, in the order of the categories or else sorted."""
+    present = pd.Categorical(values).remove_unused_categories().categories.tolist()
+    plain = [level if isinstance(level, int | float) else label(level) for level in present]
+    return tuple({label(level): level for level in plain}.values())
+
+
+def codes_of(values: pd.Series, levels: Sequence[Any]) -> Array:
+    """Return each value's position among ``levels``, or -1."""
+    codes, distinct = pd.factorize(values)
+    position = {label(level): code for code, level in enumerate(levels)}
+    found = [position.get(label(value), -1) for value in distinct]
+    return np.asarray(np.array([*found, -1], dtype=np.int64)[codes])

@@ -1,0 +1,204 @@
+"""What the sampler and the results ask of a term.
+
+A term adds ``design(data) @ coefficients`` to the predictor. Given its hyperparameters, the
+coefficients have a Gaussian prior with ``mean(state)`` and ``precision(state)``, restricted to
+``constraints() @ coefficients = 0``. The term itself is an immutable description: all that changes
+along a chain is in the state. Only ``name``, ``columns``, ``design`` and ``precision`` are
+required.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.numerics.variates import Random
+
+if TYPE_CHECKING:
+    from staqr.terms.graph import Graph
+
+State = dict[str, Any]
+"""One chain's hyperparameters by name: numbers, or arrays whose shapes never change."""
+
+Axes = Mapping[str, Sequence[Any]]
+"""The dimensions of an array in order, each with its labels."""
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a term may know of the rest of the model.
+
+    Attributes
+    ----------
+    unit
+        A robust spread of the response. Priors stated in this unit suit any response.
+    linear
+        The columns of the linear term, ``"Intercept"`` among them if there is one.
+    graphs
+        The neighbours of the regions in each column that has a map.
+    """
+
+    unit: float = 1.0
+    linear: tuple[str, ...] = ()
+    graphs: Mapping[str, "Graph"] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The likelihood of one term's coefficients given all else, which is Gaussian.
+
+    Attributes
+    ----------
+    coefficients
+        Their current values.
+    design, weights, response
+        Row by row, ``response ~ N(design.dot(coefficients), 1 / weights)``.
+    """
+
+    coefficients: Array
+    design: Design
+    weights: Array
+    response: Array
+
+    def cross_products(self) -> tuple[Array, Array]:
+        """Return ``Z' W Z`` and ``Z' W response`` as dense arrays."""
+        rows, index = self.design.distinct(), self.design.index
+        weights = np.bincount(index, self.weights, rows.shape[0])
+        gram = rows.T @ (rows * weights[:, None])
+        score = rows.T @ np.bincount(index, self.weights * self.response, rows.shape[0])
+        return gram.toarray() if sparse.issparse(gram) else gram, score
+
+
+class Term(ABC):
+    """Base class of every term. Write yours as a frozen dataclass."""
+
+    # ---- From data to a design
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The term's name in results."""
+
+    @property
+    @abstractmethod
+    def columns(self) -> Sequence[str]:
+        """The data columns that it reads."""
+
+    def learn(self, data: pd.DataFrame, context: Context) -> Self:
+        """Return a copy that holds what it needs of the training data, such as knots."""
+        return self
+
+    @abstractmethod
+    def design(self, data: pd.DataFrame) -> Any:
+        """Return the design for any rows, as a NumPy array or a SciPy sparse matrix."""
+
+    def axes(self) -> Axes:
+        """Label the coefficients. By default they are numbered."""
+        return {}
+
+    # ---- The prior of the coefficients
+
+    def structure(self) -> Any:
+        """Return a symmetric sparse CSR matrix with the precision's pattern; None if diagonal."""
+        return None
+
+    @abstractmethod
+    def precision(self, state: State) -> Array:
+        """Return the precision's values, in the order of ``structure().data``."""
+
+    def mean(self, state: State) -> Array | None:
+        """Return the prior mean; None if it is zero."""
+        return None
+
+    def constraints(self) -> Array | None:
+        """Return the matrix ``A`` of the constraints ``A @ coefficients = 0``, if any."""
+        return None
+
+    def flat_directions(self) -> Mapping[str, Array]:
+        """Name the directions that neither prior nor constraints restrict; the data must."""
+        return {}
+
+    @property
+    def scaled(self) -> bool:
+        """Whether the sampler divides the precision, then diagonal, by the likelihood's scale."""
+        return False
+
+    # ---- Hyperparameters: any mixture of three kinds of update
+
+    def start(self, rng: Random) -> State:
+        """Draw a chain's first state."""
+        return {}
+
+    def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
+        """Draw hyperparameters given the coefficients."""
+        return state
+
+    @property
+    def variances(self) -> Sequence[str]:
+        """Positive numbers in the state that the sampler moves, coefficients integrated out."""
+        return ()
+
+    def log_prior(self, state: State) -> float:
+        """Return the log density of ``variances`` plus half the precision's log determinant."""
+        raise NotImplementedError(f"{self.name} lists variances, so it must define log_prior.")
+
+    def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
+        """Draw hyperparameters and coefficients together, given the Gaussian likelihood."""
+        return state, conditional.coefficients
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the sampler draws the coefficients. If not, ``redraw`` alone does."""
+        return True
+
+    # ---- From draws to results
+
+    def working_design(self, data: pd.DataFrame) -> Any:
+        """Return the design to sample with, if another one mixes better; ``report`` maps back."""
+        return self.design(data)
+
+    def report(self, draws: Array) -> tuple[Array, Mapping[str, Array]]:
+        """Map rows of working coefficients to those of ``design``.
+
+        The second result holds amounts to add to coefficients of the linear term, by column.
+        """
+        return draws, {}
+
+    def record(self, state: State) -> State:
+        """Select or derive the hyperparameters to keep with each draw."""
+        return state
+
+    def hyperparameter_axes(self) -> Mapping[str, Axes]:
+        """Label the recorded arrays. By default they are numbered."""
+        return {}
+
+    @property
+    def unmonitored(self) -> Sequence[str]:
+        """Recorded hyperparameters that summaries and convergence checks leave out."""
+        return ()
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether each coefficient means something alone and so belongs in the summary."""
+        return False
+
+    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Return the values of ``columns`` at which to show the effect."""
+        values = data[list(self.columns)]
+        if values.shape[1] == 1 and pd.api.types.is_numeric_dtype(values.dtypes.iloc[0]):
+            points = np.linspace(values.iloc[:, 0].min(), values.iloc[:, 0].max(), 200)
+            return pd.DataFrame(points, columns=values.columns)
+        return values.drop_duplicates().sort_values(list(self.columns), ignore_index=True)
+
+
+def overrides(term: Term, method: str) -> bool:
+    """Tell whether a term defines an optional method, so that a sweep can skip idle calls."""
+    return getattr(type(term), method) is not getattr(Term, method)

@@ -1,0 +1,146 @@
+"""Linear effects with a flat or a normal prior."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from staqr.errors import StaqrError, listing
+from staqr.numerics.jit import Array
+from staqr.terms.columns import numeric_matrix
+from staqr.terms.contract import INTERCEPT, Axes, Context, State, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Columnwise(Term):
+    """Base of the terms that have one coefficient for each column.
+
+    They sample with centred columns, which keeps them apart from the intercept and keeps a large
+    offset (a year, a coordinate) out of the arithmetic, and report for the columns as given.
+    """
+
+    columns: Sequence[str] = ()
+    _: KW_ONLY
+    _centres: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+
+    def __post_init__(self) -> None:
+        names = [self.columns] if isinstance(self.columns, str) else self.columns
+        object.__setattr__(self, "columns", tuple(names))
+
+    @property
+    def tabulated(self) -> bool:
+        return True
+
+    def axes(self) -> Axes:
+        return {f"{self.name}.coefficient": self.columns}
+
+    def design(self, data: pd.DataFrame) -> Array:
+        return numeric_matrix(data, self.columns, self.name)
+
+    def working_design(self, data: pd.DataFrame) -> Array:
+        matrix = self.design(data)
+        matrix -= self._centres
+        return matrix
+
+    def report(self, draws: Array) -> tuple[Array, Mapping[str, Array]]:
+        # Not a matrix product, whose rounding would depend on how many draws come at once.
+        return draws, {INTERCEPT: -(draws * self._centres).sum(1)} if self._centres.any() else {}
+
+    def _column_centres(self, data: pd.DataFrame, context: Context) -> Array:
+        """Return the columns' means if there is an intercept to take them up, else zeros."""
+        if INTERCEPT not in context.linear:
+            return np.zeros(len(self.columns))
+        means = self.design(data).mean(axis=0)
+        return np.where([column == INTERCEPT for column in self.columns], 0.0, means)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Columnwise):
+    """Linear effects. The prior is flat unless a covariance or a precision is given.
+
+    Pass one in ``terms=`` to set the prior of the formula's linear part.
+
+    Parameters
+    ----------
+    columns
+        Numeric columns to add after those of the formula.
+    prior_mean
+        One number, or one for each coefficient in the order of the summary.
+    prior_covariance, prior_precision
+        One of the two: a number, a diagonal or a full matrix. A zero precision is a flat prior.
+    """
+
+    _: KW_ONLY
+    prior_mean: ArrayLike = 0.0
+    prior_covariance: ArrayLike | None = None
+    prior_precision: ArrayLike | None = None
+    _mean: Array | None = field(default=None, repr=False)
+    _precision: Any = field(default=None, repr=False)
+
+    @property
+    def name(self) -> str:
+        return "linear"
+
+    def learn(self, data: pd.DataFrame, context: Context) -> Self:
+        mean = self._expand("prior_mean", self.prior_mean, matrix=False)
+        precision = sparse.csr_array(self._prior_precision())
+        if mean.any() and not precision.nnz:
+            raise StaqrError("A prior_mean has no effect under a flat prior: give a covariance.")
+        # A normal prior is about the intercept as given, so then the columns stay as they are.
+        centres = np.zeros(len(mean)) if precision.nnz else self._column_centres(data, context)
+        return replace(
+            self, _centres=centres, _mean=mean if mean.any() else None, _precision=precision
+        )
+
+    def structure(self) -> Any:
+        return self._precision
+
+    def precision(self, state: State) -> Array:
+        return np.asarray(self._precision.data)
+
+    def mean(self, state: State) -> Array | None:
+        return self._mean
+
+    def flat_directions(self) -> Mapping[str, Array]:
+        flat = self._precision.diagonal() == 0
+        return dict(zip(np.array(self.columns)[flat], np.eye(len(flat))[flat], strict=True))
+
+    def _prior_precision(self) -> Array:
+        if self.prior_covariance is None:
+            name, given = "prior_precision", self.prior_precision
+        elif self.prior_precision is None:
+            name, given = "prior_covariance", self.prior_covariance
+        else:
+            raise StaqrError("Give Linear a prior_covariance or a prior_precision, not both.")
+        matrix = self._expand(name, 0.0 if given is None else given, matrix=True)
+        proper = matrix.any(axis=0) | (name == "prior_covariance")
+        try:
+            np.linalg.cholesky(matrix[proper][:, proper])
+            definite = np.allclose(matrix, matrix.T, atol=0)
+        except np.linalg.LinAlgError:
+            definite = False
+        if not definite:
+            raise StaqrError(f"{name} must be symmetric and positive definite.")
+        matrix = np.linalg.inv(matrix) if name == "prior_covariance" else matrix
+        return np.asarray((matrix + matrix.T) / 2)
+
+    def _expand(self, name: str, given: ArrayLike, *, matrix: bool) -> Array:
+        """Broadcast a prior's argument to a vector or a square matrix."""
+        size = len(self.columns)
+        shapes = [(), (size,), (size, size)][: 3 if matrix else 2]
+        try:
+            values = np.asarray(given, dtype=np.float64)
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+        if values.shape not in shapes or not np.isfinite(values).all():
+            raise StaqrError(
+                f"{name} must be a finite number, or have an entry for each of the {size} linear "
+                f"coefficients: {listing(self.columns)}."
+            )
+        if values.ndim == 2:
+            return values
+        return np.diag(values * np.ones(size)) if matrix else values * np.ones(size)

@@ -1,0 +1,101 @@
+"""An intrinsic Gaussian Markov random field on regions (Besag, York and Mollié, 1991)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from staqr.errors import StaqrError, counted, listing
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.terms.columns import codes_of, label
+from staqr.terms.contract import Axes, Context
+from staqr.terms.penalised import Penalised, canonical
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovRandomField(Penalised):
+    """A spatial effect, ``mrf(region)``: each region is normal around its neighbours' mean.
+
+    Each connected part of the map is centred over its own rows. An island has no neighbours to
+    follow, so it is normal around zero with the field's variance, and it is centred together with
+    the part that has the most rows.
+
+    Parameters
+    ----------
+    column
+        The column of region labels. ``maps=`` must have a map for it.
+    a, b
+        Shape and scale of the variance's inverse gamma prior, for a response of unit spread.
+    """
+
+    column: str
+    _regions: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
+
+    @property
+    def name(self) -> str:
+        return f"mrf({self.column})"
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return (self.column,)
+
+    def learn(self, data: pd.DataFrame, context: Context) -> Self:
+        from scipy.sparse.csgraph import connected_components
+
+        if self.column not in context.graphs:
+            raise StaqrError(f"{self.name} needs a map: pass maps={{{self.column!r}: ...}}.")
+        graph = context.graphs[self.column]
+        if not len(graph.pairs):
+            raise StaqrError(
+                f"{self.name}: no two regions of the map are neighbours. If the polygons have gaps "
+                "between them, read the map with staqr.read_map(..., tolerance=...)."
+            )
+        adjacency = graph.adjacency()
+        degrees = adjacency.sum(axis=0)
+        learned = replace(self, _regions=graph.labels, _unit=context.unit)
+        rows = np.bincount(learned._codes(data), minlength=len(degrees))
+        _, parts = connected_components(adjacency, directed=False)
+        constraints = _centring(parts, degrees == 0, rows)
+        return replace(
+            learned,
+            _penalty=canonical(sparse.diags_array(np.maximum(degrees, 1)) - adjacency),
+            _rank=len(degrees) - len(constraints),
+            _constraints=constraints,
+        )
+
+    def design(self, data: pd.DataFrame) -> Design:
+        index, present = pd.factorize(self._codes(data))
+        ones = np.ones((len(present), 1))
+        return Design.from_rows(ones, present[:, None], len(self._regions), index)
+
+    def axes(self) -> Axes:
+        return {self.column: self._regions}
+
+    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({self.column: self._regions})
+
+    def _codes(self, data: pd.DataFrame) -> Array:
+        codes = codes_of(data[self.column], self._regions)
+        if (codes < 0).any():
+            absent = [label(region) for region in data[self.column][codes < 0].unique()]
+            unpadded = {label(region).lstrip("0") for region in self._regions}
+            zeros = any(region.lstrip("0") in unpadded for region in absent)
+            raise StaqrError(
+                f"{self.name}: the map lacks {counted(len(absent), 'region')} of the data: "
+                f"{listing(absent)}. The map's labels look like {label(self._regions[0])!r}; "
+                + ("check for leading zeros." if zeros else "check that they are the same codes.")
+            )
+        return codes
+
+
+def _centring(parts: Array, islands: Array, rows: Array) -> Array:
+    """Return one constraint per part: its mean over rows, or over regions if it has no rows."""
+    joined = np.unique(parts[~islands])
+    totals = np.bincount(parts, rows)[joined]
+    constraints = (parts == joined[:, None]) * np.where(totals[:, None] > 0, rows, 1.0)
+    constraints[totals.argmax(), islands] = rows[islands]
+    return np.asarray(constraints / constraints.sum(axis=1, keepdims=True))
