@@ -68,7 +68,8 @@ class PSpline(Penalised):
 
     def design(self, data: pd.DataFrame) -> Design:
         index, distinct = pd.factorize(numeric(data, self.column, self.name))
-        return Design.from_rows(*self._basis.evaluate(distinct, self.name), self._basis.size, index)
+        values, columns = self._basis.evaluate(distinct, self.name)
+        return Design.from_rows(values, columns, self._basis.size, index)
 
     def axes(self) -> Axes:
         return {f"{self.name}.basis": range(self._basis.size)}

@@ -27,7 +27,9 @@ TRACT_COLUMNS = (
 
 def r(code: str) -> str:
     """Run R and return what it prints."""
-    return subprocess.run(["Rscript", "-e", code], check=True, capture_output=True, text=True).stdout
+    return subprocess.run(
+        ["Rscript", "-e", code], check=True, capture_output=True, text=True
+    ).stdout
 
 
 def write(table: pd.DataFrame, name: str) -> None:

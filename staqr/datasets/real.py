@@ -54,7 +54,7 @@ def _nearest_centres(points: Array, steps: Array) -> Array:
         for start in (0, period // 2)
     )
     distances = [np.hypot(*(points - centres * steps).T) for centres in (even, odd)]
-    return np.where((distances[0] <= distances[1])[:, None], even, odd)
+    return np.asarray(np.where((distances[0] <= distances[1])[:, None], even, odd))
 
 
 def boston() -> tuple[pd.DataFrame, Any]:

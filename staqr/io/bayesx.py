@@ -56,7 +56,8 @@ def read_bnd(text: str, name: str) -> tuple[list[str], list[Any]]:
     import shapely
 
     lines = Lines(text, name)
-    labels, polygons, hosts = [], [], []
+    polygons: list[Any] = []
+    labels, hosts = [], []
     while lines:
         header = _HEADER.fullmatch(lines.take("a region"))
         if not header:

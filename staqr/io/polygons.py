@@ -43,7 +43,9 @@ def map_of_polygons(
     merged = valid[first]
     order, ends = np.argsort(codes, kind="stable"), np.cumsum(parts)
     for region in np.flatnonzero(parts > 1):
-        merged[region] = shapely.union_all(valid[order[ends[region] - parts[region] : ends[region]]])
+        merged[region] = shapely.union_all(
+            valid[order[ends[region] - parts[region] : ends[region]]]
+        )
     graph = Graph.from_pairs(list(names[first]), codes[left], codes[right])
     return Map(graph, tuple(shapely.to_wkb(merged)), crs)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
+import patsy.builtins
 
 from staqr.errors import StaqrError, listing, unknown
 
@@ -107,7 +107,7 @@ def columns_in(code: str, available: Collection[str]) -> list[str]:
 
     def visit(node: ast.expr) -> None:
         name = column_name(node)
-        if name in available:
+        if name is not None and name in available:
             found.append(name)
         elif name is None:
             for child in _operands(node):

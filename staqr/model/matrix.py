@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
+import patsy.builtins
 
 from staqr.errors import StaqrError, listing
 from staqr.model.expression import Factor, Memory, display_name, evaluate
@@ -89,7 +89,7 @@ class Matrix:
                 f"{code} has a new level in row {new.index[0]}: {listing(map(label, new.unique()))}"
                 f". The model knows only {listing(map(label, levels), 12)}."
             )
-        return patsy.C(pd.Categorical.from_codes(codes, list(levels)), factor.contrast)
+        return patsy.builtins.C(pd.Categorical.from_codes(codes, list(levels)), factor.contrast)
 
 
 def _multiply(arrays: Sequence[Array], rows: int) -> Array:

@@ -104,7 +104,7 @@ class Design:
 
     def dot(self, coefficients: Array) -> Array:
         """Multiply by a vector or a matrix."""
-        return np.asarray(self.distinct() @ coefficients)[self.index]
+        return np.asarray((self.distinct() @ coefficients)[self.index])
 
     def subtract(self, coefficients: Array, residual: Array) -> None:
         """Subtract the product with a vector from ``residual``."""
@@ -114,7 +114,7 @@ class Design:
     def column_means(self) -> Array:
         """Average each column over all rows."""
         counts = np.bincount(self.index, minlength=self.values.shape[1])
-        return np.asarray(counts @ self.distinct()) / len(self.index)
+        return np.asarray(counts @ self.distinct() / len(self.index))
 
 
 class Products:

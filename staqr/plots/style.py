@@ -53,7 +53,7 @@ def panels(count: int, ax: Any, size: tuple[float, float], across: int = 3) -> l
         given = list(np.ravel(np.array(ax, dtype=object)))
         if len(given) != count:
             raise StaqrError(
-                f"This plot has {count} panel(s) but ax holds {len(given)}. Pass one Axes for each, "
+                f"This plot has {count} panel(s) but ax holds {len(given)}. Pass one Axes each, "
                 "or choose fewer levels or parameters."
             )
         return given

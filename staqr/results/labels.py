@@ -20,7 +20,7 @@ def variable_axes(model: Model, run: Run) -> dict[str, Axes]:
         declared[term.name] = term.axes()
         declared |= {f"{term.name}.{n}": axes for n, axes in term.hyperparameter_axes().items()}
     taken: dict[str, list[Any] | None] = dict.fromkeys([*LEADING, *run.draws])
-    result = {}
+    result: dict[str, Axes] = {}
     for name, values in run.draws.items():
         shape, axes = values.shape[3:], declared.get(name, {})
         if math.prod(map(len, axes.values())) != math.prod(shape) or (shape and not axes):
@@ -58,7 +58,9 @@ def parameter_names(model: Model, name: str, axes: Axes, positions: Iterable[int
         return [name]
     shape, labels = [len(labels) for labels in axes.values()], list(axes.values())
     entries = [
-        ", ".join(str(labels[axis][k]) for axis, k in enumerate(np.unravel_index(position, shape)))
+        ", ".join(
+            str(labels[axis][int(k)]) for axis, k in enumerate(np.unravel_index(position, shape))
+        )
         for position in positions
     ]
     tabulated = [term for term in model.terms if term.tabulated]

@@ -35,7 +35,7 @@ class Predictor:
     def mean(self) -> Array:
         """Return the posterior mean as (row, tau)."""
         pairs = zip(self.designs, self.draws, strict=True)
-        return np.sum([design.dot(draws.mean(axis=(0, 1)).T) for design, draws in pairs], axis=0)
+        return np.asarray(sum(design.dot(draws.mean(axis=(0, 1)).T) for design, draws in pairs))
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield rows and their draws as (row, tau, draw), chain after chain."""

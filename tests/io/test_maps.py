@@ -1,0 +1,168 @@
+import contextlib
+
+import geopandas
+import pytest
+import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from staqr import StaqrError, read_map
+from tests.support import lattice, shared, squares
+
+BND = """"A",5
+0,0
+3,0
+3,3
+0,3
+0,0
+"B",5
+is.in,"A"
+1,1
+2,1
+2,2
+1,2
+1,1
+"C",4
+3,0
+4,0
+4,1
+3,0
+"D",4
+9,9
+9,8
+8,8
+9,9
+"C",4
+7,7
+8,8
+7,8
+7,7
+"""
+GRA = "3\n01\n1\n1\n02\n1\n0\nisland\n0\n\n"
+
+
+def written(folder, name, text, encoding="utf-8"):
+    (folder / name).write_bytes(text.encode(encoding))
+    return folder / name
+
+
+def sets(neighbours):
+    return {region: set(others) for region, others in neighbours.items()}
+
+
+def test_touching_includes_corners_and_a_shared_edge_does_not():
+    assert read_map(squares(3)).neighbours[0] == [1, 3, 4]
+    assert sets(read_map(squares(3), contiguity="edge").neighbours) == sets(lattice(3))
+
+
+def test_a_tolerance_bridges_gaps():
+    apart = squares(3, gap=0.01)
+    assert read_map(apart).neighbours[0] == []
+    assert read_map(apart, tolerance=0.02).neighbours[0] == [1, 3, 4]
+    assert sets(read_map(apart, contiguity="edge", tolerance=0.02).neighbours) == sets(lattice(3))
+
+
+def test_invalid_and_multi_part_polygons_are_regions():
+    bow_tie = shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])
+    parts = shapely.MultiPolygon([shapely.box(1, 0, 2, 1), shapely.box(5, 0, 6, 1)])
+    shapes = [bow_tie, parts, shapely.box(6, 0, 7, 1)]
+    regions = read_map(geopandas.GeoDataFrame({"name": list("abc")}, geometry=shapes), "name")
+    assert regions.neighbours == {"a": ["b"], "b": ["a", "c"], "c": ["b"]}
+    assert regions.geometry.area.tolist() == [0.5, 2, 1]
+
+
+def test_libpysal_graphs_and_weights_are_maps():
+    import libpysal
+
+    weights = libpysal.weights.lat2W(3, 3)
+    for source in (weights, libpysal.graph.Graph.from_W(weights)):
+        assert sets(read_map(source).neighbours) == sets(lattice(3))
+
+
+@pytest.mark.parametrize("suffix", ["shp", "geojson", "gpkg"])
+def test_gis_files_keep_their_labels(tmp_path, suffix):
+    frame = squares(2).assign(DISTRICT=["01", "02", "03", "04"]).set_crs(4326)
+    frame.to_file(path := tmp_path / f"map.{suffix}")
+    assert read_map(path, "district").neighbours["01"] == ["02", "03", "04"]
+    with pytest.raises(StaqrError, match=r"no column 'area' .* it has DISTRICT"):
+        read_map(path, "area")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_bnd_has_repeated_labels_and_enclaves(tmp_path, encoding):
+    regions = read_map(written(tmp_path, "m.bnd", BND.replace("\n", " \r\n"), encoding))
+    assert regions.neighbours == {"A": ["B", "C"], "B": ["A"], "C": ["A", "D"], "D": ["C"]}
+    assert regions.geometry.area.tolist() == [8, 1, 1, 0.5]
+
+
+def test_gra_has_islands_and_text_labels(tmp_path):
+    regions = read_map(written(tmp_path, "m.gra", GRA))
+    assert regions.neighbours == {"01": ["02"], "02": ["01"], "island": []}
+    assert regions.geometry is None
+
+
+def test_a_code_page_is_asked_for_and_not_guessed(tmp_path):
+    path = written(tmp_path, "m.gra", GRA.replace("island", "Föhr"), "cp1252")
+    with pytest.raises(StaqrError, match=r"line 8.*encoding="):
+        read_map(path)
+    assert "Föhr" in read_map(path, encoding="cp1252").neighbours
+
+
+def test_the_munich_polygons_give_the_published_neighbours():
+    path = shared("data/munich_districts.bnd")
+    assert read_map(path).neighbours == read_map(shared("data/munich_districts.gra")).neighbours
+    assert "1,054 pairs" in repr(read_map(path, contiguity="edge"))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("m.bnd", BND[:40], "cut short"),
+        ("m.bnd", BND.replace("3,3", "3,x"), "line 4: expected a point"),
+        ("m.bnd", BND.replace('in,"A"', 'in,"Z"'), "B is.in Z, which is not in the file"),
+        ("m.bnd", "", "no regions"),
+        ("m.gra", GRA.replace("1\n1\n02", "1\n7\n02"), "line 4: expected 1 positions from 0 to 2"),
+        ("m.gra", GRA.replace("1\n1\n02", "1\n2\n02"), "must be mutual"),
+        ("m.gra", GRA.replace("02", "01"), "more than once"),
+        ("m.gra", GRA + "extra", "end of the file"),
+        ("m.geojson", "nonsense", "Cannot read the map"),
+    ],
+)
+def test_a_damaged_file_is_explained(tmp_path, name, text, message):
+    with pytest.raises(StaqrError, match=message):
+        read_map(written(tmp_path, name, text))
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ({1: [2], 2: []}, "2 does not list 1"),
+        ({1: [3]}, "neighbour 3, which is not on the map"),
+        ({1: [], "1": []}, "more than once"),
+        (geopandas.GeoSeries([shapely.Point(0, 0)]), "no polygon"),
+        ("nowhere.bnd", "does not exist"),
+        (7, "must be a GeoDataFrame"),
+    ],
+)
+def test_a_bad_map_is_explained(source, message):
+    with pytest.raises(StaqrError, match=message):
+        read_map(source)
+
+
+PIECES = st.sampled_from(['"', ",", "\n", "0", "9", "-", "nan", "1e400", "is.in", '"A",3\n', "²"])
+
+
+@settings(max_examples=400)
+@given(
+    st.sampled_from([("m.bnd", BND), ("m.gra", GRA)]),
+    st.lists(
+        st.tuples(st.floats(0, 1), st.integers(0, 3), PIECES | st.text(max_size=2)), max_size=3
+    ),
+)
+def test_any_edit_of_a_file_gives_a_map_or_a_clear_error(tmp_path, file, edits):
+    name, text = file
+    for where, length, piece in edits:
+        text = text[: (at := int(where * len(text)))] + piece + text[at + length :]
+    with contextlib.suppress(StaqrError):
+        neighbours = read_map(written(tmp_path, name, text)).neighbours
+        assert all(region in neighbours[o] for region, others in neighbours.items() for o in others)

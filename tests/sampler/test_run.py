@@ -1,0 +1,113 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+import xarray as xr
+from threadpoolctl import threadpool_info
+
+import staqr
+from staqr.sampler import run
+from staqr.sampler.workers import Workers
+from tests.support import ROOT, lattice, quick, toy
+
+DATA = toy()
+
+
+def fitted(**options):
+    options = {"maps": {"region": lattice(4)}, "tau": [0.2, 0.5], **options}
+    return quick("y ~ x + s(z) + mrf(region)", DATA, **options)
+
+
+def test_a_seed_fixes_the_draws_wherever_they_run(monkeypatch):
+    expected = fitted().posterior
+    xr.testing.assert_identical(fitted(jobs=2).posterior, expected)
+    with ThreadPoolExecutor(2) as executor:
+        xr.testing.assert_identical(fitted(executor=executor).posterior, expected)
+    monkeypatch.setattr(run, "_STRETCH_SECONDS", 0.0)
+    xr.testing.assert_identical(fitted().posterior, expected)
+    assert not fitted(seed=2).posterior.equals(expected)
+
+
+def test_a_levels_draws_do_not_depend_on_the_other_levels():
+    xr.testing.assert_identical(fitted(tau=0.5).posterior, fitted().posterior.sel(tau=[0.5]))
+
+
+def test_extending_gives_the_draws_of_a_longer_run():
+    fit = fitted(draws=60)
+    with pytest.warns(staqr.ConvergenceWarning):
+        assert fit.extend(40) is fit
+    xr.testing.assert_identical(fit.posterior, fitted().posterior)
+
+
+def test_thinning_keeps_every_kth_draw():
+    thinned = fitted(draws=25, thin=4).posterior["s(z)"]
+    assert (thinned.values == fitted().posterior["s(z)"].values[:, 3::4]).all()
+
+
+def test_auto_continues_until_everything_has_converged():
+    fit = staqr.fit("y ~ x + s(z)", DATA, tau=0.05, scale="estimate", seed=1, jobs=1)
+    assert fit.posterior.sizes["draw"] > 400
+    assert fit.summary().ess.min() >= 400
+    assert fit.summary().rhat.max() <= 1.02
+    assert "Converged" in str(fit)
+
+
+def test_at_the_cap_a_warning_names_the_parameters(monkeypatch):
+    monkeypatch.setattr(run, "MOST_AUTO_DRAWS", 450)
+    with pytest.warns(staqr.ConvergenceWarning, match=r"450 draws a chain: .*s\(z\).* at tau 0.01"):
+        staqr.fit("y ~ s(z)", DATA, tau=0.01, scale="estimate", seed=1, jobs=1)
+
+
+def test_too_few_draws_to_diagnose_is_said():
+    assert "NaN because they need 4 draws" in str(fitted(draws=1))
+
+
+def test_draws_that_cannot_fit_in_memory_are_refused_with_a_thinning():
+    with pytest.raises(staqr.StaqrError, match=r"draws=\d+, thin=\d+ makes the same sweeps"):
+        fitted(draws=10**11)
+
+
+def blas_threads(_):
+    return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_chains_get_one_blas_thread_and_the_caller_gets_its_own_back(jobs):
+    before = blas_threads(None)
+    with Workers(None, jobs) as workers:
+        workers.expect(100.0)
+        workers.submit("key", blas_threads)
+        assert workers.next() == ("key", {1})
+    assert blas_threads(None) == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="signals a process group")
+def test_ctrl_c_stops_the_run_and_its_workers():
+    script = (
+        "import staqr, psutil\nfrom tests.support import toy\n"
+        "try:\n"
+        "    staqr.fit('y ~ s(z)', toy(), draws=1000, thin=100000, jobs=2, scale='estimate')\n"
+        "except KeyboardInterrupt:\n"
+        "    alive = [c for c in psutil.Process().children() if c.status() != 'zombie']\n"
+        "    print(sum('LokyProcess' in ' '.join(c.cmdline()) for c in alive))"
+    )
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "start_new_session": True}
+    with psutil.Popen([sys.executable, "-c", script], cwd=ROOT, **options) as process:
+        try:
+            shown = b""
+            while b"sweeps" not in shown:  # the progress bar
+                shown += (piece := process.stderr.read1(100))
+                assert piece, shown.decode()
+            while sum("LokyProcess" in " ".join(c.cmdline()) for c in process.children()) < 2:
+                time.sleep(0.1)
+            os.killpg(process.pid, signal.SIGINT)
+            output, _ = process.communicate(timeout=60)
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+    assert output.strip() == b"0"

@@ -1,0 +1,171 @@
+"""Small data sets, and the two independent checks of a sampler: quadrature and Geweke's test."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import staqr
+from staqr.io.maps import read_maps
+from staqr.model.build import Specification, build_model
+from staqr.numerics.diagnostics import ess_and_rhat
+from staqr.sampler.problem import Level, Problem
+from staqr.sampler.state import Chain, ChainState
+from staqr.sampler.sweep import Sweep
+
+ROOT = Path(__file__).parents[1]
+MUNICH = "rentsqm ~ bath + kitchen + cheating + s(area) + s(yearc) + mrf(district)"
+Z = 4.0  # Monte Carlo standard errors; a correct sampler exceeds it once in 16,000 comparisons
+
+
+def shared(name):
+    """Return the path of reference material that the project may not ship."""
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not in ../shared")
+    return path
+
+
+def quick(formula, data, **options):
+    """Fit briefly, for tests that are not about convergence."""
+    defaults = {"draws": 100, "warmup": 100, "chains": 2, "seed": 1, "jobs": 1, "scale": "estimate"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", staqr.ConvergenceWarning)
+        return staqr.fit(formula, data, **{**defaults, "progress": False, **options})
+
+
+def lattice(side):
+    cells = np.arange(side * side).reshape(side, side)
+    steps = [(-1, 0), (1, 0), (0, -1), (0, 1)]
+    return {
+        int(cells[i, j]): [
+            int(cells[i + a, j + b]) for a, b in steps if 0 <= i + a < side and 0 <= j + b < side
+        ]
+        for i in range(side)
+        for j in range(side)
+    }
+
+
+def squares(side, gap=0.0):
+    import geopandas
+    import shapely
+
+    x, y = np.divmod(np.arange(side * side), side)
+    return geopandas.GeoDataFrame(geometry=shapely.box(x, y, x + 1 - gap, y + 1 - gap))
+
+
+def toy(rows=200, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "x": rng.normal(size=rows),
+            "z": rng.uniform(0, 3, rows),
+            "g": rng.choice(["a", "b", "c"], rows),
+            "region": rng.integers(0, 16, rows),
+        }
+    )
+    signal = 1 + 2 * data.x + np.sin(2 * data.z) + 0.1 * data.region
+    return data.assign(y=signal + rng.normal(0, 0.5, rows))
+
+
+def check_loss(residual, tau):
+    return residual * (tau - (residual < 0))
+
+
+def laplace_noise(rng, tau, size):
+    return rng.exponential(size=size) / tau - rng.exponential(size=size) / (1 - tau)
+
+
+def laplace_cdf(x, tau):
+    below = tau * np.exp((1 - tau) * np.minimum(x, 0))
+    return np.where(x < 0, below, 1 - (1 - tau) * np.exp(-tau * np.maximum(x, 0)))
+
+
+def standard_error(draws):
+    """Of the mean of draws shaped (chain, draw, parameter). The bulk ESS of ranks could flatter
+    a skewed quantity, so batch means have a say too."""
+    chains, length, count = draws.shape
+    batches = draws[:, : length // 25 * 25].reshape(chains * 25, -1, count).mean(axis=1)
+    by_ess = draws.std(axis=(0, 1)) / np.sqrt(ess_and_rhat(draws)[0])
+    return np.maximum(by_ess, batches.std(axis=0, ddof=1) / np.sqrt(len(batches)))
+
+
+def assert_mean(draws, expected, error=0.0):
+    draws = np.asarray(draws, dtype=float)
+    draws = draws.reshape(*draws.shape[:2], -1)
+    scores = (draws.mean(axis=(0, 1)) - expected) / np.hypot(standard_error(draws), error)
+    assert np.abs(scores).max() < Z, f"z-scores {scores.round(1)}"
+
+
+def grid(*axes):
+    """Return the points of a product grid of (low, high, count) axes, as rows."""
+    return np.stack(np.meshgrid(*(np.linspace(*axis) for axis in axes)), -1).reshape(-1, len(axes))
+
+
+def assert_matches_quadrature(draws, points, log_density):
+    """Compare the first two moments of draws with those of a density on a grid."""
+    mass = np.exp(log_density - log_density.max())
+    mass /= mass.sum()
+    edge = ((points == points.min(axis=0)) | (points == points.max(axis=0))).any(axis=1)
+    assert mass[edge].sum() < 1e-4, "the grid is too narrow"
+    mean = mass @ points
+    draws = np.asarray(draws).reshape(*np.shape(draws)[:2], -1)
+    assert_mean(draws, mean)
+    assert_mean((draws - mean) ** 2, mass @ (points - mean) ** 2)
+
+
+def make_problem(formula, data, tau=0.3, scale=None, maps=None, **options):
+    """Build a problem whose priors are stated in unit 1, with an inverse gamma (6, 2) scale."""
+    name = formula.split("~")[0].strip()
+    values = stats.norm.ppf((np.arange(len(data)) + 0.5) / len(data))
+    values *= 1.349 / stats.iqr(values)
+    spec = Specification(formula, read_maps(maps), **options)
+    model = build_model(spec, data.assign(**{name: values}))
+    assert model.response.unit == pytest.approx(1)
+    return Problem.of(model, [Level(tau, np.ones(len(data)), scale, (6.0, 2.0))])
+
+
+def joint_draws(problem, statistics, sweeps, seed=0):
+    """Alternate the sampler's sweep with fresh data from the likelihood (Geweke, 2004).
+
+    If the sweep leaves the posterior invariant, the parameters then follow their prior.
+    """
+    level, rng = problem.levels[0], np.random.default_rng(seed)
+    chain = Chain(problem, level, ChainState.first(problem, level, seed, 0), warmup=500)
+    chain.recompute_residual()
+    sweep, values, kept = Sweep(chain), problem.response.values, []
+    for _ in range(sweeps + 500):
+        sweep()
+        kept.append(statistics(chain))
+        # From the coefficients, not the chain's residual, which is part of what is being tested.
+        chain.recompute_residual()
+        noise = chain.scale / level.rates * laplace_noise(rng, level.tau, len(values))
+        values += noise - chain.residual
+        chain.residual[:] = noise
+    return np.array(kept[500:])[None]
+
+
+def assert_follows_prior(draws, prior):
+    """Compare the shares below the prior's quantiles. ``prior`` holds independent draws."""
+    for probability in (0.1, 0.5, 0.9):
+        cut = np.quantile(prior, probability, axis=0)
+        share = (prior <= cut).mean(axis=0)
+        assert_mean(draws <= cut, share, np.sqrt(share * (1 - share) / len(prior)) + 1e-9)
+
+
+def inverse_gamma(rng, shape, scale, size):
+    return scale / rng.gamma(shape, size=size)
+
+
+def constrained_normal(rng, penalty, constraints, size):
+    """Draw from exp(-x' K x / 2) on the null space of the constraints, by dense algebra."""
+    from scipy.linalg import null_space
+
+    basis = null_space(constraints)
+    values, vectors = np.linalg.eigh(basis.T @ penalty @ basis)
+    proper = values > 1e-9
+    noise = rng.normal(size=(size, proper.sum())) / np.sqrt(values[proper])
+    return noise @ (basis @ vectors[:, proper]).T
