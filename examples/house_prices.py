@@ -15,6 +15,7 @@ folder = Path(sys.argv[1] if len(sys.argv) > 1 else "output")
 folder.mkdir(parents=True, exist_ok=True)
 
 sales, cells = staqr.datasets.lucas_county()
+sales = sales[sales.sale_year > sales.year_built]  # the others were often sold as empty lots
 fit = staqr.fit(
     "log(price) ~ C(sale_year) + baths + s(living_area) + s(year_built) + mrf(cell)",
     sales,

@@ -1,6 +1,6 @@
 """Bayesian structured additive quantile regression."""
 
-from staqr import datasets, terms
+from staqr import datasets, presets, terms
 from staqr.api import fit
 from staqr.errors import ConvergenceWarning, StaqrError, StaqrWarning
 from staqr.io.maps import read_map
@@ -15,6 +15,7 @@ __all__ = [
     "StaqrWarning",
     "datasets",
     "fit",
+    "presets",
     "read_map",
     "terms",
 ]

@@ -10,6 +10,7 @@ from staqr.errors import StaqrError, require_positive
 from staqr.io.maps import read_maps
 from staqr.model.build import Specification, build_model
 from staqr.model.frame import as_table
+from staqr.model.model import Model
 from staqr.results.fit import Fit
 from staqr.sampler.problem import Level, Problem
 from staqr.sampler.run import Resources, Schedule, sample
@@ -23,7 +24,8 @@ def fit(
     tau: float | Sequence[float] = 0.5,
     maps: Mapping[str, Any] | None = None,
     terms: Sequence[Term] = (),
-    scale: float | Literal["estimate"] = "estimate",
+    response: Literal["auto", "continuous", "binary"] = "auto",
+    scale: float | Literal["estimate"] | None = None,
     missing: Literal["drop", "raise"] = "drop",
     draws: int | Literal["auto"] = "auto",
     warmup: int | None = None,
@@ -48,6 +50,8 @@ def fit(
         For each column of regions, its map: anything that ``read_map`` takes or returns.
     terms
         Further terms, built-in or your own. A ``Linear`` sets the prior of the linear part.
+    response
+        ``"auto"`` takes 0 and 1, booleans and two labels as binary, and the printed fit says so.
     scale
         The scale of the working likelihood: ``"estimate"`` or a fixed number.
     missing
@@ -75,14 +79,36 @@ def fit(
     StaqrError
         For bad input, before sampling starts.
     """
-    taus = checked_taus(tau)
     schedule = Schedule.checked(draws, warmup, chains, thin, seed)
-    resources = Resources(jobs, executor, progress)
+    spec = Specification(formula, read_maps(maps), terms, missing, response)
+    model = build_model(spec, as_table(data))
+    return fit_model(model, tau, scale, schedule, Resources(jobs, executor, progress))
+
+
+def fit_model(
+    model: Model,
+    tau: Any,
+    scale: Any,
+    schedule: Schedule,
+    resources: Resources,
+    *,
+    scale_prior: tuple[float, float] | None = None,
+    adjusted: bool = False,
+) -> Fit:
+    """Choose the working likelihood at each level, and sample."""
+    taus, binary = checked_taus(tau), model.response.binary
+    if scale is None:
+        scale = 1.0 if binary else "estimate"
     fixed = None if scale == "estimate" else require_positive("scale, unless 'estimate',", scale)
-    model = build_model(Specification(formula, read_maps(maps), terms, missing), as_table(data))
-    rates, prior = np.ones(len(model.data)), (0.001, 0.001 * model.response.unit)
+    if binary and fixed is None and any(term.flat_directions() for term in model.terms):
+        raise StaqrError(
+            "A binary response cannot tell the scale from the size of the coefficients. Leave the "
+            "scale fixed, or give every coefficient a proper prior."
+        )
+    prior = scale_prior or ((0.1, 0.1) if binary else (0.001, 0.001 * model.response.unit))
+    rates = np.ones(len(model.data))
     problem = Problem.of(model, [Level(level, rates, fixed, prior) for level in taus])
-    result = Fit(model, sample(problem, schedule, resources), resources)
+    result = Fit(model, sample(problem, schedule, resources), resources, adjusted)
     result._warn_unless_converged()
     return result
 

@@ -71,3 +71,9 @@ def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
     """Check that ``value`` is one of the named options."""
     if not isinstance(value, str) or value not in choices:
         raise StaqrError(f"{name} must be one of {listing(map(repr, choices))}, not {value!r}.")
+
+
+def require_flag(name: str, value: object) -> None:
+    """Check that ``value`` is True or False."""
+    if not isinstance(value, bool):
+        raise StaqrError(f"{name} must be True or False, not {value!r}.")

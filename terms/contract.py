@@ -44,11 +44,22 @@ class Context:
         The columns of the linear term, ``"Intercept"`` among them if there is one.
     graphs
         The neighbours of the regions in each column that has a map.
+    binary
+        Whether the response is binary.
     """
 
     unit: float = 1.0
     linear: tuple[str, ...] = ()
     graphs: Mapping[str, "Graph"] = field(default_factory=dict)
+    binary: bool = False
+
+    @property
+    def vague_shape(self) -> float:
+        """A default shape for gamma hyperpriors.
+
+        Binary data that a term can separate put no bound on its size, so there the prior must.
+        """
+        return 1.0 if self.binary else 0.001
 
 
 @dataclass(frozen=True)
@@ -68,13 +79,17 @@ class Conditional:
     weights: Array
     response: Array
 
+    def by_distinct_row(self) -> tuple[Array, Array]:
+        """Sum the weights and the weighted response over each distinct row of the design."""
+        index, count = self.design.index, self.design.values.shape[1]
+        totals = np.bincount(index, self.weights * self.response, count)
+        return np.bincount(index, self.weights, count), totals
+
     def cross_products(self) -> tuple[Array, Array]:
         """Return ``Z' W Z`` and ``Z' W response`` as dense arrays."""
-        rows, index = self.design.distinct(), self.design.index
-        weights = np.bincount(index, self.weights, rows.shape[0])
+        rows, (weights, totals) = self.design.distinct(), self.by_distinct_row()
         gram = rows.T @ (rows * weights[:, None])
-        score = rows.T @ np.bincount(index, self.weights * self.response, rows.shape[0])
-        return gram.toarray() if sparse.issparse(gram) else gram, score
+        return gram.toarray() if sparse.issparse(gram) else gram, rows.T @ totals
 
 
 class Term(ABC):
@@ -136,6 +151,10 @@ class Term(ABC):
     def start(self, rng: Random) -> State:
         """Draw a chain's first state."""
         return {}
+
+    def first_coefficients(self) -> Array | None:
+        """Return where chains start; None for a least-squares fit."""
+        return None
 
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
         """Draw hyperparameters given the coefficients."""

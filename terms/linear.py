@@ -50,6 +50,13 @@ class Columnwise(Term):
         # Not a matrix product, whose rounding would depend on how many draws come at once.
         return draws, {INTERCEPT: -(draws * self._centres).sum(1)} if self._centres.any() else {}
 
+    def _unit_vectors(self, chosen: Array) -> dict[str, Array]:
+        """Return the directions of the chosen columns."""
+        positions = np.arange(len(chosen))
+        return {
+            self.columns[k]: (positions == k).astype(float) for k in np.flatnonzero(chosen).tolist()
+        }
+
     def _column_centres(self, data: pd.DataFrame, context: Context) -> Array:
         """Return the columns' means if there is an intercept to take them up, else zeros."""
         if INTERCEPT not in context.linear:
@@ -72,12 +79,15 @@ class Linear(Columnwise):
         One number, or one for each coefficient in the order of the summary.
     prior_covariance, prior_precision
         One of the two: a number, a diagonal or a full matrix. A zero precision is a flat prior.
+    initial
+        Where chains start; by default near the posterior.
     """
 
     _: KW_ONLY
     prior_mean: ArrayLike = 0.0
     prior_covariance: ArrayLike | None = None
     prior_precision: ArrayLike | None = None
+    initial: ArrayLike | None = None
     _mean: Array | None = field(default=None, repr=False)
     _precision: Any = field(default=None, repr=False)
 
@@ -106,8 +116,13 @@ class Linear(Columnwise):
         return self._mean
 
     def flat_directions(self) -> Mapping[str, Array]:
-        flat = self._precision.diagonal() == 0
-        return dict(zip(np.array(self.columns)[flat], np.eye(len(flat))[flat], strict=True))
+        return self._unit_vectors(self._precision.diagonal() == 0)
+
+    def first_coefficients(self) -> Array | None:
+        if self.initial is None:
+            return None
+        values = self._expand("The initial values", self.initial, matrix=False)
+        return np.asarray(values + (np.array(self.columns) == INTERCEPT) * (self._centres @ values))
 
     def _prior_precision(self) -> Array:
         if self.prior_covariance is None:

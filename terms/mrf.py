@@ -30,6 +30,7 @@ class MarkovRandomField(Penalised):
         The column of region labels. ``maps=`` must have a map for it.
     a, b
         Shape and scale of the variance's inverse gamma prior, for a response of unit spread.
+        Both are 0.001 by default; for a binary response the shape is 1.
     """
 
     column: str
@@ -56,7 +57,7 @@ class MarkovRandomField(Penalised):
             )
         adjacency = graph.adjacency()
         degrees = adjacency.sum(axis=0)
-        learned = replace(self, _regions=graph.labels, _unit=context.unit)
+        learned = replace(super().learn(data, context), _regions=graph.labels)
         rows = np.bincount(learned._codes(data), minlength=len(degrees))
         _, parts = connected_components(adjacency, directed=False)
         constraints = _centring(parts, degrees == 0, rows)

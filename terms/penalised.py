@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
+import pandas as pd
 from scipy import sparse
 
 from staqr.errors import require_positive
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.terms.contract import State, Term
+from staqr.terms.contract import Context, State, Term
 
 
 def canonical(matrix: Any) -> Any:
@@ -27,19 +28,23 @@ class InverseGammaVariances(Term):
     The shape is ``a`` and the scale ``b * unit**2``, so the prior follows the response's unit.
     """
 
-    a: float = 0.001
+    a: float | None = None
     b: float = 0.001
     _unit: float = field(default=1.0, repr=False)
+    _shape: float = field(default=1.0, repr=False)
 
     def __post_init__(self) -> None:
-        require_positive(f"{self.name}: a", self.a)
+        require_positive(f"{self.name}: a", 1 if self.a is None else self.a)
         require_positive(f"{self.name}: b", self.b)
+
+    def learn(self, data: pd.DataFrame, context: Context) -> Self:
+        return replace(self, _unit=context.unit, _shape=self.a or context.vague_shape)
 
     def start(self, rng: Random) -> State:
         return {name: self._unit**2 * math.exp(rng.normal(-3.0)) for name in self.variances}
 
     def _log_hyperprior(self, variance: float) -> float:
-        return -(self.a + 1) * math.log(variance) - self.b * self._unit**2 / variance
+        return -(self._shape + 1) * math.log(variance) - self.b * self._unit**2 / variance
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -32,6 +32,7 @@ class PSpline(Penalised):
         The order of the random walk. 1 shrinks towards a constant and 2 towards a line.
     a, b
         Shape and scale of the variance's inverse gamma prior, for a response of unit spread.
+        Both are 0.001 by default; for a binary response the shape is 1.
     """
 
     column: str
@@ -58,11 +59,10 @@ class PSpline(Penalised):
         x = numeric(data, self.column, self.name)
         basis = Basis.over(x, self.knots, self.degree, self.order, self.name)
         learned = replace(
-            self,
+            super().learn(data, context),
             _basis=basis,
             _penalty=canonical(basis.penalty()),
             _rank=basis.size - self.order,
-            _unit=context.unit,
         )
         return replace(learned, _constraints=learned.design(data).column_means()[None])
 

@@ -10,11 +10,11 @@ from staqr.errors import StaqrError, counted, listing, require_choice, unknown
 from staqr.model.expression import columns_in, display_name
 from staqr.model.formula import Formula, read_formula
 from staqr.model.frame import Recipe, describe_missing, select
-from staqr.model.identifiability import flat_columns, require_full_rank
+from staqr.model.identifiability import require_identified
 from staqr.model.maps import Map
 from staqr.model.matrix import one_column
 from staqr.model.model import Model
-from staqr.model.response import Response
+from staqr.model.response import read_response
 from staqr.model.syntax import quote
 from staqr.terms import Context, Linear, Term
 
@@ -27,9 +27,11 @@ class Specification:
     maps: Mapping[str, Map] = field(default_factory=dict)
     terms: Sequence[Term] = ()
     missing: str = "drop"
+    response: str = "auto"
 
     def __post_init__(self) -> None:
         require_choice("missing", self.missing, ["drop", "raise"])
+        require_choice("response", self.response, ["auto", "continuous", "binary"])
         if not isinstance(self.terms, list | tuple) or not all(
             isinstance(term, Term) for term in self.terms
         ):
@@ -46,22 +48,26 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     recipe = Recipe((*expressions, *map(quote, named)), tuple(matrices), {})
     predictors = recipe.inputs(available)
     outcomes = columns_in(formula.response, available)
-    if formula.linear.expressions.count(formula.response):
+    if any(formula.response in matrix.expressions for matrix in matrices):
         raise StaqrError(f"{formula.response} is the response, so it cannot also be a predictor.")
-    for column in spec.maps:
-        if column not in available:
-            raise unknown("column in maps", column, available)
+    for name in spec.maps:
+        if name not in available:
+            raise unknown("column in maps", name, available)
 
     data, notes = _complete_rows(table, list(dict.fromkeys(outcomes + predictors)), spec.missing)
     recipe = recipe.learn(data)
     frame, matrix_columns = recipe.apply(data)
     outcome = display_name(formula.response)
-    response = Response.continuous(outcome, one_column(formula.response, data, recipe.memory))
+    column = one_column(formula.response, data, recipe.memory)
+    response = read_response(outcome, column, spec.response)
+    if response.binary:
+        zero, one = response.labels
+        notes.append(f"The response is binary: {outcome} = {one} counts as 1, and {zero} as 0.")
 
     terms = _terms(formula, matrix_columns, spec.terms)
     linear = terms[0].columns if isinstance(terms[0], Linear) else ()
     graphs = {column: regions._graph for column, regions in spec.maps.items()}
-    context = Context(response.unit, tuple(linear), graphs)
+    context = Context(response.unit, tuple(linear), graphs, response.binary)
     model = Model(
         formula=spec.formula,
         outcome=outcome,
@@ -74,7 +80,7 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
         notes=tuple(notes),
     )
     vars(model)["frame"] = frame  # fill the cache
-    require_full_rank(*flat_columns(model.terms, model.designs))
+    require_identified(model.terms, model.designs, response)
     return model
 
 

@@ -11,7 +11,7 @@ from staqr.errors import StaqrError, unknown
 from staqr.model import syntax
 from staqr.model.expression import columns_in, display_name, parse
 from staqr.model.matrix import Matrix
-from staqr.terms import MarkovRandomField, PSpline, Term
+from staqr.terms import SSVS, AdaptiveLasso, Lasso, MarkovRandomField, PSpline, Term
 
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 
@@ -52,17 +52,24 @@ def _one_column(call: str, arguments: list[str], others: Sequence[str]) -> Any:
     return (ast.unparse(parse(arguments[0])),), None
 
 
+def _sum_of_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
+    """Read ``x1 + x2``. The model's intercept joins the term only if a ``1`` is written."""
+    if len(arguments) != 1:
+        raise StaqrError(f"{call} takes one sum of columns, such as x1 + x2, then options by name.")
+    return (), Matrix(tuple(syntax.products(arguments[0], others, intercept=False)))
+
+
 _TERMS: dict[str, tuple[Any, Reader]] = {
     "s": (PSpline, _one_column),
     "mrf": (MarkovRandomField, _one_column),
+    "lasso": (Lasso, _sum_of_columns),
+    "alasso": (AdaptiveLasso, _sum_of_columns),
+    "ssvs": (SSVS, _sum_of_columns),
 }
 
 
-def read_formula(text: str, columns: Sequence[str], reserved: Collection[str] = ()) -> Formula:
-    """Read and check a formula against the names of the columns.
-
-    ``.`` stands for the columns that are neither ``reserved``, nor in the response, nor in a term.
-    """
+def separate(text: str, columns: Sequence[str]) -> tuple[str, str, list[tuple[str, str]]]:
+    """Return a formula's left side, its linear part, and each other term's name and arguments."""
     sides = syntax.pieces(syntax.normalise(text, columns), "~")
     if len(sides) != 2 or not all(sides):
         raise StaqrError(f"The formula must look like 'y ~ x + s(z)', not {text[:80]!r}.")
@@ -74,12 +81,21 @@ def read_formula(text: str, columns: Sequence[str], reserved: Collection[str] = 
                 raise StaqrError(f"{piece} cannot be subtracted in a formula: leave it out.")
             calls.append((call[1], call[2]))
         else:
-            plain += f"{sign} {piece}"
+            plain += f" {sign} {piece}"
+    return sides[0], plain.strip(), calls
+
+
+def read_formula(text: str, columns: Sequence[str], reserved: Collection[str] = ()) -> Formula:
+    """Read and check a formula against the names of the columns.
+
+    ``.`` stands for the columns that are neither ``reserved``, nor in the response, nor in a term.
+    """
+    response, plain, calls = separate(text, columns)
     if sum(syntax.has_dot(part) for part in [plain, *(inner for _, inner in calls)]) > 1:
         raise StaqrError("Only one part of a formula can take . for all other columns.")
 
     known = dict.fromkeys(columns)
-    used = {*reserved, *columns_in(sides[0], known)}
+    used = {*reserved, *columns_in(response, known)}
 
     def others() -> list[str]:
         return [column for column in columns if column not in used]
@@ -98,7 +114,28 @@ def read_formula(text: str, columns: Sequence[str], reserved: Collection[str] = 
         claim(requests[place].expressions, requests[place].matrix)
     linear = linear or Matrix(tuple(syntax.products(plain, others(), intercept=True)))
     claim((), linear)
-    return Formula(sides[0], linear, tuple(requests[place] for place in sorted(requests)))
+    return _share_intercept(Formula(response, linear, tuple(map(requests.pop, sorted(requests)))))
+
+
+def _share_intercept(formula: Formula) -> Formula:
+    """Keep the intercept in one place, and code the factors of other sums against it."""
+    sums = [r.matrix for r in formula.requests if r.matrix and not r.expressions]
+    taken = sum(() in matrix.products for matrix in sums)
+    if taken > 1:
+        raise StaqrError("Only one term can hold the intercept: write its 1 once.")
+    if not taken and () not in formula.linear.products:
+        return formula
+
+    def without(matrix: Matrix) -> Matrix:
+        return Matrix(((), *filter(None, matrix.products)), drop_intercept=True)
+
+    requests = tuple(
+        dataclasses.replace(r, matrix=without(r.matrix))
+        if r.matrix and r.matrix in sums and () not in r.matrix.products
+        else r
+        for r in formula.requests
+    )
+    return Formula(formula.response, without(formula.linear) if taken else formula.linear, requests)
 
 
 def _request(function: str, inner: str, others: Sequence[str]) -> Request:

@@ -97,9 +97,10 @@ def products(text: str, others: Sequence[str], *, intercept: bool) -> list[Produ
     Patsy recurses once per ``+``, so long sums are handed to it a summand at a time.
     """
     terms: dict[frozenset[str], Product] = {frozenset(): ()} if intercept else {}
-    for position, (sign, piece) in enumerate(split(text, "+-")):
+    summands = split(text, "+-")
+    for position, (sign, piece) in enumerate(summands):
         if not piece:
-            if position:
+            if position and (sign == "-" or position == len(summands) - 1):
                 raise StaqrError(f"A term is missing after a {sign} in the formula.")
             continue
         if piece == "0":

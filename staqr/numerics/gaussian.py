@@ -11,6 +11,9 @@ import math
 from staqr.numerics.jit import Array, helper, kernel
 from staqr.numerics.variates import fill_normal
 
+OVERRELAXATION = -0.8
+"""The correlation of successive whitened draws. It about doubles the effective sample size."""
+
 
 @kernel
 def ground(

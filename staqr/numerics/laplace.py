@@ -6,6 +6,8 @@ Row i has density proportional to ``exp(-rho(r_i) / sigma_i)`` in its residual `
 
 import math
 
+import numpy as np
+
 from staqr.numerics.jit import Array, kernel
 from staqr.numerics.variates import fill_normal, uniform
 
@@ -47,3 +49,47 @@ def draw_weights(
         w = b if shift[i] * (b + a) <= b else a * a / b
         weights[i] = 0.5 / (sigma * w)
         shift[i] = (1.0 - 2.0 * tau) * w
+
+
+@kernel
+def impute(
+    stream: Array,
+    sides: Array,
+    rates: Array,
+    scale: float,
+    tau: float,
+    excess: Array,
+    residual: Array,
+) -> None:
+    """Redraw the residuals of responses that are only known to lie beyond a bound.
+
+    The draw is from the truncated asymmetric Laplace, with ``w`` integrated out. Both of its sides
+    are exponential, so it is exact however far out the bound is. ``excess`` keeps each response's
+    distance from its bound.
+    """
+    for i in range(residual.size):
+        if sides[i] == 0:
+            continue
+        # A bound from above is the mirror image of one from below.
+        level = tau if sides[i] > 0 else 1.0 - tau
+        sigma = sides[i] * scale / rates[i]
+        at_bound = residual[i] - excess[i]
+        bound, drawn = at_bound / sigma, -math.log(uniform(stream)) / level
+        if bound < 0.0:
+            inner = math.expm1((1.0 - level) * bound)
+            if uniform(stream) * (1.0 - level - level * inner) > 1.0 - level:
+                drawn = math.log1p(uniform(stream) * inner) / (1.0 - level)
+            drawn -= bound
+        excess[i] = sigma * drawn
+        residual[i] = at_bound + excess[i]
+
+
+def check_loss(residual: Array, tau: float | Array) -> Array:
+    """Return ``rho(residual)``."""
+    return np.asarray(residual * (tau - (residual < 0)))
+
+
+def log_survival(x: Array, tau: float | Array) -> Array:
+    """Return the log probability that a standard asymmetric Laplace variable exceeds ``x``."""
+    left = np.log1p(-tau * np.exp((1 - tau) * np.minimum(x, 0)))
+    return np.asarray(left - tau * np.maximum(x, 0))

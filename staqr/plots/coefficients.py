@@ -1,6 +1,6 @@
 """Coefficients against the quantile level."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -8,11 +8,19 @@ import pandas as pd
 from staqr.plots import style
 
 
-def across_quantiles(summary: pd.DataFrame, names: Sequence[str], ax: Any) -> Any:
-    """Draw one panel for each coefficient: its mean and interval at every level."""
+def across_quantiles(
+    summary: pd.DataFrame, names: Sequence[str], least_squares: Mapping[str, float], ax: Any
+) -> Any:
+    """Draw one panel for each coefficient: its mean and its (adjusted) interval by level."""
     axes = style.panels(len(names), ax, (3.4, 2.6), across=4)
     for panel, name in zip(axes, names, strict=True):
         part = summary.xs(name, level="parameter")
+        if "adj_lower" in part:
+            part = part.assign(lower=part["adj_lower"], upper=part["adj_upper"])
+        if name in least_squares:
+            line = panel.axhline(least_squares[name], color="#009E73", linestyle="--", linewidth=1)
+            if panel is axes[0]:
+                panel.legend([line], ["least squares"], frameon=False, fontsize="small")
         colours = [style.colour(tau) for tau in part.index]
         panel.fill_between(part.index, part["lower"], part["upper"], color="0.9", linewidth=0)
         panel.plot(part.index, part["mean"], color="0.4", linewidth=1)

@@ -3,24 +3,27 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.results.prediction import effect_table
+from staqr.results.prediction import Predictor, effect_table
 from staqr.results.summary import tabulated_draws
 from staqr.sampler.run import Run
 from staqr.terms import Term
 
 
-def level_position(run: Run, tau: float) -> int:
-    """Find a level among the fitted ones."""
+def level_position(run: Run, tau: float | None) -> int:
+    """Find a level among the fitted ones. If there is only one, it need not be named."""
+    if tau is None and len(run.levels) == 1:
+        return 0
     for position, level in enumerate(run.levels):
         if isinstance(tau, float) and abs(level.tau - tau) < 1e-9:
             return position
     fitted = listing((level.tau for level in run.levels), 20)
-    raise StaqrError(f"tau={tau!r} was not fitted. This fit has {fitted}.")
+    raise StaqrError(f"tau={tau!r} was not fitted. Choose one of {fitted}.")
 
 
 def chosen_levels(run: Run, tau: float | Sequence[float] | None) -> list[int]:
@@ -69,21 +72,45 @@ def parameter_draws(model: Model, run: Run, parameters: Any) -> dict[str, Array]
         for _, names, values in tabulated_draws(model, run)
         for k, name in enumerate(names)
     }
+    return {name: found[name] for name in chosen_names(list(found), parameters)}
+
+
+def chosen_names(known: Sequence[str], parameters: Any) -> list[str]:
+    """Check the names of parameters to plot; by default choose the first twelve."""
     if parameters is None:
-        parameters = list(found)[:12]
+        parameters = known[:12]
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     if not names:
         raise StaqrError("There are no parameters to plot.")
     for name in names:
-        if name not in found:
-            raise unknown("parameter", name, found)
-    return {name: found[name] for name in names}
+        if name not in known:
+            raise unknown("parameter", name, known)
+    return names
 
 
 def coefficient_names(model: Model, run: Run) -> list[str]:
     """List the summary's parameters that are coefficients."""
     terms = {term.name for term in model.terms}
     return [p for name, names, _ in tabulated_draws(model, run) if name in terms for p in names]
+
+
+def least_squares(model: Model, run: Run) -> dict[str, float]:
+    """Regress the response, less the other terms near the median, on the linear columns.
+
+    The result is empty where least squares has no meaning or no unique answer.
+    """
+    columns = [term.design(model.frame) for term in model.terms if term.tabulated]
+    if model.response.sides.any() or not columns:
+        return {}
+    target, matrix = model.response.values, np.hstack(columns)
+    if others := [term for term in model.terms if not term.tabulated]:
+        middle = np.argmin([abs(level.tau - 0.5) for level in run.levels])
+        target = target - Predictor.of(others, run, model.frame).mean()[:, middle]
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1.0
+    solution, _, rank, _ = np.linalg.lstsq(matrix / lengths, target)
+    names = coefficient_names(model, run)
+    return dict(zip(names, solution / lengths, strict=True)) if rank == len(names) else {}
 
 
 def plot_overview(model: Model, run: Run, summary: pd.DataFrame, level: float) -> Any:
@@ -98,7 +125,7 @@ def plot_overview(model: Model, run: Run, summary: pd.DataFrame, level: float) -
     shown = [run.levels[k].tau for k in sorted({0, last // 2, last})]
     figure, rows = style.overview(len(names), len(curves), [len(shown)] * len(spatial))
     if names:
-        coefficients.across_quantiles(summary, names, rows[0])
+        coefficients.across_quantiles(summary, names, {}, rows[0])
     for term, ax in zip(curves, rows[1], strict=True):
         plot_effect(model, run, term, None, level, False, ax)
     for term, axes in zip(spatial, rows[2:], strict=True):

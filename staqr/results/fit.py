@@ -1,28 +1,28 @@
 """The fitted model."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
 from staqr.errors import ConvergenceWarning, StaqrError, require_integer, warn
 from staqr.model.model import Model
-from staqr.results import figures, labels
+from staqr.results import figures, labels, sandwich, selection
+from staqr.results.plotting import Plotting
 from staqr.results.prediction import Predictor, Rows, effect_table
-from staqr.results.summary import convergence_problem, describe, summary_table
+from staqr.results.probability import probability_of_one
+from staqr.results.summary import convergence_problem, describe, summary_table, with_normal_interval
 from staqr.sampler.problem import Problem
 from staqr.sampler.run import Resources, Run, extend
 
 if TYPE_CHECKING:
     import xarray
-    from matplotlib.figure import Figure
 
 
-class Fit:
+class Fit(Plotting):
     """Posterior draws of a model at one or more quantiles. ``staqr.fit`` makes one."""
 
-    def __init__(self, model: Model, run: Run, resources: Resources) -> None:
-        self._model, self._run = model, run
+    def __init__(self, model: Model, run: Run, resources: Resources, adjusted: bool) -> None:
+        self._model, self._run, self._adjusted = model, run, adjusted
         self._resources = Resources(resources.jobs, None, resources.progress)
 
     def __str__(self) -> str:
@@ -50,22 +50,44 @@ class Fit:
         """Return the draws and the response as the tree that ArviZ works on."""
         import xarray
 
-        observed = xarray.Dataset({"response": ("row", self._model.response.values)})
+        observed = xarray.Dataset({"response": ("row", self._model.response.observed)})
         return xarray.DataTree.from_dict({"posterior": self.posterior, "observed_data": observed})
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, burnin: int = 0, adjusted: bool | None = None
+    ) -> pd.DataFrame:
         """Tabulate linear coefficients and hyperparameters, indexed by ``(tau, parameter)``.
 
         The columns are the posterior ``mean`` and ``sd``, the ``lower`` and ``upper`` ends of the
         central interval, the bulk ``ess`` and ``rhat``.
+
+        Parameters
+        ----------
+        level
+            The probability within each interval.
+        burnin
+            Draws to leave out at the start of each chain.
+        adjusted
+            Add the sandwich interval as ``adj_lower`` and ``adj_upper``, as the ``bayesqr`` preset
+            does by default. It is defined for coefficients; other rows hold NaN.
         """
-        return summary_table(self._model, self._run, level)
+        model, run = self._model, self.discard(burnin)._run if burnin else self._run
+        table = summary_table(model, run, level)
+        if self._adjusted if adjusted is None else adjusted:
+            table = with_normal_interval(table, "adj", sandwich.adjusted_errors(model, run), level)
+        return table
+
+    def discard(self, burnin: int) -> "Fit":
+        """Return a new fit without the first ``burnin`` draws of each chain."""
+        run = self._run.without_first(burnin, self._model.terms)
+        return Fit(self._model, run, self._resources, self._adjusted)
 
     def predict(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
         """Return the posterior mean of each quantile: the index of ``data`` by the levels.
 
         Without ``data``, the rows are those that were fitted. Rows with missing values give NaN,
-        with a warning.
+        with a warning. Under ``ssvs()`` this averages over models, and for a binary response it is
+        a quantile of the latent variable.
         """
         rows = Rows.of(self._model, data)
         return rows.table(self._predictor(rows).mean() if len(rows.frame) else None, self._run)
@@ -77,6 +99,38 @@ class Fit:
         rows = Rows.of(self._model, data)
         lower, upper = self._predictor(rows).bounds(level) if len(rows.frame) else (None, None)
         return rows.table(lower, self._run), rows.table(upper, self._run)
+
+    def predict_proba(self, data: pd.DataFrame | None = None) -> pd.Series:
+        """Return the probability that a binary response is 1.
+
+        From several levels it is Kordas's estimate, whose resolution is that of the grid of
+        levels. From a single level it is the probability under the working likelihood.
+        """
+        if not self._model.response.binary:
+            raise StaqrError("predict_proba needs a binary response. Use predict.")
+        rows = Rows.of(self._model, data)
+        values = probability_of_one(self._predictor(rows), self._run) if len(rows.frame) else None
+        return pd.Series(rows.spread(values), index=rows.index, name="probability")
+
+    def selected(self, level: float = 0.95) -> pd.DataFrame:
+        """Mark the coefficients whose credible interval leaves out zero: coefficients by levels."""
+        table = summary_table(self._model, self._run, level)
+        chosen = ((table["lower"] > 0) | (table["upper"] < 0)).unstack("tau")
+        return chosen.loc[figures.coefficient_names(self._model, self._run)]
+
+    def inclusion(self) -> pd.DataFrame:
+        """Return the inclusion probabilities of ``ssvs()``: predictors by levels."""
+        return selection.inclusion(self._model, self._run)
+
+    def median_model(self, tau: float | None = None) -> list[str]:
+        """List the predictors of ``ssvs()`` whose inclusion probability is above one half."""
+        shares = self.inclusion().iloc[:, figures.level_position(self._run, tau)]
+        return list(shares.index[shares > 0.5])
+
+    def top_models(self, tau: float | None = None, count: int = 10) -> pd.DataFrame:
+        """Rank the models of ``ssvs()``, with ``probability``, ``size`` and ``predictors``."""
+        position = figures.level_position(self._run, tau)
+        return selection.top_models(self._model, self._run, position, count)
 
     def effect(self, term: str, level: float = 0.95) -> pd.DataFrame:
         """Return one term's effect, centred over the data, with its band.
@@ -96,52 +150,6 @@ class Fit:
         self._run = extend(problem, self._run, count, self._resources)
         self._warn_unless_converged()
         return self
-
-    def plot(self, level: float = 0.95) -> "Figure":
-        """Draw an overview: the first twelve coefficients, all curves and all maps."""
-        figure: Figure = figures.plot_overview(self._model, self._run, self.summary(level), level)
-        return figure
-
-    def plot_effect(
-        self,
-        term: str,
-        *,
-        tau: float | Sequence[float] | None = None,
-        level: float = 0.95,
-        ax: Any = None,
-    ) -> Any:
-        """Draw a term: curves with bands and a rug, or a map for each level.
-
-        Like all plots, it takes as ``ax`` one Axes for each panel, and returns the Axes if there
-        is one panel and the Figure otherwise.
-        """
-        found = self._model.term(term)
-        return figures.plot_effect(self._model, self._run, found, tau, level, False, ax)
-
-    def plot_significance(
-        self,
-        term: str,
-        *,
-        tau: float | Sequence[float] | None = None,
-        level: float = 0.95,
-        ax: Any = None,
-    ) -> Any:
-        """Map the regions whose interval lies wholly above or below zero."""
-        found = self._model.term(term)
-        return figures.plot_effect(self._model, self._run, found, tau, level, True, ax)
-
-    def plot_trace(
-        self,
-        parameters: str | Sequence[str] | None = None,
-        *,
-        tau: float | Sequence[float] | None = None,
-        ax: Any = None,
-    ) -> Any:
-        """Draw the chains of parameters of the summary; by default the first twelve."""
-        from staqr.plots.chains import traces
-
-        draws = figures.parameter_draws(self._model, self._run, parameters)
-        return traces(draws, {k: self.tau[k] for k in figures.chosen_levels(self._run, tau)}, ax)
 
     def _predictor(self, rows: Rows) -> Predictor:
         return Predictor.of(self._model.terms, self._run, rows.frame)

@@ -81,13 +81,17 @@ class Rows:
             )
         return cls(model.recipe.apply(chosen)[0] if len(chosen) else chosen, table.index, complete)
 
-    def table(self, values: Array | None, run: Run) -> pd.DataFrame:
-        """Lay out values of the complete rows, as (row, tau), over all rows."""
-        filled = np.full((len(self.index), len(run.levels)), np.nan)
+    def spread(self, values: Array | None, *shape: int) -> Array:
+        """Lay out the values of the complete rows over all rows."""
+        filled = np.full((len(self.index), *shape), np.nan)
         if values is not None:
             filled[self.complete] = values
+        return filled
+
+    def table(self, values: Array | None, run: Run) -> pd.DataFrame:
+        """Label the values of the complete rows, given as (row, tau)."""
         columns = pd.Index([level.tau for level in run.levels], name="tau")
-        return pd.DataFrame(filled, index=self.index, columns=columns)
+        return pd.DataFrame(self.spread(values, len(columns)), index=self.index, columns=columns)
 
 
 def effect_table(model: Model, run: Run, term: Term, level: float) -> pd.DataFrame:

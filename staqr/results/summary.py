@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from staqr.errors import counted, listing, require_positive
 from staqr.model.model import Model
@@ -46,6 +47,17 @@ def summary_table(model: Model, run: Run, level: float) -> pd.DataFrame:
         index=pd.MultiIndex.from_product([taus, names], names=["tau", "parameter"]),
         columns=["mean", "sd", "lower", "upper", "ess", "rhat"],
     )
+
+
+def with_normal_interval(
+    table: pd.DataFrame, prefix: str, errors: Array, level: float
+) -> pd.DataFrame:
+    """Add an interval around each coefficient's mean. Hyperparameters, which follow, get NaN."""
+    padded = np.full((len(errors), len(table) // len(errors)), np.nan)
+    padded[:, : errors.shape[1]] = errors
+    reach = ndtri(tails(level)[1]) * padded.ravel()
+    ends = {f"{prefix}_lower": table["mean"] - reach, f"{prefix}_upper": table["mean"] + reach}
+    return table.assign(**ends)
 
 
 def convergence_problem(model: Model, run: Run) -> str | None:
@@ -95,7 +107,8 @@ def facts(model: Model, run: Run) -> dict[str, str]:
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """Round a summary for reading."""
     formats = {"ess": "{:.0f}", "rhat": "{:.3f}"}
-    return table.apply(lambda column: column.map(formats.get(column.name, "{:.4g}").format))
+    texts = table.apply(lambda column: column.map(formats.get(column.name, "{:.4g}").format))
+    return texts.mask(table.isna(), "")
 
 
 def describe(model: Model, run: Run, table: pd.DataFrame) -> str:

@@ -13,7 +13,6 @@ from staqr.sampler.prior import BlockPrior
 from staqr.sampler.state import Chain
 from staqr.terms.contract import Conditional
 
-_CORRELATION = -0.8  # of successive whitened draws; it about doubles the effective sample size
 _PLAIN_SWEEPS = 20  # far from the posterior, overrelaxation would only swing to the other side
 _CHEAP = 2000  # multiplications under which a second trial of each variance is nearly free
 
@@ -71,7 +70,7 @@ class GaussianMove:
         self._before[:] = self._current.vectors
         self._prior.walk(self._gain, self._accept, self._repeats)
 
-        correlation = _CORRELATION if chain.sweeps >= _PLAIN_SWEEPS else 0.0
+        correlation = gaussian.OVERRELAXATION if chain.sweeps >= _PLAIN_SWEEPS else 0.0
         step, current = self._step, self._current
         gaussian.relax(chain.rng.stream, self._before, current.vectors, correlation, step)
         current.factor.backward(step)

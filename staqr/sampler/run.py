@@ -3,6 +3,7 @@
 import math
 import secrets
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ from staqr.sampler.convergence import Diagnosis, diagnose, draws_needed
 from staqr.sampler.problem import Level, Problem
 from staqr.sampler.state import ChainState
 from staqr.sampler.workers import Workers
+from staqr.terms.contract import Term
 
 WARMUP = 400
 MOST_AUTO_DRAWS = 20_000
@@ -86,6 +88,14 @@ class Run:
             for name, values in recorder.draws().items()
         }
         return cls(schedule, levels, states, draws)
+
+    def without_first(self, draws: int, terms: Sequence[Term]) -> "Run":
+        """Return a copy in which the first draws count as warm-up."""
+        count = require_integer("burnin", draws, 0, self.length - 1)
+        schedule = replace(self.schedule, warmup=self.schedule.warmup + count * self.schedule.thin)
+        rest = {name: values[:, count:].copy() for name, values in self.draws.items()}
+        diagnoses = diagnose(terms, rest, scale=self.levels[0].scale is None)
+        return replace(self, schedule=schedule, draws=rest, diagnoses=diagnoses)
 
     def with_room_for(self, length: int) -> "Run":
         """Return a copy whose arrays have ``length`` draws, the new ones still to be made."""

@@ -36,7 +36,8 @@ class Chain:
     """The values that moves read and change.
 
     ``residual`` is the response less the predictor. Given the latent weights it is Gaussian with
-    mean ``shift`` and precision ``weights``. Moves may tune themselves while ``adapting``.
+    mean ``shift`` and precision ``weights``. A response that is only bounded is imputed,
+    ``excess`` beyond its bound. Moves may tune themselves while ``adapting``.
     """
 
     def __init__(self, problem: Problem, level: Level, state: ChainState, warmup: int) -> None:
@@ -49,6 +50,7 @@ class Chain:
         self.tuning = dict(state.tuning)
         self.rng = Random(state.random)
         self.residual, self.weights, self.shift = np.empty((3, len(problem.response.values)))
+        self.excess = np.zeros(len(self.residual) if problem.response.sides.any() else 0)
 
     @property
     def adapting(self) -> bool:
@@ -58,6 +60,7 @@ class Chain:
     def recompute_residual(self) -> None:
         """Compute the residual afresh, which clears the rounding of many small updates."""
         self.residual[:] = self.problem.response.values
+        self.excess[:] = 0.0
         for design, part in zip(self.problem.designs, self.parts, strict=True):
             design.subtract(part, self.residual)
 

@@ -25,6 +25,8 @@ class Sweep:
 
     def __call__(self) -> None:
         chain, level = self._chain, self._chain.level
+        if chain.excess.size:
+            self._impute()
         if level.scale is None:
             self._draw_scale()
         laplace.draw_weights(
@@ -42,6 +44,11 @@ class Sweep:
         for k, term in self._updating:
             states[k] = term.update(states[k], chain.parts[k], chain.scale, chain.rng)
         chain.sweeps += 1
+
+    def _impute(self) -> None:
+        chain, level = self._chain, self._chain.level
+        likelihood = chain.problem.response.sides, level.rates, chain.scale, level.tau
+        laplace.impute(chain.rng.stream, *likelihood, chain.excess, chain.residual)
 
     def _draw_scale(self) -> None:
         """Draw the scale with the latent weights integrated out: inverse gamma in the loss."""
@@ -63,3 +70,7 @@ class Sweep:
             for move in self._moves:
                 move()
             chain.shift[:] = -np.quantile(chain.residual, chain.level.tau)
+        for term, part in zip(chain.problem.terms, chain.parts, strict=True):
+            if (first := term.first_coefficients()) is not None:
+                part[:] = first
+        chain.recompute_residual()

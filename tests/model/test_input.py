@@ -49,7 +49,7 @@ def test_a_bad_argument_is_named(options, message):
         (changed("x", 7, np.inf), "x is infinite or undefined in 1 of the rows, first in row 7"),
         (changed("z", 8, -np.inf), "z is infinite .* row 8"),
         (changed("y", 9, np.inf), "y is infinite .* row 9"),
-        (DATA.assign(y=3.0), "response y is 3 in every row"),
+        (DATA.assign(y=3.0), "response y is 3.0 in every row"),
         (DATA.assign(x=np.nan), r"no complete rows: values are missing in x \(200\)"),
         (DATA[:0], "no rows"),
         (DATA.assign(x=0.1), "constant.*: x|collinear: Intercept, x"),

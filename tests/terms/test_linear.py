@@ -4,8 +4,18 @@ import pytest
 from scipy import stats
 
 from staqr import StaqrError
+from staqr.sampler.state import Chain, ChainState
+from staqr.sampler.sweep import Sweep
 from staqr.terms import Linear
-from tests.support import assert_matches_quadrature, assert_mean, check_loss, grid, quick, toy
+from tests.support import (
+    assert_matches_quadrature,
+    assert_mean,
+    check_loss,
+    grid,
+    make_problem,
+    quick,
+    toy,
+)
 
 rng = np.random.default_rng(3)
 X = rng.normal(1.0, 1.0, 15)
@@ -59,3 +69,12 @@ def test_a_normal_prior_allows_collinear_columns():
 def test_a_bad_prior_is_refused(options, message):
     with pytest.raises(StaqrError, match=message):
         quick("y ~ x", DATA, terms=[Linear(**options)])
+
+
+def test_a_chain_starts_at_the_initial_values():
+    problem = make_problem("y ~ x", DATA, terms=[Linear(initial=[100, -3])])
+    level = problem.levels[0]
+    chain = Chain(problem, level, ChainState.first(problem, level, 0, 0), warmup=0)
+    chain.recompute_residual()
+    Sweep(chain).initialise()
+    np.testing.assert_allclose(problem.response.values - chain.residual, 100 - 3 * X)

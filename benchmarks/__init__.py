@@ -1,0 +1,1 @@
+"""Studies that take too long for the tests. Run one as ``python -m benchmarks.NAME``."""

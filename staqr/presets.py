@@ -1,0 +1,258 @@
+"""Named models: R functions and papers, each as a configuration of the one sampler.
+
+All take ``seed``, ``chains``, ``jobs`` and ``progress`` like ``staqr.fit``, and return a ``Fit``.
+Those that mirror an R function keep its arguments, its defaults and its priors as given.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from staqr.api import fit, fit_model
+from staqr.errors import (
+    StaqrError,
+    listing,
+    require_flag,
+    require_integer,
+    require_positive,
+    unknown,
+)
+from staqr.model import syntax
+from staqr.model.build import Specification, build_model
+from staqr.model.expression import columns_in
+from staqr.model.formula import separate
+from staqr.model.frame import as_table, select
+from staqr.model.matrix import one_column
+from staqr.model.response import read_response
+from staqr.results.fit import Fit
+from staqr.sampler.run import Resources, Schedule
+from staqr.terms import Linear
+
+__all__ = ["bayesqr", "binary_lasso", "geoadditive", "mcmcquantreg", "ssvsquantreg"]
+
+Levels = float | Sequence[float]
+_PAPERS_LEVELS = (0.05, 0.2, 0.5, 0.8, 0.95)
+
+_NORMAL = {"beta0": 0.0, "V0": 100.0}
+_BAYESQR_PRIORS: dict[tuple[bool, bool], dict[str, Any]] = {  # by (binary, alasso)
+    (False, False): _NORMAL | {"shape0": 0.01, "scale0": 0.01},
+    (False, True): dict.fromkeys(
+        ["etasq_shape", "etasq_scale", "sigma_shape", "sigma_scale"], 0.01
+    ),
+    (True, False): _NORMAL,
+    (True, True): dict.fromkeys(["lambdasq_shape", "lambdasq_scale"], 0.01),
+}
+
+
+def bayesqr(
+    formula: str,
+    data: pd.DataFrame,
+    quantile: Levels = 0.5,
+    alasso: bool = False,
+    normal_approx: bool = True,
+    ndraw: int = 5000,
+    keep: int = 1,
+    prior: Mapping[str, Any] | None = None,
+    *,
+    seed: int | None = None,
+    chains: int = 1,
+    jobs: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Fit one of the four models of the R package bayesQR (Benoit and Van den Poel, 2017).
+
+    Parameters
+    ----------
+    formula, data
+        A linear model. A response of 0 and 1, or of two labels, is binary.
+    quantile
+        One level or several.
+    alasso
+        Put the adaptive lasso on every coefficient, the intercept too.
+    normal_approx
+        For a continuous response, fix the scale at 1 and report adjusted intervals.
+    ndraw, keep
+        Sweeps after warm-up, and one in how many to keep.
+    prior
+        ``beta0`` (0) and ``V0`` (100), with ``shape0`` and ``scale0`` for the scale. Under the
+        adaptive lasso, ``etasq_shape``, ``etasq_scale``, ``sigma_shape`` and ``sigma_scale``, or
+        for a binary response ``lambdasq_shape`` and ``lambdasq_scale``. All these are 0.01.
+    """
+    require_flag("alasso", alasso)
+    require_flag("normal_approx", normal_approx)
+    table = as_table(data)
+    left, right = _linear_sides(formula, table)
+    outcome = one_column(left, select(table, columns_in(left, table.columns))[0], {})
+    binary = len(outcome) > 0 and read_response(left, outcome, "auto").binary
+    defaults = _BAYESQR_PRIORS[binary, bool(alasso)]
+    if not isinstance(prior, Mapping | None):
+        raise StaqrError(f"prior must be a dict with some of {listing(defaults)}.")
+    for name, value in (prior or {}).items():
+        if name not in defaults:
+            raise unknown("prior parameter for this model", name, defaults)
+        if name not in _NORMAL:
+            require_positive(name, value)
+    first, second, *scale_prior = {**defaults, **(prior or {})}.values()
+
+    if alasso:
+        options = f"a={float(first)}, b={float(second)}, standardise=False"
+        spec = Specification(f"{left} ~ 0 + alasso(1 + {right}, {options})")
+    else:
+        spec = Specification(formula, terms=[Linear(prior_mean=first, prior_covariance=second)])
+    keep = require_integer("keep", keep, 1)
+    draws = require_integer("ndraw", ndraw, keep) // keep
+    return fit_model(
+        build_model(spec, table),
+        quantile,
+        1.0 if binary or normal_approx else "estimate",
+        Schedule.checked(draws, None, chains, keep, seed),
+        Resources(jobs, None, progress),
+        scale_prior=(scale_prior[0], scale_prior[1]) if scale_prior else None,
+        adjusted=normal_approx and not binary,
+    )
+
+
+def mcmcquantreg(
+    formula: str,
+    data: pd.DataFrame,
+    tau: Levels = 0.5,
+    burnin: int = 1000,
+    mcmc: int = 10_000,
+    thin: int = 1,
+    seed: int | None = None,
+    beta_start: ArrayLike | None = None,
+    b0: ArrayLike = 0.0,
+    B0: ArrayLike = 0.0,
+    *,
+    chains: int = 1,
+    jobs: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Fit the model of MCMCpack's ``MCMCquantreg``, whose scale is fixed at 1.
+
+    Parameters
+    ----------
+    formula, data, tau
+        A linear model, and one level or several.
+    burnin, mcmc, thin
+        Sweeps to discard, sweeps after those, and one in how many to keep.
+    beta_start
+        The first coefficients; by default least squares, shifted to the quantile.
+    b0, B0
+        The prior mean and *precision*. A precision of 0 is a flat prior.
+    """
+    _linear_sides(formula, as_table(data))
+    mean = b0 if np.any(B0) else 0.0
+    prior = Linear(prior_mean=mean, prior_precision=B0, initial=beta_start)
+    options = _mcmcpack_options(burnin, mcmc, thin)
+    options |= {"seed": seed, "chains": chains, "jobs": jobs, "progress": progress}
+    return fit(formula, data, tau=tau, terms=[prior], **options)
+
+
+def ssvsquantreg(
+    formula: str,
+    data: pd.DataFrame,
+    tau: Levels = 0.5,
+    include: str | int | Sequence[str | int] | None = None,
+    burnin: int = 1000,
+    mcmc: int = 10_000,
+    thin: int = 1,
+    seed: int | None = None,
+    pi0a0: float = 1.0,
+    pi0b0: float = 1.0,
+    *,
+    chains: int = 1,
+    jobs: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Fit the model of MCMCpack's ``SSVSquantreg``. The intercept is a candidate like any other.
+
+    Parameters
+    ----------
+    formula, data, tau
+        A linear model, and one level or several. Columns are not standardised.
+    include
+        What is always in: names, or positions that count from 1 at the intercept, as in R.
+    burnin, mcmc, thin
+        Sweeps to discard, sweeps after those, and one in how many to keep.
+    pi0a0, pi0b0
+        The shapes of the beta prior on the probability of inclusion.
+    """
+    left, right = _linear_sides(formula, as_table(data))
+    entries = np.array([] if include is None else include, dtype=object).ravel()
+    forced = [
+        str(entry).replace("(Intercept)", "Intercept")
+        if isinstance(entry, str)
+        else require_integer("A position in include", entry, 1) - 1
+        for entry in entries
+    ]
+    shapes = f"a={require_positive('pi0a0', pi0a0)}, b={require_positive('pi0b0', pi0b0)}"
+    term = f"ssvs(1 + {right}, include={forced}, {shapes}, standardise=False)"
+    options = _mcmcpack_options(burnin, mcmc, thin)
+    options |= {"seed": seed, "chains": chains, "jobs": jobs, "progress": progress}
+    return fit(f"{left} ~ 0 + {term}", data, tau=tau, **options)
+
+
+def binary_lasso(
+    formula: str, data: pd.DataFrame, tau: Levels = 0.5, *, scale: float | str = 1.0, **options: Any
+) -> Fit:
+    """Fit binary quantile regression under a lasso whose penalty has a hierarchical prior.
+
+    Parameters
+    ----------
+    formula, data, tau
+        A linear model, and one level or several. The intercept is not shrunk.
+    scale
+        Only its prior tells the scale from the size of the coefficients, so it is fixed unless
+        this is ``"estimate"``. Then it is inverse gamma (0.1, 0.1) and the intercept N(0, 100).
+    **options
+        Further arguments of ``staqr.fit``.
+    """
+    left, right = _linear_sides(formula, as_table(data))
+    intercept = () in syntax.products(right, ["x"], intercept=True)
+    formula = f"{left} ~ {int(intercept)} + lasso({right} - 1, hierarchical=True)"
+    if scale == "estimate" and intercept:
+        options.setdefault("terms", [Linear(prior_covariance=100.0)])
+    return fit(formula, data, tau=tau, response="binary", **{"scale": scale, **options})
+
+
+def geoadditive(
+    formula: str, data: pd.DataFrame, tau: Levels = _PAPERS_LEVELS, **options: Any
+) -> Fit:
+    """Fit the rent model of Waldmann et al. (2013): splines, a field and a lasso block.
+
+    Parameters
+    ----------
+    formula, data
+        For example ``"rent ~ . + s(area) + s(year) + mrf(district)"``. Unless the formula has a
+        ``lasso()`` of its own, all linear terms but the intercept go into one.
+    tau
+        By default the paper's five levels.
+    **options
+        Further arguments of ``staqr.fit``, ``maps`` among them. The scale is estimated.
+    """
+    left, plain, calls = separate(formula, list(as_table(data).columns))
+    linear = syntax.products(plain, ["x"], intercept=True)
+    if any(linear) and "lasso" not in dict(calls):
+        terms = [f"lasso({plain.lstrip('+ ')} - 1)", *(f"{name}({inner})" for name, inner in calls)]
+        formula = f"{left} ~ {int(() in linear)} + {' + '.join(terms)}"
+    return fit(formula, data, tau=tau, **{"scale": "estimate", **options})
+
+
+def _linear_sides(formula: str, table: pd.DataFrame) -> tuple[str, str]:
+    left, plain, calls = separate(formula, list(table.columns))
+    if calls:
+        raise StaqrError(
+            f"This preset takes linear terms only. For {calls[0][0]}(), use staqr.fit."
+        )
+    return left, plain.lstrip("+ ")
+
+
+def _mcmcpack_options(burnin: int, mcmc: int, thin: int) -> dict[str, Any]:
+    if require_integer("mcmc", mcmc, 1) % require_integer("thin", thin, 1):
+        raise StaqrError(f"mcmc={mcmc} must be a multiple of thin={thin}.")
+    sweeps = {"warmup": require_integer("burnin", burnin, 0), "draws": mcmc // thin, "thin": thin}
+    return {"scale": 1.0, "response": "continuous", **sweeps}

@@ -1,0 +1,126 @@
+"""The plotting methods of a fit. Matplotlib is imported when one of them is called."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from staqr.model.model import Model
+from staqr.results import figures, sandwich, selection
+from staqr.sampler.run import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Plotting(ABC):
+    """The part of ``Fit`` that draws."""
+
+    _model: Model
+    _run: Run
+
+    @property
+    @abstractmethod
+    def tau(self) -> tuple[float, ...]: ...
+
+    @abstractmethod
+    def summary(self, level: float = 0.95) -> pd.DataFrame: ...
+
+    def plot(self, level: float = 0.95) -> "Figure":
+        """Draw an overview: the first twelve coefficients, all curves and all maps."""
+        figure: Figure = figures.plot_overview(self._model, self._run, self.summary(level), level)
+        return figure
+
+    def plot_effect(
+        self,
+        term: str,
+        *,
+        tau: float | Sequence[float] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a term: curves with bands and a rug, or a map for each level.
+
+        Like all plots, it takes as ``ax`` one Axes for each panel, and returns the Axes if there
+        is one panel and the Figure otherwise.
+        """
+        found = self._model.term(term)
+        return figures.plot_effect(self._model, self._run, found, tau, level, False, ax)
+
+    def plot_significance(
+        self,
+        term: str,
+        *,
+        tau: float | Sequence[float] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Map the regions whose interval lies wholly above or below zero."""
+        found = self._model.term(term)
+        return figures.plot_effect(self._model, self._run, found, tau, level, True, ax)
+
+    def plot_trace(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        *,
+        tau: float | Sequence[float] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the chains of parameters of the summary; by default the first twelve."""
+        from staqr.plots.chains import traces
+
+        draws = figures.parameter_draws(self._model, self._run, parameters)
+        return traces(draws, {k: self.tau[k] for k in figures.chosen_levels(self._run, tau)}, ax)
+
+    def plot_coefficients(
+        self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Draw coefficients against the level, with the summary's band and least squares."""
+        from staqr.plots.coefficients import across_quantiles
+
+        names = figures.chosen_names(figures.coefficient_names(self._model, self._run), parameters)
+        lines = figures.least_squares(self._model, self._run)
+        return across_quantiles(self.summary(level), names, lines, ax)
+
+    def plot_posterior(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        *,
+        tau: float | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw histograms at one level, with the adjusted normal density where there is one."""
+        from staqr.plots.chains import histograms
+
+        model, run = self._model, self._run
+        position, names = figures.level_position(run, tau), figures.coefficient_names(model, run)
+        errors = {}
+        if names and not model.response.sides.any():
+            errors = dict(zip(names, sandwich.adjusted_errors(model, run)[position], strict=True))
+        found = figures.parameter_draws(model, run, parameters)
+        draws = {name: values[..., position] for name, values in found.items()}
+        return histograms(draws, errors, self.tau[position], ax)
+
+    def plot_selected(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the intervals of the clearest coefficients, marking those that leave out zero."""
+        from staqr.plots.selection import intervals
+
+        names = [n for n in figures.coefficient_names(self._model, self._run) if n != "Intercept"]
+        chosen = figures.chosen_names(names, names)
+        return intervals(self.summary(level).loc[:, chosen, :], ax)
+
+    def plot_inclusion(self, *, ax: Any = None) -> Any:
+        """Draw the inclusion probabilities of ``ssvs()``."""
+        from staqr.plots.selection import inclusion
+
+        return inclusion(selection.inclusion(self._model, self._run), ax)
+
+    def plot_models(self, tau: float | None = None, count: int = 10, *, ax: Any = None) -> Any:
+        """Draw the most probable models of ``ssvs()`` at one level."""
+        from staqr.plots.selection import models
+
+        position = figures.level_position(self._run, tau)
+        shares = selection.inclusion(self._model, self._run).iloc[:, position]
+        top = selection.top_models(self._model, self._run, position, count)
+        return models(top, shares.sort_values(ascending=False).index, self.tau[position], ax)

@@ -1,0 +1,20 @@
+"""Probabilities of a binary response."""
+
+import numpy as np
+
+from staqr.numerics.jit import Array
+from staqr.numerics.laplace import log_survival
+from staqr.results.prediction import Predictor
+from staqr.sampler.run import Run
+
+
+def probability_of_one(predictor: Predictor, run: Run) -> Array:
+    """Use Kordas's (2006) method over several levels, and the working likelihood at one."""
+    if len(run.levels) > 1:
+        # The latent quantile passes zero between two levels: take the middle of that interval.
+        edges = np.array([0.0, *(level.tau for level in run.levels), 1.0])
+        negative = (predictor.mean() < 0).sum(axis=1)
+        return np.asarray(1 - (edges[negative] + edges[negative + 1]) / 2)
+    tau, scale = run.levels[0].tau, run.draws["scale"].ravel()
+    logarithms = (log_survival(-draws[:, 0] / scale, tau) for _, draws in predictor.chunks())
+    return np.concatenate([np.exp(part).mean(axis=1) for part in logarithms])

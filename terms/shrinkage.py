@@ -1,0 +1,49 @@
+"""The common part of terms that shrink or select the coefficients of columns."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError, listing, require_flag
+from staqr.numerics.jit import Array
+from staqr.terms.contract import INTERCEPT, Context
+from staqr.terms.linear import Columnwise
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Shrinkage(Columnwise):
+    """Base of the terms whose prior is about the *standardised* coefficients.
+
+    These are ``_spreads * coefficients``: the effect of one standard deviation of a column, in
+    robust spreads of the response. Without ``standardise`` they are the coefficients themselves.
+    """
+
+    standardise: bool = True
+    _spreads: Array = field(default_factory=lambda: np.ones(0), repr=False)
+    _unit: float = field(default=1.0, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_flag(f"{self.name}: standardise", self.standardise)
+        if not self.columns:
+            raise StaqrError(f"{self.name} has no columns.")
+
+    def learn(self, data: pd.DataFrame, context: Context) -> Self:
+        if repeated := [column for column in self.columns if column in context.linear]:
+            raise StaqrError(
+                f"These are both linear terms and in {self.name}: {listing(repeated)}. Keep one."
+            )
+        spreads, unit = np.ones(len(self.columns)), 1.0
+        if self.standardise:
+            matrix, unit = self.design(data), context.unit
+            varying = np.array([column != INTERCEPT for column in self.columns])
+            if (constant := varying & (np.ptp(matrix, axis=0) == 0)).any():
+                raise StaqrError(
+                    f"{self.name} cannot standardise constant columns: "
+                    f"{listing(np.array(self.columns)[constant])}. Remove them."
+                )
+            spreads = np.where(varying, matrix.std(axis=0, ddof=1), 1.0) / unit
+        centres = self._column_centres(data, context)
+        return replace(self, _centres=centres, _spreads=spreads, _unit=unit)
