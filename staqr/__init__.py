@@ -4,6 +4,7 @@ from staqr import datasets, presets, terms
 from staqr.api import fit
 from staqr.errors import ConvergenceWarning, StaqrError, StaqrWarning
 from staqr.io.maps import read_map
+from staqr.results.comparison import compare
 from staqr.results.fit import Fit
 
 __version__ = "0.1.0"
@@ -13,6 +14,7 @@ __all__ = [
     "Fit",
     "StaqrError",
     "StaqrWarning",
+    "compare",
     "datasets",
     "fit",
     "presets",

@@ -109,7 +109,7 @@ def fit_model(
     rates = np.ones(len(model.data))
     problem = Problem.of(model, [Level(level, rates, fixed, prior) for level in taus])
     result = Fit(model, sample(problem, schedule, resources), resources, adjusted)
-    result._warn_unless_converged()
+    result._review()
     return result
 
 

@@ -5,7 +5,7 @@ Those that mirror an R function keep its arguments, its defaults and its priors 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from staqr.api import fit, fit_model
 from staqr.errors import (
     StaqrError,
     listing,
+    require_choice,
     require_flag,
     require_integer,
     require_positive,
@@ -31,7 +32,14 @@ from staqr.results.fit import Fit
 from staqr.sampler.run import Resources, Schedule
 from staqr.terms import Linear
 
-__all__ = ["bayesqr", "binary_lasso", "geoadditive", "mcmcquantreg", "ssvsquantreg"]
+__all__ = [
+    "bayesqr",
+    "binary_lasso",
+    "geoadditive",
+    "growth_curves",
+    "mcmcquantreg",
+    "ssvsquantreg",
+]
 
 Levels = float | Sequence[float]
 _PAPERS_LEVELS = (0.05, 0.2, 0.5, 0.8, 0.95)
@@ -239,6 +247,47 @@ def geoadditive(
     if any(linear) and "lasso" not in dict(calls):
         terms = [f"lasso({plain.lstrip('+ ')} - 1)", *(f"{name}({inner})" for name, inner in calls)]
         formula = f"{left} ~ {int(() in linear)} + {' + '.join(terms)}"
+    return fit(formula, data, tau=tau, **{"scale": "estimate", **options})
+
+
+def growth_curves(
+    formula: str,
+    data: pd.DataFrame,
+    tau: Levels = _PAPERS_LEVELS,
+    *,
+    group: str = "id",
+    time: str = "age",
+    random: Literal["dpm", "re"] = "dpm",
+    **options: Any,
+) -> Fit:
+    """Fit the growth model of Waldmann et al. (2013): a smooth trend and three random effects.
+
+    Each individual has an intercept, a slope and a multiple of ``log(t + 1) / (t + 1)**2``, which
+    is the peak of infancy if ``t`` is the age in years.
+
+    Parameters
+    ----------
+    formula, data
+        The response and the covariates, such as ``"bmi ~ sex"``. The trend and the random effects
+        are added unless the formula has them.
+    tau
+        By default the paper's five levels.
+    group, time
+        The columns with the individuals' labels and their ages.
+    random
+        A Dirichlet process mixture, or Gaussian effects.
+    **options
+        Further arguments of ``staqr.fit``. The scale is estimated.
+    """
+    require_choice("random", random, ["dpm", "re"])
+    calls = separate(formula, list(as_table(data).columns))[2]
+    t = syntax.quote(time)
+    if not any(name == "s" and syntax.pieces(inner, ",")[0] == t for name, inner in calls):
+        formula += f" + s({t})"
+    if not {"dpm", "re"} & set(dict(calls)):
+        formula += (
+            f" + {random}(1 + {t} + I(log({t} + 1) / ({t} + 1) ** 2) | {syntax.quote(group)})"
+        )
     return fit(formula, data, tau=tau, **{"scale": "estimate", **options})
 
 

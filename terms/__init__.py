@@ -1,13 +1,16 @@
 """The terms of a predictor, and the contract for writing your own."""
 
 from staqr.terms.contract import Conditional, Context, State, Term
+from staqr.terms.dpm import DPM
 from staqr.terms.lasso import AdaptiveLasso, Lasso
 from staqr.terms.linear import Linear
 from staqr.terms.mrf import MarkovRandomField
 from staqr.terms.pspline import PSpline
+from staqr.terms.random_effects import RandomEffects
 from staqr.terms.ssvs import SSVS
 
 __all__ = [
+    "DPM",
     "SSVS",
     "AdaptiveLasso",
     "Conditional",
@@ -16,6 +19,7 @@ __all__ = [
     "Linear",
     "MarkovRandomField",
     "PSpline",
+    "RandomEffects",
     "State",
     "Term",
 ]

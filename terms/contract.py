@@ -184,10 +184,11 @@ class Term(ABC):
         """Return the design to sample with, if another one mixes better; ``report`` maps back."""
         return self.design(data)
 
-    def report(self, draws: Array) -> tuple[Array, Mapping[str, Array]]:
+    def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
         """Map rows of working coefficients to those of ``design``.
 
-        The second result holds amounts to add to coefficients of the linear term, by column.
+        ``records`` has the hyperparameters of the same draws. The second result hands amounts to
+        the population's part of the model: to the ``"Intercept"``, or to a group term's effects.
         """
         return draws, {}
 
@@ -209,6 +210,10 @@ class Term(ABC):
         """Whether each coefficient means something alone and so belongs in the summary."""
         return False
 
+    def review(self, records: State) -> Sequence[str]:
+        """Return warnings about a finished run's hyperparameters, shaped (chain, draw, tau)."""
+        return ()
+
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return the values of ``columns`` at which to show the effect."""
         values = data[list(self.columns)]
@@ -216,6 +221,26 @@ class Term(ABC):
             points = np.linspace(values.iloc[:, 0].min(), values.iloc[:, 0].max(), 200)
             return pd.DataFrame(points, columns=values.columns)
         return values.drop_duplicates().sort_values(list(self.columns), ignore_index=True)
+
+
+class GroupTerm(Term):
+    """A term in which each ``group`` has its own coefficients for a few ``effects``.
+
+    It reports each group's deviation from the population. It records the population's ``mean``
+    effects, and as ``new`` the deviation of an individual drawn from the population. Its design is
+    zero for a group that it has not seen.
+    """
+
+    group: str
+    effects: Sequence[str]
+
+    @abstractmethod
+    def effect_matrix(self, data: pd.DataFrame) -> Array:
+        """Return the column of each effect."""
+
+    @abstractmethod
+    def is_known(self, data: pd.DataFrame) -> Array:
+        """Mark the rows whose group was fitted."""
 
 
 def overrides(term: Term, method: str) -> bool:

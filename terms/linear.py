@@ -46,7 +46,7 @@ class Columnwise(Term):
         matrix -= self._centres
         return matrix
 
-    def report(self, draws: Array) -> tuple[Array, Mapping[str, Array]]:
+    def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
         # Not a matrix product, whose rounding would depend on how many draws come at once.
         return draws, {INTERCEPT: -(draws * self._centres).sum(1)} if self._centres.any() else {}
 

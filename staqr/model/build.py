@@ -14,6 +14,7 @@ from staqr.model.identifiability import require_identified
 from staqr.model.maps import Map
 from staqr.model.matrix import one_column
 from staqr.model.model import Model
+from staqr.model.population import find_hosts
 from staqr.model.response import read_response
 from staqr.model.syntax import quote
 from staqr.terms import Context, Linear, Term
@@ -68,15 +69,17 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     linear = terms[0].columns if isinstance(terms[0], Linear) else ()
     graphs = {column: regions._graph for column, regions in spec.maps.items()}
     context = Context(response.unit, tuple(linear), graphs, response.binary)
+    terms = [term.learn(frame, context) for term in terms]
     model = Model(
         formula=spec.formula,
         outcome=outcome,
         data=data,
         predictors=tuple(predictors),
         recipe=recipe,
-        terms=tuple(term.learn(frame, context) for term in terms),
+        terms=tuple(terms),
         response=response,
         maps=spec.maps,
+        hosts=find_hosts(terms, frame),
         notes=tuple(notes),
     )
     vars(model)["frame"] = frame  # fill the cache

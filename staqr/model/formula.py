@@ -11,7 +11,16 @@ from staqr.errors import StaqrError, unknown
 from staqr.model import syntax
 from staqr.model.expression import columns_in, display_name, parse
 from staqr.model.matrix import Matrix
-from staqr.terms import SSVS, AdaptiveLasso, Lasso, MarkovRandomField, PSpline, Term
+from staqr.terms import (
+    DPM,
+    SSVS,
+    AdaptiveLasso,
+    Lasso,
+    MarkovRandomField,
+    PSpline,
+    RandomEffects,
+    Term,
+)
 
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 
@@ -43,20 +52,33 @@ class Formula:
     requests: tuple[Request, ...]
 
 
-Reader = Callable[[str, list[str], Sequence[str]], tuple[tuple[str, ...], Matrix | None]]
+Reader = Callable[[str, list[str], Sequence[str]], Any]
+"""From a call's text, its unnamed arguments and the columns that ``.`` stands for, to a request's
+expressions, its matrix and the options that the syntax implies."""
 
 
 def _one_column(call: str, arguments: list[str], others: Sequence[str]) -> Any:
     if len(arguments) != 1:
         raise StaqrError(f"{call} takes one column, then options by name, as in s(x, knots=10).")
-    return (ast.unparse(parse(arguments[0])),), None
+    return (ast.unparse(parse(arguments[0])),), None, {}
 
 
 def _sum_of_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
     """Read ``x1 + x2``. The model's intercept joins the term only if a ``1`` is written."""
     if len(arguments) != 1:
         raise StaqrError(f"{call} takes one sum of columns, such as x1 + x2, then options by name.")
-    return (), Matrix(tuple(syntax.products(arguments[0], others, intercept=False)))
+    return (), Matrix(tuple(syntax.products(arguments[0], others, intercept=False))), {}
+
+
+def _effects_by_group(call: str, arguments: list[str], others: Sequence[str]) -> Any:
+    """Read ``1 + t | id``. As in lme4, the 1 is implied and ``||`` means uncorrelated."""
+    parts = syntax.pieces(arguments[0], "|") if len(arguments) == 1 else []
+    if len(parts) not in (2, 3) or any(parts[1:-1]):
+        raise StaqrError(f"{call} takes effects, a bar and the grouping column: (1 + t | id).")
+    if len(syntax.split(parts[-1], ":/")) > 1:
+        raise StaqrError(f"{call}: make one column that labels the nested groups, and use that.")
+    matrix = Matrix(tuple(syntax.products(parts[0], others, intercept=True)))
+    return (ast.unparse(parse(parts[-1])),), matrix, {"correlated": False} if parts[2:] else {}
 
 
 _TERMS: dict[str, tuple[Any, Reader]] = {
@@ -65,6 +87,8 @@ _TERMS: dict[str, tuple[Any, Reader]] = {
     "lasso": (Lasso, _sum_of_columns),
     "alasso": (AdaptiveLasso, _sum_of_columns),
     "ssvs": (SSVS, _sum_of_columns),
+    "re": (RandomEffects, _effects_by_group),
+    "dpm": (DPM, _effects_by_group),
 }
 
 
@@ -142,7 +166,8 @@ def _request(function: str, inner: str, others: Sequence[str]) -> Request:
     kind, reader = _TERMS[function]
     call = f"{function}({inner[:60]})"
     fields = dataclasses.fields(kind)
-    allowed = [f.name for f in fields if f.name[0] != "_" and not f.name.startswith("column")]
+    unnamed = ("_", "column", "effects", "group")
+    allowed = [field.name for field in fields if not field.name.startswith(unnamed)]
     arguments, options = [], {}
     for argument in syntax.pieces(inner, ","):
         name, *value = syntax.pieces(argument, "=")
@@ -152,7 +177,9 @@ def _request(function: str, inner: str, others: Sequence[str]) -> Request:
             raise unknown(f"option of {function}()", name, allowed)
         else:
             options[name] = _literal(call, name, "=".join(value))
-    return Request(kind, *reader(call, arguments, others), options)
+    expressions, matrix, implied = reader(call, arguments, others)
+    options |= {name: value for name, value in implied.items() if name in allowed}
+    return Request(kind, expressions, matrix, options)
 
 
 def _literal(call: str, name: str, code: str) -> Any:

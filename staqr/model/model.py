@@ -11,6 +11,7 @@ import pandas as pd
 from staqr.errors import StaqrError, unknown
 from staqr.model.frame import Recipe
 from staqr.model.maps import Map
+from staqr.model.population import Hosts
 from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.terms import Term
@@ -32,6 +33,7 @@ class Model:
     terms: tuple[Term, ...]
     response: Response
     maps: Mapping[str, Map]
+    hosts: Hosts
     notes: tuple[str, ...]
 
     @cached_property

@@ -19,10 +19,16 @@ def fill_reducing_order(pattern: Any) -> Array:
     from scipy.sparse.linalg import splu
 
     links = sparse.csc_array(pattern != 0, dtype=np.float64)
-    dominant = sparse.csc_matrix(links + sparse.diags_array(links.sum(axis=0) + 1.0))
-    options = {"SymmetricMode": True}
-    factor = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-    return np.array(factor.perm_c, dtype=np.int64)
+    # A column that touches most others goes last anyway, and would make the search quadratic.
+    crowded = np.diff(links.indptr) > 10 * math.sqrt(links.shape[0])
+    rank, rest = np.empty(len(crowded), dtype=np.int64), np.flatnonzero(~crowded)
+    rank[crowded] = np.arange(len(rest), len(rank))
+    if len(rest):
+        links = links[rest][:, rest]
+        dominant = sparse.csc_matrix(links + sparse.diags_array(links.sum(axis=0) + 1.0))
+        options = {"SymmetricMode": True}
+        rank[rest] = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).perm_c
+    return rank
 
 
 @dataclass(frozen=True, eq=False)

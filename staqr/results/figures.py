@@ -9,10 +9,12 @@ import pandas as pd
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.results.prediction import Predictor, effect_table
+from staqr.results.prediction import effect_table
+from staqr.results.predictor import Predictor
+from staqr.results.sandwich import coefficient_draws
 from staqr.results.summary import tabulated_draws
 from staqr.sampler.run import Run
-from staqr.terms import Term
+from staqr.terms.contract import GroupTerm, Term
 
 
 def level_position(run: Run, tau: float | None) -> int:
@@ -35,7 +37,7 @@ def chosen_levels(run: Run, tau: float | Sequence[float] | None) -> list[int]:
 
 def kind_of(model: Model, term: Term) -> str | None:
     """Tell how a term's effect is drawn: as a ``curve``, on a ``map``, or not at all."""
-    if term.tabulated or len(term.columns) != 1:
+    if term.tabulated or len(term.columns) != 1 or isinstance(term, GroupTerm):
         return None
     if term.columns[0] in model.maps:
         return "map" if model.maps[term.columns[0]]._outlines else None
@@ -103,9 +105,9 @@ def least_squares(model: Model, run: Run) -> dict[str, float]:
     if model.response.sides.any() or not columns:
         return {}
     target, matrix = model.response.values, np.hstack(columns)
-    if others := [term for term in model.terms if not term.tabulated]:
-        middle = np.argmin([abs(level.tau - 0.5) for level in run.levels])
-        target = target - Predictor.of(others, run, model.frame).mean()[:, middle]
+    middle = np.argmin([abs(level.tau - 0.5) for level in run.levels])
+    others = Predictor.of(model, run, model.frame).mean()[:, middle]
+    target = target - others + matrix @ coefficient_draws(model, run)[:, middle].mean(axis=0)
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1.0
     solution, _, rank, _ = np.linalg.lstsq(matrix / lengths, target)

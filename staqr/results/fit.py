@@ -1,21 +1,30 @@
 """The fitted model."""
 
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import pandas as pd
 
 from staqr.errors import ConvergenceWarning, StaqrError, require_integer, warn
 from staqr.model.model import Model
-from staqr.results import figures, labels, sandwich, selection
+from staqr.results import clustering, criteria, figures, labels, sandwich, selection
 from staqr.results.plotting import Plotting
-from staqr.results.prediction import Predictor, Rows, effect_table
+from staqr.results.prediction import Rows, effect_table
+from staqr.results.predictor import Predictor
 from staqr.results.probability import probability_of_one
-from staqr.results.summary import convergence_problem, describe, summary_table, with_normal_interval
+from staqr.results.summary import (
+    concerns,
+    convergence_problem,
+    describe,
+    summary_table,
+    with_normal_interval,
+)
 from staqr.sampler.problem import Problem
 from staqr.sampler.run import Resources, Run, extend
 
 if TYPE_CHECKING:
     import xarray
+
+Groups = Literal["fitted", "population", "new"]
 
 
 class Fit(Plotting):
@@ -82,25 +91,36 @@ class Fit(Plotting):
         run = self._run.without_first(burnin, self._model.terms)
         return Fit(self._model, run, self._resources, self._adjusted)
 
-    def predict(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
+    def predict(
+        self, data: pd.DataFrame | None = None, *, groups: Groups = "fitted"
+    ) -> pd.DataFrame:
         """Return the posterior mean of each quantile: the index of ``data`` by the levels.
 
         Without ``data``, the rows are those that were fitted. Rows with missing values give NaN,
         with a warning. Under ``ssvs()`` this averages over models, and for a binary response it is
         a quantile of the latent variable.
+
+        With random effects, ``groups`` chooses the ``"fitted"`` individuals, the ``"population"``
+        or ``"new"`` individuals. The last two have the same mean but not the same bounds.
         """
-        rows = Rows.of(self._model, data)
-        return rows.table(self._predictor(rows).mean() if len(rows.frame) else None, self._run)
+        rows = Rows.of(self._model, data, groups)
+        return rows.table(
+            self._predictor(rows, groups).mean() if len(rows.frame) else None, self._run
+        )
 
     def credible(
-        self, data: pd.DataFrame | None = None, level: float = 0.95
+        self, data: pd.DataFrame | None = None, level: float = 0.95, *, groups: Groups = "fitted"
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return lower and upper bounds of each fitted quantile, laid out like ``predict``."""
-        rows = Rows.of(self._model, data)
-        lower, upper = self._predictor(rows).bounds(level) if len(rows.frame) else (None, None)
+        rows = Rows.of(self._model, data, groups)
+        lower, upper = (
+            self._predictor(rows, groups).bounds(level) if len(rows.frame) else (None, None)
+        )
         return rows.table(lower, self._run), rows.table(upper, self._run)
 
-    def predict_proba(self, data: pd.DataFrame | None = None) -> pd.Series:
+    def predict_proba(
+        self, data: pd.DataFrame | None = None, *, groups: Groups = "fitted"
+    ) -> pd.Series:
         """Return the probability that a binary response is 1.
 
         From several levels it is Kordas's estimate, whose resolution is that of the grid of
@@ -108,8 +128,12 @@ class Fit(Plotting):
         """
         if not self._model.response.binary:
             raise StaqrError("predict_proba needs a binary response. Use predict.")
-        rows = Rows.of(self._model, data)
-        values = probability_of_one(self._predictor(rows), self._run) if len(rows.frame) else None
+        rows = Rows.of(self._model, data, groups)
+        values = (
+            probability_of_one(self._predictor(rows, groups), self._run)
+            if len(rows.frame)
+            else None
+        )
         return pd.Series(rows.spread(values), index=rows.index, name="probability")
 
     def selected(self, level: float = 0.95) -> pd.DataFrame:
@@ -132,6 +156,20 @@ class Fit(Plotting):
         position = figures.level_position(self._run, tau)
         return selection.top_models(self._model, self._run, position, count)
 
+    def clusters(self, tau: float | None = None, *, term: str | None = None) -> pd.Series:
+        """Return each group's cluster under ``dpm()``, numbered from 1 by falling size."""
+        found = clustering.mixture_term(self._model, self._run, term)
+        return clustering.clusters(found, self._run, figures.level_position(self._run, tau))
+
+    def cluster_counts(self, *, term: str | None = None) -> pd.DataFrame:
+        """Return the posterior of the number of clusters: counts by levels."""
+        found = clustering.mixture_term(self._model, self._run, term)
+        return clustering.cluster_counts(found, self._run)
+
+    def dic(self) -> pd.DataFrame:
+        """Return for each level the ``dic``, the mean ``deviance`` and the effective ``p_dic``."""
+        return criteria.dic(self._model, self._run)
+
     def effect(self, term: str, level: float = 0.95) -> pd.DataFrame:
         """Return one term's effect, centred over the data, with its band.
 
@@ -148,12 +186,14 @@ class Fit(Plotting):
         count = require_integer("draws", draws, 1)
         problem = Problem.of(self._model, self._run.levels)
         self._run = extend(problem, self._run, count, self._resources)
-        self._warn_unless_converged()
+        self._review()
         return self
 
-    def _predictor(self, rows: Rows) -> Predictor:
-        return Predictor.of(self._model.terms, self._run, rows.frame)
+    def _predictor(self, rows: Rows, groups: Groups) -> Predictor:
+        return Predictor.of(self._model, self._run, rows.frame, groups)
 
-    def _warn_unless_converged(self) -> None:
+    def _review(self) -> None:
         if problem := convergence_problem(self._model, self._run):
             warn(problem, ConvergenceWarning)
+        for text in concerns(self._model, self._run):
+            warn(text)

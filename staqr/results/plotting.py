@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from staqr.model.model import Model
-from staqr.results import figures, sandwich, selection
+from staqr.results import clustering, figures, sandwich, selection, trajectories
 from staqr.sampler.run import Run
 
 if TYPE_CHECKING:
@@ -124,3 +124,38 @@ class Plotting(ABC):
         shares = selection.inclusion(self._model, self._run).iloc[:, position]
         top = selection.top_models(self._model, self._run, position, count)
         return models(top, shares.sort_values(ascending=False).index, self.tau[position], ax)
+
+    def plot_population(
+        self, along: str | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Draw the population's quantiles ``along`` a column, the others at typical values."""
+        return trajectories.plot_population(self._model, self._run, along, level, ax)
+
+    def plot_trajectories(
+        self,
+        groups: Sequence[Any] | None = None,
+        *,
+        tau: float | Sequence[float] | None = None,
+        along: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw some individuals' quantiles with their observations; by default four."""
+        levels = figures.chosen_levels(self._run, tau)
+        return trajectories.plot_individuals(self._model, self._run, groups, levels, along, ax)
+
+    def plot_clusters(
+        self,
+        tau: float | None = None,
+        *,
+        along: str | None = None,
+        term: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw individuals' quantiles in a colour for each cluster."""
+        model, run = self._model, self._run
+        mixture, position = (
+            clustering.mixture_term(model, run, term),
+            figures.level_position(run, tau),
+        )
+        found = clustering.clusters(mixture, run, position)
+        return trajectories.plot_clusters(model, run, mixture, found, position, along, ax)

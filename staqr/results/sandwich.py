@@ -5,7 +5,7 @@ import numpy as np
 from staqr.errors import StaqrError
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.results.prediction import Predictor
+from staqr.results.predictor import Predictor
 from staqr.sampler.run import Run
 
 
@@ -26,7 +26,7 @@ def adjusted_errors(model: Model, run: Run) -> Array:
     """
     if model.response.sides.any():
         raise StaqrError("Adjusted intervals need a continuous response that is not censored.")
-    predictor, draws = Predictor.of(model.terms, run, model.frame), coefficient_draws(model, run)
+    predictor, draws = Predictor.of(model, run, model.frame), coefficient_draws(model, run)
     draws = (draws - draws.mean(axis=0)) / max(len(draws) - 1, 1)
     errors = np.empty(draws.shape[1:])
     for k, level in enumerate(run.levels):

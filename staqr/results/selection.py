@@ -23,8 +23,7 @@ def _indicators(model: Model, run: Run) -> tuple[list[str], Array]:
 def inclusion(model: Model, run: Run) -> pd.DataFrame:
     """Return the share of draws that include each candidate."""
     names, draws = _indicators(model, run)
-    columns = pd.Index([level.tau for level in run.levels], name="tau")
-    return pd.DataFrame(draws.mean(axis=0).T, pd.Index(names, name="predictor"), columns)
+    return pd.DataFrame(draws.mean(axis=0).T, pd.Index(names, name="predictor"), run.taus)
 
 
 def top_models(model: Model, run: Run, position: int, count: Any) -> pd.DataFrame:

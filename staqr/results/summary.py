@@ -81,6 +81,16 @@ def convergence_problem(model: Model, run: Run) -> str | None:
     )
 
 
+def concerns(model: Model, run: Run) -> list[str]:
+    """Collect what the terms have to say about their own draws."""
+    found: list[str] = []
+    for term in model.terms:
+        prefix = f"{term.name}."
+        own = {n.removeprefix(prefix): v for n, v in run.draws.items() if n.startswith(prefix)}
+        found += term.review(own)
+    return found
+
+
 def convergence_line(model: Model, run: Run) -> str:
     """Say in one sentence whether the chains converged."""
     if problem := convergence_problem(model, run):
@@ -115,7 +125,7 @@ def describe(model: Model, run: Run, table: pd.DataFrame) -> str:
     """Write the printed fit."""
     lines = ["Bayesian quantile regression"]
     lines += [f"{name + ':':<10}{text}" for name, text in facts(model, run).items()]
-    lines += [*model.notes, convergence_line(model, run)]
+    lines += [*model.notes, *concerns(model, run), convergence_line(model, run)]
     for tau, part in table.groupby("tau"):
         rows = formatted(part.droplevel("tau").rename_axis(None))
         lines += ["", f"tau = {tau:g}", rows.to_string(max_rows=60)]

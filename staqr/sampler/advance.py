@@ -82,12 +82,13 @@ class Recorder:
         for term, working, records in zip(
             terms, self._problem.split(self._coefficients), self._records, strict=True
         ):
-            draws[term.name], amounts = term.report(working)
+            arrays = {name: np.array(values) for name, values in records.items()}
+            draws[term.name], amounts = term.report(working, arrays)
             transfers += list(amounts.items())
-            draws |= {f"{term.name}.{name}": np.array(values) for name, values in records.items()}
-        # By the contract, amounts go to columns of the linear term, which comes first.
+            draws |= {f"{term.name}.{name}": values for name, values in arrays.items()}
         for column, amount in transfers:
-            draws[terms[0].name][:, terms[0].columns.index(column)] += amount
+            for name, direction in self._problem.hosts.get(column, {}).items():
+                draws[name] += amount[:, None] * direction
         draws["scale"] = np.array(self._scales)
         for name, values in draws.items():
             if not np.isfinite(values).all():

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from staqr.errors import StaqrError
 from staqr.model.model import Model
+from staqr.model.population import Hosts
 from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
@@ -41,6 +42,7 @@ class Problem:
     response: Response
     levels: tuple[Level, ...]
     blocks: tuple[Block, ...]
+    hosts: Hosts
 
     @classmethod
     def of(cls, model: Model, levels: Sequence[Level]) -> "Problem":
@@ -52,7 +54,7 @@ class Problem:
             for chosen in group_terms(terms, designs, precisions)
             if terms[chosen[0]].gaussian
         )
-        return cls(terms, designs, model.response, tuple(levels), blocks)
+        return cls(terms, designs, model.response, tuple(levels), blocks, model.hosts)
 
     def split(self, coefficients: Array) -> list[Array]:
         """Cut the last axis of all coefficients into one view for each term."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from staqr.errors import require_integer
 from staqr.sampler import memory
@@ -70,6 +71,11 @@ class Run:
     def length(self) -> int:
         """The draws of each chain."""
         return int(self.draws["scale"].shape[1])
+
+    @property
+    def taus(self) -> pd.Index:
+        """The levels, as the labels of a table."""
+        return pd.Index([level.tau for level in self.levels], name="tau")
 
     @property
     def bytes_per_draw(self) -> int:

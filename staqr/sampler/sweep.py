@@ -17,8 +17,8 @@ class Sweep:
         self._chain = chain
         terms = list(enumerate(chain.problem.terms))
         self._moves: list[Callable[[], None]] = [
-            *(RedrawMove(k, chain) for k, term in terms if overrides(term, "redraw")),
             *(GaussianMove(block, chain) for block in chain.problem.blocks),
+            *(RedrawMove(k, chain) for k, term in terms if overrides(term, "redraw")),
         ]
         self._updating = [(k, term) for k, term in terms if overrides(term, "update")]
         self._scaled = [(k, term) for k, term in terms if term.scaled]

@@ -6,7 +6,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 from staqr import StaqrError, StaqrWarning
-from staqr.results import prediction
+from staqr.results import predictor
 from tests.support import lattice, quick, toy
 
 DATA = toy(300)
@@ -48,7 +48,7 @@ def test_the_printed_fit_says_what_was_done(fit):
 
 
 def test_predictions_and_bounds_come_from_the_draws_of_the_predictor(monkeypatch):
-    monkeypatch.setattr(prediction, "_CHUNK_VALUES", 1500)
+    monkeypatch.setattr(predictor, "_CHUNK_VALUES", 1500)
     fit = quick("y ~ x + mrf(region)", DATA, maps={"region": lattice(4)}, tau=[0.1, 0.9])
     linear, field = fit.posterior["linear"].values, fit.posterior["mrf(region)"].values
     draws = linear[..., :1] + linear[..., 1:] * NEW.x.to_numpy() + field[..., NEW.region]

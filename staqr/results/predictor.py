@@ -1,0 +1,76 @@
+"""The predictor's posterior at some rows. Its draws exist for a chunk of rows at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from staqr.model.model import Model, checked
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.results.summary import tails
+from staqr.sampler.run import Run
+from staqr.terms.contract import GroupTerm
+
+_CHUNK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Designs for some rows, each with its term's draws as (chain, draw, tau, coefficient)."""
+
+    designs: Sequence[Design]
+    draws: Sequence[Array]
+
+    @classmethod
+    def of(cls, model: Model, run: Run, frame: pd.DataFrame, groups: str = "fitted") -> "Predictor":
+        """Sum all terms over the rows of a model frame.
+
+        Groups are the ``"fitted"`` ones where known, the ``"population"``, or ``"new"`` ones.
+        """
+        designs = {term.name: checked(term, term.design(frame), len(frame)) for term in model.terms}
+        draws = {name: run.draws[name] for name in designs}
+        for term in model.terms:
+            if not isinstance(term, GroupTerm):
+                continue
+            effects, known = term.effect_matrix(frame), term.is_known(frame) & (groups == "fitted")
+            if groups != "population" and not known.all():
+                new = run.draws[name := f"{term.name}.new"]
+                designs[name] = Design.of(effects * ~known[:, None])
+                draws[name] = new - new.mean(axis=(0, 1))  # its mean is zero, less sampling error
+            # The hosts of the mean effects hold what they can represent of them. Add the rest.
+            for column, effect in zip(effects.T, term.effects, strict=True):
+                for host, direction in model.hosts.get(effect, {}).items():
+                    column -= designs[host].dot(direction)
+            name = f"{term.name}.mean"
+            designs[name], draws[name] = Design.of(effects), run.draws[name]
+            if groups != "fitted":
+                del designs[term.name], draws[term.name]
+        return cls(list(designs.values()), list(draws.values()))
+
+    def mean(self) -> Array:
+        """Return the posterior mean as (row, tau)."""
+        pairs = zip(self.designs, self.draws, strict=True)
+        return np.asarray(sum(design.dot(draws.mean(axis=(0, 1)).T) for design, draws in pairs))
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield rows and their draws as (row, tau, draw), chain after chain."""
+        chains, length, levels = self.draws[0].shape[:3]
+        matrices = [design.distinct() for design in self.designs]
+        step = max(_CHUNK_VALUES // (chains * length * levels), 1)
+        for start in range(0, len(self.designs[0].index), step):
+            rows, total = slice(start, start + step), np.zeros(())
+            for design, matrix, draws in zip(self.designs, matrices, self.draws, strict=True):
+                part, flat = matrix[design.index[rows]], draws.reshape(-1, design.size)
+                if not design.is_dense:  # touch only the coefficients of these rows
+                    used = np.unique(part.indices)
+                    part, flat = part[:, used], flat[:, used]
+                total = total + part @ flat.T
+            yield rows, total.reshape(len(total), -1, levels).transpose(0, 2, 1)
+
+    def bounds(self, level: float) -> Array:
+        """Return the ends of central intervals as (2, row, tau)."""
+        probabilities = tails(level)
+        parts = [np.quantile(draws, probabilities, axis=2) for _, draws in self.chunks()]
+        return np.concatenate(parts, axis=1)

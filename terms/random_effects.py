@@ -1,0 +1,107 @@
+"""Gaussian random intercepts and slopes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from staqr.errors import require_flag
+from staqr.numerics.jit import Array
+from staqr.numerics.variates import Random
+from staqr.terms.contract import Axes, State
+from staqr.terms.grouped import Grouped
+
+_LKJ_SHAPE = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects(Grouped):
+    """Normal effects for each group, ``re(1 + t | id)``.
+
+    Parameters
+    ----------
+    effects
+        ``"Intercept"`` and numeric columns.
+    group
+        The column of group labels.
+    correlated
+        Whether a group's effects are correlated, under an LKJ(2) prior. In a formula, ``||`` in
+        place of ``|`` turns this off.
+    a, b
+        Shape and scale of each variance's inverse gamma prior, as for ``PSpline``.
+    """
+
+    correlated: bool = field(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_flag(f"{self.name}: correlated", self.correlated)
+
+    @property
+    def name(self) -> str:
+        return f"re({self.group})"
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(combinations(range(len(self.effects)), 2)) if self.correlated else []
+
+    @property
+    def variances(self) -> Sequence[str]:
+        # A partial correlation r enters as the positive number (1 + r) / (1 - r).
+        return [*super().variances, *(f"odds {pair}" for pair in self._pairs)]
+
+    def start(self, rng: Random) -> State:
+        return super().start(rng) | {f"odds {pair}": 1.0 for pair in self._pairs}
+
+    def structure(self) -> Any:
+        if not self._pairs:
+            return None
+        block = np.ones((len(self.effects),) * 2)
+        return sparse.kron(sparse.eye_array(len(self._groups)), block, format="csr")
+
+    def precision(self, state: State) -> Array:
+        if not self._pairs:
+            return np.tile(1 / self._variances(state), len(self._groups))
+        inverse = np.linalg.inv(self._correlation_root(state)) / np.sqrt(self._variances(state))
+        return np.tile((inverse.T @ inverse).ravel(), len(self._groups))
+
+    def log_prior(self, state: State) -> float:
+        """Add the partial correlations, which are independent and beta under the LKJ prior."""
+        total = super().log_prior(state)
+        for pair in self._pairs:
+            odds = state[f"odds {pair}"]
+            shape = _LKJ_SHAPE + (len(self.effects) - 2 - pair[0]) / 2
+            unexplained = math.log(odds) - 2 * math.log1p(odds)  # log(1 - r^2), less a constant
+            total += (shape - len(self._groups) / 2) * unexplained - math.log(odds)
+        return total
+
+    def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
+        """Draw the population's mean, of which the groups are a sample, and a new individual."""
+        root = np.sqrt(self._variances(state))[:, None] * self._correlation_root(state)
+        error, new = rng.standard_normal((2, len(self.effects))) @ root.T
+        sample = coefficients.reshape(len(self._groups), -1).mean(axis=0)
+        return {**state, "mean": sample + error / math.sqrt(len(self._groups)), "new": new}
+
+    def record(self, state: State) -> State:
+        if not self._pairs:
+            return super().record(state)
+        root = self._correlation_root(state)
+        correlations = np.array([root[a] @ root[b] for a, b in self._pairs])
+        return {**super().record(state), "correlation": correlations}
+
+    def hyperparameter_axes(self) -> Mapping[str, Axes]:
+        pairs = [f"{self.effects[a]}, {self.effects[b]}" for a, b in self._pairs]
+        return {**super().hyperparameter_axes(), "correlation": {f"{self.name}.pair": pairs}}
+
+    def _correlation_root(self, state: State) -> Array:
+        """Build the correlations' Cholesky factor from the partial correlations."""
+        root = np.eye(len(self.effects))
+        for column, row in self._pairs:
+            odds = state[f"odds {column, row}"]
+            root[row, column] = root[row, row] * (odds - 1) / (odds + 1)
+            root[row, row] *= 2 * math.sqrt(odds) / (odds + 1)
+        return root
