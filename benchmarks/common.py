@@ -12,6 +12,9 @@ import pandas as pd
 
 import staqr
 from staqr.numerics.diagnostics import ess_and_rhat
+from staqr.sampler.advance import advance
+from staqr.sampler.problem import Problem
+from staqr.sampler.workers import one_blas_thread
 
 DATA = Path(os.environ.get("STAQR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 MUNICH = "rentsqm ~ bath + kitchen + cheating + s(area) + s(yearc) + mrf(district)"
@@ -92,6 +95,14 @@ def our_speed(fit_with, draws):
     kept = [v.values[0] for name, v in fit.posterior.items() if not name.endswith(".included")]
     ess = min(least_ess(values.reshape(draws, -1)) for values in kept)
     return Speed(ess, call - setup, call)
+
+
+def seconds_per_sweep(fit, sweeps):
+    """Continue a fit's first chain three times, and take the fastest."""
+    problem, state = Problem.of(fit._model, fit._run.levels), fit._run.states[0][0]
+    with one_blas_thread():
+        runs = [advance(problem, 0, state, state.sweeps + sweeps, 0, sweeps) for _ in range(3)]
+    return min(run.seconds for run in runs) / sweeps
 
 
 def show(rows):

@@ -58,7 +58,8 @@ def fit(
         ``"drop"`` leaves out incomplete rows, and the printed fit counts them; or ``"raise"``.
     draws
         Draws to keep from each chain. ``"auto"`` goes on until every parameter has a bulk ESS of
-        400 and an R-hat of at most 1.02, and warns if 20,000 draws do not get there.
+        400 and an R-hat of at most 1.02, and warns if 50,000 sweeps do not get there. Levels that
+        need more sweeps than others are thinned more.
     warmup
         Sweeps of each chain before the first draw is kept; 400 by default.
     chains

@@ -21,7 +21,6 @@ from staqr.terms.penalised import canonical
 # Priors of the base measure, for standardised effects and a response of unit spread.
 _BASE_MEAN_VARIANCE = 100.0
 _BASE_VARIANCE_SHAPE, _BASE_VARIANCE_SCALE = 2.0, 1.0
-_FIRST_CLUSTERS = 20  # surplus clusters merge readily; missing ones are slow to appear
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,14 +80,11 @@ class DPM(Grouped):
         return np.append(state["locations"].take(state["labels"], axis=0), 0 * self._sizes)
 
     def start(self, rng: Random) -> State:
-        noise = rng.standard_normal((self.components, len(self.effects)))
-        locations = 0.5 * np.sqrt(self._squared_units) * noise
-        locations[0] = 0.0
-        weights = 1.0 * (np.arange(self.components) < _FIRST_CLUSTERS)
+        # One cluster: distinct ones soon split off, whereas overlapping ones merge slowly.
         return super().start(rng) | {
             "labels": np.zeros(len(self._groups), dtype=np.int64),
-            "locations": locations,
-            "weights": weights / weights.sum(),
+            "locations": np.zeros((self.components, len(self.effects))),
+            "weights": 1.0 * (np.arange(self.components) == 0),
             "base_variance": self._squared_units,
             "concentration": 1.0,
         }

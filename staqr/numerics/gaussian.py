@@ -95,19 +95,21 @@ def constrain(vectors: Array) -> float:
 
 
 @kernel
-def relax(stream: Array, before: Array, after: Array, correlation: float, step: Array) -> None:
+def relax(
+    stream: Array, before: Array, after: Array, correlation: float, noise: Array, step: Array
+) -> None:
     """Overrelax: write ``P (h + u_new)`` to ``step``, with ``u_new = c u + sqrt(1 - c^2) z``.
 
     ``u`` is the current point, whitened under the hyperparameters ``before`` their Metropolis
     moves; it is independent of them, so it carries over to those ``after``. The constraints hide
-    its remaining directions, which are filled in with fresh noise.
+    its remaining directions, which are filled in with fresh ``noise``.
     """
     fill_normal(stream, step)
+    fill_normal(stream, noise)
     spread = math.sqrt(1.0 - correlation * correlation)
-    for v in range(1, len(before)):
-        extra = (1.0 / spread - 1.0) * _overlap(before, v, step)
-        for j in range(step.size):
-            step[j] += extra * before[v, j]
     for j in range(step.size):
         step[j] = after[0, j] - correlation * before[0, j] + spread * step[j]
+    for v in range(1, len(before)):
+        for j in range(step.size):
+            step[j] += correlation * noise[v - 1] * before[v, j]
     _project(after, len(after), step)

@@ -73,14 +73,18 @@ def draw_labels(
 ) -> None:
     """Draw each group's cluster given the locations and weights.
 
-    A uniform slice under the current cluster's weight (Walker, 2007) leaves only the few heavier
-    ones to be compared. ``order`` lists the clusters by falling weight.
+    Clusters too light to matter are mostly spared by a slice under ``min(weight, light)`` (Kalli,
+    Griffin and Walker, 2011), which is exact. ``order`` lists the clusters by falling weight.
     """
     size, scores = locations.shape[1], np.empty(weights.size)
+    light, offsets = 0.1 / labels.size, np.empty(weights.size)
+    for k in range(weights.size):
+        offsets[k] = math.log(max(weights[k], light))
     for group in range(labels.size):
-        least, count, best = uniform(stream) * weights[labels[group]], 0, -math.inf
+        least, count, best = uniform(stream) * min(weights[labels[group]], light), 0, -math.inf
         while count < order.size and weights[order[count]] >= least:
-            k, score = order[count], 0.0
+            k = order[count]
+            score = offsets[k]
             for a in range(size):
                 slope = evidence[group, a, size]
                 for b in range(size):

@@ -4,8 +4,11 @@ The matrix of those shares has an entry for every pair of groups, so it is never
 is needed of it follows from cross-tabulating a clustering against each draw.
 """
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
+from scipy.special import xlogy
 
 from staqr.errors import StaqrError, listing
 from staqr.model.model import Model
@@ -46,28 +49,62 @@ def cluster_counts(term: GroupTerm, run: Run) -> pd.DataFrame:
 
 
 def consensus(draws: Array) -> Array:
-    """Minimise Binder's loss: take the best of some draws, then move groups while it helps."""
-    draws = np.array([np.unique(draw, return_inverse=True)[1] for draw in draws])
-    best = max(_evenly(draws, _CANDIDATES), key=lambda labels: _agreement(labels, draws))
+    """Minimise the expected variation of information (Wade and Ghahramani, 2018).
+
+    Start from the best of some draws; then move groups, or merge two clusters, while that helps.
+    """
+    draws = np.array([_compact(draw) for draw in draws])
+    candidates, best, least = list(_evenly(draws, _CANDIDATES)), draws[0], np.inf
     while True:
-        # How many more of a cluster's other members a group is usually with than apart from.
-        own = best[:, None] == np.arange(best.max() + 1)
-        together = sum(_crosstab(draw, best)[draw] for draw in draws) / len(draws) - own
-        moved = np.argmax(together - (own.sum(axis=0) - own) / 2, axis=1)
-        if _agreement(moved, draws) <= _agreement(best, draws):
+        losses = [_loss(_tables(draws, labels)) for labels in candidates]
+        if min(losses) > least - 1e-9:
             return np.asarray(best)
-        best = moved
+        best, least = _compact(candidates[np.argmin(losses)]), min(losses)
+        tables = _tables(draws, best)
+        candidates = [_reassigned(best, draws, tables), _merged(best, tables)]
 
 
-def _agreement(labels: Array, draws: Array) -> float:
-    """Sum, over the pairs that ``labels`` joins, their posterior share together less one half."""
-    joined = np.mean([np.sum(_crosstab(draw, labels) ** 2) for draw in draws])
-    return float(joined - np.sum(np.bincount(labels) ** 2) / 2)
+def _loss(tables: Array) -> float:
+    """Return the variation of information, up to a constant and a factor."""
+    sizes = tables[0].sum(axis=0)
+    return float(xlogy(sizes, sizes).sum() - 2 * xlogy(tables, tables).sum() / len(tables))
 
 
-def _crosstab(rows: Array, columns: Array) -> Array:
-    height, width = rows.max() + 1, columns.max() + 1
-    return np.bincount(rows * width + columns, minlength=height * width).reshape(height, width)
+def _reassigned(labels: Array, draws: Array, tables: Array) -> Array:
+    """Move every group to the cluster that would lower the loss most if it moved alone."""
+
+    def growth(counts: Array) -> Array:
+        return np.asarray(xlogy(counts + 1, counts + 1) - xlogy(counts, counts))
+
+    def cost(tables: Array) -> Array:
+        shared = sum(growth(table)[draw] for table, draw in zip(tables, draws, strict=True))
+        return -2 * np.asarray(shared) / len(draws)
+
+    sizes, own = np.bincount(labels), labels[:, None] == np.arange(labels.max() + 1)
+    staying = cost(np.maximum(tables - 1, 0)) + growth(sizes - 1)
+    return np.asarray(np.where(own, staying, cost(tables) + growth(sizes)).argmin(axis=1))
+
+
+def _merged(labels: Array, tables: Array) -> Array:
+    """Merge the two clusters whose union lowers the loss most."""
+
+    def change(pair: tuple[int, int]) -> float:
+        both = tables[..., pair]
+        return _loss(both.sum(axis=2, keepdims=True)) - _loss(both)
+
+    kept, dropped = min(combinations(range(tables.shape[2]), 2), key=change, default=(0, 0))
+    return np.asarray(np.where(labels == dropped, kept, labels))
+
+
+def _tables(draws: Array, labels: Array) -> Array:
+    """Cross-tabulate each draw against a clustering: (draw, its cluster, the clustering's)."""
+    height, width = draws.max() + 1, labels.max() + 1
+    cells = [np.bincount(draw * width + labels, minlength=height * width) for draw in draws]
+    return np.reshape(cells, (len(draws), height, width))
+
+
+def _compact(labels: Array) -> Array:
+    return np.asarray(np.cumsum(np.bincount(labels) > 0)[labels] - 1)
 
 
 def _evenly(draws: Array, most: int) -> Array:

@@ -1,7 +1,7 @@
 """The symbolic work for one block, done once and shared by all chains and quantiles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -11,7 +11,7 @@ from scipy import sparse
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.sampler.grouping import is_compact
+from staqr.sampler.grouping import group_terms, is_compact
 from staqr.terms.contract import Term
 
 _LAPACK_FROM = 40  # columns from which LAPACK factorises a dense block faster than the kernel
@@ -41,6 +41,7 @@ class Block:
     ``coefficients`` locates the block's coefficients, in its order, among all of the model's.
     ``entries``, ``anchors`` and ``least`` are described in ``numerics.gaussian``. Cross-products
     between two terms go through ``border_pairs`` if one is compact, and ``head_pairs`` if not.
+    A block ``walks`` its variances, ``draws`` its coefficients, or both.
     """
 
     members: tuple[Member, ...]
@@ -52,9 +53,32 @@ class Block:
     least: Array
     border_pairs: tuple[tuple[Operand, Operand], ...]
     head_pairs: Any
+    walks: bool = True
+    draws: bool = True
 
 
-def plan_block(
+def plan_blocks(
+    terms: Sequence[Term], designs: Sequence[Design], precisions: Sequence[Any], unit: float
+) -> tuple[Block, ...]:
+    """Group the Gaussian terms and analyse each block.
+
+    A trial variance costs a factorisation. Where a border makes that dear, the variances walk in
+    smaller blocks, and the joint block is factorised once a sweep to draw the coefficients.
+    """
+    blocks, model = [], (terms, designs, precisions, unit)
+    for chosen in group_terms(terms, designs, precisions):
+        large = [k for k in chosen if not is_compact(designs[k])]
+        if 0 < len(large) < len(chosen):
+            parts = [large, *([k] for k in chosen if k not in large)]
+            walking = [part for part in parts if any(terms[k].variances for k in part)]
+            blocks.append(replace(_plan_block(chosen, *model), walks=False))
+            blocks += [replace(_plan_block(part, *model), draws=False) for part in walking]
+        else:
+            blocks.append(_plan_block(chosen, *model))
+    return tuple(blocks)
+
+
+def _plan_block(
     chosen: Sequence[int],
     terms: Sequence[Term],
     designs: Sequence[Design],

@@ -1,6 +1,5 @@
 """Which parameters are watched, and how long to go on."""
 
-import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -52,12 +51,27 @@ def diagnose(
     return diagnoses
 
 
-def draws_needed(diagnoses: dict[str, Diagnosis], draws: int) -> int:
-    """Estimate the draws a chain needs to converge; ``draws`` itself if it has."""
-    if not any(diagnosis.failed.any() for diagnosis in diagnoses.values()):
-        return draws
-    ess = min(diagnosis.ess.min() for diagnosis in diagnoses.values())
-    rhat = max(diagnosis.rhat.max() for diagnosis in diagnoses.values())
+def growth_needed(diagnoses: dict[str, Diagnosis], sweeps: Array, most: int) -> Array:
+    """Say by what factor each level's chains should grow: 1 if they have converged or cannot."""
+    ess = np.min([diagnosis.ess.min(axis=1) for diagnosis in diagnoses.values()], axis=0)
+    rhat = np.max([diagnosis.rhat.max(axis=1) for diagnosis in diagnoses.values()], axis=0)
     # Both 1 / ESS and R-hat - 1 fall like 1 / draws. A short run exaggerates them.
-    factor = max(LEAST_ESS / ess, (rhat - 1) / (MOST_RHAT - 1))
-    return math.ceil(draws * min(max(factor, 1.25), 3.0))
+    factors = np.maximum(LEAST_ESS / ess, (rhat - 1) / (MOST_RHAT - 1))
+    hopeless = (sweeps >= most / 10) & (sweeps * factors > 3 * most)
+    limited = np.minimum(np.clip(factors, 1.25, 3.0), np.maximum(most / sweeps, 1.0))
+    return np.asarray(np.where((factors <= 1) | hopeless, 1.0, limited))
+
+
+def cheapest_growth(needed: Array, thins: Array, room: float) -> tuple[float, Array]:
+    """Split each level's growth into more draws, the same for all, and more thinning of its own.
+
+    Levels keep equally many draws, but the median should not run as long as the hardest tail.
+    ``room`` limits the factor on the draws.
+    """
+    options = {min(factor / parts, room) for factor in [1.0, *needed] for parts in (1, 2)}
+
+    def cost(growth: float) -> float:
+        return round(float(growth * thins @ np.ceil(needed / growth - 1e-9)), 6)
+
+    best = min(sorted({max(option, 1.0) for option in options}, reverse=True), key=cost)
+    return best, np.ceil(needed / best - 1e-9).astype(np.int64)

@@ -68,11 +68,13 @@ class GaussianMove:
         self._prior.refresh()
         self._current.evaluate()
         self._before[:] = self._current.vectors
-        self._prior.walk(self._gain, self._accept, self._repeats)
+        if self._block.walks:
+            self._prior.walk(self._gain, self._accept, self._repeats)
 
-        correlation = gaussian.OVERRELAXATION if chain.sweeps >= _PLAIN_SWEEPS else 0.0
-        step, current = self._step, self._current
-        gaussian.relax(chain.rng.stream, self._before, current.vectors, correlation, step)
+        correlation = gaussian.OVERRELAXATION if self._block.draws else 1.0
+        correlation *= chain.sweeps >= _PLAIN_SWEEPS
+        step, current, stream = self._step, self._current, chain.rng.stream
+        gaussian.relax(stream, self._before, current.vectors, correlation, self._noise, step)
         current.factor.backward(step)
         chain.coefficients[self._block.coefficients] += step
         for products in self._products:

@@ -50,7 +50,6 @@ def group_terms(
         border = [c for c in clusters if any((k, other) in links for k in c for other in head)]
         blocks.append(head.union(*border))
     blocks += [cluster for cluster in clusters if not any(cluster <= block for block in blocks)]
-    blocks += [{k} for k in range(len(terms)) if k not in gaussian]
     return sorted(tuple(sorted(block)) for block in blocks)
 
 

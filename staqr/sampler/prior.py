@@ -58,7 +58,8 @@ class BlockPrior:
         """
         chain, random = self._chain, self._chain.rng.random
         for member, term, name, key in self._variances:
-            state, step = chain.hyperparameters[member.term], chain.tuning.get(key, 0.5)
+            state = chain.hyperparameters[member.term]
+            step = chain.tuning.get(key) or 3 / math.sqrt(10 + len(member.ranks))
             log_prior, accepted = term.log_prior(state), True
             for _ in range(repeats):
                 jump = step * (0.5 + random())

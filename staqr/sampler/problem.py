@@ -14,8 +14,7 @@ from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.sampler.block import Block, plan_block
-from staqr.sampler.grouping import group_terms
+from staqr.sampler.block import Block, plan_blocks
 from staqr.terms.contract import Term, overrides
 
 
@@ -49,11 +48,7 @@ class Problem:
         """Check the terms against the contract, group them and analyse each block."""
         terms, designs = model.terms, model.designs
         precisions = [_checked_precision(*pair) for pair in zip(terms, designs, strict=True)]
-        blocks = tuple(
-            plan_block(chosen, terms, designs, precisions, model.response.unit)
-            for chosen in group_terms(terms, designs, precisions)
-            if terms[chosen[0]].gaussian
-        )
+        blocks = plan_blocks(terms, designs, precisions, model.response.unit)
         return cls(terms, designs, model.response, tuple(levels), blocks, model.hosts)
 
     def split(self, coefficients: Array) -> list[Array]:

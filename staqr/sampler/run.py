@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import require_integer
+from staqr.numerics.jit import Array
 from staqr.sampler import memory
 from staqr.sampler.advance import STRIDE, Draws, Recorder, Stretch, advance, kept
-from staqr.sampler.convergence import Diagnosis, diagnose, draws_needed
+from staqr.sampler.convergence import Diagnosis, cheapest_growth, diagnose, growth_needed
 from staqr.sampler.problem import Level, Problem
 from staqr.sampler.state import ChainState
 from staqr.sampler.workers import Workers
 from staqr.terms.contract import Term
 
 WARMUP = 400
-MOST_AUTO_DRAWS = 20_000
+MOST_AUTO_SWEEPS = 50_000  # of a chain after warm-up, times the user's thinning
+_AUTO_BYTES = 1e9  # of draws, from which an automatic run thins instead of keeping more
 _FIRST_AUTO_DRAWS = 1600  # over all chains
 _STRETCH_SECONDS = 0.25
 
@@ -59,12 +61,17 @@ class Resources:
 
 @dataclass(eq=False)
 class Run:
-    """The chains' states by level and chain, and their draws as (chain, draw, tau, ...)."""
+    """The chains' states by level and chain, and their draws as (chain, draw, tau, ...).
+
+    At each level, draw ``j`` (from 1) was made at sweep ``warmups + j * thins``.
+    """
 
     schedule: Schedule
     levels: tuple[Level, ...]
     states: list[list[ChainState]]
     draws: Draws
+    warmups: Array
+    thins: Array
     diagnoses: dict[str, Diagnosis] = field(default_factory=dict)
 
     @property
@@ -93,24 +100,32 @@ class Run:
             name: np.empty((chains, 0, len(levels), *values.shape[1:]), values.dtype)
             for name, values in recorder.draws().items()
         }
-        return cls(schedule, levels, states, draws)
+        warmups, thins = (np.full(len(levels), n) for n in (schedule.warmup, schedule.thin))
+        return cls(schedule, levels, states, draws, warmups, thins)
 
     def without_first(self, draws: int, terms: Sequence[Term]) -> "Run":
         """Return a copy in which the first draws count as warm-up."""
         count = require_integer("burnin", draws, 0, self.length - 1)
-        schedule = replace(self.schedule, warmup=self.schedule.warmup + count * self.schedule.thin)
         rest = {name: values[:, count:].copy() for name, values in self.draws.items()}
         diagnoses = diagnose(terms, rest, scale=self.levels[0].scale is None)
-        return replace(self, schedule=schedule, draws=rest, diagnoses=diagnoses)
+        return replace(
+            self, warmups=self.warmups + count * self.thins, draws=rest, diagnoses=diagnoses
+        )
 
-    def with_room_for(self, length: int) -> "Run":
-        """Return a copy whose arrays have ``length`` draws, the new ones still to be made."""
+    def with_room_for(self, length: int, thinning: Array | None = None) -> "Run":
+        """Return a copy with ``length`` draws, the new ones still to be made.
+
+        ``thinning`` multiplies each level's own.
+        """
         memory.require_room(length, self.schedule.thin, self.bytes_per_draw)
+        steps = np.ones_like(self.thins) if thinning is None else thinning
         draws = {}
         for name, values in self.draws.items():
             draws[name] = np.zeros((len(values), length, *values.shape[2:]), values.dtype)
-            draws[name][:, : self.length] = values
-        return replace(self, states=[list(row) for row in self.states], draws=draws, diagnoses={})
+            for k, step in enumerate(steps):
+                draws[name][:, : self.length // step, k] = values[:, step - 1 :: step, k]
+        states = [list(row) for row in self.states]
+        return replace(self, states=states, draws=draws, thins=self.thins * steps, diagnoses={})
 
 
 def sample(problem: Problem, schedule: Schedule, resources: Resources) -> Run:
@@ -118,15 +133,17 @@ def sample(problem: Problem, schedule: Schedule, resources: Resources) -> Run:
     run = Run.empty(problem, schedule)
     if schedule.draws != "auto":
         return extend(problem, run, schedule.draws, resources)
-    most = min(MOST_AUTO_DRAWS, memory.most_draws(run.bytes_per_draw))
     run = run.with_room_for(_on_stride(max(_FIRST_AUTO_DRAWS // schedule.chains, 100)))
     with _Driver(problem, resources) as driver:
         while True:
             driver.fill(run)
-            length = min(_on_stride(draws_needed(run.diagnoses, run.length)), most)
-            if length <= run.length:
+            sweeps, most = run.length * run.thins, MOST_AUTO_SWEEPS * schedule.thin
+            needed = growth_needed(run.diagnoses, sweeps, most)
+            if (needed == 1).all():
                 return run
-            run = run.with_room_for(length)
+            room = _AUTO_BYTES / (run.length * run.bytes_per_draw)
+            growth, thinning = cheapest_growth(needed, run.thins, room)
+            run = run.with_room_for(_on_stride(math.ceil(run.length * growth - 1e-6)), thinning)
 
 
 def extend(problem: Problem, run: Run, draws: int, resources: Resources) -> Run:
@@ -170,11 +187,10 @@ class _Driver:
 
     def fill(self, run: Run) -> None:
         """Advance every chain until the run's arrays are full, then diagnose them."""
-        schedule, workers = run.schedule, self._workers
-        goal = schedule.warmup + run.length * schedule.thin
+        workers, goals = self._workers, (run.warmups + run.length * run.thins).tolist()
         keys = [(v, c) for v, row in enumerate(run.states) for c in range(len(row))]
-        waiting = deque((v, c) for v, c in keys if run.states[v][c].sweeps < goal)
-        remaining = sum(goal - run.states[v][c].sweeps for v, c in keys)
+        waiting = deque((v, c) for v, c in keys if run.states[v][c].sweeps < goals[v])
+        remaining = sum(goals[v] - run.states[v][c].sweeps for v, c in keys)
         self._bar.total += remaining
         stretches = 0
         while waiting or len(workers):
@@ -182,13 +198,14 @@ class _Driver:
                 level, chain = key = waiting.popleft()
                 state = run.states[level][chain]
                 strides = 1 + int(_STRETCH_SECONDS / self._seconds_per_sweep / STRIDE)
-                until = min((state.sweeps // STRIDE + strides) * STRIDE, goal)
-                workers.submit(key, advance, level, state, until, schedule.warmup, schedule.thin)
+                until = min((state.sweeps // STRIDE + strides) * STRIDE, goals[level])
+                keeping = int(run.warmups[level]), int(run.thins[level])
+                workers.submit(key, advance, level, state, until, *keeping)
             key, stretch = workers.next()
             sweeps = self._file(run, key, stretch)
             remaining, stretches = remaining - sweeps, stretches + 1
             self._seconds_per_sweep = stretch.seconds / sweeps
-            if stretch.state.sweeps < goal:
+            if stretch.state.sweeps < goals[key[0]]:
                 waiting.append(key)
             # The first stretch runs here, so that kernels compile once; its time says little.
             if len(keys) > 1:
@@ -200,7 +217,7 @@ class _Driver:
     def _file(self, run: Run, key: tuple[int, int], stretch: Stretch) -> int:
         level, chain = key
         before = run.states[level][chain].sweeps
-        first = kept(before, run.schedule.warmup, run.schedule.thin)
+        first = kept(before, run.warmups[level], run.thins[level])
         for name, values in stretch.draws.items():
             run.draws[name][chain, first : first + len(values), level] = values
         run.states[level][chain] = stretch.state

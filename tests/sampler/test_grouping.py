@@ -6,7 +6,11 @@ from tests.support import lattice, make_problem, toy
 
 def blocks(formula, data, **options):
     problem = make_problem(formula, data, **options)
-    return [[problem.terms[m.term].name for m in block.members] for block in problem.blocks]
+    return [
+        [problem.terms[m.term].name for m in block.members]
+        for block in problem.blocks
+        if block.draws
+    ]
 
 
 def test_unrelated_terms_are_drawn_apart():

@@ -57,9 +57,18 @@ def test_auto_continues_until_everything_has_converged():
     assert "Converged" in str(fit)
 
 
+def test_auto_thins_a_hard_level_and_does_not_prolong_an_easy_one():
+    fit = fitted(tau=[0.02, 0.5], draws="auto")
+    hard, easy = fit._run.thins
+    assert hard > easy
+    assert f"thinned by {hard}/{easy}" in str(fit)
+    direct = fitted(tau=0.02, draws=fit.posterior.sizes["draw"], thin=int(hard))
+    xr.testing.assert_identical(fit.posterior.sel(tau=[0.02]), direct.posterior)
+
+
 def test_at_the_cap_a_warning_names_the_parameters(monkeypatch):
-    monkeypatch.setattr(run, "MOST_AUTO_DRAWS", 450)
-    with pytest.warns(staqr.ConvergenceWarning, match=r"450 draws a chain: .*s\(z\).* at tau 0.01"):
+    monkeypatch.setattr(run, "MOST_AUTO_SWEEPS", 450)
+    with pytest.warns(staqr.ConvergenceWarning, match=r"draws a chain: .*s\(z\).* at tau 0.01"):
         staqr.fit("y ~ s(z)", DATA, tau=0.01, scale="estimate", seed=1, jobs=1)
 
 

@@ -1,0 +1,114 @@
+import itertools
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import betaln, softmax
+from sklearn.metrics import adjusted_rand_score
+
+import staqr
+from staqr.numerics.variates import Random
+from staqr.results.clustering import consensus
+from staqr.terms import Linear, dpm, sticks
+from tests.support import (
+    assert_follows_prior,
+    assert_mean,
+    inverse_gamma,
+    joint_draws,
+    make_problem,
+    quick,
+)
+
+
+def test_the_joint_distribution_is_preserved(monkeypatch):
+    monkeypatch.setattr(dpm, "_BASE_MEAN_VARIANCE", 1.0)  # so that the chain can cross its prior
+    rows = pd.DataFrame({"id": list("aabbcde"), "t": [-1.0, 1, -1, 1, 1, -1, 1]})
+    formula = "y ~ dpm(1 + t | id, a=3, b=1, components=4, concentration=(2, 1))"
+    problem = make_problem(formula, rows, scale=0.4, terms=[Linear(prior_covariance=1.0)])
+
+    def statistics(chain):
+        state = chain.hyperparameters[1]
+        record, own = problem.terms[1].record(state), chain.parts[1].reshape(6, 2)
+        within = own[0] - own[-1] - state["locations"][state["labels"][0]]
+        hyper = [*record["variance"], *record["base_variance"], record["concentration"]]
+        labels = [record["clusters"], state["labels"][0], state["weights"][0]]
+        effects = [*own[-1], *(own[0] - own[1]), *within, *record["new"], *record["mean"]]
+        return [*chain.parts[0], *hyper, *labels, *effects]
+
+    rng, size = np.random.default_rng(1), 200_000
+    variance, base = inverse_gamma(rng, 3, 1, (size, 2)), inverse_gamma(rng, 2, 1, (size, 2))
+    alpha, centre = rng.gamma(2, size=size), rng.normal(size=(size, 2))
+    breaks = np.column_stack([rng.beta(1, alpha[:, None], (size, 3)), np.ones(size)])
+    weights = breaks * np.cumprod(np.column_stack([np.ones(size), 1 - breaks[:, :3]]), axis=1)
+    labels = (rng.random((size, 6, 1)) > weights.cumsum(axis=1)[:, None, :3]).sum(axis=2)
+    locations = rng.normal(size=(size, 4, 2)) * np.sqrt(base)[:, None]
+    within = rng.normal(size=(size, 6, 2)) * np.sqrt(variance)[:, None]
+    own = np.take_along_axis(locations, labels[..., None], axis=1) + within
+    average = (weights[..., None] * locations).sum(axis=1)
+    clusters = (labels[:, :5, None] == np.arange(4)).any(axis=1).sum(axis=1)
+    prior = [rng.normal(size=size), variance, base, alpha, clusters, labels[:, 0], weights[:, 0]]
+    prior += [centre, own[:, 0] - own[:, 1], within[:, 0], own[:, 5] - average, centre + average]
+    assert_follows_prior(joint_draws(problem, statistics, 25_000), np.column_stack(prior))
+
+
+def test_splits_merges_and_swaps_alone_give_the_exact_posterior_of_the_labels():
+    points, alpha = np.array([-1.0, -0.4, 0.9, 1.6]), 1.3
+    evidence, base = np.column_stack([np.full(4, 2.0), 2 * points])[:, None], np.array([[0.5, 0.0]])
+    states = np.array(list(itertools.product(range(3), repeat=4)))
+
+    def log_posterior(labels):
+        counts = np.bincount(labels, minlength=3)
+        prior = betaln(1 + counts[:2], alpha + 4 - counts.cumsum()[:2]).sum()
+        covariance = 0.5 * np.eye(4) + 2.0 * (labels[:, None] == labels)
+        return prior + stats.multivariate_normal(cov=covariance).logpdf(points)
+
+    rng, labels, visited = Random.seeded(1), np.zeros(4, dtype=np.int64), []
+    for _ in range(60_000):
+        labels, _ = sticks.regroup(labels, 3, evidence, base, alpha, rng)
+        visited.append(labels.copy())
+
+    def features(labels):
+        return np.column_stack([labels == 0, labels == 2, labels == np.roll(labels, 1, axis=1)])
+
+    exact = softmax([log_posterior(state) for state in states]) @ features(states)
+    assert_mean(features(np.array(visited))[None], exact)
+
+
+def test_the_consensus_ignores_label_switching_and_needs_no_matrix_of_pairs():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(0, 4, 20_000)
+    noisy = np.where(rng.random((60, 20_000)) < 0.15, rng.integers(0, 6, (60, 20_000)), truth)
+    draws = np.array([rng.permutation(100)[draw] for draw in noisy], dtype=np.int16)
+    tracemalloc.start()
+    found = consensus(draws)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert adjusted_rand_score(truth, found) > 0.99
+    assert peak < 20_000**2 / 4  # far under one byte a pair
+
+
+@pytest.fixture(scope="module")
+def study():
+    return staqr.datasets.simulate_growth(250, seed=1)
+
+
+@pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")
+def test_the_growth_preset_recovers_groups_and_effects(study):
+    truth = pd.Series(study.attrs["effects"])
+    options = {"draws": 400, "chains": 2, "seed": 1, "jobs": 1, "progress": False}
+    fit = staqr.presets.growth_curves("bmi ~ " + " + ".join(truth.index), study, 0.5, **options)
+    found, groups = fit.clusters(), study.groupby("id").latent_group.first()
+    assert adjusted_rand_score(groups, found[groups.index]) > 0.9
+    assert found.value_counts().index.tolist() == [1, 2, 3, 4]
+    assert fit.cluster_counts()[0.5].sum() == pytest.approx(1)
+    summary = fit.summary().loc[0.5]
+    assert ((summary["mean"] - truth) / summary.sd).abs().max() < 3.5
+    assert not summary.index.str.contains("labels|weight|mean").any()
+    assert len(fit.plot_clusters().get_legend().get_texts()) == 4
+
+
+def test_a_binding_truncation_is_reported(study):
+    with pytest.warns(staqr.StaqrWarning, match="truncation at 2 components binds"):
+        quick("bmi ~ s(age) + dpm(1 + age | id, components=2)", study)
