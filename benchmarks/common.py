@@ -99,8 +99,13 @@ def our_speed(fit_with, draws):
 
 def seconds_per_sweep(fit, sweeps):
     """Continue a fit's first chain three times, and take the fastest."""
-    problem, state = Problem.of(fit._model, fit._run.levels), fit._run.states[0][0]
-    with one_blas_thread():
+    problem, state = (
+        Problem.of(
+            fit._model, fit._run.levels, fit._run.schedule.moves, fit._run.schedule.cholesky
+        ),
+        fit._run.states[0][0],
+    )
+    with one_blas_thread:
         runs = [advance(problem, 0, state, state.sweeps + sweeps, 0, sweeps) for _ in range(3)]
     return min(run.seconds for run in runs) / sweeps
 

@@ -6,6 +6,7 @@ from staqr.errors import ConvergenceWarning, StaqrError, StaqrWarning
 from staqr.io.maps import read_map
 from staqr.results.comparison import compare
 from staqr.results.fit import Fit
+from staqr.validation import cross_validate
 
 __version__ = "0.1.0"
 
@@ -15,6 +16,7 @@ __all__ = [
     "StaqrError",
     "StaqrWarning",
     "compare",
+    "cross_validate",
     "datasets",
     "fit",
     "presets",

@@ -1,19 +1,23 @@
 """``staqr.fit``: from a formula and a table to a fit."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from staqr.calibration.levels import calibrated_levels
 from staqr.errors import StaqrError, require_positive
+from staqr.io.checkpoint import Checkpoint
 from staqr.io.maps import read_maps
 from staqr.model.build import Specification, build_model
 from staqr.model.frame import as_table
 from staqr.model.model import Model
 from staqr.results.fit import Fit
-from staqr.sampler.problem import Level, Problem
-from staqr.sampler.run import Resources, Schedule, sample
+from staqr.sampler.driver import Resources, sample
+from staqr.sampler.level import Level
+from staqr.sampler.run import Schedule
 from staqr.terms import Term
 
 
@@ -25,15 +29,18 @@ def fit(
     maps: Mapping[str, Any] | None = None,
     terms: Sequence[Term] = (),
     response: Literal["auto", "continuous", "binary"] = "auto",
-    scale: float | Literal["estimate"] | None = None,
+    scale: float | Literal["calibrated", "estimate"] | None = None,
     missing: Literal["drop", "raise"] = "drop",
     draws: int | Literal["auto"] = "auto",
     warmup: int | None = None,
     chains: int = 4,
     thin: int = 1,
     seed: int | None = None,
+    moves: Literal["auto", "gibbs"] = "auto",
+    cholesky: Literal["auto", "builtin", "cholmod"] = "auto",
     jobs: int | None = None,
     executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Fit:
     """Fit a structured additive model to quantiles of a response.
@@ -53,7 +60,9 @@ def fit(
     response
         ``"auto"`` takes 0 and 1, booleans and two labels as binary, and the printed fit says so.
     scale
-        The scale of the working likelihood: ``"estimate"`` or a fixed number.
+        The scale of the working likelihood. ``"calibrated"`` sets it row by row so that intervals
+        cover; ``"estimate"`` is the model of the papers; a number fixes it. The default is
+        calibrated for a continuous response and 1 for a binary one.
     missing
         ``"drop"`` leaves out incomplete rows, and the printed fit counts them; or ``"raise"``.
     draws
@@ -68,10 +77,16 @@ def fit(
         Keep one draw in this many.
     seed
         Fixes the draws, whatever ``jobs`` and ``executor`` are.
+    moves
+        ``"auto"`` uses Hamiltonian moves for blocks where they do better; ``"gibbs"`` never does.
+    cholesky
+        The sparse factorisation. ``"auto"`` takes CHOLMOD for very large fields, if installed.
     jobs
         Local processes. By default all cores, once the work is long enough to repay them.
     executor
-        A ``concurrent.futures.Executor`` to run the chains instead.
+        A ``concurrent.futures.Executor`` or a Dask client to run the chains instead.
+    checkpoint
+        A file that keeps the run as it goes. The same call continues from it, to the same draws.
     progress
         Show a progress bar on standard error.
 
@@ -80,36 +95,39 @@ def fit(
     StaqrError
         For bad input, before sampling starts.
     """
-    schedule = Schedule.checked(draws, warmup, chains, thin, seed)
-    spec = Specification(formula, read_maps(maps), terms, missing, response)
+    keeper = None if checkpoint is None else Checkpoint(checkpoint)
+    seed = keeper.seed if keeper and seed is None else seed
+    resources = Resources(jobs, executor, progress)
+    schedule = Schedule.checked(draws, warmup, chains, thin, seed, moves, cholesky)
+    spec = Specification(formula, read_maps(maps), terms, missing, response, scale)
     model = build_model(spec, as_table(data))
-    return fit_model(model, tau, scale, schedule, Resources(jobs, executor, progress))
+    return fit_model(model, tau, schedule, resources, keeper=keeper)
 
 
 def fit_model(
     model: Model,
     tau: Any,
-    scale: Any,
     schedule: Schedule,
     resources: Resources,
     *,
     scale_prior: tuple[float, float] | None = None,
     adjusted: bool = False,
+    keeper: Checkpoint | None = None,
 ) -> Fit:
     """Choose the working likelihood at each level, and sample."""
-    taus, binary = checked_taus(tau), model.response.binary
-    if scale is None:
-        scale = 1.0 if binary else "estimate"
-    fixed = None if scale == "estimate" else require_positive("scale, unless 'estimate',", scale)
-    if binary and fixed is None and any(term.flat_directions() for term in model.terms):
-        raise StaqrError(
-            "A binary response cannot tell the scale from the size of the coefficients. Leave the "
-            "scale fixed, or give every coefficient a proper prior."
+    taus = checked_taus(tau)
+    if model.scale == "calibrated":
+        levels = calibrated_levels(model, taus, schedule, resources.progress)
+    else:
+        vague = (0.1, 0.1) if model.response.binary else (0.001, 0.001 * model.response.unit)
+        fixed, rates = (
+            None if model.scale == "estimate" else float(model.scale),
+            np.ones(len(model.data)),
         )
-    prior = scale_prior or ((0.1, 0.1) if binary else (0.001, 0.001 * model.response.unit))
-    rates = np.ones(len(model.data))
-    problem = Problem.of(model, [Level(level, rates, fixed, prior) for level in taus])
-    result = Fit(model, sample(problem, schedule, resources), resources, adjusted)
+        levels = [Level(level, rates, fixed, scale_prior or vague) for level in taus]
+    if keeper:
+        keeper.attach(model)
+    result = Fit(model, sample(model, levels, schedule, resources, keeper), resources, adjusted)
     result._review()
     return result
 

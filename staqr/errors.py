@@ -5,7 +5,9 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class StaqrError(ValueError):
@@ -20,8 +22,25 @@ class ConvergenceWarning(StaqrWarning):
     """Some parameters have too few effective draws, or the chains disagree."""
 
 
+_collected: ContextVar[list[StaqrWarning] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[StaqrWarning]]:
+    """Gather this thread's warnings instead of showing them; the filters are not thread-safe."""
+    raised: list[StaqrWarning] = []
+    token = _collected.set(raised)
+    try:
+        yield raised
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[StaqrWarning] = StaqrWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if (raised := _collected.get()) is not None:
+        raised.append(category(message))
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "staqr":
         level, frame = level + 1, frame.f_back

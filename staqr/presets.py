@@ -29,7 +29,8 @@ from staqr.model.frame import as_table, select
 from staqr.model.matrix import one_column
 from staqr.model.response import read_response
 from staqr.results.fit import Fit
-from staqr.sampler.run import Resources, Schedule
+from staqr.sampler.driver import Resources
+from staqr.sampler.run import Schedule
 from staqr.terms import Linear
 
 __all__ = [
@@ -105,17 +106,18 @@ def bayesqr(
             require_positive(name, value)
     first, second, *scale_prior = {**defaults, **(prior or {})}.values()
 
+    scale = 1.0 if binary or normal_approx else "estimate"
     if alasso:
         options = f"a={float(first)}, b={float(second)}, standardise=False"
-        spec = Specification(f"{left} ~ 0 + alasso(1 + {right}, {options})")
+        spec = Specification(f"{left} ~ 0 + alasso(1 + {right}, {options})", scale=scale)
     else:
-        spec = Specification(formula, terms=[Linear(prior_mean=first, prior_covariance=second)])
+        normal = Linear(prior_mean=first, prior_covariance=second)
+        spec = Specification(formula, terms=[normal], scale=scale)
     keep = require_integer("keep", keep, 1)
     draws = require_integer("ndraw", ndraw, keep) // keep
     return fit_model(
         build_model(spec, table),
         quantile,
-        1.0 if binary or normal_approx else "estimate",
         Schedule.checked(draws, None, chains, keep, seed),
         Resources(jobs, None, progress),
         scale_prior=(scale_prior[0], scale_prior[1]) if scale_prior else None,
@@ -205,7 +207,12 @@ def ssvsquantreg(
 
 
 def binary_lasso(
-    formula: str, data: pd.DataFrame, tau: Levels = 0.5, *, scale: float | str = 1.0, **options: Any
+    formula: str,
+    data: pd.DataFrame,
+    tau: Levels = 0.5,
+    *,
+    scale: float | Literal["estimate"] = 1.0,
+    **options: Any,
 ) -> Fit:
     """Fit binary quantile regression under a lasso whose penalty has a hierarchical prior.
 
@@ -224,7 +231,7 @@ def binary_lasso(
     formula = f"{left} ~ {int(intercept)} + lasso({right} - 1, hierarchical=True)"
     if scale == "estimate" and intercept:
         options.setdefault("terms", [Linear(prior_covariance=100.0)])
-    return fit(formula, data, tau=tau, response="binary", **{"scale": scale, **options})
+    return fit(formula, data, tau=tau, response="binary", scale=scale, **options)
 
 
 def geoadditive(

@@ -7,6 +7,7 @@ from staqr.terms.linear import Linear
 from staqr.terms.mrf import MarkovRandomField
 from staqr.terms.pspline import PSpline
 from staqr.terms.random_effects import RandomEffects
+from staqr.terms.ridge import Ridge
 from staqr.terms.ssvs import SSVS
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "MarkovRandomField",
     "PSpline",
     "RandomEffects",
+    "Ridge",
     "State",
     "Term",
 ]

@@ -69,6 +69,12 @@ class Basis:
         differences = np.diff(np.eye(self.size), self.order, axis=0)
         return sparse.csr_array(differences.T @ differences)
 
+    def slope_penalty(self) -> Array:
+        """Return the sum of squares of the first differences about their mean, as a matrix."""
+        differences = np.diff(np.eye(self.size), axis=0)
+        differences -= differences.mean(axis=0)
+        return differences.T @ differences
+
     def unpenalised(self) -> Array:
         """Return the penalty's null space as rows: the constant, then the linear trend."""
         return np.vander(np.linspace(-1, 1, self.size), self.order, increasing=True).T

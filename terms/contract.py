@@ -46,12 +46,15 @@ class Context:
         The neighbours of the regions in each column that has a map.
     binary
         Whether the response is binary.
+    calibrated
+        Whether the scale is calibrated.
     """
 
     unit: float = 1.0
     linear: tuple[str, ...] = ()
     graphs: Mapping[str, "Graph"] = field(default_factory=dict)
     binary: bool = False
+    calibrated: bool = False
 
     @property
     def vague_shape(self) -> float:

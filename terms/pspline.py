@@ -1,19 +1,24 @@
 """Bayesian P-splines (Lang and Brezger, 2004)."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from staqr.errors import require_integer
+from staqr.errors import StaqrError, require_flag, require_integer
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.numerics.variates import Random
 from staqr.terms.basis import MOST_KNOTS, Basis
 from staqr.terms.columns import numeric
-from staqr.terms.contract import Axes, Context
+from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Penalised, canonical
+
+_MOST_KNOTS_IN_TENSION = 60  # its precision is dense
+_TENSION_MEAN, _TENSION_SD = -4.0, 3.5  # of the normal prior on its log odds
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,9 @@ class PSpline(Penalised):
         The degree of the B-splines.
     order
         The order of the random walk. 1 shrinks towards a constant and 2 towards a line.
+    tension
+        At order 2, let the data mix in a penalty on the slope's departure from its mean, which
+        follows narrow peaks better. By default it does under the calibrated scale, up to 60 knots.
     a, b
         Shape and scale of the variance's inverse gamma prior, for a response of unit spread.
         Both are 0.001 by default; for a binary response the shape is 1.
@@ -39,13 +47,20 @@ class PSpline(Penalised):
     knots: int = 20
     degree: int = 3
     order: int = 2
-    _basis: Any = field(default=None, repr=False, kw_only=True)
+    _: KW_ONLY
+    tension: bool | None = None
+    _basis: Any = field(default=None, repr=False)
+    _slopes: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    _spectrum: Array = field(default_factory=lambda: np.zeros(0), repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_integer(f"{self.name}: knots", self.knots, 3, MOST_KNOTS)
         require_integer(f"{self.name}: degree", self.degree, 1, 5)
         require_integer(f"{self.name}: order", self.order, 1, 2)
+        require_flag(f"{self.name}: tension", self.tension is None or self.tension)
+        if self.tension and self.order == 1:
+            raise StaqrError(f"{self.name}: tension needs order=2.")
 
     @property
     def name(self) -> str:
@@ -64,7 +79,11 @@ class PSpline(Penalised):
             _penalty=canonical(basis.penalty()),
             _rank=basis.size - self.order,
         )
-        return replace(learned, _constraints=learned.design(data).column_means()[None])
+        learned = replace(learned, _constraints=learned.design(data).column_means()[None])
+        usual = context.calibrated and self.order == 2 and self.knots <= _MOST_KNOTS_IN_TENSION
+        return (
+            learned._in_tension() if (usual if self.tension is None else self.tension) else learned
+        )
 
     def design(self, data: pd.DataFrame) -> Design:
         index, distinct = pd.factorize(numeric(data, self.column, self.name))
@@ -78,3 +97,47 @@ class PSpline(Penalised):
         _, *trends = self._basis.unpenalised()
         means = np.ravel(self._constraints)  # type: ignore[arg-type]
         return {f"the linear trend of {self.name}": trend - means @ trend for trend in trends}
+
+    @property
+    def variances(self) -> Sequence[str]:
+        return ("variance", "odds") if self.tension else ("variance",)
+
+    def start(self, rng: Random) -> State:
+        odds = {"odds": math.exp(rng.normal(_TENSION_MEAN))} if self.tension else {}
+        return super().start(rng) | odds
+
+    def precision(self, state: State) -> Array:
+        if not self.tension:
+            return super().precision(state)
+        odds = state["odds"]
+        values: Array = (self._penalty.data + odds * self._slopes) / (
+            state["variance"] * (1 + odds)
+        )
+        return values
+
+    def log_prior(self, state: State) -> float:
+        if not self.tension:
+            return super().log_prior(state)
+        odds, log_odds = state["odds"], math.log(state["odds"])
+        determinant = np.log(self._spectrum + odds).sum() - self._rank * math.log1p(odds)
+        own = -0.5 * ((log_odds - _TENSION_MEAN) / _TENSION_SD) ** 2 - log_odds
+        return super().log_prior(state) + own + 0.5 * float(determinant)
+
+    def record(self, state: State) -> State:
+        share = {"tension": state["odds"] / (1 + state["odds"])} if self.tension else {}
+        return {"variance": state["variance"], **share}
+
+    def _in_tension(self) -> Self:
+        """Store both penalties on a full pattern, and the one's eigenvalues against the other's.
+
+        They leave the same directions free, so the mixture's determinant follows from those.
+        """
+        curvature, slopes = self._penalty.toarray(), self._basis.slope_penalty()
+        values, vectors = np.linalg.eigh(slopes)
+        whitening = vectors[:, -self._rank :] / np.sqrt(values[-self._rank :])
+        full = canonical(np.ones_like(curvature))
+        full.data[:] = curvature.ravel()
+        spectrum = np.linalg.eigvalsh(whitening.T @ curvature @ whitening)
+        return replace(
+            self, tension=True, _penalty=full, _slopes=slopes.ravel(), _spectrum=spectrum
+        )

@@ -12,7 +12,8 @@ import staqr
 from staqr.io.maps import read_maps
 from staqr.model.build import Specification, build_model
 from staqr.numerics.diagnostics import ess_and_rhat
-from staqr.sampler.problem import Level, Problem
+from staqr.sampler.level import Level
+from staqr.sampler.problem import Problem
 from staqr.sampler.state import Chain, ChainState
 from staqr.sampler.sweep import Sweep
 
@@ -117,15 +118,17 @@ def assert_matches_quadrature(draws, points, log_density):
     assert_mean((draws - mean) ** 2, mass @ (points - mean) ** 2)
 
 
-def make_problem(formula, data, tau=0.3, scale=None, maps=None, **options):
+def make_problem(
+    formula, data, tau=0.3, scale=None, maps=None, moves="gibbs", rates=1.0, **options
+):
     """Build a problem whose priors are stated in unit 1, with an inverse gamma (6, 2) scale."""
     name = formula.split("~")[0].strip()
     values = stats.norm.ppf((np.arange(len(data)) + 0.5) / len(data))
     values *= 1.349 / stats.iqr(values)
-    spec = Specification(formula, read_maps(maps), **options)
+    spec = Specification(formula, read_maps(maps), scale="estimate", **options)
     model = build_model(spec, data.assign(**{name: values}))
     assert model.response.unit == pytest.approx(1)
-    return Problem.of(model, [Level(tau, np.ones(len(data)), scale, (6.0, 2.0))])
+    return Problem.of(model, [Level(tau, rates * np.ones(len(data)), scale, (6.0, 2.0))], moves)
 
 
 def joint_draws(problem, statistics, sweeps, seed=0):
@@ -134,8 +137,7 @@ def joint_draws(problem, statistics, sweeps, seed=0):
     If the sweep leaves the posterior invariant, the parameters then follow their prior.
     """
     level, rng = problem.levels[0], np.random.default_rng(seed)
-    chain = Chain(problem, level, ChainState.first(problem, level, seed, 0), warmup=500)
-    chain.recompute_residual()
+    chain = Chain(problem, 0, ChainState.first(problem, level, seed, 0), warmup=500)
     sweep, values, kept = Sweep(chain), problem.response.values, []
     for _ in range(sweeps + 500):
         sweep()

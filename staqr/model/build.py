@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from staqr.errors import StaqrError, counted, listing, require_choice, unknown
+from staqr.errors import StaqrError, counted, listing, require_choice, require_positive, unknown
 from staqr.model.expression import columns_in, display_name
 from staqr.model.formula import Formula, read_formula
 from staqr.model.frame import Recipe, describe_missing, select
@@ -29,10 +29,17 @@ class Specification:
     terms: Sequence[Term] = ()
     missing: str = "drop"
     response: str = "auto"
+    scale: float | str | None = None
 
     def __post_init__(self) -> None:
         require_choice("missing", self.missing, ["drop", "raise"])
         require_choice("response", self.response, ["auto", "continuous", "binary"])
+        if not isinstance(self.scale, str | None) or self.scale not in (
+            None,
+            "calibrated",
+            "estimate",
+        ):
+            require_positive("scale, unless 'calibrated' or 'estimate',", self.scale)
         if not isinstance(self.terms, list | tuple) or not all(
             isinstance(term, Term) for term in self.terms
         ):
@@ -68,22 +75,31 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     terms = _terms(formula, matrix_columns, spec.terms)
     linear = terms[0].columns if isinstance(terms[0], Linear) else ()
     graphs = {column: regions._graph for column, regions in spec.maps.items()}
-    context = Context(response.unit, tuple(linear), graphs, response.binary)
+    scale = spec.scale or (1.0 if response.binary else "calibrated")
+    context = Context(response.unit, tuple(linear), graphs, response.binary, scale == "calibrated")
     terms = [term.learn(frame, context) for term in terms]
     model = Model(
         formula=spec.formula,
-        outcome=outcome,
+        left_side=formula.response,
         data=data,
         predictors=tuple(predictors),
         recipe=recipe,
         terms=tuple(terms),
         response=response,
+        scale=scale if isinstance(scale, str) else float(scale),
         maps=spec.maps,
         hosts=find_hosts(terms, frame),
         notes=tuple(notes),
     )
     vars(model)["frame"] = frame  # fill the cache
     require_identified(model.terms, model.designs, response)
+    if response.binary and scale == "calibrated":
+        raise StaqrError("A binary response has no residuals to calibrate with. Leave out scale=.")
+    if response.binary and scale == "estimate" and any(term.flat_directions() for term in terms):
+        raise StaqrError(
+            "A binary response cannot tell the scale from the size of the coefficients. Leave the "
+            "scale fixed, or give every coefficient a proper prior."
+        )
     return model
 
 

@@ -19,6 +19,7 @@ from staqr.terms import (
     MarkovRandomField,
     PSpline,
     RandomEffects,
+    Ridge,
     Term,
 )
 
@@ -86,6 +87,7 @@ _TERMS: dict[str, tuple[Any, Reader]] = {
     "mrf": (MarkovRandomField, _one_column),
     "lasso": (Lasso, _sum_of_columns),
     "alasso": (AdaptiveLasso, _sum_of_columns),
+    "ridge": (Ridge, _sum_of_columns),
     "ssvs": (SSVS, _sum_of_columns),
     "re": (RandomEffects, _effects_by_group),
     "dpm": (DPM, _effects_by_group),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, unknown
+from staqr.model.expression import display_name
 from staqr.model.frame import Recipe
 from staqr.model.maps import Map
 from staqr.model.population import Hosts
@@ -26,15 +27,21 @@ class Model:
     """
 
     formula: str
-    outcome: str
+    left_side: str
     data: pd.DataFrame
     predictors: tuple[str, ...]
     recipe: Recipe
     terms: tuple[Term, ...]
     response: Response
+    scale: float | str
     maps: Mapping[str, Map]
     hosts: Hosts
     notes: tuple[str, ...]
+
+    @property
+    def outcome(self) -> str:
+        """The response's name."""
+        return display_name(self.left_side)
 
     @cached_property
     def frame(self) -> pd.DataFrame:

@@ -12,8 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
+from staqr.errors import StaqrError, warn
+from staqr.numerics import cholmod
 from staqr.numerics.jit import Array
 from staqr.numerics.simplicial import Simplicial, fill_reducing_order
+
+_SMALL_HEAD = 64  # columns that need neither an ordering nor a library
+_CHOLMOD_FROM = 5e7  # multiplications; see benchmarks/kernels.py
+_INSTALL = "Install SuiteSparse (Debian: libsuitesparse-dev) and then the extra, staqr[cholmod]."
 
 
 class Factor(Protocol):
@@ -60,15 +66,14 @@ class Layout:
     border: int
 
     @classmethod
-    def analyse(cls, pattern: Any, dense: Array) -> "Layout":
+    def analyse(cls, pattern: Any, dense: Array, back_end: str = "auto") -> "Layout":
         """Order a symmetric pattern, with the columns marked ``dense`` as its border."""
         inside = np.flatnonzero(~dense)
         head = sparse.csr_array(pattern)[inside][:, inside]
         rank = np.empty(len(dense), dtype=np.int64)
         rank[dense] = np.arange(len(inside), len(dense))
-        rank[inside] = fill_reducing_order(head) if len(inside) > 64 else np.arange(len(inside))
-        order = np.argsort(rank[inside])
-        return cls(rank, Simplicial.analyse(head[order][:, order]), int(dense.sum()))
+        rank[inside], structure = _analyse_head(head, back_end)
+        return cls(rank, structure, int(dense.sum()))
 
     @property
     def entries(self) -> int:
@@ -98,6 +103,23 @@ class Layout:
         """Create a factor that reads ``values`` and may overwrite them."""
         head = self.head.factor(values[: len(self.head.rows)])
         return _Bordered(head, self.border_of(values)) if self.border else head
+
+
+def _analyse_head(pattern: Any, back_end: str) -> tuple[Array, SparseStructure]:
+    size = pattern.shape[0]
+    if back_end == "cholmod" and not cholmod.is_installed():
+        raise StaqrError(f"cholesky='cholmod' needs scikit-sparse. {_INSTALL}")
+    small = size <= _SMALL_HEAD or pattern.nnz == size * size
+    rank = np.arange(size) if small else fill_reducing_order(pattern)
+    built_in = Simplicial.analyse(pattern[np.argsort(rank)][:, np.argsort(rank)])
+    gains = built_in.operations > _CHOLMOD_FROM
+    if back_end == "auto" and gains and not cholmod.is_installed():
+        warn(f"CHOLMOD would factorise this model's precision about twice as fast. {_INSTALL}")
+    elif (back_end == "auto" and gains) or (back_end == "cholmod" and not small):
+        rank = cholmod.best_order(pattern)
+        ordered = pattern[np.argsort(rank)][:, np.argsort(rank)]
+        return rank, cholmod.Cholmod.analyse(ordered, built_in.operations)
+    return rank, built_in
 
 
 class _Bordered:

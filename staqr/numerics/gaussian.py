@@ -9,26 +9,24 @@ columns of ``L^-1 A'``. An array ``vectors`` holds ``g`` in its first row and ``
 import math
 
 from staqr.numerics.jit import Array, helper, kernel
-from staqr.numerics.variates import fill_normal
+from staqr.numerics.simplicial import factorise, forward
+from staqr.numerics.variates import normal
 
 OVERRELAXATION = -0.8
 """The correlation of successive whitened draws. It about doubles the effective sample size."""
 
 
 @kernel
-def ground(
-    stream: Array, anchors: Array, least: Array, noise: Array, gram: Array, score: Array
-) -> None:
+def ground(stream: Array, anchors: Array, least: Array, gram: Array, score: Array) -> None:
     """Make ``Q`` definite along the directions that only the constraints identify.
 
     Each anchor (a column and its diagonal's position) gets a faint pseudo-observation, drawn
     around its current value. That is data augmentation, not jitter: the posterior is unchanged.
     """
-    fill_normal(stream, noise)
     for k in range(len(anchors)):
         weight = 1e-4 * (gram[anchors[k, 1]] + least[k])
         gram[anchors[k, 1]] += weight
-        score[anchors[k, 0]] += math.sqrt(weight) * noise[k]
+        score[anchors[k, 0]] += math.sqrt(weight) * normal(stream)
 
 
 @kernel
@@ -69,7 +67,7 @@ def _overlap(vectors: Array, v: int, vector: Array) -> float:
 
 
 @helper
-def _project(vectors: Array, count: int, vector: Array) -> None:
+def project(vectors: Array, count: int, vector: Array) -> None:
     """Remove from ``vector`` its parts along the orthonormal rows ``1:count``."""
     for v in range(1, count):
         overlap = _overlap(vectors, v, vector)
@@ -85,31 +83,59 @@ def constrain(vectors: Array) -> float:
     """
     evidence = 0.0
     for v in range(1, len(vectors)):
-        _project(vectors, v, vectors[v])
+        project(vectors, v, vectors[v])
         length = math.sqrt(_overlap(vectors, v, vectors[v]))
         evidence -= math.log(length)
         for j in range(vectors.shape[1]):
             vectors[v, j] /= length
-    _project(vectors, len(vectors), vectors[0])
+    project(vectors, len(vectors), vectors[0])
     return evidence + 0.5 * _overlap(vectors, 0, vectors[0])
 
 
 @kernel
-def relax(
-    stream: Array, before: Array, after: Array, correlation: float, noise: Array, step: Array
-) -> None:
-    """Overrelax: write ``P (h + u_new)`` to ``step``, with ``u_new = c u + sqrt(1 - c^2) z``.
+def evaluate(
+    gram: Array,
+    given: Array,
+    entries: Array,
+    precision: Array,
+    deviation: Array,
+    values: Array,
+    vectors: Array,
+    starts: Array,
+    rows: Array,
+    row_starts: Array,
+    row_columns: Array,
+    row_positions: Array,
+    work: Array,
+) -> float:
+    """Assemble, factorise, whiten and constrain in one call; return the log evidence."""
+    evidence = assemble(gram, given, entries, precision, deviation, values, vectors)
+    evidence -= factorise(starts, rows, values, row_starts, row_columns, row_positions, work)
+    forward(starts, rows, values, vectors)
+    return evidence + constrain(vectors)
 
-    ``u`` is the current point, whitened under the hyperparameters ``before`` their Metropolis
-    moves; it is independent of them, so it carries over to those ``after``. The constraints hide
-    its remaining directions, which are filled in with fresh ``noise``.
+
+@kernel
+def whiten(stream: Array, vectors: Array, whitened: Array) -> None:
+    """Write the ``u`` of the current point. Fresh noise fills in what the constraints hide.
+
+    It is standard normal whatever the hyperparameters are, so it carries over when they move.
     """
-    fill_normal(stream, step)
-    fill_normal(stream, noise)
+    for j in range(whitened.size):
+        whitened[j] = -vectors[0, j]
+    for v in range(1, len(vectors)):
+        noise = normal(stream)
+        for j in range(whitened.size):
+            whitened[j] += noise * vectors[v, j]
+
+
+@kernel
+def relax(stream: Array, whitened: Array, vectors: Array, correlation: float, step: Array) -> None:
+    """Write ``P (h + c u + sqrt(1 - c^2) z)`` to ``step``, for the correlation ``c``."""
     spread = math.sqrt(1.0 - correlation * correlation)
     for j in range(step.size):
-        step[j] = after[0, j] - correlation * before[0, j] + spread * step[j]
-    for v in range(1, len(before)):
+        step[j] = vectors[0, j] + correlation * whitened[j]
+    if spread > 0.0:
         for j in range(step.size):
-            step[j] += correlation * noise[v - 1] * before[v, j]
-    _project(after, len(after), step)
+            step[j] += spread * normal(stream)
+    project(vectors, len(vectors), step)

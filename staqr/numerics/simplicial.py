@@ -83,6 +83,7 @@ class SimplicialFactor:
         self._columns = (structure.starts, structure.rows, values)
         self._by_row = (structure.row_starts, structure.row_columns, structure.row_positions)
         self._work = np.zeros(len(structure.starts) - 1)
+        self.arrays = (structure.starts, structure.rows, *self._by_row, self._work)
 
     def factorise(self) -> float:
         return factorise(*self._columns, *self._by_row, self._work)

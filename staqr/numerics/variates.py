@@ -90,9 +90,18 @@ def _finish_normal(stream: Array, layer: int, x: float) -> float:
     return x
 
 
+@helper
+def normal(stream: Array) -> float:
+    """Draw from the standard normal distribution, never exactly zero."""
+    word = next_word(stream)
+    layer = np.int64(word & np.uint64(255))
+    x: float = (2.0 * _fraction(word) - 1.0) * _EDGES[layer]
+    return x if abs(x) < _EDGES[layer + 1] else _finish_normal(stream, layer, x)  # type: ignore[arg-type]
+
+
 @kernel
 def fill_normal(stream: Array, out: Array) -> None:
-    """Fill ``out`` with standard normal draws, none of them exactly zero."""
+    """Fill ``out`` with standard normal draws: ``normal`` written out, which is faster."""
     for i in range(out.size):
         word = next_word(stream)
         layer = np.int64(word & np.uint64(255))

@@ -100,7 +100,7 @@ def _tables(draws: Array, labels: Array) -> Array:
     """Cross-tabulate each draw against a clustering: (draw, its cluster, the clustering's)."""
     height, width = draws.max() + 1, labels.max() + 1
     cells = [np.bincount(draw * width + labels, minlength=height * width) for draw in draws]
-    return np.reshape(cells, (len(draws), height, width))
+    return np.array(cells).reshape(len(draws), height, width)
 
 
 def _compact(labels: Array) -> Array:

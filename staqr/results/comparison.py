@@ -1,28 +1,35 @@
 """Tables that set fits side by side."""
 
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from staqr.errors import StaqrError
+from staqr.errors import StaqrError, require_choice, warn
 from staqr.results.fit import Fit
 
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """Rank fits of the same response by DIC at each level that they share.
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit], criterion: Literal["dic", "loo"] = "dic"
+) -> pd.DataFrame:
+    """Rank fits of the same response at each level that they share.
 
     Parameters
     ----------
     fits
         Fits by name, or a list, in which case they go by their formulas.
+    criterion
+        ``"dic"``, or ``"loo"`` for the leave-one-out check loss, which suits any kind of scale.
+        Without a loss, as for a binary response, that ranks by ``elpd_loo``.
 
     Returns
     -------
     DataFrame
-        Indexed by ``(tau, model)``, best first, with the columns of ``Fit.dic`` and the ``delta``
-        from the best.
+        Indexed by ``(tau, model)``, best first, with the columns of ``Fit.dic`` or ``Fit.loo``
+        and the ``delta`` from the best.
     """
+    require_choice("criterion", criterion, ["dic", "loo"])
     listed = list(fits.values() if isinstance(fits, Mapping) else np.ravel(np.array(fits, object)))
     if len(listed) < 2 or not all(isinstance(fit, Fit) for fit in listed):
         raise StaqrError("compare takes a dict or a list of at least two fits.")
@@ -39,6 +46,11 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     shared = sorted(set.intersection(*(set(fit.tau) for fit in listed)))
     if not shared:
         raise StaqrError("The fits have no level in common.")
-    tables = [fit.dic().loc[shared] for fit in listed]
-    table = pd.concat(tables, keys=names, names=["model"]).swaplevel().sort_values(["tau", "dic"])
-    return table.assign(delta=table["dic"] - table.groupby("tau")["dic"].transform("min"))
+    if criterion == "dic" and len({fit._model.scale for fit in listed}) > 1:
+        warn("These fits have different kinds of scale, which DIC depends on. Use criterion='loo'.")
+    tables = [(fit.dic() if criterion == "dic" else fit.loo()).loc[shared] for fit in listed]
+    table = pd.concat(tables, keys=names, names=["model"]).swaplevel()
+    score = table["dic"] if criterion == "dic" else table.get("loss", -table["elpd_loo"])
+    return table.assign(delta=score - score.groupby("tau").transform("min")).sort_values(
+        ["tau", "delta"]
+    )

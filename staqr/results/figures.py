@@ -45,7 +45,15 @@ def kind_of(model: Model, term: Term) -> str | None:
 
 
 def plot_effect(
-    model: Model, run: Run, term: Term, tau: Any, level: float, significance: bool, ax: Any
+    model: Model,
+    run: Run,
+    term: Term,
+    tau: Any,
+    level: float,
+    ax: Any,
+    *,
+    significance: bool = False,
+    simultaneous: bool = False,
 ) -> Any:
     """Draw a curve for the chosen levels together, or a map for each."""
     from staqr.plots import curves, maps
@@ -57,7 +65,7 @@ def plot_effect(
             "needs polygons. fit.effect() and fit.summary() give the numbers."
         )
     taus = [run.levels[k].tau for k in chosen_levels(run, tau)]
-    table = effect_table(model, run, term, level)
+    table = effect_table(model, run, term, level, simultaneous)
     table, column = table[table["tau"].isin(taus)], term.columns[0]
     if kind == "curve":
         return curves.effect_curves(table, model.frame[column], term.name, ax)
@@ -129,8 +137,8 @@ def plot_overview(model: Model, run: Run, summary: pd.DataFrame, level: float) -
     if names:
         coefficients.across_quantiles(summary, names, {}, rows[0])
     for term, ax in zip(curves, rows[1], strict=True):
-        plot_effect(model, run, term, None, level, False, ax)
+        plot_effect(model, run, term, None, level, ax)
     for term, axes in zip(spatial, rows[2:], strict=True):
-        plot_effect(model, run, term, shown, level, False, axes)
+        plot_effect(model, run, term, shown, level, axes)
     figure.suptitle(style.plain(f"Quantiles of {model.outcome}, with {100 * level:g}% intervals"))
     return figure

@@ -1,12 +1,12 @@
 """The fitted model."""
 
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
 
 from staqr.errors import ConvergenceWarning, StaqrError, require_integer, warn
 from staqr.model.model import Model
-from staqr.results import clustering, criteria, figures, labels, sandwich, selection
+from staqr.results import checking, clustering, criteria, figures, labels, sandwich, selection
 from staqr.results.plotting import Plotting
 from staqr.results.prediction import Rows, effect_table
 from staqr.results.predictor import Predictor
@@ -18,8 +18,8 @@ from staqr.results.summary import (
     summary_table,
     with_normal_interval,
 )
-from staqr.sampler.problem import Problem
-from staqr.sampler.run import Resources, Run, extend
+from staqr.sampler.driver import Resources, extend
+from staqr.sampler.run import Run
 
 if TYPE_CHECKING:
     import xarray
@@ -63,7 +63,12 @@ class Fit(Plotting):
         return xarray.DataTree.from_dict({"posterior": self.posterior, "observed_data": observed})
 
     def summary(
-        self, level: float = 0.95, *, burnin: int = 0, adjusted: bool | None = None
+        self,
+        level: float = 0.95,
+        *,
+        burnin: int = 0,
+        adjusted: bool | None = None,
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Tabulate linear coefficients and hyperparameters, indexed by ``(tau, parameter)``.
 
@@ -79,11 +84,17 @@ class Fit(Plotting):
         adjusted
             Add the sandwich interval as ``adj_lower`` and ``adj_upper``, as the ``bayesqr`` preset
             does by default. It is defined for coefficients; other rows hold NaN.
+        cluster
+            Add cluster-robust intervals as ``robust_lower`` and ``robust_upper``, likewise. It is
+            the name of a column of the model, or a Series with each row's cluster.
         """
         model, run = self._model, self.discard(burnin)._run if burnin else self._run
         table = summary_table(model, run, level)
         if self._adjusted if adjusted is None else adjusted:
             table = with_normal_interval(table, "adj", sandwich.adjusted_errors(model, run), level)
+        if cluster is not None:
+            errors = sandwich.clustered_errors(model, run, cluster)
+            table = with_normal_interval(table, "robust", errors, level)
         return table
 
     def discard(self, burnin: int) -> "Fit":
@@ -92,7 +103,7 @@ class Fit(Plotting):
         return Fit(self._model, run, self._resources, self._adjusted)
 
     def predict(
-        self, data: pd.DataFrame | None = None, *, groups: Groups = "fitted"
+        self, data: pd.DataFrame | None = None, *, groups: Groups = "fitted", rearrange: bool = True
     ) -> pd.DataFrame:
         """Return the posterior mean of each quantile: the index of ``data`` by the levels.
 
@@ -102,21 +113,28 @@ class Fit(Plotting):
 
         With random effects, ``groups`` chooses the ``"fitted"`` individuals, the ``"population"``
         or ``"new"`` individuals. The last two have the same mean but not the same bounds.
+
+        Levels are fitted apart and may cross; ``rearrange`` sorts each row so that they do not.
         """
         rows = Rows.of(self._model, data, groups)
         return rows.table(
-            self._predictor(rows, groups).mean() if len(rows.frame) else None, self._run
+            self._predictor(rows, groups).mean() if len(rows.frame) else None, self._run, rearrange
         )
 
     def credible(
-        self, data: pd.DataFrame | None = None, level: float = 0.95, *, groups: Groups = "fitted"
+        self,
+        data: pd.DataFrame | None = None,
+        level: float = 0.95,
+        *,
+        groups: Groups = "fitted",
+        rearrange: bool = True,
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return lower and upper bounds of each fitted quantile, laid out like ``predict``."""
         rows = Rows.of(self._model, data, groups)
         lower, upper = (
             self._predictor(rows, groups).bounds(level) if len(rows.frame) else (None, None)
         )
-        return rows.table(lower, self._run), rows.table(upper, self._run)
+        return rows.table(lower, self._run, rearrange), rows.table(upper, self._run, rearrange)
 
     def predict_proba(
         self, data: pd.DataFrame | None = None, *, groups: Groups = "fitted"
@@ -170,22 +188,46 @@ class Fit(Plotting):
         """Return for each level the ``dic``, the mean ``deviance`` and the effective ``p_dic``."""
         return criteria.dic(self._model, self._run)
 
-    def effect(self, term: str, level: float = 0.95) -> pd.DataFrame:
+    def loo(self) -> pd.DataFrame:
+        """Return PSIS leave-one-out estimates for each level.
+
+        ``elpd_loo``, its ``se`` and ``p_loo`` are of the working likelihood; ``loss`` is the mean
+        check loss; ``unreliable`` counts the rows whose Pareto k is above 0.7.
+        """
+        return criteria.loo(self._model, self._run)
+
+    def check_loss(self, data: pd.DataFrame | None = None) -> pd.Series:
+        """Return the mean check loss at each level, over the complete rows of ``data``."""
+        rows, observed = checking.observed_rows(self._model, data)
+        return (
+            checking.losses(checking.residuals(observed, self.predict(rows))).mean().rename("loss")
+        )
+
+    def calibration(
+        self, data: pd.DataFrame | None = None, along: str | None = None, bins: int = 8
+    ) -> pd.DataFrame:
+        """Return the ``share`` of responses under each fitted quantile, and the count of ``rows``.
+
+        With ``along``, do so in bins of that column, labelled by their medians.
+        """
+        rows, observed = checking.observed_rows(self._model, data)
+        return checking.shares(checking.residuals(observed, self.predict(rows)), rows, along, bins)
+
+    def effect(self, term: str, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return one term's effect, centred over the data, with its band.
 
         The columns are ``tau``, the covariate (a grid of values, or every region of the map),
-        ``mean``, ``lower`` and ``upper``.
+        ``mean``, ``lower`` and ``upper``. A ``simultaneous`` band holds the whole effect at once.
         """
         found = self._model.term(term)
         if found.tabulated:
             raise StaqrError(f"{term} has a coefficient for each column: see fit.summary().")
-        return effect_table(self._model, self._run, found, level)
+        return effect_table(self._model, self._run, found, level, simultaneous)
 
     def extend(self, draws: int) -> Self:
         """Continue every chain for this many more draws, and return this same fit."""
         count = require_integer("draws", draws, 1)
-        problem = Problem.of(self._model, self._run.levels)
-        self._run = extend(problem, self._run, count, self._resources)
+        self._run = extend(self._model, self._run, count, self._resources)
         self._review()
         return self
 

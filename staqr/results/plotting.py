@@ -27,6 +27,11 @@ class Plotting(ABC):
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame: ...
 
+    @abstractmethod
+    def calibration(
+        self, data: pd.DataFrame | None = None, along: str | None = None, bins: int = 8
+    ) -> pd.DataFrame: ...
+
     def plot(self, level: float = 0.95) -> "Figure":
         """Draw an overview: the first twelve coefficients, all curves and all maps."""
         figure: Figure = figures.plot_overview(self._model, self._run, self.summary(level), level)
@@ -38,6 +43,7 @@ class Plotting(ABC):
         *,
         tau: float | Sequence[float] | None = None,
         level: float = 0.95,
+        simultaneous: bool = False,
         ax: Any = None,
     ) -> Any:
         """Draw a term: curves with bands and a rug, or a map for each level.
@@ -46,7 +52,9 @@ class Plotting(ABC):
         is one panel and the Figure otherwise.
         """
         found = self._model.term(term)
-        return figures.plot_effect(self._model, self._run, found, tau, level, False, ax)
+        return figures.plot_effect(
+            self._model, self._run, found, tau, level, ax, simultaneous=simultaneous
+        )
 
     def plot_significance(
         self,
@@ -58,7 +66,7 @@ class Plotting(ABC):
     ) -> Any:
         """Map the regions whose interval lies wholly above or below zero."""
         found = self._model.term(term)
-        return figures.plot_effect(self._model, self._run, found, tau, level, True, ax)
+        return figures.plot_effect(self._model, self._run, found, tau, level, ax, significance=True)
 
     def plot_trace(
         self,
@@ -159,3 +167,16 @@ class Plotting(ABC):
         )
         found = clustering.clusters(mixture, run, position)
         return trajectories.plot_clusters(model, run, mixture, found, position, along, ax)
+
+    def plot_calibration(
+        self,
+        data: pd.DataFrame | None = None,
+        along: str | None = None,
+        bins: int = 8,
+        *,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the table of ``calibration`` against what chance allows."""
+        from staqr.plots.calibration import shares
+
+        return shares(self.calibration(data, along, bins), ax)

@@ -62,8 +62,9 @@ class Rows:
             filled[self.complete] = values
         return filled
 
-    def table(self, values: Array | None, run: Run) -> pd.DataFrame:
-        """Label the values of the complete rows, given as (row, tau)."""
+    def table(self, values: Array | None, run: Run, rearrange: bool) -> pd.DataFrame:
+        """Label the values of the complete rows, given as (row, tau), sorted in each row or not."""
+        values = np.sort(values, axis=1) if rearrange and values is not None else values
         return pd.DataFrame(self.spread(values, len(run.levels)), self.index, run.taus)
 
 
@@ -74,7 +75,9 @@ def _uses(model: Model, column: str) -> int:
     return (column in matrices) + sum(column in term.columns for term in terms)
 
 
-def effect_table(model: Model, run: Run, term: Term, level: float) -> pd.DataFrame:
+def effect_table(
+    model: Model, run: Run, term: Term, level: float, simultaneous: bool = False
+) -> pd.DataFrame:
     """Evaluate one term on its grid: a row for each level and point."""
     grid, draws = term.grid(model.frame), run.draws[term.name]
     if isinstance(term, GroupTerm):  # its coefficients are deviations already
@@ -83,7 +86,8 @@ def effect_table(model: Model, run: Run, term: Term, level: float) -> pd.DataFra
         centre = draws @ checked(term, term.design(model.frame), len(model.frame)).column_means()
         designs = [checked(term, term.design(grid), len(grid)), Design.of(-np.ones((len(grid), 1)))]
         predictor = Predictor(designs, [draws, centre[..., None]])
-    mean, (lower, upper) = predictor.mean(), predictor.bounds(level)
+    lower, upper = (predictor.simultaneous_bounds if simultaneous else predictor.bounds)(level)
+    mean = predictor.mean()
     parts = []
     for k, quantile in enumerate(run.levels):
         band = pd.DataFrame({"mean": mean[:, k], "lower": lower[:, k], "upper": upper[:, k]})

@@ -74,3 +74,17 @@ class Predictor:
         probabilities = tails(level)
         parts = [np.quantile(draws, probabilities, axis=2) for _, draws in self.chunks()]
         return np.concatenate(parts, axis=1)
+
+    def simultaneous_bounds(self, level: float) -> Array:
+        """Return a band that holds whole draws with probability ``level``, as (2, row, tau).
+
+        It is the mean plus and minus one multiple of each row's standard deviation.
+        """
+        spreads, largest, mean = [], np.zeros(()), self.mean()
+        for rows, draws in self.chunks():
+            spreads.append(spread := draws.std(axis=2))
+            distances = np.abs(draws - mean[rows, :, None])[spread.all(axis=1)]
+            standard = distances / spread[spread.all(axis=1), :, None]
+            largest = np.maximum(largest, standard.max(axis=0, initial=0))
+        reach = np.concatenate(spreads) * np.quantile(largest, np.diff(tails(level))[0], axis=1)
+        return np.stack([mean - reach, mean + reach])

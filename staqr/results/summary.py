@@ -102,14 +102,14 @@ def convergence_line(model: Model, run: Run) -> str:
 
 def facts(model: Model, run: Run) -> dict[str, str]:
     """Describe the model and the run."""
-    schedule, scale = run.schedule, run.levels[0].scale
+    schedule, names = run.schedule, {"calibrated": "calibrated", "estimate": "estimated"}
     thins = run.thins[:1] if np.ptp(run.thins) == 0 else run.thins
     thinned = f", thinned by {'/'.join(map(str, thins))}" if thins.max() > 1 else ""
     return {
         "Formula": model.formula,
         "Rows": f"{len(model.data):,}",
         "Terms": ", ".join(f"{t.name} [{run.draws[t.name].shape[3]:,}]" for t in model.terms),
-        "Scale": "estimated" if scale is None else f"fixed at {scale:g}",
+        "Scale": names.get(str(model.scale)) or f"fixed at {model.scale:g}",
         "Draws": f"{counted(schedule.chains, 'chain')} of {run.length:,} after "
         f"{run.warmups.min():,} sweeps of warm-up{thinned}, seed {schedule.seed}",
     }

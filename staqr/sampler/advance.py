@@ -14,10 +14,6 @@ from staqr.sampler.state import Chain, ChainState
 from staqr.sampler.sweep import Sweep
 from staqr.terms.contract import State
 
-STRIDE = 10
-"""The residual is recomputed at multiples of this many sweeps. A chain that pauses only there
-gives the same draws, bit for bit, however it is cut into stretches."""
-
 Draws = dict[str, Array]
 
 
@@ -35,18 +31,13 @@ def advance(
 ) -> Stretch:
     """Run a chain until it has made ``until`` sweeps in all."""
     started = time.perf_counter()
-    chain = Chain(problem, problem.levels[level], state, warmup)
+    chain = Chain(problem, level, state, warmup)
     sweep = Sweep(chain)
-    chain.recompute_residual()
-    if chain.sweeps == 0:
-        sweep.initialise()
     recorder = Recorder(problem, kept(until, warmup, thin) - kept(chain.sweeps, warmup, thin))
     while chain.sweeps < until:
         sweep()
         if chain.sweeps > warmup and (chain.sweeps - warmup) % thin == 0:
             recorder.add(chain.coefficients, chain.hyperparameters, chain.scale)
-        if chain.sweeps % STRIDE == 0 and chain.sweeps < until:
-            chain.recompute_residual()
     return Stretch(chain.state(), recorder.draws(), time.perf_counter() - started)
 
 
@@ -68,11 +59,11 @@ class Recorder:
         """Keep one draw."""
         self._coefficients[len(self._scales)] = coefficients
         self._scales.append(scale)
-        for term, state, records in zip(self._problem.terms, states, self._records, strict=True):
+        for k, state in enumerate(states):
             if state:
-                for name, value in term.record(state).items():
+                for name, value in self._problem.terms[k].record(state).items():
                     kept_value = value.copy() if isinstance(value, np.ndarray) else value
-                    records.setdefault(name, []).append(kept_value)
+                    self._records[k].setdefault(name, []).append(kept_value)
 
     def draws(self) -> Draws:
         """Return the draws by name, each with the draw as its first axis."""

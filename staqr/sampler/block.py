@@ -51,46 +51,72 @@ class Block:
     constraints: Array
     anchors: Array
     least: Array
-    border_pairs: tuple[tuple[Operand, Operand], ...]
-    head_pairs: Any
+    border_pairs: tuple[tuple[Operand, Operand], ...] = ()
+    head_pairs: Any = None
     walks: bool = True
     draws: bool = True
 
+    @property
+    def key(self) -> str:
+        """What tells this block's tuning from that of others."""
+        return "+".join(str(member.term) for member in self.members)
+
 
 def plan_blocks(
-    terms: Sequence[Term], designs: Sequence[Design], precisions: Sequence[Any], unit: float
+    terms: Sequence[Term],
+    designs: Sequence[Design],
+    precisions: Sequence[Any],
+    unit: float,
+    cholesky: str,
 ) -> tuple[Block, ...]:
     """Group the Gaussian terms and analyse each block.
 
     A trial variance costs a factorisation. Where a border makes that dear, the variances walk in
     smaller blocks, and the joint block is factorised once a sweep to draw the coefficients.
     """
-    blocks, model = [], (terms, designs, precisions, unit)
+
+    def plan(chosen: Sequence[int]) -> Block:
+        dense = {k: _in_border(designs[k], alone=len(chosen) == 1) for k in chosen}
+        border = np.concatenate([np.full(designs[k].size, dense[k]) for k in chosen])
+        layout = Layout.analyse(_pattern(chosen, designs, precisions, dense), border, cholesky)
+        block = _lay_out(chosen, terms, designs, precisions, unit, layout)
+        border_pairs, head_pairs = _pairs(block.members, designs, layout)
+        return replace(block, border_pairs=border_pairs, head_pairs=head_pairs)
+
+    blocks = []
     for chosen in group_terms(terms, designs, precisions):
         large = [k for k in chosen if not is_compact(designs[k])]
         if 0 < len(large) < len(chosen):
             parts = [large, *([k] for k in chosen if k not in large)]
             walking = [part for part in parts if any(terms[k].variances for k in part)]
-            blocks.append(replace(_plan_block(chosen, *model), walks=False))
-            blocks += [replace(_plan_block(part, *model), draws=False) for part in walking]
+            blocks.append(replace(plan(chosen), walks=False))
+            blocks += [replace(plan(part), draws=False) for part in walking]
         else:
-            blocks.append(_plan_block(chosen, *model))
+            blocks.append(plan(chosen))
     return tuple(blocks)
 
 
-def _plan_block(
+def plan_whole(
     chosen: Sequence[int],
     terms: Sequence[Term],
     designs: Sequence[Design],
     precisions: Sequence[Any],
     unit: float,
 ) -> Block:
-    """Analyse the joint precision of the ``chosen`` terms."""
-    dense = {k: _in_border(designs[k], alone=len(chosen) == 1) for k in chosen}
-    layout = Layout.analyse(
-        _pattern(chosen, designs, precisions, dense),
-        np.concatenate([np.full(designs[k].size, dense[k]) for k in chosen]),
-    )
+    """Lay out a few coefficients in their own order, with a full precision."""
+    size = sum(designs[k].size for k in chosen)
+    layout = Layout.analyse(np.ones((size, size)), np.zeros(size, dtype=bool), "builtin")
+    return _lay_out(chosen, terms, designs, precisions, unit, layout)
+
+
+def _lay_out(
+    chosen: Sequence[int],
+    terms: Sequence[Term],
+    designs: Sequence[Design],
+    precisions: Sequence[Any],
+    unit: float,
+    layout: Layout,
+) -> Block:
     size = len(layout.rank)
     first = np.cumsum([0, *(design.size for design in designs)])
     ranks = np.split(layout.rank, np.cumsum([designs[k].size for k in chosen])[:-1])
@@ -114,7 +140,6 @@ def _plan_block(
 
     matrix = np.concatenate([np.empty((0, size)), *constraints])
     anchors = _anchors(matrix)
-    border_pairs, head_pairs = _pairs(members, designs, layout)
     return Block(
         members=tuple(members),
         layout=layout,
@@ -123,8 +148,6 @@ def _plan_block(
         constraints=matrix,
         anchors=np.column_stack([anchors, layout.locate(anchors, anchors)]).astype(np.uint32),
         least=np.array(least, dtype=np.float64),
-        border_pairs=border_pairs,
-        head_pairs=head_pairs,
     )
 
 

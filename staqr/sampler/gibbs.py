@@ -1,45 +1,17 @@
 """The moves that condition on the latent weights."""
 
-import math
-
 import numpy as np
 
-from staqr.errors import StaqrError
 from staqr.numerics import gaussian
 from staqr.numerics.design import Products, cross_into_border
-from staqr.numerics.jit import Array
 from staqr.sampler.block import Block
+from staqr.sampler.factored import Factored
 from staqr.sampler.prior import BlockPrior
 from staqr.sampler.state import Chain
 from staqr.terms.contract import Conditional
 
 _PLAIN_SWEEPS = 20  # far from the posterior, overrelaxation would only swing to the other side
 _CHEAP = 2000  # multiplications under which a second trial of each variance is nearly free
-
-
-class Factored:
-    """A block's Gaussian conditional under one setting of the hyperparameters."""
-
-    def __init__(self, block: Block, prior: BlockPrior, gram: Array, given: Array) -> None:
-        values = np.zeros(len(gram) + 1)
-        self.factor = block.layout.factor(values)
-        self.vectors = np.empty_like(given)
-        self.log_evidence = 0.0
-        self._prior = prior
-        inputs = (gram, given, block.entries, prior.precision, prior.deviation)
-        self._arguments = (*inputs, values, self.vectors)
-
-    def evaluate(self) -> float:
-        """Factorise, and return the log evidence apart from the prior's normalising constant."""
-        evidence = gaussian.assemble(*self._arguments) - self.factor.factorise()
-        self.factor.forward(self.vectors)
-        self.log_evidence = evidence + gaussian.constrain(self.vectors)
-        if not math.isfinite(self.log_evidence):
-            raise StaqrError(
-                f"The data and the prior do not determine the coefficients of {self._prior.names}. "
-                "Remove a term that repeats another, or give a more informative prior."
-            )
-        return self.log_evidence
 
 
 class GaussianMove:
@@ -56,8 +28,7 @@ class GaussianMove:
         self._score = self._given[0]
         self._current = Factored(block, self._prior, self._gram, self._given)
         self._trial = Factored(block, self._prior, self._gram, self._given)
-        self._before, self._step = np.empty_like(self._given), np.empty_like(self._score)
-        self._noise = np.empty(len(block.anchors))
+        self._whitened, self._step = np.empty((2, len(self._score)))
         self._repeats = 2 if block.layout.operations < _CHEAP else 1
         designs = chain.problem.designs
         self._products = [Products(designs[m.term], m.columns, m.positions) for m in block.members]
@@ -67,14 +38,14 @@ class GaussianMove:
         self._accumulate()
         self._prior.refresh()
         self._current.evaluate()
-        self._before[:] = self._current.vectors
-        if self._block.walks:
+        gaussian.whiten(chain.rng.stream, self._current.vectors, self._whitened)
+        if self._block.walks and self._prior.has_variances:
             self._prior.walk(self._gain, self._accept, self._repeats)
 
         correlation = gaussian.OVERRELAXATION if self._block.draws else 1.0
         correlation *= chain.sweeps >= _PLAIN_SWEEPS
         step, current, stream = self._step, self._current, chain.rng.stream
-        gaussian.relax(stream, self._before, current.vectors, correlation, self._noise, step)
+        gaussian.relax(stream, self._whitened, current.vectors, correlation, step)
         current.factor.backward(step)
         chain.coefficients[self._block.coefficients] += step
         for products in self._products:
@@ -91,7 +62,7 @@ class GaussianMove:
         if block.head_pairs is not None:
             gram[: block.head_pairs.shape[0]] += block.head_pairs @ chain.weights
         if len(block.anchors):
-            gaussian.ground(chain.rng.stream, block.anchors, block.least, self._noise, gram, score)
+            gaussian.ground(chain.rng.stream, block.anchors, block.least, gram, score)
 
     def _gain(self) -> float:
         return self._trial.evaluate() - self._current.log_evidence

@@ -14,6 +14,11 @@ _TARGET_ACCEPTANCE = 0.65
 _LONGEST_STEP = 3.0  # on the log scale; bounds the tuning, not the variance
 
 
+def _has_mean(term: Term, chain: Chain, member: Member) -> bool:
+    state = chain.hyperparameters[member.term]
+    return overrides(term, "mean") and (bool(state) or term.mean(state) is not None)
+
+
 class BlockPrior:
     """The ``precision``'s values and the ``deviation`` of the coefficients from the prior mean."""
 
@@ -22,13 +27,18 @@ class BlockPrior:
         self.precision = np.empty(len(block.entries))
         self.deviation = np.empty(len(block.coefficients))
         self._members = [(member, chain.problem.terms[member.term]) for member in block.members]
-        self._means = [(m, term) for m, term in self._members if overrides(term, "mean")]
-        key = "+".join(str(member.term) for member in block.members)
+        self._means = [(m, term) for m, term in self._members if _has_mean(term, chain, m)]
         self._variances = [
-            (member, term, name, f"{key}:{term.name}.{name}")
+            (member, term, name, f"{block.key}:{term.name}.{name}")
             for member, term in self._members
             for name in term.variances
         ]
+        self.has_variances = bool(self._variances)
+        states = chain.hyperparameters
+        self._varying = [(m, t) for m, t in self._members if states[m.term] or t.scaled]
+        self.varies = bool(self._varying)
+        for member, term in self._members:
+            self._set(member, term, states[member.term])
 
     @property
     def names(self) -> str:
@@ -38,7 +48,7 @@ class BlockPrior:
     def refresh(self) -> None:
         """Read the chain's current hyperparameters and coefficients."""
         states = self._chain.hyperparameters
-        for member, term in self._members:
+        for member, term in self._varying:
             self._set(member, term, states[member.term])
         self._chain.coefficients.take(self._index, out=self.deviation, mode="clip")
         for member, term in self._means:

@@ -15,21 +15,10 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.sampler.block import Block, plan_blocks
+from staqr.sampler.candidates import SmoothBlock, plan_smooth
+from staqr.sampler.level import Level
+from staqr.sampler.workers import one_blas_thread
 from staqr.terms.contract import Term, overrides
-
-
-@dataclass(frozen=True, eq=False)
-class Level:
-    """The working likelihood at one quantile: row ``i`` has the scale ``scale / rates[i]``.
-
-    If ``scale`` is None it is estimated, under an inverse gamma prior with the given shape and
-    scale.
-    """
-
-    tau: float
-    rates: Array
-    scale: float | None
-    scale_prior: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +30,22 @@ class Problem:
     response: Response
     levels: tuple[Level, ...]
     blocks: tuple[Block, ...]
+    candidates: tuple[tuple[SmoothBlock, ...], ...]
     hosts: Hosts
 
     @classmethod
-    def of(cls, model: Model, levels: Sequence[Level]) -> "Problem":
+    def of(
+        cls, model: Model, levels: Sequence[Level], moves: str = "auto", cholesky: str = "auto"
+    ) -> "Problem":
         """Check the terms against the contract, group them and analyse each block."""
-        terms, designs = model.terms, model.designs
+        terms, designs, response = model.terms, model.designs, model.response
         precisions = [_checked_precision(*pair) for pair in zip(terms, designs, strict=True)]
-        blocks = plan_blocks(terms, designs, precisions, model.response.unit)
-        return cls(terms, designs, model.response, tuple(levels), blocks, model.hosts)
+        candidates: tuple[tuple[SmoothBlock, ...], ...] = ((),) * len(levels)
+        with one_blas_thread:
+            blocks = plan_blocks(terms, designs, precisions, response.unit, cholesky)
+            if moves != "gibbs":
+                candidates = plan_smooth(terms, designs, precisions, blocks, response, levels)
+        return cls(terms, designs, response, tuple(levels), blocks, candidates, model.hosts)
 
     def split(self, coefficients: Array) -> list[Array]:
         """Cut the last axis of all coefficients into one view for each term."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.sampler.problem import Level, Problem
+from staqr.sampler.level import Level
+from staqr.sampler.problem import Problem
 from staqr.terms.contract import State
 
 
@@ -40,8 +41,10 @@ class Chain:
     ``excess`` beyond its bound. Moves may tune themselves while ``adapting``.
     """
 
-    def __init__(self, problem: Problem, level: Level, state: ChainState, warmup: int) -> None:
-        self.problem, self.level, self.warmup = problem, level, warmup
+    def __init__(self, problem: Problem, level: int, state: ChainState, warmup: int) -> None:
+        self.problem, self.warmup = problem, warmup
+        self.level, self.candidates = problem.levels[level], problem.candidates[level]
+        self.loss = 0.0
         self.sweeps = state.sweeps
         self.coefficients = state.coefficients.copy()
         self.parts = problem.split(self.coefficients)
@@ -49,7 +52,7 @@ class Chain:
         self.scale = state.scale
         self.tuning = dict(state.tuning)
         self.rng = Random(state.random)
-        self.residual, self.weights, self.shift = np.empty((3, len(problem.response.values)))
+        self.residual, self.weights, self.shift = np.empty((3, len(self.level.rates)))
         self.excess = np.zeros(len(self.residual) if problem.response.sides.any() else 0)
 
     @property

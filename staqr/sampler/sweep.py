@@ -5,9 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from staqr.numerics import laplace
+from staqr.sampler import hamiltonian
 from staqr.sampler.gibbs import GaussianMove, RedrawMove
 from staqr.sampler.state import Chain
 from staqr.terms.contract import overrides
+
+STRIDE = 10
+"""Running totals are recomputed, and moves chosen, at multiples of this many sweeps. A chain that
+pauses only there gives the same draws, bit for bit, however it is cut into stretches."""
 
 
 class Sweep:
@@ -16,61 +21,101 @@ class Sweep:
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
         terms = list(enumerate(chain.problem.terms))
-        self._moves: list[Callable[[], None]] = [
-            *(GaussianMove(block, chain) for block in chain.problem.blocks),
-            *(RedrawMove(k, chain) for k, term in terms if overrides(term, "redraw")),
-        ]
         self._updating = [(k, term) for k, term in terms if overrides(term, "update")]
         self._scaled = [(k, term) for k, term in terms if term.scaled]
+        self._chosen: list[bool] | None = None
+        self._choose_moves()
+        if chain.sweeps == 0:
+            self._initialise()
+        self.refresh()
 
     def __call__(self) -> None:
-        chain, level = self._chain, self._chain.level
+        chain = self._chain
         if chain.excess.size:
             self._impute()
-        if level.scale is None:
+        if chain.level.scale is None:
             self._draw_scale()
-        laplace.draw_weights(
-            chain.rng.stream,
-            chain.residual,
-            level.rates,
-            chain.scale,
-            level.tau,
-            chain.weights,
-            chain.shift,
-        )
-        for move in self._moves:
-            move()
+        for marginal in self._marginal:
+            marginal()
+        if self._conditional:
+            self._draw_weights()
+            for move in self._conditional:
+                move()
         states = chain.hyperparameters
         for k, term in self._updating:
             states[k] = term.update(states[k], chain.parts[k], chain.scale, chain.rng)
         chain.sweeps += 1
+        if chain.sweeps % STRIDE == 0:
+            self._review()
+
+    def refresh(self) -> None:
+        """Compute the residuals, or the loss if no move needs them, afresh."""
+        if self._conditional:
+            self._chain.recompute_residual()
+        else:
+            self._marginal[0].refresh()
 
     def _impute(self) -> None:
         chain, level = self._chain, self._chain.level
-        likelihood = chain.problem.response.sides, level.rates, chain.scale, level.tau
+        likelihood = chain.problem.response.sides, level.rates, chain.scale, level.asymmetry
         laplace.impute(chain.rng.stream, *likelihood, chain.excess, chain.residual)
 
     def _draw_scale(self) -> None:
         """Draw the scale with the latent weights integrated out: inverse gamma in the loss."""
         chain, level = self._chain, self._chain.level
-        shape, rate = level.scale_prior
-        shape += len(chain.residual)
-        rate += laplace.total_loss(chain.residual, level.rates, level.tau)
+        if self._conditional:
+            chain.loss = laplace.total_loss(chain.residual, level.rates, level.asymmetry)
+        assert level.scale_prior is not None
+        shape, rate = level.scale_prior[0] + len(chain.residual), level.scale_prior[1] + chain.loss
         for k, term in self._scaled:
             shape += len(chain.parts[k]) / 2
             rate += term.precision(chain.hyperparameters[k]) @ chain.parts[k] ** 2 / 2
         chain.scale = rate / chain.rng.standard_gamma(shape)
 
-    def initialise(self) -> None:
-        """Start near the posterior: fit by least squares, then shift to the quantile."""
+    def _draw_weights(self) -> None:
+        chain, level = self._chain, self._chain.level
+        likelihood = chain.residual, level.rates, chain.scale, level.asymmetry
+        laplace.draw_weights(chain.rng.stream, *likelihood, chain.weights, chain.shift)
+
+    def _review(self) -> None:
         chain = self._chain
-        chain.weights[:] = chain.problem.response.unit**-2
-        chain.shift[:] = 0.0
-        for _ in range(2):
-            for move in self._moves:
-                move()
-            chain.shift[:] = -np.quantile(chain.residual, chain.level.tau)
+        if chain.sweeps <= chain.warmup:
+            for smooth in chain.candidates:
+                if smooth.reference is None and chain.sweeps == hamiltonian.SETTLING_SWEEPS:
+                    hamiltonian.measure_density(smooth, chain)
+        self._choose_moves()
+        self.refresh()
+
+    def _choose_moves(self) -> None:
+        """Give each block its Hamiltonian move if that is working out, and else its Gibbs move."""
+        chain = self._chain
+        chosen = [hamiltonian.is_chosen(smooth, chain) for smooth in chain.candidates]
+        if chosen == self._chosen:
+            return
+        self._chosen = chosen
+        smooth = [block for block, taken in zip(chain.candidates, chosen, strict=True) if taken]
+        moved = {member.term for block in smooth for member in block.block.members}
+        blocks = [block for block in chain.problem.blocks if block.members[0].term not in moved]
+        redrawn = [k for k, term in enumerate(chain.problem.terms) if overrides(term, "redraw")]
+        self._marginal = [hamiltonian.HamiltonianMove(block, chain) for block in smooth]
+        self._conditional: list[Callable[[], None]] = [
+            *(GaussianMove(block, chain) for block in blocks),
+            *(RedrawMove(k, chain) for k in redrawn),
+        ]
+
+    def _initialise(self) -> None:
+        """Start near the posterior; under Gibbs by least squares, shifted to the quantile."""
+        chain = self._chain
+        if self._conditional:
+            chain.recompute_residual()
+            chain.weights[:] = chain.problem.response.unit**-2
+            chain.shift[:] = 0.0
+            for _ in range(2):
+                for move in self._conditional:
+                    move()
+                chain.shift[:] = -np.quantile(chain.residual, chain.level.asymmetry)
+        else:
+            self._marginal[0].initialise()
         for term, part in zip(chain.problem.terms, chain.parts, strict=True):
             if (first := term.first_coefficients()) is not None:
                 part[:] = first
-        chain.recompute_residual()

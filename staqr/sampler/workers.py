@@ -5,6 +5,7 @@ import pickle
 import queue
 import signal
 import tempfile
+import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from functools import cache, lru_cache
@@ -28,9 +29,29 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> Any:
-    """Limit BLAS to one thread: chains fill the cores, and sums then round the same everywhere."""
-    return _blas().limit(limits=1)
+class _OneBlasThread:
+    """Limits BLAS to one thread: chains fill the cores, and sums then round the same everywhere.
+
+    The limit belongs to the process, so the last thread to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 class Workers:
@@ -47,10 +68,11 @@ class Workers:
         self._send: Callable[..., Any] | None = None
         self._finished: queue.SimpleQueue[tuple[Hashable, Any]] = queue.SimpleQueue()
         self._running: dict[Hashable, Any] = {}
+        self._calls: dict[Hashable, tuple[Any, ...]] = {}
         self._folder: tempfile.TemporaryDirectory[str] | None = None
 
     def __enter__(self) -> Self:
-        self._limit = one_blas_thread()
+        one_blas_thread.__enter__()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -61,18 +83,26 @@ class Workers:
             if kind is not None and self.jobs in _pools:
                 _pools.pop(self.jobs).shutdown(wait=True, kill_workers=True)
             self._folder.cleanup()
-        self._limit.restore_original_limits()
+        one_blas_thread.__exit__()
 
     @property
     def in_process(self) -> bool:
         """Whether ``submit`` does the work itself."""
         return self._send is None
 
+    @property
+    def has_executor(self) -> bool:
+        """Whether the user said where work is to run."""
+        return self._executor is not None
+
     def expect(self, seconds: float) -> None:
         """Announce how much work is coming. Where it runs never changes its result."""
         if self._send is not None:
             return
         executor, shared = self._executor, self._shared
+        if hasattr(executor, "scatter"):
+            self._send = _DaskSender(executor, shared)
+            return
         if executor is not None:
             self._send = lambda *call: executor.submit(_call, shared, *call)
             return
@@ -91,26 +121,69 @@ class Workers:
             future.set_result(function(self._shared, *arguments))
         else:
             future = self._send(function, *arguments)
-        self._running[key] = future
+        self._running[key], self._calls[key] = future, (function, *arguments)
         future.add_done_callback(lambda done: self._finished.put((key, done)))
 
     def next(self) -> tuple[Any, Any]:
         """Wait for any call to finish; return its key and result."""
-        key, future = self._finished.get()
-        del self._running[key]
-        return key, future.result()
+        while True:
+            key, future = self._finished.get()
+            del self._running[key]
+            call = self._calls.pop(key)
+            if isinstance(self._send, _DaskSender) and self._send.may_repeat(future):
+                self.submit(key, *call)
+            else:
+                return key, future.result()
 
     def __len__(self) -> int:
         return len(self._running)
 
 
+class _DaskSender:
+    """Sends the shared argument to each of a Dask client's workers once.
+
+    Dask reruns the tasks of a worker that dies, but cannot recompute scattered data. If the last
+    copy goes, the tasks are cancelled, and this sends the data again.
+    """
+
+    def __init__(self, client: Any, shared: Any) -> None:
+        self._client, self._shared, self._sent = client, _Boxed(shared), 0
+        self._remote: Any = None
+
+    def __call__(self, *call: Any) -> Any:
+        if self._remote is None or self._remote.status != "finished":
+            (self._remote,) = self._client.scatter([self._shared], broadcast=True, hash=False)
+            self._sent += 1
+        return self._client.submit(_call_boxed, self._remote, _Boxed(call), pure=False)
+
+    def may_repeat(self, future: Any) -> bool:
+        """Tell whether a task was cancelled, and the cluster has not lost the data too often."""
+        return bool(future.cancelled() and self._client.status == "running" and self._sent <= 3)
+
+
+class _Boxed:
+    """Keeps Dask from looking inside a value for tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _call_boxed(shared: _Boxed, call: _Boxed) -> Any:
+    return _call(shared.value, *call.value)
+
+
 def check_workers(jobs: int | None, executor: Any) -> int:
     """Check the two arguments, and return the number of local workers."""
-    from joblib import cpu_count
-
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise StaqrError("executor must be a concurrent.futures.Executor or a Dask client.")
-    return int(cpu_count()) if jobs in (None, -1) else require_integer("jobs", jobs, 1)
+    return _cores() if jobs in (None, -1) else require_integer("jobs", jobs, 1)
+
+
+@cache
+def _cores() -> int:
+    from joblib import cpu_count
+
+    return int(cpu_count())
 
 
 def _pool(jobs: int) -> Any:
@@ -154,5 +227,5 @@ def _call_from_file(path: Path, spans: tuple[tuple[int, int], ...], *call: Any) 
 
 
 def _call(shared: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-    with one_blas_thread():
+    with one_blas_thread:
         return function(shared, *arguments)

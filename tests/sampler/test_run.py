@@ -11,7 +11,7 @@ import xarray as xr
 from threadpoolctl import threadpool_info
 
 import staqr
-from staqr.sampler import run
+from staqr.sampler import driver
 from staqr.sampler.workers import Workers
 from tests.support import ROOT, lattice, quick, toy
 
@@ -28,7 +28,7 @@ def test_a_seed_fixes_the_draws_wherever_they_run(monkeypatch):
     xr.testing.assert_identical(fitted(jobs=2).posterior, expected)
     with ThreadPoolExecutor(2) as executor:
         xr.testing.assert_identical(fitted(executor=executor).posterior, expected)
-    monkeypatch.setattr(run, "_STRETCH_SECONDS", 0.0)
+    monkeypatch.setattr(driver, "_STRETCH_SECONDS", 0.0)
     xr.testing.assert_identical(fitted().posterior, expected)
     assert not fitted(seed=2).posterior.equals(expected)
 
@@ -67,7 +67,7 @@ def test_auto_thins_a_hard_level_and_does_not_prolong_an_easy_one():
 
 
 def test_at_the_cap_a_warning_names_the_parameters(monkeypatch):
-    monkeypatch.setattr(run, "MOST_AUTO_SWEEPS", 450)
+    monkeypatch.setattr(driver, "MOST_AUTO_SWEEPS", 450)
     with pytest.warns(staqr.ConvergenceWarning, match=r"draws a chain: .*s\(z\).* at tau 0.01"):
         staqr.fit("y ~ s(z)", DATA, tau=0.01, scale="estimate", seed=1, jobs=1)
 

@@ -74,7 +74,6 @@ def test_a_bad_prior_is_refused(options, message):
 def test_a_chain_starts_at_the_initial_values():
     problem = make_problem("y ~ x", DATA, terms=[Linear(initial=[100, -3])])
     level = problem.levels[0]
-    chain = Chain(problem, level, ChainState.first(problem, level, 0, 0), warmup=0)
-    chain.recompute_residual()
-    Sweep(chain).initialise()
+    chain = Chain(problem, 0, ChainState.first(problem, level, 0, 0), warmup=0)
+    Sweep(chain)
     np.testing.assert_allclose(problem.response.values - chain.residual, 100 - 3 * X)

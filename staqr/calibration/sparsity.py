@@ -1,0 +1,27 @@
+"""The reciprocal of a density at one of its quantiles."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from staqr.numerics.jit import Array
+
+
+def normal_density(z: float) -> float:
+    """Return the standard normal density."""
+    return float(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+
+
+def sparsity(values: Array, tau: float) -> float:
+    """Estimate ``1 / f`` by a difference quotient of quantiles, with Hall and Sheather's bandwidth.
+
+    The quotient is taken against normal scores, on which most quantile functions are nearly
+    straight. That removes most of its bias in the tails.
+    """
+    z, count = ndtri(tau), len(values)
+    density = normal_density(z)
+    width = (1.5 * (1.96 * density) ** 2 / (2 * z * z + 1) / count) ** (1 / 3) / density
+    last = ndtri(1 - 1 / (count + 1))
+    centre = np.clip(z, -last, last)
+    scores = np.clip([centre - width, centre + width], -last, last)
+    low, high = np.quantile(values, ndtr(scores), method="normal_unbiased")
+    return float((high - low) / np.ptp(scores) / density)

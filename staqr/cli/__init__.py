@@ -1,0 +1,50 @@
+"""The command line. Results go to standard output; progress, warnings and errors to the other."""
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+
+import click
+
+from staqr.cli.commands import staqr
+from staqr.errors import StaqrError
+
+_OPTIONS = "sep|decimal|encoding|header|sheet|na|text|numeric|missing|scale|draws|thin|cholesky"
+_IN_PYTHON = {
+    r"Add draws with fit\.extend\(draws\)": "Raise --draws or --thin",
+    r"pass maps=\{'(.*?)': \.\.\.\}": r"pass --map \1=FILE",
+    r"staqr\.read_map\(path, column\)": "--map-column COLUMN=NAME",
+    r"staqr\.read_map\(\.\.\., tolerance=\.\.\.\)": "--tolerance",
+    r"terms=\[staqr\.terms\.Linear\(prior_covariance=(\d+)\)\]": r"--prior-variance \1",
+    rf"\b({_OPTIONS})=(?=['\d])": r"--\1 ",
+    rf"\b({_OPTIONS})=": r"--\1",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[misc]
+        try:
+            return int(staqr.main(arguments, "staqr", standalone_mode=False) or 0)
+        except click.exceptions.NoArgsIsHelpError as error:
+            click.echo(error.format_message(), err=True)
+            return 2
+        except click.ClickException as error:
+            _say("error", f"{error.format_message()} See --help.")
+            return 2
+        except click.Abort:
+            _say("error", "interrupted")
+            return 130
+        except (StaqrError, OSError, MemoryError) as error:
+            _say("error", str(error) or "out of memory")
+            return 1
+
+
+def _say(kind: str, message: object) -> None:
+    """Print one line, with Python's arguments spelled as options."""
+    text = " ".join(str(message).split())
+    for pattern, replacement in _IN_PYTHON.items():
+        text = re.sub(pattern, replacement, text)
+    print(f"staqr: {kind}: {text}", file=sys.stderr)

@@ -1,0 +1,163 @@
+"""The four commands."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from staqr import api
+from staqr.cli import options
+from staqr.cli.options import FILE, NEW_FILE
+from staqr.io.archive import replacing
+from staqr.io.maps import read_map
+from staqr.io.tables import Cells, as_csv
+from staqr.model.formula import read_formula
+from staqr.results.fit import load
+from staqr.results.summary import describe
+from staqr.terms import Linear
+
+_LEVEL = click.option("--level", default=0.95, help="The probability within each interval.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="staqr")
+def staqr() -> None:
+    """Bayesian structured additive quantile regression.
+
+    Fit a model to a table, keep it in a file, and use it later:
+
+    \b
+      staqr fit rents.csv "rent ~ bath + s(area) + mrf(district)" --tau 0.05,0.5,0.95
+          --map district=districts.shp --seed 1 --out fit.nc
+      staqr predict fit.nc flats.xlsx --out quantiles.csv
+      staqr report fit.nc --out report.html
+    """  # noqa: D301
+
+
+@staqr.command()
+@click.argument("data", type=FILE)
+@click.argument("formula")
+@click.option("--out", type=NEW_FILE, help="Save the fit here. Without it, nothing is kept.")
+@click.option("--tau", default="0.5", metavar="LEVELS", help="Quantiles, separated by commas.")
+@click.option("--map", "maps", multiple=True, metavar="COLUMN=FILE", help="A column's regions.")
+@click.option("--map-column", multiple=True, metavar="COLUMN=NAME", help="Its name in the map.")
+@click.option("--contiguity", type=click.Choice(["touch", "edge"]), default="touch", help="What makes polygons neighbours.")
+@click.option("--tolerance", default=0.0, help="The widest gap between neighbouring polygons.")
+@click.option("--response", type=click.Choice(["auto", "continuous", "binary"]), default="auto", help="Its kind.")
+@click.option("--scale", help="'calibrated' (if continuous, the default), 'estimate' or a number.")
+@click.option("--weights", metavar="COLUMN", help="How many copies each row counts as.")
+@click.option("--offset", metavar="COLUMN", help="A part of the predictor that is known.")
+@click.option("--censored", metavar="LOW,HIGH", help="Limits or their columns; one may be empty.")
+@click.option("--prior-variance", type=float, help="A normal prior for the linear coefficients.")
+@click.option("--missing", type=click.Choice(["drop", "raise"]), default="drop", help="What to do with incomplete rows.")
+@click.option("--draws", default="auto", help="Draws for each chain; 'auto' runs until converged.")
+@click.option("--warmup", type=int, help="Sweeps before the first draw.")
+@click.option("--chains", default=4, help="Chains at each level.")
+@click.option("--thin", default=1, help="Keep one draw in this many.")
+@click.option("--seed", type=int, help="Fixes the draws.")
+@click.option("--moves", type=click.Choice(["auto", "gibbs"]), default="auto", help="'gibbs' forbids Hamiltonian moves.")
+@click.option("--cholesky", type=click.Choice(["auto", "builtin", "cholmod"]), default="auto", help="The sparse factorisation.")
+@click.option("--jobs", type=int, help="Processes; by default all cores.")
+@click.option("--checkpoint", type=NEW_FILE, help="A file from which a killed run continues.")
+@click.option("--progress/--no-progress", default=True, help="Show a progress bar.")
+@options.table_options
+def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
+    """Fit FORMULA to the table DATA (CSV, TSV, xlsx or Parquet), and print the summary.
+
+    \b
+    The terms of a formula such as "rent ~ bath + s(area) + mrf(district)":
+      x + C(g) + x:z    linear terms, factors, interactions; . for all other columns
+      s(x), te(x, z)    a smooth curve, a smooth surface
+      mrf(region)       a spatial effect; needs --map (.shp, .geojson, .gpkg, .bnd, .gra, .gal)
+      re(1 + t | id)    random effects; dpm(...) clusters them
+      lasso(x + z)      shrinkage; also ridge(...) and alasso(...); ssvs(...) selects
+      `living area`     a column whose name has spaces
+    """  # noqa: D301
+    files = options.assignments("--map", given.pop("maps"))
+    options.check_output(out, data, *map(Path, files.values()))
+    sep, encoding, header, sheet, *types = (given.pop(name) for name in options.TABLE_OPTIONS)
+    cells = Cells.read(data, sep, encoding, header, sheet)
+    given |= {name: options.number_or_word(given[name]) for name in ("scale", "draws")}
+    given |= {"tau": options.levels(given["tau"]), "censored": options.limits(given["censored"])}
+    extras = [given["weights"], given["offset"], *(given["censored"] or ())]
+    columns = list(cells.table.columns)
+    used = {*extras, *read_formula(formula, columns, extras).inputs(columns)}
+    table = cells.converted(*types, labels=[name for name in columns if name not in used])
+
+    names = options.assignments("--map-column", given.pop("map_column"))
+    contact = {name: given.pop(name) for name in ("contiguity", "tolerance")}
+    maps = {
+        column: read_map(file, names.get(column, column), encoding=encoding, **contact)
+        for column, file in files.items()
+    }
+    variance = given.pop("prior_variance")
+    terms = [] if variance is None else [Linear(prior_covariance=variance)]
+    result = api.fit(formula, table, maps=maps, terms=terms, **given)
+    if out is not None:
+        result.save(out)
+    click.echo(str(result))
+
+
+@staqr.command()
+@click.argument("file", type=FILE)
+@_LEVEL
+@click.option("--csv", is_flag=True, help="Print the table alone, as CSV.")
+def summary(file: Path, level: float, csv: bool) -> None:
+    """Print the summary of the saved fit FILE."""
+    result = load(file)
+    table = result.summary(level)
+    text = as_csv(table.reset_index()) if csv else describe(result._model, result._run, table)
+    click.echo(text.rstrip("\n"))
+
+
+@staqr.command()
+@click.argument("file", type=FILE)
+@click.argument("data", type=FILE)
+@click.option("--out", type=NEW_FILE, help="Write the CSV here instead of printing it.")
+@click.option("--level", type=float, help="Add bounds with this probability, such as 0.95.")
+@click.option("--groups", type=click.Choice(["fitted", "population", "new"]), default="fitted", help="Whose quantiles, under random effects.")
+@click.option("--rearrange/--no-rearrange", default=True, help="Keep quantiles from crossing.")
+@options.table_options
+def predict(file: Path, data: Path, out: Path | None, level: float | None, **given: Any) -> None:
+    """Add the quantiles of the saved fit FILE to every row of the table DATA.
+
+    The new columns are named q0.05, q0.5 and so on. They are empty where a value is missing. A
+    binary response also gets its probability.
+    """
+    options.check_output(out, file, data)
+    result = load(file)
+    sep, encoding, header, sheet, decimal, na, text, numeric = map(given.pop, options.TABLE_OPTIONS)
+    cells, model = Cells.read(data, sep, encoding, header, sheet), result._model
+    # Columns take the types that they had in fitting, which a few new rows might not show.
+    kinds = {name: model.data[name].dtype.kind for name in model.predictors if name in cells.table}
+    numbers = [*numeric, *(name for name, kind in kinds.items() if kind in "iuf")]
+    labels = [name for name in cells.table if kinds.get(name, "O") == "O" and name not in numbers]
+    table = cells.converted(decimal, na, text, numbers, labels)
+
+    parts = [result.predict(table, **given).add_prefix("q")]
+    if level is not None:
+        lower, upper = result.credible(table, level, **given)
+        parts += [lower.add_prefix("q").add_suffix("_lower"), upper.add_prefix("q").add_suffix("_upper")]
+    if model.response.binary:
+        parts.append(result.predict_proba(table, groups=given["groups"]).to_frame())
+    added = pd.concat(parts, axis=1)
+    # A column that the model does not read goes out as it came in.
+    shown = cells.table.assign(**{name: table[name] for name in kinds})
+    shown = shown.rename(columns={name: f"{name}_input" for name in added})
+    written = as_csv(pd.concat([shown, added], axis=1))
+    if out is None:
+        click.echo(written, nl=False)
+        return
+    with replacing(out) as temporary:  # with a byte-order mark if Excel would need one
+        temporary.write_text(written, encoding="utf-8" if written.isascii() else "utf-8-sig")
+
+
+@staqr.command()
+@click.argument("file", type=FILE)
+@click.option("--out", type=NEW_FILE, default="report.html", help="The page to write.")
+def report(file: Path, out: Path) -> None:
+    """Write one HTML page with the tables and plots of the saved fit FILE."""
+    options.check_output(out, file)
+    load(file).report(out)
+    click.echo(out)

@@ -1,0 +1,73 @@
+"""Options that commands share, and reading their values."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from staqr.errors import StaqrError
+from staqr.io.archive import require_writable
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+
+_TABLE = [
+    click.option("--sep", metavar="CHAR", help="Separator of the table, or 'tab' or 'space'."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Its decimal mark."),
+    click.option("--encoding", metavar="NAME", help="Its code page, such as cp1252."),
+    click.option("--header", type=int, metavar="LINE", help="The line with the columns' names."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--na", multiple=True, metavar="TEXT", help="A spelling of a missing value."),
+    click.option("--text", multiple=True, metavar="COLUMN", help="Read a column as labels."),
+    click.option("--numeric", multiple=True, metavar="COLUMN", help="Read a column as numbers."),
+]
+TABLE_OPTIONS = ("sep", "encoding", "header", "sheet", "decimal", "na", "text", "numeric")
+
+
+def table_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options of ``read_table``."""
+    for option in reversed(_TABLE):
+        command = option(command)
+    return command
+
+
+def number_or_word(text: str | None) -> Any:
+    """Read a whole number, else any number, else leave the text for ``fit`` to judge."""
+    for kind in (int, float):
+        try:
+            return kind(text or "")
+        except ValueError:
+            continue
+    return text or None
+
+
+def levels(text: str) -> list[Any]:
+    """Read ``0.05,0.5,0.95``."""
+    return [number_or_word(part.strip()) for part in text.split(",")]
+
+
+def limits(text: str | None) -> tuple[Any, Any] | None:
+    """Read ``LOW,HIGH``, each a number, a column or empty."""
+    if text is None:
+        return None
+    if text.count(",") != 1:
+        raise click.UsageError("--censored takes LOW,HIGH. Leave a side empty if it is open: ,50.")
+    low, high = (None if part is None or part == "None" else part for part in levels(text))
+    return low, high
+
+
+def assignments(option: str, given: Sequence[str]) -> dict[str, str]:
+    """Read repeated ``COLUMN=VALUE``."""
+    parts = [text.partition("=") for text in given]
+    if not all(all(part) for part in parts):
+        raise click.UsageError(f"{option} takes a column, an equals sign and a value.")
+    return {column: value for column, _, value in parts}
+
+
+def check_output(path: Path | None, *inputs: Path) -> None:
+    """Refuse, before any work, a destination that cannot be written or is an input."""
+    if path is not None:
+        require_writable(path)
+        if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+            raise StaqrError(f"{path} is an input of this command. Give --out another name.")

@@ -1,0 +1,91 @@
+"""A file from which a run that was killed continues."""
+
+import hashlib
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from staqr.errors import StaqrError
+from staqr.io.archive import pack, replacing, require_writable, unpack
+from staqr.io.classes import BUILT_IN
+from staqr.model.model import Model
+from staqr.sampler.run import Run
+
+_SECONDS_BETWEEN = 5.0
+_MOST_OVERHEAD = 0.1  # the share of the time that goes into writing
+
+
+class Checkpoint:
+    """Keeps the chains' states and their draws so far, and knows the run that they belong to."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path = Path(path)
+        require_writable(self._path)
+        self._identity, self._due = "", 0.0
+        self._kept: dict[str, Any] = {}
+        if self._path.exists():
+            try:
+                self._kept = unpack(self._path.read_bytes(), BUILT_IN)
+                self._kept["identity"], self._kept["run"].schedule
+            except Exception:  # whatever it is, it must not be overwritten
+                raise StaqrError(
+                    f"{self._path} exists and is not a readable checkpoint. Give another path."
+                ) from None
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the kept run, for a call that names none."""
+        return self._kept["run"].schedule.seed if self._kept else None
+
+    def attach(self, model: Model) -> None:
+        """Say which model is being fitted."""
+        digest = hashlib.sha256(model.response.values.tobytes() + model.response.sides.tobytes())
+        with np.printoptions(threshold=10**6, precision=17):
+            digest.update(repr([model.scale, *(_settings(term) for term in model.terms)]).encode())
+        for term, design in zip(model.terms, model.designs, strict=True):
+            structure = term.structure() if term.gaussian else None
+            pattern = () if structure is None else (structure.indices, structure.indptr)
+            for array in (design.values, design.columns, design.index, *pattern):
+                digest.update(np.ascontiguousarray(array).data)
+        self._identity = digest.hexdigest()
+
+    def restore(self, run: Run) -> Run:
+        """Return the kept run if there is one; it must be this very run."""
+        if not self._kept:
+            return run
+        kept: Run = self._kept.pop("run")
+        same = self._kept["identity"] == self._identity and kept.schedule == run.schedule
+        if not (same and _same_levels(kept, run)):
+            raise StaqrError(
+                f"{self._path} belongs to a run with other data, terms or settings. Repeat the "
+                "call exactly, or delete the file to start again."
+            )
+        return kept
+
+    def keep(self, run: Run, *, finished: bool = False) -> None:
+        """Write the run, unless that was done a moment ago."""
+        started = time.monotonic()
+        if finished or started >= self._due:
+            content = {"identity": self._identity, "run": replace(run, diagnoses={})}
+            with replacing(self._path) as temporary:
+                temporary.write_bytes(pack(content, BUILT_IN))
+            now = time.monotonic()
+            self._due = now + max(_SECONDS_BETWEEN, (now - started) / _MOST_OVERHEAD)
+
+
+def _settings(term: Any) -> Any:
+    """List a term's public attributes, leaving out any whose text would change between runs."""
+    public = {name: repr(value) for name, value in vars(term).items() if name[0] != "_"}
+    return term.name, {name: text for name, text in public.items() if " at 0x" not in text}
+
+
+def _same_levels(first: Run, second: Run) -> bool:
+    return len(first.levels) == len(second.levels) and all(
+        (a.tau, a.scale, a.scale_prior) == (b.tau, b.scale, b.scale_prior)
+        and np.array_equal(a.rates, b.rates)
+        for a, b in zip(first.levels, second.levels, strict=True)
+    )

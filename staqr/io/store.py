@@ -1,0 +1,97 @@
+"""A fit as one netCDF file.
+
+The groups ``posterior`` and ``observed_data`` are ArviZ's. The group ``staqr`` has one variable of
+bytes: an archive with the model and the state of the chains.
+"""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from staqr.errors import StaqrError
+from staqr.io.archive import pack, replacing, unpack
+from staqr.io.classes import with_custom
+from staqr.model.formula import read_formula
+from staqr.model.model import Model
+from staqr.numerics.variates import Random
+from staqr.sampler.run import Run
+
+FORMAT_VERSION = 1
+_SLASH = "\N{DIVISION SLASH}"  # netCDF keeps the real one for paths of groups
+
+
+def save(path: str | os.PathLike[str], model: Model, run: Run, adjusted: bool, tree: Any) -> None:
+    """Write the ArviZ ``tree`` of a fit together with all else that the fit needs."""
+    import xarray
+
+    parts = [part for term in model.terms for part in (term, *getattr(term, "copies", ()))]
+    shapes = {name: values.shape for name, values in run.draws.items()}
+    content = {"model": model, "run": replace(run, draws={}), "shapes": shapes, "adjusted": adjusted}
+    archive = np.frombuffer(pack(content, with_custom(map(type, parts))), dtype=np.uint8)
+    posterior = tree["posterior"].to_dataset()
+    names = {name: name.replace("/", _SLASH) for name in posterior.variables if "/" in name}
+    groups = {
+        "/": xarray.Dataset(attrs={"staqr_format": FORMAT_VERSION, "formula": model.formula}),
+        "posterior": posterior.rename(names),
+        "observed_data": tree["observed_data"].to_dataset(),
+        "staqr": xarray.Dataset({"archive": ("byte", archive)}),
+    }
+    checksums = {"/posterior": {name: {"fletcher32": True} for name in groups["posterior"]}}
+    with replacing(path) as temporary:
+        xarray.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+
+
+def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Run, bool]:
+    """Read what ``save`` wrote."""
+    import xarray
+
+    path, classes = Path(path), with_custom(terms)
+    if not path.is_file():
+        raise StaqrError(f"The file {path} does not exist.")
+    try:
+        with xarray.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+            version = tree.attrs["staqr_format"]
+            if version > FORMAT_VERSION:
+                raise StaqrError(
+                    f"{path.name} has format version {version}, and this staqr reads up to "
+                    f"{FORMAT_VERSION}. Upgrade staqr."
+                )
+            content = unpack(tree["staqr"]["archive"].values.tobytes(), classes)
+            draws = {
+                name: tree["posterior"].dataset[name.replace("/", _SLASH)].values.reshape(shape)
+                for name, shape in content["shapes"].items()
+            }
+        model, run = content["model"], replace(content["run"], draws=draws)
+        read_formula(model.formula, model.columns)
+        _verify(model, run)
+    except StaqrError:
+        raise
+    except Exception as error:  # damage can surface anywhere between HDF5 and the last field
+        reason = " ".join(f"{type(error).__name__}: {error}".split())[:120]
+        raise StaqrError(f"{path.name} is damaged, or is not a saved fit ({reason}).") from None
+    return model, run, bool(content["adjusted"])
+
+
+def _verify(model: Model, run: Run) -> None:
+    """Check the sizes that compiled kernels would take on trust."""
+    rows, size = len(model.data), sum(design.size for design in model.designs)
+    per_row = [model.response.values, model.response.sides, *(level.rates for level in run.levels)]
+    fresh = [term.start(Random.seeded(0)) for term in model.terms]
+    expected = [{name: np.shape(value) for name, value in state.items()} for state in fresh]
+    states = [state for row in run.states for state in row]
+    if not (
+        all(array.shape == (rows,) for array in per_row)
+        and len(states) == len(run.levels) * run.schedule.chains
+        and all((s.coefficients.shape, s.random.shape) == ((size,), (8,)) for s in states)
+        and all(
+            np.shape(own[name]) == shape
+            for state in states
+            for own, shapes in zip(state.hyperparameters, expected, strict=True)
+            for name, shape in shapes.items()
+        )
+    ):
+        raise ValueError("its parts do not fit together")

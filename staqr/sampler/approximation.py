@@ -1,0 +1,123 @@
+"""A normal approximation to a small model's posterior, found without sampling.
+
+It supplies the mass matrix of Hamiltonian moves and the centre about which rows are screened. Its
+quality decides their speed and never their target.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.numerics.laplace import total_loss
+
+_CHUNK = 8192
+_MOST_STEPS = 40
+_MANY_ROWS = 50_000  # beyond which the posterior is narrower than the smoothing anyway
+
+
+class Stack:
+    """Designs side by side, made dense a chunk of rows at a time."""
+
+    def __init__(self, designs: Sequence[Design]) -> None:
+        self._designs = designs
+        self._matrices: list[Any] = [d.values if d.is_dense else d.distinct() for d in designs]
+        self.size, self.rows = sum(design.size for design in designs), len(designs[0].index)
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield rows and their entries as (column, row)."""
+        for start in range(0, self.rows, _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            parts = [
+                m.take(d.index[rows], axis=1) if d.is_dense else m[d.index[rows]].toarray().T
+                for d, m in zip(self._designs, self._matrices, strict=True)
+            ]
+            yield rows, parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def cross_products(self, weights: Array, amounts: Array) -> tuple[Array, Array]:
+        """Return ``Z' diag(weights) Z`` and ``Z' amounts``."""
+        gram, score = np.zeros((self.size, self.size)), np.zeros(self.size)
+        for rows, part in self.chunks():
+            gram += (part * weights[rows]) @ part.T
+            score += part @ amounts[rows]
+        return gram, score
+
+    def lengths(self, root: Array) -> Array:
+        """Return the length of ``root @ row`` for every row."""
+        whitened = (root @ part for _, part in self.chunks())
+        return np.concatenate([np.sqrt(np.einsum("ij,ij->j", part, part)) for part in whitened])
+
+    def product(self, coefficients: Array) -> Array:
+        """Return ``Z coefficients``."""
+        result, ends = np.zeros(self.rows), np.cumsum([design.size for design in self._designs])
+        for design, part in zip(self._designs, np.split(-coefficients, ends[:-1]), strict=True):
+            design.subtract(part, result)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """The log likelihood is about ``score' d - d' curvature d / 2`` at ``centre + d``.
+
+    ``root' root`` is the covariance of the posterior that goes with it, under the constraints.
+    """
+
+    centre: Array
+    curvature: Array
+    score: Array
+    root: Array
+    scale: float
+
+
+def approximate(
+    stack: Stack,
+    target: Array,
+    likelihood: tuple[float, Array, float | None],
+    prior: tuple[Array, Array, Array],
+    unit: float,
+) -> Approximation:
+    """Take damped Newton steps on the check loss, smoothed less and less.
+
+    ``likelihood`` is the level, the rates and the scale if it is fixed; ``prior`` is the precision,
+    the mean and the constraints. Each row stays smoothed by its own posterior spread, so the end
+    point is close to the best normal approximation even where few rows inform a coefficient.
+    """
+    (tau, rates, fixed_scale), (precision, mean, constraints) = likelihood, prior
+    free = null_space(constraints) if len(constraints) else np.eye(stack.size)
+
+    def covariance_root(curvature: Array) -> Array:
+        return np.linalg.solve(np.linalg.cholesky(free.T @ (curvature + precision) @ free), free.T)
+
+    weights = (rates / unit) ** 2
+    curvature, score = stack.cross_products(weights, weights * target)
+    root = covariance_root(curvature)
+    centre = root.T @ (root @ (score + precision @ mean))
+    residual = target - stack.product(centre)
+    smoothing = float(np.abs(residual * rates).mean()) + 1e-6 * unit
+    spreads = np.zeros(stack.rows)
+    for step in range(_MOST_STEPS):
+        scale = fixed_scale or (total_loss(residual, rates, tau) + 1e-3 * unit) / stack.rows
+        widths = 0.6 * np.sqrt(spreads**2 + (smoothing / rates) ** 2)
+        tilt = np.tanh(residual / widths / 2)  # a logistic kernel
+        density = rates * (1 - tilt**2) / (4 * scale * widths)
+        gram, score = stack.cross_products(density, rates * (tau - 0.5 + tilt / 2) / scale)
+        curvature = (0.7 * gram + 0.3 * curvature) if step else gram + 1e-6 * curvature
+        root = covariance_root(curvature)
+        whitened = root @ (score - precision @ (centre - mean))
+        move = stack.product(change := root.T @ whitened)
+        least = (
+            0.3 * float(np.median(np.abs(residual[:_CHUNK] * rates[:_CHUNK]))) / stack.rows**0.25
+        )
+        least += 1e-6 * unit
+        if step == _MOST_STEPS - 1 or (smoothing < 2 * least and whitened @ whitened < 0.25):
+            break
+        damping = 1 / max(1.0, float(np.sqrt(np.mean((move / widths) ** 2))) / 1.5)
+        centre, residual = centre + damping * change, residual - damping * move
+        smoothing = max(smoothing * (0.35 if damping == 1 else 0.7), least)
+        if stack.rows < _MANY_ROWS:
+            spreads = stack.lengths(root)
+    return Approximation(centre, curvature, score, root, scale)

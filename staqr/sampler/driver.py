@@ -1,0 +1,154 @@
+"""Running all chains at all quantiles, for a fixed length or until they converge."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from staqr.model.model import Model
+from staqr.sampler.advance import Stretch, advance, kept
+from staqr.sampler.convergence import cheapest_growth, diagnose, growth_needed
+from staqr.sampler.level import Level
+from staqr.sampler.problem import Problem
+from staqr.sampler.run import Run, Schedule
+from staqr.sampler.sweep import STRIDE
+from staqr.sampler.workers import Workers, check_workers
+
+MOST_AUTO_SWEEPS = 50_000  # of a chain after warm-up, times the user's thinning
+_AUTO_BYTES = 1e9  # of draws, from which an automatic run thins instead of keeping more
+_FIRST_AUTO_DRAWS = 1600  # over all chains
+_STRETCH_SECONDS = 0.3
+
+
+class Keeper(Protocol):
+    """Somewhere that a run survives the death of this process."""
+
+    def restore(self, run: Run) -> Run:
+        """Return the kept continuation of a run that is about to start, or that run itself."""
+
+    def keep(self, run: Run, *, finished: bool = False) -> None:
+        """Take note of a run. Unless it is finished, this may wait for a later call."""
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where chains run and what is shown meanwhile. None of it changes the draws."""
+
+    jobs: int | None = None
+    executor: Any = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        check_workers(self.jobs, self.executor)
+
+
+def sample(
+    model: Model,
+    levels: Sequence[Level],
+    schedule: Schedule,
+    resources: Resources,
+    keeper: Keeper | None = None,
+) -> Run:
+    """Run new chains."""
+    problem = Problem.of(model, levels, schedule.moves, schedule.cholesky)
+    first = _on_stride(max(_FIRST_AUTO_DRAWS // schedule.chains, 100))
+    run = Run.empty(problem, schedule)
+    run = run.with_room_for(first if schedule.draws == "auto" else schedule.draws)
+    run = keeper.restore(run) if keeper else run
+    with _driver(problem, resources, keeper) as driver:
+        driver.fill(run)
+        while schedule.draws == "auto":
+            sweeps, most = run.length * run.thins, MOST_AUTO_SWEEPS * schedule.thin
+            needed = growth_needed(run.diagnoses, sweeps, most)
+            if (needed == 1).all():
+                break
+            room = _AUTO_BYTES / (run.length * run.bytes_per_draw)
+            growth, thinning = cheapest_growth(needed, run.thins, room)
+            run = run.with_room_for(_on_stride(math.ceil(run.length * growth - 1e-6)), thinning)
+            driver.fill(run)
+    if keeper:
+        keeper.keep(run, finished=True)
+    return run
+
+
+def extend(model: Model, run: Run, draws: int, resources: Resources) -> Run:
+    """Return a longer copy of a run. The original is left whole if this is interrupted."""
+    run = run.with_room_for(run.length + draws)
+    problem = Problem.of(model, run.levels, run.schedule.moves, run.schedule.cholesky)
+    with _driver(problem, resources, None) as driver:
+        driver.fill(run)
+    return run
+
+
+def _on_stride(draws: int) -> int:
+    return -(-draws // STRIDE) * STRIDE
+
+
+def progress_bar(unit: str, total: int, shown: bool) -> Any:
+    """Make a bar on standard error that appears after a second and leaves no trace."""
+    from tqdm import tqdm
+
+    options = {"unit": f" {unit}", "unit_scale": total == 0, "delay": 1.0, "leave": False}
+    return tqdm(total=total, desc="staqr", disable=not shown, **options)
+
+
+@contextmanager
+def _driver(problem: Problem, resources: Resources, keeper: Keeper | None) -> Iterator["_Driver"]:
+    workers = Workers(problem, resources.jobs, resources.executor)
+    with progress_bar("sweeps", 0, resources.progress) as bar, workers:
+        yield _Driver(problem, workers, bar, keeper)
+
+
+class _Driver:
+    """Feeds stretches of chains to the workers and files the draws that come back."""
+
+    def __init__(self, problem: Problem, workers: Workers, bar: Any, keeper: Keeper | None) -> None:
+        self._problem, self._workers, self._bar, self._keeper = problem, workers, bar, keeper
+        self._seconds_per_sweep: dict[int, float] = {}
+
+    def fill(self, run: Run) -> None:
+        """Advance every chain until the run's arrays are full, then diagnose them."""
+        workers, goals = self._workers, (run.warmups + run.length * run.thins).tolist()
+        keys = [(v, c) for v, row in enumerate(run.states) for c in range(len(row))]
+        waiting = deque((v, c) for v, c in keys if run.states[v][c].sweeps < goals[v])
+        remaining = sum(goals[v] - run.states[v][c].sweeps for v, c in keys)
+        self._bar.total += remaining
+        while waiting or len(workers):
+            while waiting and not (workers.in_process and len(workers)):
+                self._submit(run, key := waiting.popleft(), goals[key[0]])
+            key, stretch = workers.next()
+            first = not self._seconds_per_sweep
+            remaining -= self._file(run, key, stretch)
+            if stretch.state.sweeps < goals[key[0]]:
+                waiting.append(key)
+            # The first stretch runs here, so that kernels compile once; its time says little.
+            if len(keys) > 1 or workers.has_executor:
+                workers.expect(0.0 if first else remaining * self._seconds_per_sweep[key[0]])
+        estimated, terms = run.levels[0].scale is None, self._problem.terms
+        run.diagnoses = diagnose(terms, run.draws, scale=estimated, threads=workers.jobs)
+
+    def _submit(self, run: Run, key: tuple[int, int], goal: int) -> None:
+        level, chain = key
+        state, pace = run.states[level][chain], self._seconds_per_sweep.get(level, math.inf)
+        strides = 1 + int(_STRETCH_SECONDS / pace / STRIDE)
+        until = min((state.sweeps // STRIDE + strides) * STRIDE, goal)
+        keeping = int(run.warmups[level]), int(run.thins[level])
+        self._workers.submit(key, advance, level, state, until, *keeping)
+
+    def _file(self, run: Run, key: tuple[int, int], stretch: Stretch) -> int:
+        level, chain = key
+        before = run.states[level][chain].sweeps
+        first, sweeps = (
+            kept(before, run.warmups[level], run.thins[level]),
+            stretch.state.sweeps - before,
+        )
+        for name, values in stretch.draws.items():
+            run.draws[name][chain, first : first + len(values), level] = values
+        run.states[level][chain] = stretch.state
+        self._seconds_per_sweep[level] = stretch.seconds / sweeps
+        self._bar.update(sweeps)
+        if self._keeper:
+            self._keeper.keep(run)
+        return sweeps

@@ -1,0 +1,47 @@
+"""A block's Gaussian conditional under one setting of the hyperparameters."""
+
+import math
+
+import numpy as np
+
+from staqr.errors import StaqrError
+from staqr.numerics import gaussian
+from staqr.numerics.jit import Array
+from staqr.numerics.simplicial import SimplicialFactor
+from staqr.sampler.block import Block
+from staqr.sampler.prior import BlockPrior
+
+
+class Factored:
+    """The factor of ``gram`` plus the prior, and the whitened ``vectors`` of ``numerics.gaussian``.
+
+    It reads ``gram``, ``given`` and the prior's arrays anew at each evaluation.
+    """
+
+    def __init__(self, block: Block, prior: BlockPrior, gram: Array, given: Array) -> None:
+        values = np.zeros(len(gram) + 1)
+        self.factor = block.layout.factor(values)
+        self.vectors = np.empty_like(given)
+        self.log_evidence = 0.0
+        self.arrays = (block.layout.head.starts, block.layout.head.rows, values, self.vectors)
+        self._prior = prior
+        inputs = (gram, given, block.entries, prior.precision, prior.deviation)
+        self._arguments = (*inputs, values, self.vectors)
+        self._fused = self.factor.arrays if isinstance(self.factor, SimplicialFactor) else None
+
+    def evaluate(self) -> float:
+        """Factorise, and return the log evidence apart from the prior's normalising constant."""
+        if self._fused:
+            evidence = gaussian.evaluate(*self._arguments, *self._fused)
+        else:
+            evidence = gaussian.assemble(*self._arguments) - self.factor.factorise()
+            if math.isfinite(evidence):
+                self.factor.forward(self.vectors)
+                evidence += gaussian.constrain(self.vectors)
+        if not math.isfinite(evidence):
+            raise StaqrError(
+                f"The data and the prior do not determine the coefficients of {self._prior.names}. "
+                "Remove a term that repeats another, or give a more informative prior."
+            )
+        self.log_evidence = evidence
+        return evidence

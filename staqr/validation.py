@@ -1,0 +1,148 @@
+"""Cross-validation."""
+
+import inspect
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.api import checked_taus, fit
+from staqr.errors import (
+    ConvergenceWarning,
+    StaqrError,
+    collecting,
+    require_integer,
+    unknown,
+    warn,
+)
+from staqr.io.maps import read_maps
+from staqr.model.build import Specification, build_model
+from staqr.model.frame import as_table
+from staqr.numerics.jit import Array
+from staqr.results import checking
+from staqr.sampler.driver import progress_bar
+from staqr.sampler.run import Schedule
+from staqr.sampler.workers import Workers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation:
+    """The result of ``cross_validate``.
+
+    Attributes
+    ----------
+    scores
+        For each level: the mean held-out check ``loss``, its standard error ``se`` from the
+        spread between folds, and the ``share`` of responses under the prediction.
+    predictions
+        Each complete row's quantiles, from the fit that did not see it.
+    folds
+        Each of those rows' fold.
+    """
+
+    scores: pd.DataFrame
+    predictions: pd.DataFrame
+    folds: pd.Series
+
+    def __repr__(self) -> str:
+        return f"Cross-validation in {self.folds.nunique()} folds\n{self.scores}"
+
+
+def cross_validate(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    folds: int | Sequence[Any] = 10,
+    group: str | None = None,
+    seed: int | None = None,
+    jobs: int | None = None,
+    executor: Any = None,
+    progress: bool = True,
+    **options: Any,
+) -> CrossValidation:
+    """Fit without each fold in turn, and score the predictions for it.
+
+    Parameters
+    ----------
+    formula, data
+        As for ``fit``. The response must be continuous.
+    folds
+        How many random folds to make, or each row's fold.
+    group
+        A column whose rows stay in one fold together. Random effects then predict new individuals.
+    seed, jobs, executor, progress
+        As for ``fit``; here whole folds run in parallel.
+    **options
+        Further arguments of ``fit``, such as ``tau`` and ``maps``.
+    """
+    allowed = set(inspect.signature(fit).parameters) - {"checkpoint"}
+    for name in set(options) - allowed:
+        raise unknown("argument of cross_validate", name, sorted(allowed))
+    table, seed = as_table(data), Schedule.checked(1, 0, 1, 1, seed).seed
+    options |= {"maps": read_maps(options.get("maps")), "seed": seed, "jobs": 1, "progress": False}
+    taus = pd.Index(checked_taus(options.get("tau", 0.5)), name="tau")
+    given = {name: options[name] for name in Specification.__dataclass_fields__ if name in options}
+    numbered = table.reset_index(drop=True)
+    with collecting():
+        build_model(Specification(formula, **given), table)  # errors then name the user's rows
+        model = build_model(Specification(formula, **given), numbered)
+    kept = model.data.index.to_numpy()
+    labels = _fold_labels(folds, group, table, kept, seed)
+    observed = checking.observed_rows(model, None)[1]
+
+    names, values, unconverged = pd.unique(labels), np.empty((len(kept), len(taus))), 0
+    workers = Workers((formula, table.iloc[kept], labels, options), jobs, executor)
+    with progress_bar("folds", len(names), progress) as bar, workers:
+        workers.expect(math.inf)
+        waiting = list(names[::-1])
+        while waiting or len(workers):
+            while waiting and not (workers.in_process and len(workers)):
+                workers.submit(name := waiting.pop(), _predict_fold, name)
+            name, (predicted, converged) = workers.next()
+            values[labels == name], unconverged = predicted, unconverged + (not converged)
+            bar.update()
+    if unconverged:
+        warn(
+            f"The fits of {unconverged} of {len(names)} folds did not converge.", ConvergenceWarning
+        )
+
+    predictions = pd.DataFrame(values, table.index[kept], taus)
+    residual = checking.residuals(observed, predictions)
+    losses = checking.losses(residual)
+    columns = {"loss": losses.mean(), "se": losses.groupby(labels).mean().sem()}
+    scores = pd.DataFrame({**columns, "share": (residual < 0).mean()})
+    return CrossValidation(scores, predictions, pd.Series(labels, predictions.index, name="fold"))
+
+
+def _fold_labels(
+    folds: Any, group: str | None, table: pd.DataFrame, kept: Array, seed: int
+) -> Array:
+    if np.ndim(folds):
+        labels = np.asarray(folds)
+        if group is not None or labels.shape != (len(table),) or pd.isna(labels).any():
+            raise StaqrError("folds must be a number, or without group= a label for every row.")
+        if len(pd.unique(labels[kept])) < 2:
+            raise StaqrError("folds must have at least two different labels.")
+        return labels[kept]
+    if group is not None and group not in table:
+        raise unknown("column", group, table.columns)
+    units = np.arange(len(kept)) if group is None else pd.factorize(table[group].iloc[kept])[0]
+    if (units < 0).any():
+        raise StaqrError(f"{group} is missing in some rows, so they have no group.")
+    count = require_integer("folds", folds, 2, int(units.max()) + 1)
+    return np.asarray(np.random.default_rng(seed).permutation(units.max() + 1)[units] % count)
+
+
+def _predict_fold(shared: Any, name: Any) -> tuple[Array, bool]:
+    formula, table, labels, options = shared
+    # Held-out rows beyond a spline's range, or of an unseen group, are to be expected here.
+    with collecting() as raised:
+        try:
+            result = fit(formula, table[labels != name], **options)
+            predicted = result.predict(table[labels == name]).to_numpy()
+        except StaqrError as error:
+            raise StaqrError(f"With fold {name} held out: {error}") from None
+    return predicted, not any(isinstance(warning, ConvergenceWarning) for warning in raised)
