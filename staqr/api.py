@@ -30,6 +30,9 @@ def fit(
     terms: Sequence[Term] = (),
     response: Literal["auto", "continuous", "binary"] = "auto",
     scale: float | Literal["calibrated", "estimate"] | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
+    censored: tuple[float | str | None, float | str | None] | None = None,
     missing: Literal["drop", "raise"] = "drop",
     draws: int | Literal["auto"] = "auto",
     warmup: int | None = None,
@@ -63,6 +66,13 @@ def fit(
         The scale of the working likelihood. ``"calibrated"`` sets it row by row so that intervals
         cover; ``"estimate"`` is the model of the papers; a number fixes it. The default is
         calibrated for a continuous response and 1 for a binary one.
+    weights
+        A column that says how many copies each row counts as.
+    offset
+        A column that is added to the predictor with the coefficient 1.
+    censored
+        ``(low, high)``: numbers, columns, or None for an open side. A response at or beyond a
+        limit is only known to lie beyond it.
     missing
         ``"drop"`` leaves out incomplete rows, and the printed fit counts them; or ``"raise"``.
     draws
@@ -99,7 +109,9 @@ def fit(
     seed = keeper.seed if keeper and seed is None else seed
     resources = Resources(jobs, executor, progress)
     schedule = Schedule.checked(draws, warmup, chains, thin, seed, moves, cholesky)
-    spec = Specification(formula, read_maps(maps), terms, missing, response, scale)
+    spec = Specification(
+        formula, read_maps(maps), terms, missing, response, scale, weights, offset, censored
+    )
     model = build_model(spec, as_table(data))
     return fit_model(model, tau, schedule, resources, keeper=keeper)
 

@@ -114,7 +114,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
 def _unused(name: str | None, table: pd.DataFrame) -> str:
     if name is None:
-        raise StaqrError("Transform the target with TransformedTargetRegressor, not in the formula.")
+        raise StaqrError(
+            "Transform the target with TransformedTargetRegressor, not in the formula."
+        )
     while name in table:
         name += "_"
     return name

@@ -22,7 +22,7 @@ from staqr.io.maps import read_maps
 from staqr.model.build import Specification, build_model
 from staqr.model.frame import as_table
 from staqr.numerics.jit import Array
-from staqr.results import checking
+from staqr.results.checking import Observed
 from staqr.sampler.driver import progress_bar
 from staqr.sampler.run import Schedule
 from staqr.sampler.workers import Workers
@@ -91,7 +91,7 @@ def cross_validate(
         model = build_model(Specification(formula, **given), numbered)
     kept = model.data.index.to_numpy()
     labels = _fold_labels(folds, group, table, kept, seed)
-    observed = checking.observed_rows(model, None)[1]
+    observed = Observed.of(model, None)
 
     names, values, unconverged = pd.unique(labels), np.empty((len(kept), len(taus))), 0
     workers = Workers((formula, table.iloc[kept], labels, options), jobs, executor)
@@ -110,10 +110,9 @@ def cross_validate(
         )
 
     predictions = pd.DataFrame(values, table.index[kept], taus)
-    residual = checking.residuals(observed, predictions)
-    losses = checking.losses(residual)
-    columns = {"loss": losses.mean(), "se": losses.groupby(labels).mean().sem()}
-    scores = pd.DataFrame({**columns, "share": (residual < 0).mean()})
+    by_fold = pd.DataFrame([observed.loss(predictions, labels == name) for name in names])
+    share = observed.shares(predictions)["share"]
+    scores = pd.DataFrame({"loss": observed.loss(predictions), "se": by_fold.sem(), "share": share})
     return CrossValidation(scores, predictions, pd.Series(labels, predictions.index, name="fold"))
 
 

@@ -1,5 +1,6 @@
 """The terms of a predictor, and the contract for writing your own."""
 
+from staqr.terms.by import By
 from staqr.terms.contract import Conditional, Context, State, Term
 from staqr.terms.dpm import DPM
 from staqr.terms.lasso import AdaptiveLasso, Lasso
@@ -9,11 +10,13 @@ from staqr.terms.pspline import PSpline
 from staqr.terms.random_effects import RandomEffects
 from staqr.terms.ridge import Ridge
 from staqr.terms.ssvs import SSVS
+from staqr.terms.tensor import Tensor
 
 __all__ = [
     "DPM",
     "SSVS",
     "AdaptiveLasso",
+    "By",
     "Conditional",
     "Context",
     "Lasso",
@@ -23,5 +26,6 @@ __all__ = [
     "RandomEffects",
     "Ridge",
     "State",
+    "Tensor",
     "Term",
 ]

@@ -48,6 +48,10 @@ class Context:
         Whether the response is binary.
     calibrated
         Whether the scale is calibrated.
+    weights
+        How many copies each row counts as; None if one.
+    main_effects
+        The columns that are in the model by themselves, as linear terms or as smooth ones.
     """
 
     unit: float = 1.0
@@ -55,6 +59,13 @@ class Context:
     graphs: Mapping[str, "Graph"] = field(default_factory=dict)
     binary: bool = False
     calibrated: bool = False
+    weights: Array | None = None
+    main_effects: tuple[str, ...] = ()
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the linear term has an intercept."""
+        return INTERCEPT in self.linear
 
     @property
     def vague_shape(self) -> float:
@@ -212,6 +223,11 @@ class Term(ABC):
     def tabulated(self) -> bool:
         """Whether each coefficient means something alone and so belongs in the summary."""
         return False
+
+    @property
+    def centred(self) -> bool:
+        """Whether its effect is shown less its mean over the data."""
+        return True
 
     def review(self, records: State) -> Sequence[str]:
         """Return warnings about a finished run's hyperparameters, shaped (chain, draw, tau)."""

@@ -49,7 +49,7 @@ class Grouped(InverseGammaVariances, GroupTerm):
         groups = levels_of(data[self.group])
         if len(groups) < 2:
             raise StaqrError(f"{self.name} needs at least two groups.")
-        sizes = np.sqrt(np.mean(self.effect_matrix(data) ** 2, axis=0))
+        sizes = np.sqrt(np.average(self.effect_matrix(data) ** 2, axis=0, weights=context.weights))
         if not sizes.all():
             zeros = listing(np.array(self.effects)[sizes == 0])
             raise StaqrError(f"{self.name}: these are zero in every row: {zeros}. Remove them.")
@@ -74,7 +74,7 @@ class Grouped(InverseGammaVariances, GroupTerm):
         return {self.group: self._groups, **self._effect_axis()}
 
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
-        names = [self.group, "effect"]
+        names = [self.group, "effect" if self.group != "effect" else "effect_"]
         return pd.MultiIndex.from_product([self._groups, self.effects]).to_frame(False, names)
 
     def start(self, rng: Random) -> State:

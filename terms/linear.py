@@ -59,9 +59,9 @@ class Columnwise(Term):
 
     def _column_centres(self, data: pd.DataFrame, context: Context) -> Array:
         """Return the columns' means if there is an intercept to take them up, else zeros."""
-        if INTERCEPT not in context.linear:
+        if not context.has_intercept:
             return np.zeros(len(self.columns))
-        means = self.design(data).mean(axis=0)
+        means = np.average(self.design(data), axis=0, weights=context.weights)
         return np.where([column == INTERCEPT for column in self.columns], 0.0, means)
 
 

@@ -35,6 +35,7 @@ class MarkovRandomField(Penalised):
 
     column: str
     _regions: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
+    _parts: Array = field(default_factory=lambda: np.zeros(0), repr=False, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -57,16 +58,28 @@ class MarkovRandomField(Penalised):
             )
         adjacency = graph.adjacency()
         degrees = adjacency.sum(axis=0)
-        learned = replace(super().learn(data, context), _regions=graph.labels)
-        rows = np.bincount(learned._codes(data), minlength=len(degrees))
         _, parts = connected_components(adjacency, directed=False)
-        constraints = _centring(parts, degrees == 0, rows)
+        parts = np.where(degrees == 0, -1, parts)
         return replace(
-            learned,
+            super().learn(data, context),
+            _regions=graph.labels,
+            _parts=parts,
             _penalty=canonical(sparse.diags_array(np.maximum(degrees, 1)) - adjacency),
-            _rank=len(degrees) - len(constraints),
-            _constraints=constraints,
-        )
+            _rank=len(parts) - len(np.unique(parts[parts >= 0])),
+        ).centred_on(data, context.weights)
+
+    def centred_on(self, data: pd.DataFrame, weights: Array | None) -> Self:
+        """Constrain each part's mean over its rows, or over its regions if it has no rows."""
+        rows, islands = np.bincount(self._codes(data), weights, len(self._parts)), self._parts < 0
+        members = self._parts == np.unique(self._parts[~islands])[:, None]
+        members = members[np.argsort(-(members @ rows), kind="stable")]
+        constraints = members * np.where((members @ rows)[:, None] > 0, rows, 1.0)
+        constraints[0, islands] = rows[islands]
+        return replace(self, _constraints=constraints / constraints.sum(axis=1, keepdims=True))
+
+    def constant(self) -> Array:
+        main = self._parts[(self._constraints[0] > 0) & (self._parts >= 0)][0]
+        return np.asarray(1.0 * (self._parts == main))
 
     def design(self, data: pd.DataFrame) -> Design:
         index, present = pd.factorize(self._codes(data))
@@ -91,12 +104,3 @@ class MarkovRandomField(Penalised):
                 + ("check for leading zeros." if zeros else "check that they are the same codes.")
             )
         return codes
-
-
-def _centring(parts: Array, islands: Array, rows: Array) -> Array:
-    """Return one constraint per part: its mean over rows, or over regions if it has no rows."""
-    joined = np.unique(parts[~islands])
-    totals = np.bincount(parts, rows)[joined]
-    constraints = (parts == joined[:, None]) * np.where(totals[:, None] > 0, rows, 1.0)
-    constraints[totals.argmax(), islands] = rows[islands]
-    return np.asarray(constraints / constraints.sum(axis=1, keepdims=True))

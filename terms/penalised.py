@@ -1,14 +1,16 @@
-"""The common part of terms whose precision is one penalty matrix over one variance."""
+"""The common part of terms that learn their variances."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from staqr.errors import require_positive
+from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms.contract import Context, State, Term
@@ -48,12 +50,35 @@ class InverseGammaVariances(Term):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Penalised(InverseGammaVariances):
+class Centred(InverseGammaVariances):
+    """Base of the terms whose prior leaves a constant free, which centring over the data fixes.
+
+    The first constraint is that centring.
+    """
+
+    _constraints: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
+
+    def centred_on(self, data: pd.DataFrame, weights: Array | None) -> Self:
+        """Return a copy that is centred over these rows."""
+        return replace(self, _constraints=Design.of(self.design(data)).column_means(weights)[None])
+
+    def constraints(self) -> Array:
+        return self._constraints
+
+    def constant(self) -> Array:
+        """Return the coefficients of the constant that the first constraint fixes."""
+        return np.ones(self._constraints.shape[1])
+
+    def _centre(self, direction: Array) -> Array:
+        return np.asarray(direction - self._constraints[0] @ direction)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Penalised(Centred):
     """Base of the terms with the prior ``exp(-coefficients' K coefficients / (2 variance))``."""
 
     _penalty: Any = field(default=None, repr=False)
     _rank: int = field(default=0, repr=False)
-    _constraints: Array | None = field(default=None, repr=False)
 
     @property
     def variances(self) -> Sequence[str]:
@@ -65,9 +90,6 @@ class Penalised(InverseGammaVariances):
     def precision(self, state: State) -> Array:
         values: Array = self._penalty.data / state["variance"]
         return values
-
-    def constraints(self) -> Array | None:
-        return self._constraints
 
     def log_prior(self, state: State) -> float:
         variance = state["variance"]

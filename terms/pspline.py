@@ -18,7 +18,7 @@ from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Penalised, canonical
 
 _MOST_KNOTS_IN_TENSION = 60  # its precision is dense
-_TENSION_MEAN, _TENSION_SD = -4.0, 3.5  # of the normal prior on its log odds
+_TENSION_MEAN, _TENSION_SD = 1.0, 4.0  # of the normal prior on its log odds
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,8 @@ class PSpline(Penalised):
         The degree of the B-splines.
     order
         The order of the random walk. 1 shrinks towards a constant and 2 towards a line.
+    cyclic
+        The two ends of a period, such as ``(0, 24)``. The curve then joins smoothly and repeats.
     tension
         At order 2, let the data mix in a penalty on the slope's departure from its mean, which
         follows narrow peaks better. By default it does under the calibrated scale, up to 60 knots.
@@ -48,6 +50,7 @@ class PSpline(Penalised):
     degree: int = 3
     order: int = 2
     _: KW_ONLY
+    cyclic: tuple[float, float] | None = None
     tension: bool | None = None
     _basis: Any = field(default=None, repr=False)
     _slopes: Array = field(default_factory=lambda: np.zeros(0), repr=False)
@@ -55,8 +58,9 @@ class PSpline(Penalised):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_integer(f"{self.name}: knots", self.knots, 3, MOST_KNOTS)
-        require_integer(f"{self.name}: degree", self.degree, 1, 5)
+        degree = require_integer(f"{self.name}: degree", self.degree, 1, 5)
+        fewest = 3 if self.cyclic is None else degree + 3
+        require_integer(f"{self.name}: knots", self.knots, fewest, MOST_KNOTS)
         require_integer(f"{self.name}: order", self.order, 1, 2)
         require_flag(f"{self.name}: tension", self.tension is None or self.tension)
         if self.tension and self.order == 1:
@@ -72,14 +76,13 @@ class PSpline(Penalised):
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         x = numeric(data, self.column, self.name)
-        basis = Basis.over(x, self.knots, self.degree, self.order, self.name)
+        basis = Basis.over(x, (self.knots, self.degree, self.order), self.name, self.cyclic)
         learned = replace(
             super().learn(data, context),
             _basis=basis,
             _penalty=canonical(basis.penalty()),
-            _rank=basis.size - self.order,
-        )
-        learned = replace(learned, _constraints=learned.design(data).column_means()[None])
+            _rank=basis.size - len(basis.unpenalised()),
+        ).centred_on(data, context.weights)
         usual = context.calibrated and self.order == 2 and self.knots <= _MOST_KNOTS_IN_TENSION
         return (
             learned._in_tension() if (usual if self.tension is None else self.tension) else learned
@@ -94,16 +97,18 @@ class PSpline(Penalised):
         return {f"{self.name}.basis": range(self._basis.size)}
 
     def flat_directions(self) -> Mapping[str, Array]:
-        _, *trends = self._basis.unpenalised()
-        means = np.ravel(self._constraints)  # type: ignore[arg-type]
-        return {f"the linear trend of {self.name}": trend - means @ trend for trend in trends}
+        trends = self._basis.unpenalised()[1:]
+        return {f"the linear trend of {self.name}": self._centre(trend) for trend in trends}
+
+    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({self.column: np.linspace(self._basis.low, self._basis.high, 200)})
 
     @property
     def variances(self) -> Sequence[str]:
         return ("variance", "odds") if self.tension else ("variance",)
 
     def start(self, rng: Random) -> State:
-        odds = {"odds": math.exp(rng.normal(_TENSION_MEAN))} if self.tension else {}
+        odds = {"odds": math.exp(rng.normal(-2.0))} if self.tension else {}
         return super().start(rng) | odds
 
     def precision(self, state: State) -> Array:

@@ -44,6 +44,9 @@ class Shrinkage(Columnwise):
                     f"{self.name} cannot standardise constant columns: "
                     f"{listing(np.array(self.columns)[constant])}. Remove them."
                 )
-            spreads = np.where(varying, matrix.std(axis=0, ddof=1), 1.0) / unit
+            weights = np.ones(len(data)) if context.weights is None else context.weights
+            squares = weights @ (matrix - np.average(matrix, axis=0, weights=weights)) ** 2
+            deviations = np.sqrt(squares / (weights.sum() - min(weights.mean(), 1.0)))
+            spreads = np.where(varying, deviations, 1.0) / unit
         centres = self._column_centres(data, context)
         return replace(self, _centres=centres, _spreads=spreads, _unit=unit)

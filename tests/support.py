@@ -101,6 +101,15 @@ def assert_mean(draws, expected, error=0.0):
     assert np.abs(scores).max() < Z, f"z-scores {scores.round(1)}"
 
 
+def assert_same_moments(first, second):
+    """Compare the means and spreads of two runs' draws, shaped (chain, draw, ...)."""
+    first, second = (np.reshape(np.asarray(x), (*x.shape[:2], -1)) for x in (first, second))
+    centre = np.median(second, axis=(0, 1))
+    for statistic in (lambda x: 1.0 * (x > centre), lambda x: np.abs(x - centre)):
+        other = statistic(second)
+        assert_mean(statistic(first), other.mean(axis=(0, 1)), standard_error(other))
+
+
 def grid(*axes):
     """Return the points of a product grid of (low, high, count) axes, as rows."""
     return np.stack(np.meshgrid(*(np.linspace(*axis) for axis in axes)), -1).reshape(-1, len(axes))

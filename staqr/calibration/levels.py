@@ -10,49 +10,77 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from staqr.calibration.pilot import run_pilot
+from staqr.calibration.pilot import Pilot, run_pilot
 from staqr.calibration.sparsity import sparsity
 from staqr.calibration.spread import local_spread
 from staqr.errors import collecting, listing, warn
 from staqr.model.model import Model
+from staqr.model.response import Response
 from staqr.numerics.jit import Array
+from staqr.numerics.laplace import impute
 from staqr.numerics.variates import Random
 from staqr.sampler.level import Level
 from staqr.sampler.run import Schedule
 from staqr.sampler.workers import one_blas_thread
 
-_INWARD_ROWS = 0.2  # on each side for each effective parameter, against the mean's outward bias
+_INWARD_ROWS = 0.1  # on each side for each effective parameter, against the mean's outward bias
 _PENALISED = 0.8  # of the scale, because a learned penalty adds its own allowance for bias
 _FEWEST_TAIL_ROWS = 5
-_LEAST_SPARSITY = 0.02  # of that at the widest bandwidth; an atom has no density to match
+_BEYOND_LIMIT = (
+    0.02  # weight of a row whose quantile is censored, of which it tells next to nothing
+)
+_LEAST_SPARSITY = 0.02  # of the mean absolute residual; an atom has no density to match
 
 
 def calibrated_levels(
     model: Model, taus: Sequence[float], schedule: Schedule, progress: bool
 ) -> list[Level]:
     """Run the pilot and return the likelihood at each level."""
-    values, rows = model.response.values, len(model.data)
-    if thin := [tau for tau in taus if rows * min(tau, 1 - tau) < _FEWEST_TAIL_ROWS]:
-        warn(
-            f"With {rows:,} rows, fewer than {_FEWEST_TAIL_ROWS} are expected beyond tau = "
-            f"{listing(thin)}: too few to estimate that quantile or its interval well. Use a level "
-            "nearer the median."
-        )
-    prior = (0.001, 0.001 * model.response.unit)
+    response, rows = model.response, len(model.data)
     with one_blas_thread, collecting():  # whatever the pilot has to say, the main run says again
+        prior = (0.001, 0.001 * response.unit)
         pilot = run_pilot(model, Level(0.5, np.ones(rows), None, prior), schedule, progress)
-        residuals = values - pilot.left_out + _rounding_errors(values, schedule.seed)
+        residuals = _residuals(response, pilot, schedule.seed)
         spread = local_spread(model, pilot.fitted, residuals, schedule, progress)
-    standard, rates = np.sort(residuals / spread), 1 / spread
+    standard, rates = residuals / spread, 1 / spread
+    factor = _PENALISED if any(term.start(Random.seeded(0)) for term in model.terms) else 1.0
+    extra, least = _INWARD_ROWS * pilot.parameters, _LEAST_SPARSITY * np.abs(standard).mean()
 
-    penalised = any(term.start(Random.seeded(0)) for term in model.terms)
-    extra, levels = _INWARD_ROWS * pilot.parameters, []
+    levels, thin = [], []
     for tau in taus:
-        working = (rows * tau + extra) / (rows + 2 * extra)
-        least = _LEAST_SPARSITY * np.abs(standard).mean()
-        scale = working * (1 - working) * max(sparsity(standard, working), least)
-        levels.append(Level(tau, rates, scale * (_PENALISED if penalised else 1.0), None, working))
+        working = (response.count * tau + extra) / (response.count + 2 * extra)
+        seen = np.ones(rows, dtype=bool)
+        if response.limits is not None:
+            quantile = pilot.left_out + spread * np.quantile(standard, working)
+            seen = (response.limits[0] < quantile) & (quantile < response.limits[1])
+        if seen.sum() * min(tau, 1 - tau) < _FEWEST_TAIL_ROWS:
+            thin.append(tau)
+        used = seen if seen.sum() >= 10 else slice(None)
+        weights = None if response.weights is None else response.weights[used]
+        scale = (
+            factor
+            * working
+            * (1 - working)
+            * max(sparsity(standard[used], working, weights), least)
+        )
+        own = rates if seen.all() else rates * np.where(seen, 1.0, _BEYOND_LIMIT)
+        levels.append(Level(tau, own, scale, None, working))
+    if thin:
+        warn(
+            f"Fewer than {_FEWEST_TAIL_ROWS} of the {rows:,} rows can be seen beyond the quantile "
+            f"at tau = {listing(thin)}: too few to estimate it or its interval well."
+        )
     return levels
+
+
+def _residuals(response: Response, pilot: Pilot, seed: int) -> Array:
+    """Return the pilot's held-out residuals, drawing those of censored rows from its likelihood."""
+    residuals = response.values - pilot.left_out
+    residuals += _rounding_errors(response.values, seed) * (response.sides == 0)
+    if response.sides.any():
+        ones, scale = np.ones(len(residuals)), pilot.run.draws["scale"].mean()
+        impute(Random.seeded(seed).stream, response.sides, ones, scale, 0.5, 0 * ones, residuals)
+    return np.asarray(residuals)
 
 
 def _rounding_errors(values: Array, seed: int) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.numerics.laplace import log_survival
 from staqr.results.predictor import Predictor
 from staqr.sampler.driver import Resources, sample
 from staqr.sampler.level import Level
@@ -41,12 +42,24 @@ def run_pilot(model: Model, level: Level, schedule: Schedule, progress: bool) ->
     coefficients = sum(design.size for design in model.designs)
     if coefficients < _NEGLIGIBLE_LEVERAGE * len(values):
         return Pilot(run, fitted, fitted, coefficients)
-    rates, left_out, parameters = level.rates / run.draws["scale"].mean(), fitted.copy(), 0.0
+    scale = run.draws["scale"].mean()
+    rates = model.response.weighted(level.rates) / scale
+    left_out, parameters = fitted.copy(), 0.0
     for rows, chunk in predictor.chunks():
         draws = chunk[:, 0] - fitted[rows, None]
-        below = (values - fitted)[rows, None] < draws
+        below = 1.0 * ((values - fitted)[rows, None] < draws)
+        if (sides := model.response.sides[rows, None]).any():
+            standard = ((values - fitted)[rows, None] - draws) * level.rates[rows, None] / scale
+            below = np.where(sides == 0, below, _chance_below(standard, sides, level.tau))
         leverage = rates[rows] * (draws * below).mean(axis=1)
         variance = draws.var(axis=1) / (1 - np.minimum(leverage, _MOST_LEVERAGE))
         left_out[rows] -= variance * rates[rows] * (level.tau - below.mean(axis=1))
         parameters += leverage.sum()
     return Pilot(run, fitted, left_out, parameters)
+
+
+def _chance_below(bound: Array, sides: Array, tau: float) -> Array:
+    """Return the chance that a residual is negative, given that it lies beyond a standard bound."""
+    level = np.where(sides > 0, tau, 1 - tau)
+    same_sign = np.exp(np.log1p(-level) - log_survival(np.minimum(sides * bound, 0), level))
+    return np.asarray(np.where(sides > 0, 1 - same_sign, same_sign))

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from staqr.model.response import quantiles
 from staqr.numerics.jit import Array
 
 
@@ -11,7 +12,7 @@ def normal_density(z: float) -> float:
     return float(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
 
 
-def sparsity(values: Array, tau: float) -> float:
+def sparsity(values: Array, tau: float, weights: Array | None = None) -> float:
     """Estimate ``1 / f`` by a difference quotient of quantiles, with Hall and Sheather's bandwidth.
 
     The quotient is taken against normal scores, on which most quantile functions are nearly
@@ -23,5 +24,7 @@ def sparsity(values: Array, tau: float) -> float:
     last = ndtri(1 - 1 / (count + 1))
     centre = np.clip(z, -last, last)
     scores = np.clip([centre - width, centre + width], -last, last)
-    low, high = np.quantile(values, ndtr(scores), method="normal_unbiased")
+    # Blom's plotting positions, which are unbiased for normal order statistics.
+    places = np.clip((ndtr(scores) * (count + 0.25) - 0.625) / (count - 1), 0, 1)
+    low, high = quantiles(values, places, weights)
     return float((high - low) / np.ptp(scores) / density)

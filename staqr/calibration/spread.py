@@ -12,6 +12,7 @@ import pandas as pd
 
 from staqr.calibration.pilot import run_pilot
 from staqr.calibration.sparsity import sparsity
+from staqr.model.extras import Extras
 from staqr.model.frame import Recipe
 from staqr.model.model import Model
 from staqr.model.population import find_hosts
@@ -35,7 +36,6 @@ class _Bend(PSpline):
     """A spline without its linear trend, so that all of it shrinks."""
 
     def constraints(self) -> Array:
-        assert self._constraints is not None
         return np.vstack([self._constraints, self._basis.unpenalised()[1]])
 
     def flat_directions(self) -> Mapping[str, Array]:
@@ -60,6 +60,7 @@ def local_spread(
         recipe=Recipe((), (), {}),
         terms=learned,
         response=Response(logarithms[rows], np.zeros(len(rows), dtype=np.int8), 1.0),
+        extras=Extras(),
         hosts=find_hosts(learned, sample),
     )
     vars(inner)["frame"] = sample  # it has no formula to compute one from

@@ -1,5 +1,6 @@
 """The command line. Results go to standard output; progress, warnings and errors to the other."""
 
+import functools
 import re
 import sys
 import warnings
@@ -24,8 +25,9 @@ _IN_PYTHON = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    once = functools.cache(_say)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[misc]
+        warnings.showwarning = lambda message, *_: once("warning", str(message))
         try:
             return int(staqr.main(arguments, "staqr", standalone_mode=False) or 0)
         except click.exceptions.NoArgsIsHelpError as error:

@@ -42,22 +42,47 @@ def staqr() -> None:
 @click.option("--tau", default="0.5", metavar="LEVELS", help="Quantiles, separated by commas.")
 @click.option("--map", "maps", multiple=True, metavar="COLUMN=FILE", help="A column's regions.")
 @click.option("--map-column", multiple=True, metavar="COLUMN=NAME", help="Its name in the map.")
-@click.option("--contiguity", type=click.Choice(["touch", "edge"]), default="touch", help="What makes polygons neighbours.")
+@click.option(
+    "--contiguity",
+    type=click.Choice(["touch", "edge"]),
+    default="touch",
+    help="What makes polygons neighbours.",
+)
 @click.option("--tolerance", default=0.0, help="The widest gap between neighbouring polygons.")
-@click.option("--response", type=click.Choice(["auto", "continuous", "binary"]), default="auto", help="Its kind.")
+@click.option(
+    "--response",
+    type=click.Choice(["auto", "continuous", "binary"]),
+    default="auto",
+    help="Its kind.",
+)
 @click.option("--scale", help="'calibrated' (if continuous, the default), 'estimate' or a number.")
 @click.option("--weights", metavar="COLUMN", help="How many copies each row counts as.")
 @click.option("--offset", metavar="COLUMN", help="A part of the predictor that is known.")
 @click.option("--censored", metavar="LOW,HIGH", help="Limits or their columns; one may be empty.")
 @click.option("--prior-variance", type=float, help="A normal prior for the linear coefficients.")
-@click.option("--missing", type=click.Choice(["drop", "raise"]), default="drop", help="What to do with incomplete rows.")
+@click.option(
+    "--missing",
+    type=click.Choice(["drop", "raise"]),
+    default="drop",
+    help="What to do with incomplete rows.",
+)
 @click.option("--draws", default="auto", help="Draws for each chain; 'auto' runs until converged.")
 @click.option("--warmup", type=int, help="Sweeps before the first draw.")
 @click.option("--chains", default=4, help="Chains at each level.")
 @click.option("--thin", default=1, help="Keep one draw in this many.")
 @click.option("--seed", type=int, help="Fixes the draws.")
-@click.option("--moves", type=click.Choice(["auto", "gibbs"]), default="auto", help="'gibbs' forbids Hamiltonian moves.")
-@click.option("--cholesky", type=click.Choice(["auto", "builtin", "cholmod"]), default="auto", help="The sparse factorisation.")
+@click.option(
+    "--moves",
+    type=click.Choice(["auto", "gibbs"]),
+    default="auto",
+    help="'gibbs' forbids Hamiltonian moves.",
+)
+@click.option(
+    "--cholesky",
+    type=click.Choice(["auto", "builtin", "cholmod"]),
+    default="auto",
+    help="The sparse factorisation.",
+)
 @click.option("--jobs", type=int, help="Processes; by default all cores.")
 @click.option("--checkpoint", type=NEW_FILE, help="A file from which a killed run continues.")
 @click.option("--progress/--no-progress", default=True, help="Show a progress bar.")
@@ -76,14 +101,14 @@ def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
     """  # noqa: D301
     files = options.assignments("--map", given.pop("maps"))
     options.check_output(out, data, *map(Path, files.values()))
-    sep, encoding, header, sheet, *types = (given.pop(name) for name in options.TABLE_OPTIONS)
+    sep, encoding, header, sheet, decimal, na, text, numeric = map(given.pop, options.TABLE_OPTIONS)
     cells = Cells.read(data, sep, encoding, header, sheet)
     given |= {name: options.number_or_word(given[name]) for name in ("scale", "draws")}
     given |= {"tau": options.levels(given["tau"]), "censored": options.limits(given["censored"])}
     extras = [given["weights"], given["offset"], *(given["censored"] or ())]
     columns = list(cells.table.columns)
     used = {*extras, *read_formula(formula, columns, extras).inputs(columns)}
-    table = cells.converted(*types, labels=[name for name in columns if name not in used])
+    table = cells.converted(decimal, na, text, numeric, [c for c in columns if c not in used])
 
     names = options.assignments("--map-column", given.pop("map_column"))
     contact = {name: given.pop(name) for name in ("contiguity", "tolerance")}
@@ -116,7 +141,12 @@ def summary(file: Path, level: float, csv: bool) -> None:
 @click.argument("data", type=FILE)
 @click.option("--out", type=NEW_FILE, help="Write the CSV here instead of printing it.")
 @click.option("--level", type=float, help="Add bounds with this probability, such as 0.95.")
-@click.option("--groups", type=click.Choice(["fitted", "population", "new"]), default="fitted", help="Whose quantiles, under random effects.")
+@click.option(
+    "--groups",
+    type=click.Choice(["fitted", "population", "new"]),
+    default="fitted",
+    help="Whose quantiles, under random effects.",
+)
 @click.option("--rearrange/--no-rearrange", default=True, help="Keep quantiles from crossing.")
 @options.table_options
 def predict(file: Path, data: Path, out: Path | None, level: float | None, **given: Any) -> None:
@@ -138,7 +168,10 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
     parts = [result.predict(table, **given).add_prefix("q")]
     if level is not None:
         lower, upper = result.credible(table, level, **given)
-        parts += [lower.add_prefix("q").add_suffix("_lower"), upper.add_prefix("q").add_suffix("_upper")]
+        parts += [
+            lower.add_prefix("q").add_suffix("_lower"),
+            upper.add_prefix("q").add_suffix("_upper"),
+        ]
     if model.response.binary:
         parts.append(result.predict_proba(table, groups=given["groups"]).to_frame())
     added = pd.concat(parts, axis=1)

@@ -41,6 +41,12 @@ class Lines:
             raise self.error(expected)
         return [int(field) for field in fields[:count]]
 
+    def finish(self, size: int) -> None:
+        """Check that nothing follows the last region."""
+        if self:
+            self.take("more")
+            raise self.error(f"the end of the file after {size} regions")
+
     def error(self, expected: str) -> StaqrError:
         """Complain of the line that was taken last."""
         return StaqrError(
@@ -115,9 +121,7 @@ def read_gra(text: str, name: str) -> Graph:
         positions.append(lines.whole_numbers(expected, count) if count else [])
         if max(positions[-1], default=0) >= size:
             raise lines.error(expected)
-    if lines:
-        lines.take("more")
-        raise lines.error(f"the end of the file after {size} regions")
+    lines.finish(size)
     if len(set(labels)) < size:
         repeated = next(label for label in labels if labels.count(label) > 1)
         raise StaqrError(f"{name} lists region {repeated} more than once.")

@@ -82,12 +82,20 @@ def workbook_rows(path: Path, sheet: str | None) -> list[Row]:
             visible = [page.title for page in book.worksheets if page.sheet_state == "visible"]
             wanted = visible if sheet is None else [name for name in names if name == sheet]
             filled = {name: rows for name in wanted if (rows := _sheet_rows(book[name]))}
+            formulas = openpyxl.load_workbook(file, read_only=True)
+            gaps = [name for name, rows in filled.items() if any("" in cells for _, cells in rows)]
+            uncomputed = [cell for name in gaps for cell in _uncomputed(book[name], formulas[name])]
     except Exception as error:  # a damaged archive can fail anywhere inside openpyxl
         raise StaqrError(f"Cannot read {path.name} as an xlsx workbook: {error}") from None
     if sheet is not None and sheet not in names:
         raise unknown("sheet", sheet, names)
     if len(filled) > 1:
         raise StaqrError(f"{path.name} has the sheets {listing(filled)}. Choose one with sheet=.")
+    if uncomputed:
+        raise StaqrError(
+            f"{path.name} has formulas that were never computed, in {listing(uncomputed)}. "
+            "Open and save it in a spreadsheet program."
+        )
     return next(iter(filled.values()), [])
 
 
@@ -96,6 +104,15 @@ def _sheet_rows(page: Any) -> list[Row]:
     rows = [(number, [*map(_shown, row)]) for number, row in enumerate(page.iter_rows(), 1)]
     width = max((len(cells) for _, cells in rows), default=0)
     return [(n, cells + [""] * (width - len(cells))) for n, cells in rows if _filled(cells)]
+
+
+def _uncomputed(values: Any, formulas: Any) -> Iterator[str]:
+    """Find formulas that a program wrote without their results, which would pass for gaps."""
+    formulas.reset_dimensions()
+    for results, cells in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        for result, cell in zip(results, cells, strict=True):
+            if cell.data_type == "f" and result.value is None and result.data_type == "n":
+                yield cell.coordinate
 
 
 def _shown(cell: Any) -> Any:
@@ -121,9 +138,8 @@ def under_header(rows: Sequence[Row], name: str, header: int | None) -> pd.DataF
             f"{name}, line {line}: expected the names of the columns, found numbers. "
             "Add a header, or name its line with header=."
         )
-    if all(len(cells) == len(names) + 1 and _filled(cells[-1:]) for _, cells in body):
-        if len({cells[0] for _, cells in body}) == len(body) and _counts_rows(body):
-            names = ["", *names]  # R's write.table gives its row names no heading
+    if _has_row_names(len(names), body):
+        names = ["", *names]
     while names and not names[-1]:
         names.pop()
     width = len(names)
@@ -143,12 +159,16 @@ def under_header(rows: Sequence[Row], name: str, header: int | None) -> pd.DataF
     return table.loc[:, [bool(text or _filled(table.iloc[:, k])) for k, text in enumerate(names)]]
 
 
-def _counts_rows(body: Sequence[Row]) -> bool:
-    """Tell row names, which are words or rising whole numbers, from the halves of a decimal."""
+def _has_row_names(width: int, body: Sequence[Row]) -> bool:
+    """Recognise R's ``write.table``, which gives its row names no heading.
+
+    They are distinct words or rising whole numbers, unlike the halves of a split decimal.
+    """
+    if not all(len(cells) == width + 1 and _filled(cells[-1:]) for _, cells in body):
+        return False
     first = [str(cells[0]) for _, cells in body]
-    if not any(map(_is_number, first)):
-        return True
-    return all(map(str.isdecimal, first)) and pd.Index([*map(int, first)]).is_monotonic_increasing
+    rising = all(map(str.isdecimal, first)) and pd.Index(map(int, first)).is_monotonic_increasing
+    return len(set(first)) == len(first) and (rising or not any(map(_is_number, first)))
 
 
 def _header_place(rows: Sequence[Row]) -> int:

@@ -43,7 +43,9 @@ class Checkpoint:
 
     def attach(self, model: Model) -> None:
         """Say which model is being fitted."""
-        digest = hashlib.sha256(model.response.values.tobytes() + model.response.sides.tobytes())
+        digest = hashlib.sha256()
+        for part in vars(model.response).values():
+            digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
         with np.printoptions(threshold=10**6, precision=17):
             digest.update(repr([model.scale, *(_settings(term) for term in model.terms)]).encode())
         for term, design in zip(model.terms, model.designs, strict=True):

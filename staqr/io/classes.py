@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 from staqr import terms
 from staqr.errors import StaqrError
+from staqr.model.extras import Extras
 from staqr.model.frame import Recipe
 from staqr.model.maps import Map
 from staqr.model.matrix import Matrix
@@ -24,9 +25,11 @@ from staqr.terms.graph import Graph
 BUILT_IN: dict[str, type] = {
     "AdaptiveLasso": terms.AdaptiveLasso,
     "Basis": Basis,
+    "By": terms.By,
     "ChainState": ChainState,
     "DPM": terms.DPM,
     "Diagnosis": Diagnosis,
+    "Extras": Extras,
     "Graph": Graph,
     "Lasso": terms.Lasso,
     "Level": Level,
@@ -43,6 +46,7 @@ BUILT_IN: dict[str, type] = {
     "Run": Run,
     "SSVS": terms.SSVS,
     "Schedule": Schedule,
+    "Tensor": terms.Tensor,
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from staqr.errors import StaqrError, listing, require_choice, require_positive
 from staqr.io.bayesx import read_bnd, read_gra
+from staqr.io.gal import read_gal
 from staqr.io.polygons import map_of_polygons
 from staqr.io.text import read_text
 from staqr.model.maps import Map
@@ -29,7 +30,7 @@ def read_map(
     ----------
     source
         A GeoDataFrame or GeoSeries, a dict of neighbour lists, a libpysal graph, or the path of a
-        .bnd or .gra file or of any file that geopandas reads.
+        .bnd, .gra or .gal file or of any file that geopandas reads.
     column
         The column with the regions' labels. A GeoDataFrame without it is labelled by its index.
         Rows that share a label are parts of one region.
@@ -72,8 +73,8 @@ def read_maps(maps: Any) -> dict[str, Map]:
 def _read_file(path: Path, column: str | None, encoding: str | None) -> Any:
     if not path.exists():
         raise StaqrError(f"The map file {path} does not exist.")
-    if path.suffix.lower() == ".gra":
-        return read_gra(read_text(path, encoding), path.name)
+    if reader := {".gra": read_gra, ".gal": read_gal}.get(path.suffix.lower()):
+        return reader(read_text(path, encoding), path.name)
     import geopandas
 
     if path.suffix.lower() == ".bnd":

@@ -15,34 +15,42 @@ import numpy as np
 from staqr.errors import StaqrError
 from staqr.io.archive import pack, replacing, unpack
 from staqr.io.classes import with_custom
-from staqr.model.formula import read_formula
+from staqr.model.expression import columns_in
 from staqr.model.model import Model
 from staqr.numerics.variates import Random
 from staqr.sampler.run import Run
 
 FORMAT_VERSION = 1
-_SLASH = "\N{DIVISION SLASH}"  # netCDF keeps the real one for paths of groups
+
+
+def tree_name(name: str) -> str:
+    """Spell a variable's name for netCDF and ArviZ, which keep the slash for paths of groups."""
+    return name.replace("/", "\N{DIVISION SLASH}")
 
 
 def save(path: str | os.PathLike[str], model: Model, run: Run, adjusted: bool, tree: Any) -> None:
     """Write the ArviZ ``tree`` of a fit together with all else that the fit needs."""
     import xarray
 
-    parts = [part for term in model.terms for part in (term, *getattr(term, "copies", ()))]
     shapes = {name: values.shape for name, values in run.draws.items()}
-    content = {"model": model, "run": replace(run, draws={}), "shapes": shapes, "adjusted": adjusted}
-    archive = np.frombuffer(pack(content, with_custom(map(type, parts))), dtype=np.uint8)
-    posterior = tree["posterior"].to_dataset()
-    names = {name: name.replace("/", _SLASH) for name in posterior.variables if "/" in name}
+    content = {
+        "model": model,
+        "run": replace(run, draws={}),
+        "shapes": shapes,
+        "adjusted": adjusted,
+    }
+    archive = np.frombuffer(pack(content, with_custom(map(type, model.terms))), dtype=np.uint8)
     groups = {
         "/": xarray.Dataset(attrs={"staqr_format": FORMAT_VERSION, "formula": model.formula}),
-        "posterior": posterior.rename(names),
+        "posterior": tree["posterior"].to_dataset(),
         "observed_data": tree["observed_data"].to_dataset(),
         "staqr": xarray.Dataset({"archive": ("byte", archive)}),
     }
     checksums = {"/posterior": {name: {"fletcher32": True} for name in groups["posterior"]}}
     with replacing(path) as temporary:
-        xarray.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+        xarray.DataTree.from_dict(groups).to_netcdf(
+            temporary, engine="h5netcdf", encoding=checksums
+        )
 
 
 def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Run, bool]:
@@ -60,13 +68,14 @@ def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Ru
                     f"{path.name} has format version {version}, and this staqr reads up to "
                     f"{FORMAT_VERSION}. Upgrade staqr."
                 )
-            content = unpack(tree["staqr"]["archive"].values.tobytes(), classes)
+            content = unpack(tree["staqr"].dataset["archive"].values.tobytes(), classes)
             draws = {
-                name: tree["posterior"].dataset[name.replace("/", _SLASH)].values.reshape(shape)
+                name: tree["posterior"].dataset[tree_name(name)].values.reshape(shape)
                 for name, shape in content["shapes"].items()
             }
         model, run = content["model"], replace(content["run"], draws=draws)
-        read_formula(model.formula, model.columns)
+        columns_in(model.left_side, model.data.columns)
+        model.recipe.inputs(list(model.data.columns))  # refuses all that a formula may not hold
         _verify(model, run)
     except StaqrError:
         raise

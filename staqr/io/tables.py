@@ -69,7 +69,12 @@ class Cells:
 
     @classmethod
     def read(
-        cls, path: Path, sep: str | None, encoding: str | None, header: int | None, sheet: str | None
+        cls,
+        path: Path,
+        sep: str | None,
+        encoding: str | None,
+        header: int | None,
+        sheet: str | None,
     ) -> "Cells":
         """Read a file of any of the formats."""
         try:
@@ -97,7 +102,9 @@ class Cells:
         """Give each column its type. ``labels`` are text too, but can be missing."""
         if decimal is not None:
             require_choice("decimal", decimal, [".", ","])
-        na, text, numeric = ([v] if isinstance(v, str) else [*map(str, v)] for v in (na, text, numeric))
+        na, text, numeric = (
+            [v] if isinstance(v, str) else [*map(str, v)] for v in (na, text, numeric)
+        )
         for name in [*text, *numeric]:
             if name not in self.table:
                 raise unknown("column", name, self.table.columns)
@@ -134,7 +141,11 @@ def _parquet(path: Path) -> pd.DataFrame:
     except Exception as error:  # Arrow has exceptions of many kinds
         raise StaqrError(f"Cannot read {path.name} as Parquet: {error}") from None
     table = table.reset_index(drop=not any(table.index.names)).rename(columns=str)
-    boxed = {name: cells.map(str, na_action="ignore") for name, cells in table.items() if cells.dtype == object}
+    boxed = {
+        name: cells.map(str, na_action="ignore")
+        for name, cells in table.items()
+        if cells.dtype == object
+    }
     return table.assign(**boxed).set_axis(pd.RangeIndex(1, len(table) + 1))
 
 

@@ -46,7 +46,7 @@ def _number(cell: Any, decimal: str) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column's distinct ``cells`` that are not missing, and which of them each row has (or -1)."""
+    """A column's distinct ``cells`` that are not missing, and which each row has (or -1)."""
 
     name: str
     lines: pd.Index
@@ -101,7 +101,9 @@ class Column:
                 "separate thousands. Set decimal='.' or decimal=','."
             )
         column = np.append(values, np.nan)[self.codes]
-        whole = not any(mark in str(cell) for cell in self.cells for mark in (decimal or ".", "e", "E"))
+        whole = not any(
+            mark in str(cell) for cell in self.cells for mark in (decimal or ".", "e", "E")
+        )
         return column.astype(np.int64) if whole and (abs(column) < 2**53).all() else column
 
     def labels(self, *, as_text: bool) -> Any:

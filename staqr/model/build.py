@@ -1,13 +1,15 @@
 """Building a model from what the user gave."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
 
 from staqr.errors import StaqrError, counted, listing, require_choice, require_positive, unknown
 from staqr.model.expression import columns_in, display_name
+from staqr.model.extras import Extras
 from staqr.model.formula import Formula, read_formula
 from staqr.model.frame import Recipe, describe_missing, select
 from staqr.model.identifiability import require_identified
@@ -15,8 +17,8 @@ from staqr.model.maps import Map
 from staqr.model.matrix import one_column
 from staqr.model.model import Model
 from staqr.model.population import find_hosts
-from staqr.model.response import read_response
-from staqr.model.syntax import quote
+from staqr.model.response import Response, read_response
+from staqr.model.syntax import pieces
 from staqr.terms import Context, Linear, Term
 
 
@@ -30,6 +32,9 @@ class Specification:
     missing: str = "drop"
     response: str = "auto"
     scale: float | str | None = None
+    weights: str | None = None
+    offset: str | None = None
+    censored: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
         require_choice("missing", self.missing, ["drop", "raise"])
@@ -48,35 +53,44 @@ class Specification:
 
 def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     """Check the specification against the table, and let each term learn from it."""
-    available = list(table.columns)
+    available, extras = list(table.columns), Extras(spec.weights, spec.offset, spec.censored)
     named = [column for term in spec.terms for column in term.columns]
-    formula = read_formula(spec.formula, available, named)
-    expressions = [code for request in formula.requests for code in request.expressions]
-    matrices = [formula.linear, *(r.matrix for r in formula.requests if r.matrix)]
-    recipe = Recipe((*expressions, *map(quote, named)), tuple(matrices), {})
+    formula = read_formula(spec.formula, available, [*named, *extras.columns])
+    recipe = formula.recipe([*named, extras.offset] if extras.offset else named)
     predictors = recipe.inputs(available)
-    outcomes = columns_in(formula.response, available)
-    if any(formula.response in matrix.expressions for matrix in matrices):
+    if any(formula.response in matrix.expressions for matrix in recipe.matrices):
         raise StaqrError(f"{formula.response} is the response, so it cannot also be a predictor.")
     for name in spec.maps:
         if name not in available:
             raise unknown("column in maps", name, available)
 
-    data, notes = _complete_rows(table, list(dict.fromkeys(outcomes + predictors)), spec.missing)
+    used = [*columns_in(formula.response, available), *predictors, *extras.columns]
+    data, notes = _complete_rows(table, list(dict.fromkeys(used)), spec.missing)
+    if (weights := extras.weights_of(data)) is not None and not weights.all():
+        if not weights.any():
+            raise StaqrError(f"weights: {extras.weights} is zero in every row.")
+        notes.append(f"Dropped {counted(int((weights == 0).sum()), 'row')} with a weight of zero.")
+        data, weights = data[weights > 0], weights[weights > 0]
     recipe = recipe.learn(data)
     frame, matrix_columns = recipe.apply(data)
-    outcome = display_name(formula.response)
-    column = one_column(formula.response, data, recipe.memory)
-    response = read_response(outcome, column, spec.response)
-    if response.binary:
-        zero, one = response.labels
-        notes.append(f"The response is binary: {outcome} = {one} counts as 1, and {zero} as 0.")
+    outcome, column = (
+        display_name(formula.response),
+        one_column(formula.response, data, recipe.memory),
+    )
+    qualifiers = weights, extras.offset_of(data), extras.limits_of(data)
+    response = read_response(outcome, column, spec.response, *qualifiers)
 
     terms = _terms(formula, matrix_columns, spec.terms)
-    linear = terms[0].columns if isinstance(terms[0], Linear) else ()
-    graphs = {column: regions._graph for column, regions in spec.maps.items()}
     scale = spec.scale or (1.0 if response.binary else "calibrated")
-    context = Context(response.unit, tuple(linear), graphs, response.binary, scale == "calibrated")
+    context = Context(
+        unit=response.unit,
+        linear=tuple(terms[0].columns) if isinstance(terms[0], Linear) else (),
+        graphs={name: regions._graph for name, regions in spec.maps.items()},
+        binary=response.binary,
+        calibrated=scale == "calibrated",
+        weights=weights,
+        main_effects=_main_effects(recipe, terms),
+    )
     terms = [term.learn(frame, context) for term in terms]
     model = Model(
         formula=spec.formula,
@@ -86,21 +100,50 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
         recipe=recipe,
         terms=tuple(terms),
         response=response,
+        extras=extras,
         scale=scale if isinstance(scale, str) else float(scale),
         maps=spec.maps,
         hosts=find_hosts(terms, frame),
-        notes=tuple(notes),
+        notes=(*notes, *_response_notes(outcome, response, extras)),
     )
     vars(model)["frame"] = frame  # fill the cache
+    _require_scale_suits(model)
     require_identified(model.terms, model.designs, response)
-    if response.binary and scale == "calibrated":
+    return model
+
+
+def _main_effects(recipe: Recipe, terms: Sequence[Term]) -> tuple[str, ...]:
+    """Name the columns that stand alone in the model. ``g`` and ``C(g)`` count as each other."""
+    names = [term.columns[0] for term in terms if len(term.columns) == 1 and not term.tabulated]
+    for code in (p[0] for matrix in recipe.matrices for p in matrix.products if len(p) == 1):
+        inner = pieces(code[2:-1], ",")[0] if code.startswith("C(") and code.endswith(")") else code
+        names += [display_name(code), display_name(inner), f"C({inner})"]
+    return tuple(names)
+
+
+def _response_notes(outcome: str, response: Response, extras: Extras) -> Iterator[str]:
+    if response.binary:
+        zero, one = response.labels
+        yield f"The response is binary: {outcome} = {one} counts as 1, and {zero} as 0."
+    if extras.censored:
+        low, high = ((response.sides == side).sum() for side in (-1, 1))
+        yield f"Censored: {low:,} rows at the low limit and {high:,} at the high one."
+    if extras.weights:
+        yield f"Weighted by {extras.weights}: the rows count as {response.count:,.6g}."
+    if extras.offset:
+        yield f"The predictor includes the offset {extras.offset}."
+
+
+def _require_scale_suits(model: Model) -> None:
+    if not model.response.binary:
+        return
+    if model.scale == "calibrated":
         raise StaqrError("A binary response has no residuals to calibrate with. Leave out scale=.")
-    if response.binary and scale == "estimate" and any(term.flat_directions() for term in terms):
+    if model.scale == "estimate" and any(term.flat_directions() for term in model.terms):
         raise StaqrError(
             "A binary response cannot tell the scale from the size of the coefficients. Leave the "
             "scale fixed, or give every coefficient a proper prior."
         )
-    return model
 
 
 def _complete_rows(

@@ -1,27 +1,34 @@
 """Reading a formula into the terms that it asks for."""
 
 import ast
+import contextlib
 import dataclasses
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
+
+import pandas as pd
 
 from staqr.errors import StaqrError, unknown
 from staqr.model import syntax
-from staqr.model.expression import columns_in, display_name, parse
+from staqr.model.expression import columns_in, display_name, evaluate, parse
+from staqr.model.frame import Recipe
 from staqr.model.matrix import Matrix
 from staqr.terms import (
     DPM,
     SSVS,
     AdaptiveLasso,
+    By,
     Lasso,
     MarkovRandomField,
     PSpline,
     RandomEffects,
     Ridge,
+    Tensor,
     Term,
 )
+from staqr.terms.penalised import Centred
 
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 
@@ -37,11 +44,18 @@ class Request:
     expressions: tuple[str, ...]
     matrix: Matrix | None
     options: Mapping[str, Any]
+    by: str | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The expressions that the term reads whole."""
+        return self.expressions if self.by is None else (*self.expressions, self.by)
 
     def term(self, matrix_columns: Sequence[str]) -> Term:
         """Construct the term."""
         leading = [] if self.matrix is None else [tuple(matrix_columns)]
-        return self.kind(*leading, *map(display_name, self.expressions), **self.options)
+        term: Any = self.kind(*leading, *map(display_name, self.expressions), **self.options)
+        return cast(Term, term) if self.by is None else By(term, display_name(self.by))
 
 
 @dataclass(frozen=True)
@@ -51,6 +65,16 @@ class Formula:
     response: str
     linear: Matrix
     requests: tuple[Request, ...]
+
+    def recipe(self, named: Sequence[str] = ()) -> Recipe:
+        """Say how to compute the model frame, with some ``named`` columns taken as they are."""
+        expressions = [code for request in self.requests for code in request.columns]
+        matrices = [self.linear, *(r.matrix for r in self.requests if r.matrix)]
+        return Recipe((*expressions, *map(syntax.quote, named)), tuple(matrices), {})
+
+    def inputs(self, available: Sequence[str]) -> list[str]:
+        """List the columns that either side reads."""
+        return [*columns_in(self.response, available), *self.recipe().inputs(available)]
 
 
 Reader = Callable[[str, list[str], Sequence[str]], Any]
@@ -62,6 +86,14 @@ def _one_column(call: str, arguments: list[str], others: Sequence[str]) -> Any:
     if len(arguments) != 1:
         raise StaqrError(f"{call} takes one column, then options by name, as in s(x, knots=10).")
     return (ast.unparse(parse(arguments[0])),), None, {}
+
+
+def _two_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
+    if len(arguments) != 2:
+        raise StaqrError(
+            f"{call} takes two columns, then options by name, as in te(x, z, knots=8)."
+        )
+    return tuple(ast.unparse(parse(argument)) for argument in arguments), None, {}
 
 
 def _sum_of_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
@@ -85,6 +117,7 @@ def _effects_by_group(call: str, arguments: list[str], others: Sequence[str]) ->
 _TERMS: dict[str, tuple[Any, Reader]] = {
     "s": (PSpline, _one_column),
     "mrf": (MarkovRandomField, _one_column),
+    "te": (Tensor, _two_columns),
     "lasso": (Lasso, _sum_of_columns),
     "alasso": (AdaptiveLasso, _sum_of_columns),
     "ridge": (Ridge, _sum_of_columns),
@@ -137,7 +170,7 @@ def read_formula(text: str, columns: Sequence[str], reserved: Collection[str] = 
             linear = Matrix(tuple(syntax.products(plain, (), intercept=True)))
             claim((), linear)
         requests[place] = _request(*calls[place], others())
-        claim(requests[place].expressions, requests[place].matrix)
+        claim(requests[place].columns, requests[place].matrix)
     linear = linear or Matrix(tuple(syntax.products(plain, others(), intercept=True)))
     claim((), linear)
     return _share_intercept(Formula(response, linear, tuple(map(requests.pop, sorted(requests)))))
@@ -168,25 +201,31 @@ def _request(function: str, inner: str, others: Sequence[str]) -> Request:
     kind, reader = _TERMS[function]
     call = f"{function}({inner[:60]})"
     fields = dataclasses.fields(kind)
-    unnamed = ("_", "column", "effects", "group")
+    unnamed = ("_", "column", "other_column", "effects", "group")
     allowed = [field.name for field in fields if not field.name.startswith(unnamed)]
-    arguments, options = [], {}
+    allowed += ["by"] * issubclass(kind, Centred)
+    arguments, options, by = [], {}, None
     for argument in syntax.pieces(inner, ","):
         name, *value = syntax.pieces(argument, "=")
         if not value:
             arguments.append(argument)
         elif name not in allowed:
             raise unknown(f"option of {function}()", name, allowed)
+        elif name == "by":
+            by = ast.unparse(parse("=".join(value)))
         else:
             options[name] = _literal(call, name, "=".join(value))
     expressions, matrix, implied = reader(call, arguments, others)
     options |= {name: value for name, value in implied.items() if name in allowed}
-    return Request(kind, expressions, matrix, options)
+    return Request(kind, expressions, matrix, options, by)
 
 
 def _literal(call: str, name: str, code: str) -> Any:
+    """Read an option: numbers, text, truth values and lists, with arithmetic such as ``2 * pi``."""
     tree = parse(code)
-    try:
+    with contextlib.suppress(TypeError, ValueError):
         return ast.literal_eval(tree)
-    except (TypeError, ValueError):
-        raise StaqrError(f"{call}: {name} must be a plain value, not {code[:60]}.") from None
+    with contextlib.suppress(StaqrError):
+        columns_in(code, ())
+        return evaluate(code, pd.DataFrame(), {})
+    raise StaqrError(f"{call}: {name} must be a plain value, not {code[:60]}.")

@@ -17,6 +17,7 @@ from staqr.terms.columns import codes_of, label, levels_of
 from staqr.terms.contract import INTERCEPT
 
 MOST_COLUMNS = 5000
+_MOST_NUMERIC_LEVELS = 10
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Matrix:
                 raise StaqrError(f"The levels of {code} must be a list.")
             levels[code] = tuple(factor.levels or levels_of(factor.data))
             widths[code] = len(levels[code])
+            if not isinstance(value, Factor):
+                _refuse_numbers_as_text(code, factor.data, levels[code])
             if widths[code] < 2:
                 raise StaqrError(f"{code} has the single level {levels[code][0]!r}. Remove it.")
         columns = sum(math.prod(widths[code] for code in product) for product in self.products)
@@ -92,6 +95,17 @@ class Matrix:
         return patsy.builtins.C(pd.Categorical.from_codes(codes, list(levels)), factor.contrast)
 
 
+def _refuse_numbers_as_text(code: str, values: pd.Series, levels: Sequence[Any]) -> None:
+    """Keep one stray word from turning a column of measurements into a factor."""
+    words = pd.isna(pd.to_numeric(pd.Index(levels, dtype=object), errors="coerce"))
+    if len(levels) > _MOST_NUMERIC_LEVELS and 0 < words.mean() < 0.2:
+        stray = values[words[codes_of(values, levels)]]
+        raise StaqrError(
+            f"{code} holds numbers, but {stray.iloc[0]!r} in row {stray.index[0]}. Correct that "
+            f"and convert the column, or write C({code}) if it is a factor."
+        )
+
+
 def _multiply(arrays: Sequence[Array], rows: int) -> Array:
     return np.asarray(math.prod(arrays[1:], start=arrays[0])) if arrays else np.ones(rows)
 
@@ -132,7 +146,9 @@ def _require_rows(code: str, value: Any, data: pd.DataFrame, most_dimensions: in
 def one_column(code: str, data: pd.DataFrame, memory: Memory) -> pd.Series:
     """Compute an expression that a term or the response takes whole: numbers or labels."""
     value = evaluate(code, data, memory)
-    value = value.data if isinstance(value, Factor) else value
+    if isinstance(value, Factor):
+        _require_rows(code, value.data, data, most_dimensions=1)
+        return pd.Series(value.data, index=data.index).astype("category")
     _require_rows(code, value, data, most_dimensions=1)
     if value.dtype.kind == "f":
         finite(code, value, data)

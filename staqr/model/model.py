@@ -10,6 +10,7 @@ import pandas as pd
 
 from staqr.errors import StaqrError, unknown
 from staqr.model.expression import display_name
+from staqr.model.extras import Extras
 from staqr.model.frame import Recipe
 from staqr.model.maps import Map
 from staqr.model.population import Hosts
@@ -33,6 +34,7 @@ class Model:
     recipe: Recipe
     terms: tuple[Term, ...]
     response: Response
+    extras: Extras
     scale: float | str
     maps: Mapping[str, Map]
     hosts: Hosts
@@ -67,6 +69,6 @@ def checked(term: Term, matrix: Any, rows: int) -> Design:
     design = Design.of(matrix) if isinstance(matrix, Design) or np.ndim(matrix) == 2 else None
     if design is None or len(design.index) != rows or not design.size:
         raise StaqrError(f"{term.name}: the design must be a matrix with a row for each data row.")
-    if not np.isfinite(design.values).all():
+    if not np.isfinite(design.values).all() or design.columns.max(initial=0) >= design.size:
         raise StaqrError(f"{term.name}: the design holds values that are infinite or undefined.")
     return design

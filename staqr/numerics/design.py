@@ -111,10 +111,10 @@ class Design:
         layout = (self.values, self.columns, self.starts, self.index)
         _subtract(*layout, coefficients, np.empty((1, self.values.shape[1])), residual)
 
-    def column_means(self) -> Array:
+    def column_means(self, weights: Array | None = None) -> Array:
         """Average each column over all rows."""
-        counts = np.bincount(self.index, minlength=self.values.shape[1])
-        return np.asarray(counts @ self.distinct() / len(self.index))
+        counts = np.bincount(self.index, weights, self.values.shape[1])
+        return np.asarray(counts @ self.distinct() / counts.sum())
 
 
 class Products:

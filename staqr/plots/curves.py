@@ -1,5 +1,6 @@
 """Effect curves."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,24 @@ from staqr.plots import style
 _MOST_TICKS = 1000
 
 
-def effect_curves(table: pd.DataFrame, observed: pd.Series, name: str, ax: Any) -> Any:
-    """Draw each level's curve and band over a rug of the data."""
-    (ax,) = style.panels(1, ax, (6.0, 4.0))
-    taus = table["tau"].unique()
-    for tau, part in table.groupby("tau"):
-        x, colour = part.iloc[:, 1], style.colour(tau)
-        opacity = min(0.18, 0.6 / len(taus))
-        ax.fill_between(x, part["lower"], part["upper"], color=colour, alpha=opacity, linewidth=0)
-        ax.plot(x, part["mean"], color=colour)
-    ax.axhline(0, color="0.6", linewidth=0.6, zorder=0)
-    rug(ax, observed)
-    style.legend(ax, taus)
-    style.tidy(ax, observed.name, name)
-    return ax
+def effect_curves(
+    parts: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]], name: str, ax: Any
+) -> Any:
+    """Draw a panel for each titled part: every level's curve and band over a rug of the data."""
+    axes = style.panels(len(parts), ax, (6.0, 4.0) if len(parts) == 1 else (4.6, 3.6))
+    for panel, (title, (table, observed)) in zip(axes, parts.items(), strict=True):
+        taus = table["tau"].unique()
+        for tau, part in table.groupby("tau"):
+            x, colour, opacity = part.iloc[:, 1], style.colour(tau), min(0.18, 0.6 / len(taus))
+            panel.fill_between(x, part["lower"], part["upper"], color=colour, alpha=opacity, lw=0)
+            panel.plot(x, part["mean"], color=colour)
+        panel.axhline(0, color="0.6", linewidth=0.6, zorder=0)
+        rug(panel, observed.iloc[:, 0])
+        panel.set_title(title, fontsize="medium")
+        style.tidy(panel, observed.columns[0], name)
+    style.share_vertical(axes)
+    style.legend(axes[0], taus)
+    return style.result(axes)
 
 
 def rug(ax: Any, observed: pd.Series) -> None:

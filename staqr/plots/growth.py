@@ -41,9 +41,7 @@ def individuals(
             panel.scatter(seen.index, seen, marker="^", s=22, color=colour)
             style.tidy(panel, seen.index.name, seen.name)
         panel.set_title(style.tau_label(tau))
-    limits = [limit for panel in axes for limit in panel.get_ylim()]
-    for panel in axes:
-        panel.set_ylim(min(limits), max(limits))
+    style.share_vertical(axes)
     axes[0].legend(frameon=False, fontsize="small")
     return style.result(axes)
 

@@ -47,6 +47,13 @@ def tidy(ax: Any, x: object, y: object) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def share_vertical(axes: Sequence[Any]) -> None:
+    """Give panels the same vertical range."""
+    limits = [limit for ax in axes for limit in ax.get_ylim()]
+    for ax in axes:
+        ax.set_ylim(min(limits), max(limits))
+
+
 def panels(count: int, ax: Any, size: tuple[float, float], across: int = 3) -> list[Any]:
     """Return the caller's axes, or those of a new figure."""
     if ax is not None:
@@ -71,7 +78,7 @@ def result(axes: Sequence[Any]) -> Any:
 def overview(small: int, curves: int, maps: Sequence[int]) -> tuple[Any, list[list[Any]]]:
     """Stack small panels, curves and rows of maps; return the figure and each section's axes."""
     sections = [(small, 4 if small < 9 else 6, 2.0), (curves, 2 if curves == 4 else 3, 3.3)]
-    sections += [(count, count, 3.4) for count in maps]
+    sections += [(count, 2 if count == 4 else 3, 3.4) for count in maps]
     heights = [math.ceil(count / across) * height for count, across, height in sections if count]
     if not heights:
         raise StaqrError("This model has no coefficients, curves or maps to draw.")

@@ -1,5 +1,6 @@
 """Predicted quantiles against observed responses."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,47 +11,74 @@ from staqr.model.expression import columns_in
 from staqr.model.frame import as_table, select
 from staqr.model.matrix import finite, one_column
 from staqr.model.model import Model
+from staqr.numerics.jit import Array
 from staqr.numerics.laplace import check_loss
 
 
-def observed_rows(model: Model, data: Any) -> tuple[pd.DataFrame, pd.Series]:
-    """Return the complete rows of some data, by default the fitted ones, and their response."""
-    if model.response.binary:
-        raise StaqrError("The quantiles of a binary response are latent: check predict_proba.")
-    table = model.data if data is None else as_table(data)
-    needed = dict.fromkeys([*columns_in(model.left_side, table.columns), *model.predictors])
-    chosen, complete = select(table, list(needed))
-    if not len(chosen):
-        raise StaqrError("There are no complete rows to check.")
-    column = one_column(model.left_side, chosen, model.recipe.memory)
-    return table[complete], pd.Series(finite(model.left_side, column, chosen), chosen.index)
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Complete rows with their responses, weights and censoring limits.
 
+    A censored response and its quantile are compared after both are moved inside the limits
+    (Powell, 1986). A quantile beyond a limit says nothing of the share of responses under it.
+    """
 
-def residuals(observed: pd.Series, predicted: pd.DataFrame) -> pd.DataFrame:
-    """Subtract row by row, whatever the index."""
-    return observed.to_numpy()[:, None] - predicted
+    rows: pd.DataFrame
+    values: Array
+    weights: Array
+    limits: Array
 
-
-def losses(residual: pd.DataFrame) -> pd.DataFrame:
-    """Return the check loss of each row at each level."""
-    values = check_loss(residual.to_numpy(), residual.columns.to_numpy())
-    return pd.DataFrame(values, residual.index, residual.columns)
-
-
-def shares(
-    residual: pd.DataFrame, rows: pd.DataFrame, along: str | None, bins: int
-) -> pd.DataFrame:
-    """Count the responses under each fitted quantile: overall, or in bins along a column."""
-    below = (residual < 0).reset_index(drop=True)
-    if along is None:
-        return pd.DataFrame({"share": below.mean(), "rows": len(below)})
-    if along not in rows:
-        raise unknown("column", along, rows.columns)
-    values = rows[along].reset_index(drop=True)
-    if values.dtype.kind in "iuf" and values.nunique() > require_integer("bins", bins, 1):
-        values = values.groupby(pd.qcut(values, bins, duplicates="drop"), observed=True).transform(
-            "median"
+    @classmethod
+    def of(cls, model: Model, data: Any) -> "Observed":
+        """Read new data, or the fitted rows if ``data`` is None."""
+        if model.response.binary:
+            raise StaqrError("The quantiles of a binary response are latent: check predict_proba.")
+        table, extras = model.data if data is None else as_table(data), model.extras
+        extras = extras if extras.weights in table else replace(extras, weights=None)
+        needed = [*columns_in(model.left_side, table.columns), *model.predictors, *extras.columns]
+        chosen, complete = select(table, list(dict.fromkeys(needed)))
+        if not len(chosen):
+            raise StaqrError("There are no complete rows to check.")
+        values = finite(
+            model.left_side, one_column(model.left_side, chosen, model.recipe.memory), chosen
         )
-    groups = below.groupby(values.rename(along), observed=True)
-    table = groups.mean().T.stack().rename("share").to_frame()
-    return table.assign(rows=np.tile(groups.size(), below.shape[1]))
+        weights, limits = extras.weights_of(chosen), extras.limits_of(chosen)
+        weights = np.ones(len(chosen)) if weights is None else weights
+        limits = np.array([[-np.inf], [np.inf]]) if limits is None else limits
+        return cls(table[complete], values, weights, limits[..., None])
+
+    def loss(self, predicted: pd.DataFrame, rows: Any = slice(None)) -> pd.Series:
+        """Return the mean check loss at each level, over some rows or all."""
+        residuals = np.clip(self.values[:, None], *self.limits) - np.clip(
+            predicted.to_numpy(), *self.limits
+        )
+        losses = check_loss(residuals, predicted.columns.to_numpy())[rows]
+        return pd.Series(np.average(losses, 0, self.weights[rows]), predicted.columns, name="loss")
+
+    def shares(
+        self, predicted: pd.DataFrame, along: str | None = None, bins: int = 8
+    ) -> pd.DataFrame:
+        """Count the responses under each quantile: overall, or in bins along a column."""
+        values, (low, high) = predicted.to_numpy(), self.limits
+        telling = (low < values) & (values <= high)
+        weights = self.weights[:, None] * telling
+        parts = {
+            "below": weights * (self.values[:, None] < values),
+            "all": weights,
+            "rows": telling,
+        }
+        table = pd.DataFrame({name: part.ravel() for name, part in parts.items()})
+        keys = [pd.Series(np.tile(predicted.columns, len(values)), name="tau")]
+        if along is not None:
+            keys.append(self._bins(along, bins).repeat(values.shape[1]).reset_index(drop=True))
+        sums = table.groupby(keys, observed=True).sum().query("rows > 0")
+        return pd.DataFrame({"share": sums["below"] / sums["all"], "rows": sums["rows"]})
+
+    def _bins(self, along: str, bins: int) -> pd.Series:
+        if along not in self.rows:
+            raise unknown("column", along, self.rows.columns)
+        values = self.rows[along].reset_index(drop=True)
+        if values.dtype.kind not in "iuf" or values.nunique() <= require_integer("bins", bins, 1):
+            return values
+        groups = values.groupby(pd.qcut(values, bins, duplicates="drop"), observed=True)
+        return groups.transform("median")

@@ -78,7 +78,7 @@ def _reassigned(labels: Array, draws: Array, tables: Array) -> Array:
 
     def cost(tables: Array) -> Array:
         shared = sum(growth(table)[draw] for table, draw in zip(tables, draws, strict=True))
-        return -2 * np.asarray(shared) / len(draws)
+        return np.asarray(-2 * shared / len(draws))
 
     sizes, own = np.bincount(labels), labels[:, None] == np.arange(labels.max() + 1)
     staying = cost(np.maximum(tables - 1, 0)) + growth(sizes - 1)

@@ -27,7 +27,8 @@ def log_likelihood(model: Model, run: Run, rows: slice, predictor: Array, scale:
     sides = model.response.sides[rows]
     result[sides > 0] = log_survival(standard[sides > 0], tau)
     result[sides < 0] = log_survival(-standard[sides < 0], 1 - tau)
-    return np.asarray(result)
+    weights = model.response.weights
+    return np.asarray(result if weights is None else result * weights[rows, None, None])
 
 
 def dic(model: Model, run: Run) -> pd.DataFrame:
@@ -70,7 +71,9 @@ def loo(model: Model, run: Run) -> pd.DataFrame:
     table["p_loo"] = (within - left_out).sum(axis=0)
     if not model.response.sides.any():
         residuals = model.response.values[:, None] - predicted
-        table["loss"] = check_loss(residuals, run.taus.to_numpy()).mean(axis=0)
+        table["loss"] = np.average(
+            check_loss(residuals, run.taus.to_numpy()), 0, model.response.weights
+        )
     table["unreliable"] = (shapes > _RELIABLE_K).sum(axis=0)
     if worst := table["unreliable"].max():
         warn(

@@ -9,11 +9,13 @@ import pandas as pd
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.results.prediction import effect_table
+from staqr.results.effects import effect_table, find_terms, has_slopes
 from staqr.results.predictor import Predictor
 from staqr.results.sandwich import coefficient_draws
 from staqr.results.summary import tabulated_draws
 from staqr.sampler.run import Run
+from staqr.terms import By
+from staqr.terms.columns import codes_of
 from staqr.terms.contract import GroupTerm, Term
 
 
@@ -35,19 +37,51 @@ def chosen_levels(run: Run, tau: float | Sequence[float] | None) -> list[int]:
     return [level_position(run, level) for level in pd.Series(tau).tolist()]
 
 
-def kind_of(model: Model, term: Term) -> str | None:
-    """Tell how a term's effect is drawn: as a ``curve``, on a ``map``, or not at all."""
-    if term.tabulated or len(term.columns) != 1 or isinstance(term, GroupTerm):
+def outer_levels(run: Run) -> list[float]:
+    """Return the lowest, the middle and the highest level."""
+    last = len(run.levels) - 1
+    return [run.levels[k].tau for k in sorted({0, last // 2, last})]
+
+
+def _horizontal(terms: Sequence[Term]) -> Sequence[str]:
+    """Return the columns that an effect is drawn over."""
+    return (terms[0].term if isinstance(terms[0], By) else terms[0]).columns
+
+
+def _facets(terms: Sequence[Term]) -> Sequence[Any]:
+    """Return the levels of a factor that each have an effect of their own."""
+    return terms[0].axes().get(terms[0].column, ()) if isinstance(terms[0], By) else ()
+
+
+def kind_of(model: Model, terms: Sequence[Term]) -> str | None:
+    """Tell how an effect is drawn: as a ``curve``, a ``surface``, on a ``map``, or not at all."""
+    columns, first = _horizontal(terms), terms[0]
+    if first.tabulated or has_slopes(first):
         return None
-    if term.columns[0] in model.maps:
-        return "map" if model.maps[term.columns[0]]._outlines else None
-    return "curve" if pd.api.types.is_numeric_dtype(model.frame[term.columns[0]]) else None
+    if len(columns) == 1 and columns[0] in model.maps:
+        return "map" if model.maps[columns[0]]._outlines else None
+    if isinstance(first, GroupTerm) or any(model.frame[c].dtype.kind not in "iuf" for c in columns):
+        return None
+    if len(columns) == 2:
+        grid = first.grid(model.frame)[list(columns)].drop_duplicates()
+        return "surface" if len(grid) == grid.nunique().prod() > 1 else None
+    return "curve" if len(columns) == 1 else None
+
+
+def drawable(model: Model) -> dict[str, str]:
+    """List the effects to draw with their kinds. Several on one map are drawn as their sum."""
+    kinds = {term.name: kind_of(model, [term]) for term in model.terms}
+    for column in model.maps:
+        names = [t.name for t in model.terms if list(t.columns) == [column] and kinds[t.name]]
+        kinds = {name: kind for name, kind in kinds.items() if name not in names}
+        kinds |= {" + ".join(names): "map"} if names else {}
+    return {name: kind for name, kind in kinds.items() if kind}
 
 
 def plot_effect(
     model: Model,
     run: Run,
-    term: Term,
+    terms: Sequence[Term],
     tau: Any,
     level: float,
     ax: Any,
@@ -55,24 +89,37 @@ def plot_effect(
     significance: bool = False,
     simultaneous: bool = False,
 ) -> Any:
-    """Draw a curve for the chosen levels together, or a map for each."""
-    from staqr.plots import curves, maps
+    """Draw curves for the chosen levels together, or a map or a surface for each."""
+    from staqr.plots import curves, maps, style, surfaces
 
-    kind = kind_of(model, term)
+    kind, name = kind_of(model, terms), " + ".join(term.name for term in terms)
     if kind is None or (significance and kind != "map"):
         raise StaqrError(
-            f"{term.name} cannot be drawn like that: a curve needs one numeric column, and a map "
+            f"{name} cannot be drawn like that: a curve needs one numeric column, and a map "
             "needs polygons. fit.effect() and fit.summary() give the numbers."
         )
-    taus = [run.levels[k].tau for k in chosen_levels(run, tau)]
-    table = effect_table(model, run, term, level, simultaneous)
-    table, column = table[table["tau"].isin(taus)], term.columns[0]
+    table = effect_table(model, run, terms, level, simultaneous)
+    table = table[table["tau"].isin(run.taus[chosen_levels(run, tau)])]
+    observed = model.frame[list(_horizontal(terms))]
+    parts = {"": (table, observed)}
+    if facets := _facets(terms):
+        by = terms[0].columns[-1]
+        codes, fitted = (codes_of(v, facets) for v in (table.iloc[:, -4], model.frame[by]))
+        titles = [style.plain(f"{by} = {value}") for value in facets]
+        parts = {text: (table[codes == k], observed[fitted == k]) for k, text in enumerate(titles)}
     if kind == "curve":
-        return curves.effect_curves(table, model.frame[column], term.name, ax)
-    outlines = model.maps[column].geometry
+        return curves.effect_curves(parts, name, ax)
+    panels = {
+        ", ".join(filter(None, [title, style.tau_label(value)])): rows
+        for title, (part, _) in parts.items()
+        for value, rows in part.groupby("tau")
+    }
+    if kind == "surface":
+        return surfaces.surfaces(panels, observed, name, ax)
+    outlines = model.maps[observed.columns[0]].geometry
     if significance:
-        return maps.significance_maps(table, outlines, term.name, level, ax)
-    return maps.effect_maps(table, outlines, term.name, ax)
+        return maps.significance_maps(panels, outlines, name, level, ax)
+    return maps.effect_maps(panels, outlines, name, ax)
 
 
 def parameter_draws(model: Model, run: Run, parameters: Any) -> dict[str, Array]:
@@ -124,21 +171,22 @@ def least_squares(model: Model, run: Run) -> dict[str, float]:
 
 
 def plot_overview(model: Model, run: Run, summary: pd.DataFrame, level: float) -> Any:
-    """Draw the coefficients, then the curves, then a row of maps for each spatial term."""
+    """Draw the coefficients, then the curves, then rows of maps and surfaces."""
     from staqr.plots import coefficients, style
 
-    curves = [term for term in model.terms if kind_of(model, term) == "curve"]
-    spatial = [term for term in model.terms if kind_of(model, term) == "map"]
-    names = coefficient_names(model, run)
-    names = ([name for name in names if name != "Intercept"] or names * (not curves + spatial))[:12]
-    last = len(run.levels) - 1
-    shown = [run.levels[k].tau for k in sorted({0, last // 2, last})]
-    figure, rows = style.overview(len(names), len(curves), [len(shown)] * len(spatial))
+    effects = {name: find_terms(model, name) for name in drawable(model)}
+    curves = [terms for terms in effects.values() if kind_of(model, terms) == "curve"]
+    others = [terms for terms in effects.values() if terms not in curves]
+    names, shown = coefficient_names(model, run), outer_levels(run)
+    names = ([name for name in names if name != "Intercept"] or names * (not effects))[:12]
+    counts = [len(_facets(terms)) or 1 for terms in curves]
+    wide = [len(shown) * (len(_facets(terms)) or 1) for terms in others]
+    figure, rows = style.overview(len(names), sum(counts), wide)
     if names:
         coefficients.across_quantiles(summary, names, {}, rows[0])
-    for term, ax in zip(curves, rows[1], strict=True):
-        plot_effect(model, run, term, None, level, ax)
-    for term, axes in zip(spatial, rows[2:], strict=True):
-        plot_effect(model, run, term, shown, level, axes)
+    for terms, end, count in zip(curves, np.cumsum(counts, dtype=int), counts, strict=True):
+        plot_effect(model, run, terms, None, level, rows[1][end - count : end])
+    for terms, axes in zip(others, rows[2:], strict=True):
+        plot_effect(model, run, terms, shown, level, axes)
     figure.suptitle(style.plain(f"Quantiles of {model.outcome}, with {100 * level:g}% intervals"))
     return figure

@@ -1,14 +1,20 @@
 """The fitted model."""
 
+import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
 
 from staqr.errors import ConvergenceWarning, StaqrError, require_integer, warn
+from staqr.io import store
+from staqr.io.archive import replacing
 from staqr.model.model import Model
-from staqr.results import checking, clustering, criteria, figures, labels, sandwich, selection
+from staqr.results import clustering, criteria, figures, labels, report, sandwich, selection
+from staqr.results.checking import Observed
+from staqr.results.effects import effect_table, find_terms
 from staqr.results.plotting import Plotting
-from staqr.results.prediction import Rows, effect_table
+from staqr.results.prediction import Rows
 from staqr.results.predictor import Predictor
 from staqr.results.probability import probability_of_one
 from staqr.results.summary import (
@@ -60,7 +66,11 @@ class Fit(Plotting):
         import xarray
 
         observed = xarray.Dataset({"response": ("row", self._model.response.observed)})
-        return xarray.DataTree.from_dict({"posterior": self.posterior, "observed_data": observed})
+        posterior = self.posterior
+        posterior = posterior.rename(
+            {n: store.tree_name(str(n)) for n in posterior.variables if "/" in str(n)}
+        )
+        return xarray.DataTree.from_dict({"posterior": posterior, "observed_data": observed})
 
     def summary(
         self,
@@ -198,10 +208,8 @@ class Fit(Plotting):
 
     def check_loss(self, data: pd.DataFrame | None = None) -> pd.Series:
         """Return the mean check loss at each level, over the complete rows of ``data``."""
-        rows, observed = checking.observed_rows(self._model, data)
-        return (
-            checking.losses(checking.residuals(observed, self.predict(rows))).mean().rename("loss")
-        )
+        observed = Observed.of(self._model, data)
+        return observed.loss(self.predict(observed.rows))
 
     def calibration(
         self, data: pd.DataFrame | None = None, along: str | None = None, bins: int = 8
@@ -210,19 +218,19 @@ class Fit(Plotting):
 
         With ``along``, do so in bins of that column, labelled by their medians.
         """
-        rows, observed = checking.observed_rows(self._model, data)
-        return checking.shares(checking.residuals(observed, self.predict(rows)), rows, along, bins)
+        observed = Observed.of(self._model, data)
+        return observed.shares(self.predict(observed.rows), along, bins)
 
     def effect(self, term: str, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return one term's effect, centred over the data, with its band.
 
         The columns are ``tau``, the covariate (a grid of values, or every region of the map),
         ``mean``, ``lower`` and ``upper``. A ``simultaneous`` band holds the whole effect at once.
+        ``term`` may also be a sum such as ``"mrf(r) + re(r)"``.
         """
-        found = self._model.term(term)
-        if found.tabulated:
-            raise StaqrError(f"{term} has a coefficient for each column: see fit.summary().")
-        return effect_table(self._model, self._run, found, level, simultaneous)
+        return effect_table(
+            self._model, self._run, find_terms(self._model, term), level, simultaneous
+        )
 
     def extend(self, draws: int) -> Self:
         """Continue every chain for this many more draws, and return this same fit."""
@@ -230,6 +238,18 @@ class Fit(Plotting):
         self._run = extend(self._model, self._run, count, self._resources)
         self._review()
         return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the data that it uses, to one netCDF file that ArviZ can open."""
+        store.save(path, self._model, self._run, self._adjusted, self.to_arviz())
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML page with the model, its convergence, tables, plots and calibration."""
+        with replacing(path) as temporary:
+            temporary.write_text(report.page(self), encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        return report.fragment(self)
 
     def _predictor(self, rows: Rows, groups: Groups) -> Predictor:
         return Predictor.of(self._model, self._run, rows.frame, groups)
@@ -239,3 +259,17 @@ class Fit(Plotting):
             warn(problem, ConvergenceWarning)
         for text in concerns(self._model, self._run):
             warn(text)
+
+
+def load(path: str | os.PathLike[str], terms: Sequence[type] = ()) -> Fit:
+    """Read a saved fit. Nothing in the file is unpickled or run.
+
+    Parameters
+    ----------
+    path
+        A file that ``Fit.save`` wrote.
+    terms
+        The classes of any custom terms in it.
+    """
+    model, run, adjusted = store.load(path, terms)
+    return Fit(model, run, Resources(), adjusted)

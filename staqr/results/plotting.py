@@ -8,6 +8,7 @@ import pandas as pd
 
 from staqr.model.model import Model
 from staqr.results import clustering, figures, sandwich, selection, trajectories
+from staqr.results.effects import find_terms
 from staqr.sampler.run import Run
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class Plotting(ABC):
     ) -> pd.DataFrame: ...
 
     def plot(self, level: float = 0.95) -> "Figure":
-        """Draw an overview: the first twelve coefficients, all curves and all maps."""
+        """Draw an overview: the first twelve coefficients, and all curves, surfaces and maps."""
         figure: Figure = figures.plot_overview(self._model, self._run, self.summary(level), level)
         return figure
 
@@ -46,12 +47,12 @@ class Plotting(ABC):
         simultaneous: bool = False,
         ax: Any = None,
     ) -> Any:
-        """Draw a term: curves with bands and a rug, or a map for each level.
+        """Draw a term: curves with bands and a rug, or a map or surface for each level.
 
         Like all plots, it takes as ``ax`` one Axes for each panel, and returns the Axes if there
         is one panel and the Figure otherwise.
         """
-        found = self._model.term(term)
+        found = find_terms(self._model, term)
         return figures.plot_effect(
             self._model, self._run, found, tau, level, ax, simultaneous=simultaneous
         )
@@ -65,7 +66,7 @@ class Plotting(ABC):
         ax: Any = None,
     ) -> Any:
         """Map the regions whose interval lies wholly above or below zero."""
-        found = self._model.term(term)
+        found = find_terms(self._model, term)
         return figures.plot_effect(self._model, self._run, found, tau, level, ax, significance=True)
 
     def plot_trace(

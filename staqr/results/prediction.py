@@ -1,20 +1,17 @@
-"""The rows to predict for, and the effects of single terms."""
+"""The rows to predict for."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from staqr.errors import counted, listing, require_choice, warn
 from staqr.model.frame import as_table, describe_missing, select
-from staqr.model.model import Model, checked
-from staqr.numerics.design import Design
+from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.results.predictor import Predictor
 from staqr.sampler.run import Run
-from staqr.terms.contract import GroupTerm, Term
+from staqr.terms.contract import GroupTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,25 +70,3 @@ def _uses(model: Model, column: str) -> int:
     matrices = replace(model.recipe, expressions=()).inputs(list(model.data))
     terms = [term for term in model.terms if not isinstance(term, GroupTerm)]
     return (column in matrices) + sum(column in term.columns for term in terms)
-
-
-def effect_table(
-    model: Model, run: Run, term: Term, level: float, simultaneous: bool = False
-) -> pd.DataFrame:
-    """Evaluate one term on its grid: a row for each level and point."""
-    grid, draws = term.grid(model.frame), run.draws[term.name]
-    if isinstance(term, GroupTerm):  # its coefficients are deviations already
-        predictor = Predictor([Design.of(sparse.eye_array(len(grid)))], [draws])
-    else:
-        centre = draws @ checked(term, term.design(model.frame), len(model.frame)).column_means()
-        designs = [checked(term, term.design(grid), len(grid)), Design.of(-np.ones((len(grid), 1)))]
-        predictor = Predictor(designs, [draws, centre[..., None]])
-    lower, upper = (predictor.simultaneous_bounds if simultaneous else predictor.bounds)(level)
-    mean = predictor.mean()
-    parts = []
-    for k, quantile in enumerate(run.levels):
-        band = pd.DataFrame({"mean": mean[:, k], "lower": lower[:, k], "upper": upper[:, k]})
-        names = {name: f"{name}_" for name in ["tau", *band]}  # a covariate may have such a name
-        parts.append(pd.concat([grid.rename(columns=names), band], axis=1))
-        parts[-1].insert(0, "tau", quantile.tau)
-    return pd.concat(parts, ignore_index=True)

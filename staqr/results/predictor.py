@@ -47,6 +47,11 @@ class Predictor:
             designs[name], draws[name] = Design.of(effects), run.draws[name]
             if groups != "fitted":
                 del designs[term.name], draws[term.name]
+        if (offset := model.extras.offset_of(frame)) is not None:
+            designs[""], draws[""] = (
+                Design.of(offset[:, None]),
+                np.ones((*run.draws["scale"].shape, 1)),
+            )
         return cls(list(designs.values()), list(draws.values()))
 
     def mean(self) -> Array:

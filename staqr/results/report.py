@@ -161,4 +161,6 @@ def _image(plot: Any, description: str) -> str:
     figure.savefig(file, format="png", dpi=110)
     plt.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
-    return f'<img width="{80 * figure.get_figwidth():.0f}" alt="{escape(description)}" src="{source}">'
+    return (
+        f'<img width="{80 * figure.get_figwidth():.0f}" alt="{escape(description)}" src="{source}">'
+    )

@@ -42,7 +42,9 @@ def adjusted_errors(model: Model, run: Run) -> Array:
         )
         rates = level.rates / run.draws["scale"][:, :, k].mean()
         errors[k] = np.sqrt(
-            level.asymmetry * (1 - level.asymmetry) * (rates**2 @ np.square(influence))
+            level.asymmetry
+            * (1 - level.asymmetry)
+            * (model.response.weighted(rates**2) @ np.square(influence))
         )
     return errors
 

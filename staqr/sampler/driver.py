@@ -54,7 +54,7 @@ def sample(
     """Run new chains."""
     problem = Problem.of(model, levels, schedule.moves, schedule.cholesky)
     first = _on_stride(max(_FIRST_AUTO_DRAWS // schedule.chains, 100))
-    run = Run.empty(problem, schedule)
+    run = Run.empty(problem, levels, schedule)
     run = run.with_room_for(first if schedule.draws == "auto" else schedule.draws)
     run = keeper.restore(run) if keeper else run
     with _driver(problem, resources, keeper) as driver:

@@ -1,7 +1,7 @@
 """All that a worker needs to run any chain of a fit: arrays and terms, no table or formula."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from staqr.terms.contract import Term, overrides
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model prepared for sampling."""
+    """A model prepared for sampling: the offset is subtracted, and the weights are in the rates."""
 
     terms: tuple[Term, ...]
     designs: tuple[Design, ...]
@@ -38,7 +38,11 @@ class Problem:
         cls, model: Model, levels: Sequence[Level], moves: str = "auto", cholesky: str = "auto"
     ) -> "Problem":
         """Check the terms against the contract, group them and analyse each block."""
-        terms, designs, response = model.terms, model.designs, model.response
+        terms, designs, (response, rows) = model.terms, model.designs, model.response.for_sampling()
+        if rows is not None:
+            designs = tuple(replace(design, index=design.index[rows]) for design in designs)
+            levels = [replace(level, rates=level.rates[rows]) for level in levels]
+        levels = [replace(level, rates=response.weighted(level.rates)) for level in levels]
         precisions = [_checked_precision(*pair) for pair in zip(terms, designs, strict=True)]
         candidates: tuple[tuple[SmoothBlock, ...], ...] = ((),) * len(levels)
         with one_blas_thread:

@@ -85,9 +85,9 @@ class Run:
         return sum(v.itemsize * len(v) * math.prod(v.shape[2:]) for v in self.draws.values())
 
     @classmethod
-    def empty(cls, problem: Problem, schedule: Schedule) -> "Run":
+    def empty(cls, problem: Problem, levels: Sequence[Level], schedule: Schedule) -> "Run":
         """Start the chains, with no draws yet."""
-        seed, chains, levels = schedule.seed, schedule.chains, problem.levels
+        seed, chains = schedule.seed, schedule.chains
         states = [[ChainState.first(problem, v, seed, c) for c in range(chains)] for v in levels]
         example, recorder = states[0][0], Recorder(problem, 1)
         recorder.add(example.coefficients, example.hyperparameters, example.scale)
@@ -96,7 +96,7 @@ class Run:
             for name, values in recorder.draws().items()
         }
         warmups, thins = (np.full(len(levels), n) for n in (schedule.warmup, schedule.thin))
-        return cls(schedule, levels, states, draws, warmups, thins)
+        return cls(schedule, tuple(levels), states, draws, warmups, thins)
 
     def without_first(self, draws: int, terms: Sequence[Term]) -> "Run":
         """Return a copy in which the first draws count as warm-up."""

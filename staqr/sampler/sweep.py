@@ -23,6 +23,7 @@ class Sweep:
         terms = list(enumerate(chain.problem.terms))
         self._updating = [(k, term) for k, term in terms if overrides(term, "update")]
         self._scaled = [(k, term) for k, term in terms if term.scaled]
+        self._count = chain.problem.response.count
         self._chosen: list[bool] | None = None
         self._choose_moves()
         if chain.sweeps == 0:
@@ -66,7 +67,7 @@ class Sweep:
         if self._conditional:
             chain.loss = laplace.total_loss(chain.residual, level.rates, level.asymmetry)
         assert level.scale_prior is not None
-        shape, rate = level.scale_prior[0] + len(chain.residual), level.scale_prior[1] + chain.loss
+        shape, rate = level.scale_prior[0] + self._count, level.scale_prior[1] + chain.loss
         for k, term in self._scaled:
             shape += len(chain.parts[k]) / 2
             rate += term.precision(chain.hyperparameters[k]) @ chain.parts[k] ** 2 / 2

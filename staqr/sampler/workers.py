@@ -7,7 +7,7 @@ import signal
 import tempfile
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, Self
@@ -20,6 +20,7 @@ from staqr.errors import StaqrError, require_integer
 _IDLE_SECONDS = 60  # local workers wait this long for the next fit, then leave
 _WORTH_STARTING = 3.0  # seconds of work that repay starting processes
 _WORTH_SENDING = 0.2  # and that repay using processes that are already there
+_MOST_CANCELLED = 1000  # tasks that a cluster may lose before the run fails
 
 _pools: dict[int, Any] = {}
 
@@ -130,10 +131,12 @@ class Workers:
             key, future = self._finished.get()
             del self._running[key]
             call = self._calls.pop(key)
-            if isinstance(self._send, _DaskSender) and self._send.may_repeat(future):
-                self.submit(key, *call)
-            else:
+            try:
                 return key, future.result()
+            except CancelledError:
+                if not (isinstance(self._send, _DaskSender) and self._send.may_repeat()):
+                    raise
+                self.submit(key, *call)
 
     def __len__(self) -> int:
         return len(self._running)
@@ -147,18 +150,18 @@ class _DaskSender:
     """
 
     def __init__(self, client: Any, shared: Any) -> None:
-        self._client, self._shared, self._sent = client, _Boxed(shared), 0
+        self._client, self._shared, self._cancelled = client, _Boxed(shared), 0
         self._remote: Any = None
 
     def __call__(self, *call: Any) -> Any:
         if self._remote is None or self._remote.status != "finished":
             (self._remote,) = self._client.scatter([self._shared], broadcast=True, hash=False)
-            self._sent += 1
         return self._client.submit(_call_boxed, self._remote, _Boxed(call), pure=False)
 
-    def may_repeat(self, future: Any) -> bool:
-        """Tell whether a task was cancelled, and the cluster has not lost the data too often."""
-        return bool(future.cancelled() and self._client.status == "running" and self._sent <= 3)
+    def may_repeat(self) -> bool:
+        """Count a cancelled task, and tell whether the cluster is still worth trying."""
+        self._cancelled += 1
+        return bool(self._client.status == "running" and self._cancelled <= _MOST_CANCELLED)
 
 
 class _Boxed:

@@ -39,6 +39,7 @@ is.in,"A"
 7,7
 """
 GRA = "3\n01\n1\n1\n02\n1\n0\nisland\n0\n\n"
+GAL = "3\n01 1\n02\nisland 0\n\n02 1\n01\n"
 
 
 def written(folder, name, text, encoding="utf-8"):
@@ -101,6 +102,12 @@ def test_gra_has_islands_and_text_labels(tmp_path):
     assert regions.geometry is None
 
 
+@pytest.mark.parametrize("header", ["3", "0 3 towns code"])
+def test_gal_has_two_headers_and_islands(tmp_path, header):
+    regions = read_map(written(tmp_path, "m.gal", header + GAL[1:]))
+    assert regions.neighbours == {"01": ["02"], "island": [], "02": ["01"]}
+
+
 def test_a_code_page_is_asked_for_and_not_guessed(tmp_path):
     path = written(tmp_path, "m.gra", GRA.replace("island", "Föhr"), "cp1252")
     with pytest.raises(StaqrError, match=r"line 8.*encoding="):
@@ -154,7 +161,7 @@ PIECES = st.sampled_from(['"', ",", "\n", "0", "9", "-", "nan", "1e400", "is.in"
 
 @settings(max_examples=400)
 @given(
-    st.sampled_from([("m.bnd", BND), ("m.gra", GRA)]),
+    st.sampled_from([("m.bnd", BND), ("m.gra", GRA), ("m.gal", GAL)]),
     st.lists(
         st.tuples(st.floats(0, 1), st.integers(0, 3), PIECES | st.text(max_size=2)), max_size=3
     ),

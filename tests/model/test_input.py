@@ -54,6 +54,10 @@ def test_a_bad_argument_is_named(options, message):
         (DATA[:0], "no rows"),
         (DATA.assign(x=0.1), "constant.*: x|collinear: Intercept, x"),
         (DATA.assign(x=1.0 * (DATA.g == "b")), r"collinear: x, g\[T.b\]\."),
+        (
+            DATA.assign(x=DATA.x.astype(str).mask(DATA.index == 6, "six")),
+            "numbers, but 'six' in row 6",
+        ),
         (DATA.assign(g="a"), "single level 'a'"),
         (DATA.assign(x=pd.date_range("2020", periods=200)), "holds dates"),
         (pd.concat([DATA, DATA.x], axis=1), "several columns named x"),

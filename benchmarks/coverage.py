@@ -1,0 +1,116 @@
+"""Do the default intervals cover, and do the default quantiles hold on new rows?"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import staqr
+from benchmarks import truths
+from benchmarks.common import MUNICH, QUIET, data_file, main, munich, quietly, show, timed
+
+TAUS = [0.05, 0.2, 0.5, 0.8, 0.95]
+# One chain is enough for an average over data sets; it changes nothing but the Monte Carlo error.
+SHORT = {"chains": 1, "draws": 1500, "warmup": 200, **QUIET}
+
+
+def replicated(function, count, *arguments):
+    return np.mean(
+        Parallel(-1)(delayed(function)(seed, *arguments) for seed in range(count)), axis=0
+    )
+
+
+def _curve(seed, name, scale, taus):
+    formula, data, grid, law = truths.curve_data(name, seed)
+    fit = quietly(staqr.fit, formula, data, tau=taus, scale=scale, seed=seed, **SHORT)
+    truth = np.column_stack([law.ppf(tau) for tau in taus])
+    error, (lower, upper) = fit.predict(grid) - truth, fit.credible(grid)
+    covered = (lower < truth) & (truth < upper)
+    return [covered.mean(), (upper - lower).mean(), (error**2).mean() ** 0.5, error.mean()]
+
+
+def curves():
+    """Coverage of 95% bands along the curve: 100 data sets of 500 rows."""
+    found = {name: replicated(_curve, 100, name, None, TAUS) for name in truths.CURVES}
+    show(
+        {"model": name, **{t: f"{c:.3f}" for t, c in zip(TAUS, v[0], strict=True)}}
+        for name, v in found.items()
+    )
+    rows = []
+    for name in ("M1", "M2"):
+        estimated = replicated(_curve, 100, name, "estimate", [0.05])
+        for scale, values in {"calibrated": found[name], "estimate": estimated}.items():
+            figures = zip(["coverage", "width", "RMSE", "bias"], values[:, 0], strict=True)
+            rows.append({"tau 0.05": name, "scale": scale, **{k: f"{v:.3f}" for k, v in figures}})
+    show(rows)
+
+
+def _coefficients(seed, name, rows, taus, formula):
+    data, truth = truths.linear_data(name, seed, rows, taus)
+    data["w"] = np.random.default_rng(seed).random(rows)
+    fit = quietly(staqr.fit, formula, data, tau=taus, seed=seed, **SHORT)
+    summary = fit.summary().loc[:, ["Intercept", "x", "z"], :].sort_index()
+    return ((summary.lower < truth.ravel()) & (truth.ravel() < summary.upper)).to_numpy()
+
+
+def linear():
+    """Coverage of an intercept and two slopes, mean (least to most): 500 data sets."""
+    taus, rows = [0.05, 0.5, 0.95], []
+    cases = [(name, size, "y ~ x + z") for name in truths.ERRORS for size in (200, 2000)]
+    for name, size, formula in [*cases, ("normal", 500, "y ~ x + z + s(w)")]:
+        covered = replicated(_coefficients, 500, name, size, taus, formula).reshape(3, 3)
+        cells = [f"{c.mean():.3f} ({c.min():.2f} to {c.max():.2f})" for c in covered]
+        case = {"errors": name + ", beside a spline" * ("s(" in formula), "rows": size}
+        rows.append(case | dict(zip(taus, cells, strict=True)))
+    show(rows)
+
+
+def _held_out(formula, data, folds, taus, scale, **options):
+    validate = partial(quietly, staqr.cross_validate, seed=1, progress=False)
+    scores = validate(
+        formula, data, folds=np.arange(len(data)) % folds, tau=taus, scale=scale, **options
+    ).scores
+    return {"scale": scale, **{t: f"{r.loss:.4f}, {r.share:.1%}" for t, r in scores.iterrows()}}
+
+
+def rents():
+    """Munich, ten folds by row number: check loss, and share of rents under the prediction."""
+    data, maps = munich()
+    taus = [0.05, 0.5, 0.95]
+    show(
+        _held_out(MUNICH, data, 10, taus, scale, maps=maps) for scale in ("calibrated", "estimate")
+    )
+
+
+def visits():
+    """Terneuzen, every fifth visit held out in turn: check loss, and share under the prediction."""
+    data = pd.read_csv(data_file("terneuzen_growth.csv")).dropna()
+    short = {"chains": 1, "draws": 1500}
+    rows = []
+    for term in ("re", "dpm"):
+        formula = (
+            f"bmi_z ~ C(sex) + s(age) + {term}(1 + age + I(log(age + 1) / (age + 1) ** 2) | id)"
+        )
+        for scale in ("calibrated", "estimate"):
+            rows.append(
+                {"term": term} | _held_out(formula, data, 5, [0.05, 0.5, 0.95], scale, **short)
+            )
+    show(rows)
+
+
+def cost():
+    """The whole five-level Munich fit with default settings, over three seeds."""
+    data, maps = munich()
+    call = partial(staqr.fit, MUNICH, data, tau=TAUS, maps=maps, progress=False)
+    call(seed=0)
+    times = {
+        s: np.mean([timed(call, scale=s, seed=k)[1] for k in (1, 2, 3)])
+        for s in ("calibrated", "estimate")
+    }
+    ratio = f"{times['calibrated'] / times['estimate']:.2f}"
+    show([{**{scale: f"{seconds:.1f} s" for scale, seconds in times.items()}, "ratio": ratio}])
+
+
+if __name__ == "__main__":
+    main(__doc__, curves, linear, rents, visits, cost)

@@ -1,0 +1,63 @@
+"""The effect of one term, or of a sum of terms of the same column."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from staqr.errors import StaqrError
+from staqr.model.model import Model, checked
+from staqr.model.syntax import pieces
+from staqr.numerics.design import Design
+from staqr.results.predictor import Predictor
+from staqr.sampler.run import Run
+from staqr.terms.contract import INTERCEPT, GroupTerm, Term
+
+
+def find_terms(model: Model, names: str) -> list[Term]:
+    """Look up ``"s(x)"`` or ``"mrf(r) + re(r)"``. A group term goes last."""
+    if not isinstance(names, str):
+        raise StaqrError("Name a term as text, such as 's(x)' or 'mrf(r) + re(r)'.")
+    whole = any(term.name == names for term in model.terms)
+    terms = [model.term(name) for name in ([names] if whole else pieces(names, "+"))]
+    for term in terms:
+        if term.tabulated:
+            raise StaqrError(f"{term.name} has a coefficient for each column: see fit.summary().")
+        if list(term.columns) != list(terms[0].columns):
+            raise StaqrError(f"{term.name} and {terms[0].name} are not effects of the same column.")
+    return sorted(terms, key=lambda term: isinstance(term, GroupTerm))
+
+
+def has_slopes(term: Term) -> bool:
+    """Tell whether a term has more for each group than an intercept."""
+    return isinstance(term, GroupTerm) and tuple(term.effects) != (INTERCEPT,)
+
+
+def effect_table(
+    model: Model, run: Run, terms: Sequence[Term], level: float, simultaneous: bool = False
+) -> pd.DataFrame:
+    """Evaluate the sum of terms on the first one's grid: a row for each level and point."""
+    grid = terms[0].grid(model.frame)
+    designs, draws = [], []
+    for term in terms:
+        draws.append(own := run.draws[term.name])
+        if has_slopes(term):  # its grid lists its coefficients
+            designs.append(Design.of(sparse.eye_array(len(grid))))
+            continue
+        designs.append(checked(term, term.design(grid), len(grid)))
+        if isinstance(term, GroupTerm):  # deviations already; a region without rows is a new one
+            new = run.draws[f"{term.name}.new"]
+            designs.append(Design.of(1.0 * ~term.is_known(grid)[:, None]))
+            draws.append(new - new.mean(axis=(0, 1)))
+        elif term.centred:
+            fitted = checked(term, term.design(model.frame), len(model.frame))
+            designs.append(Design.of(-np.ones((len(grid), 1))))
+            draws.append((own @ fitted.column_means(model.response.weights))[..., None])
+    predictor = Predictor(designs, draws)
+    lower, upper = (predictor.simultaneous_bounds if simultaneous else predictor.bounds)(level)
+    bands = {"mean": predictor.mean(), "lower": lower, "upper": upper}
+    points = grid.rename(columns={name: f"{name}_" for name in ["tau", *bands]})
+    table = pd.concat([points] * len(run.levels), ignore_index=True)
+    table.insert(0, "tau", run.taus.repeat(len(grid)))
+    return table.assign(**{name: values.T.ravel() for name, values in bands.items()})

@@ -1,0 +1,168 @@
+"""Varying coefficients (Hastie and Tibshirani, 1993), and one effect for each level of a factor."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from staqr.errors import StaqrError, listing
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.numerics.variates import Random
+from staqr.terms.columns import codes_of, label, levels_of, numeric
+from staqr.terms.contract import Axes, Context, State, Term
+from staqr.terms.penalised import Centred
+
+MOST_LEVELS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class By(Term):
+    """A smooth or spatial term times a column: ``s(x, by=z)``, named ``s(x):z`` in results.
+
+    A numeric column gets a coefficient that varies; a factor gets an effect, with its own variance,
+    for each level. If the column is also in the model by itself, the effects are centred. If it is
+    not, they carry its main effect.
+
+    Parameters
+    ----------
+    term
+        A ``PSpline``, ``MarkovRandomField`` or ``Tensor``.
+    column
+        Numbers, or labels.
+    """
+
+    term: Centred
+    column: str
+    _copies: tuple[Centred, ...] = field(default=(), repr=False, kw_only=True)
+    _levels: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
+    _free: tuple[bool, ...] = field(default=(), repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.term, Centred):
+            raise StaqrError("by= works with s(), mrf() and te().")
+        if self.column in self.term.columns:
+            raise StaqrError(f"{self.term.name} cannot vary by its own column.")
+
+    @property
+    def name(self) -> str:
+        return f"{self.term.name}:{self.column}"
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return (*self.term.columns, self.column)
+
+    @property
+    def centred(self) -> bool:
+        return bool(self._levels)
+
+    def learn(self, data: pd.DataFrame, context: Context) -> Self:
+        alone = self.column not in context.main_effects
+        if data[self.column].dtype.kind in "iuf":
+            size = np.sqrt(
+                np.average(numeric(data, self.column, self.name) ** 2, None, context.weights)
+            )
+            if not size:
+                raise StaqrError(f"{self.name}: {self.column} is zero in every row.")
+            copy = self.term.learn(data, replace(context, unit=context.unit / size))
+            return replace(self, _copies=(copy,), _free=(alone,))
+        levels, learned = levels_of(data[self.column]), self.term.learn(data, context)
+        if len(levels) > MOST_LEVELS:
+            raise StaqrError(
+                f"{self.name}: {self.column} has {len(levels):,} levels and the limit is "
+                f"{MOST_LEVELS}. Use random slopes, re(1 + x | {self.column})."
+            )
+        codes, weights = codes_of(data[self.column], levels), context.weights
+        copies = tuple(
+            learned.centred_on(data[rows], None if weights is None else weights[rows])
+            for rows in (codes == k for k in range(len(levels)))
+        )
+        # The first level's mean is the intercept.
+        free = tuple(alone and (k > 0 or not context.has_intercept) for k in range(len(levels)))
+        return replace(self, _copies=copies, _levels=levels, _free=free)
+
+    def design(self, data: pd.DataFrame) -> Design:
+        inner = Design.of(self._copies[0].design(data))
+        values, columns = inner.values.T[inner.index], inner.columns[inner.runs()[inner.index]]
+        if not self._levels:
+            values = values * numeric(data, self.column, self.name)[:, None]
+            return Design.from_rows(values, columns, inner.size)
+        codes = codes_of(data[self.column], self._levels)
+        if (codes < 0).any():
+            raise StaqrError(
+                f"{self.name}: {self.column} has the new level "
+                f"{data[self.column][codes < 0].iloc[0]}. "
+                f"The model knows only {listing(map(label, self._levels), 12)}."
+            )
+        columns = columns + inner.size * codes[:, None]
+        return Design.from_rows(values, columns, inner.size * len(self._levels))
+
+    def axes(self) -> Axes:
+        return {**self._level_axis(), **self._copies[0].axes()}
+
+    def structure(self) -> Any:
+        return sparse.block_diag([copy.structure() for copy in self._copies], format="csr")
+
+    def precision(self, state: State) -> Array:
+        return np.concatenate([copy.precision(own) for copy, own in self._each(state)])
+
+    def constraints(self) -> Array | None:
+        pairs = zip(self._copies, self._free, strict=True)
+        matrix = block_diag(*(np.asarray(copy.constraints())[int(free) :] for copy, free in pairs))
+        return matrix if len(matrix) else None
+
+    def flat_directions(self) -> Mapping[str, Array]:
+        directions: dict[str, Array] = {}
+        for k, (copy, free) in enumerate(zip(self._copies, self._free, strict=True)):
+            own = {
+                **copy.flat_directions(),
+                **({f"the level of {copy.name}": copy.constant()} if free else {}),
+            }
+            where = (
+                f"for {self.column} = {self._levels[k]}" if self._levels else f"by {self.column}"
+            )
+            place = np.eye(len(self._copies))[k]
+            directions |= {f"{name} {where}": np.kron(place, v) for name, v in own.items()}
+        return directions
+
+    def start(self, rng: Random) -> State:
+        states = [copy.start(rng) for copy in self._copies]
+        return {f"{k} {name}": value for k, own in enumerate(states) for name, value in own.items()}
+
+    @property
+    def variances(self) -> Sequence[str]:
+        return [f"{k} {name}" for k, copy in enumerate(self._copies) for name in copy.variances]
+
+    def log_prior(self, state: State) -> float:
+        return sum(copy.log_prior(own) for copy, own in self._each(state))
+
+    def record(self, state: State) -> State:
+        records = [copy.record(own) for copy, own in self._each(state)]
+        if not self._levels:
+            return records[0]
+        return {name: np.array([record[name] for record in records]) for name in records[0]}
+
+    def hyperparameter_axes(self) -> Mapping[str, Axes]:
+        inner = self._copies[0].hyperparameter_axes()
+        return {
+            name: {**self._level_axis(), **inner.get(name, {})} for name in ("variance", "tension")
+        }
+
+    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
+        inner = self._copies[0].grid(data)
+        parts = [inner.assign(**{self.column: value}) for value in self._levels or [1.0]]
+        return pd.concat(parts, ignore_index=True)
+
+    def _level_axis(self) -> Axes:
+        return {self.column: self._levels} if self._levels else {}
+
+    def _each(self, state: State) -> list[tuple[Centred, State]]:
+        """Pair each copy with its part of the state."""
+        return [
+            (copy, {name: state[f"{k} {name}"] for name in copy.variances})
+            for k, copy in enumerate(self._copies)
+        ]

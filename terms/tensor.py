@@ -1,0 +1,137 @@
+"""Tensor-product P-splines (Eilers and Marx, 2003)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from staqr.errors import StaqrError, require_integer
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.terms.basis import Basis
+from staqr.terms.columns import numeric
+from staqr.terms.contract import Axes, Context, State
+from staqr.terms.penalised import Centred, canonical
+
+MOST_KNOTS = 100
+_GRID = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Tensor(Centred):
+    """A smooth surface, ``te(x, z)``, with one smoothing variance for each direction.
+
+    It holds the main effects too, so ``s(x)`` or ``x`` beside it is redundant.
+
+    Parameters
+    ----------
+    column, other_column
+        The two numeric covariates. Their units need not agree.
+    knots
+        The number of equidistant knots in each direction: one number, or a pair.
+    degree, order, a, b
+        As for ``PSpline``.
+    """
+
+    column: str
+    other_column: str
+    knots: int | tuple[int, int] = 12
+    degree: int = 3
+    order: int = 2
+    _: KW_ONLY
+    _bases: tuple[Basis, ...] = field(default=(), repr=False)
+    _pattern: Any = field(default=None, repr=False)
+    _penalties: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    _spectra: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.column == self.other_column or len(self._knots) != 2:
+            raise StaqrError(f"{self.name} takes two different columns, and one or two knots=.")
+        for count in self._knots:
+            require_integer(f"{self.name}: knots", count, 3, MOST_KNOTS)
+        require_integer(f"{self.name}: degree", self.degree, 1, 5)
+        require_integer(f"{self.name}: order", self.order, 1, 2)
+
+    @property
+    def _knots(self) -> Sequence[int]:
+        return self.knots if isinstance(self.knots, tuple | list) else (self.knots,) * 2
+
+    @property
+    def name(self) -> str:
+        return f"te({self.column}, {self.other_column})"
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return (self.column, self.other_column)
+
+    @property
+    def variances(self) -> Sequence[str]:
+        return ("first", "second")
+
+    def learn(self, data: pd.DataFrame, context: Context) -> Self:
+        first, second = bases = tuple(
+            Basis.over(numeric(data, name, self.name), (knots, self.degree, self.order), self.name)
+            for name, knots in zip(self.columns, self._knots, strict=True)
+        )
+        along = [
+            canonical(sparse.kron(first.penalty(), sparse.eye_array(second.size), format="csr")),
+            canonical(sparse.kron(sparse.eye_array(first.size), second.penalty(), format="csr")),
+        ]
+        pattern = canonical(abs(along[0]) + abs(along[1]))
+        entries = pattern.tocoo()
+        # The eigenvalues of the sum are all sums of one eigenvalue from each direction.
+        values = [np.linalg.eigvalsh(basis.penalty().toarray()) for basis in bases]
+        for spectrum in values:
+            spectrum[: self.order] = 0.0
+        pairs = np.reshape(np.meshgrid(*values, indexing="ij"), (2, -1))
+        return replace(
+            super().learn(data, context),
+            _bases=bases,
+            _pattern=pattern,
+            _penalties=np.array([penalty[entries.row, entries.col] for penalty in along]),
+            _spectra=pairs[:, pairs.any(axis=0)],
+        ).centred_on(data, context.weights)
+
+    def design(self, data: pd.DataFrame) -> Design:
+        (a, a_columns), (b, b_columns) = (
+            basis.evaluate(numeric(data, name, self.name), self.name)
+            for basis, name in zip(self._bases, self.columns, strict=True)
+        )
+        first, second = (basis.size for basis in self._bases)
+        values = (a[:, :, None] * b[:, None]).reshape(len(data), -1)
+        columns = (a_columns[:, :, None] * second + b_columns[:, None]).reshape(len(data), -1)
+        return Design.from_rows(values, columns, first * second)
+
+    def axes(self) -> Axes:
+        pairs = zip(self.columns, self._bases, strict=True)
+        return {f"{self.name}.{name}": range(basis.size) for name, basis in pairs}
+
+    def structure(self) -> Any:
+        return self._pattern
+
+    def precision(self, state: State) -> Array:
+        return np.asarray((1 / state["first"], 1 / state["second"]) @ self._penalties)
+
+    def log_prior(self, state: State) -> float:
+        determinant = np.log((1 / state["first"], 1 / state["second"]) @ self._spectra).sum()
+        return float(sum(self._log_hyperprior(state[n]) for n in self.variances) + determinant / 2)
+
+    def flat_directions(self) -> Mapping[str, Array]:
+        trends = np.kron(*(basis.unpenalised() for basis in self._bases))[1:]
+        names = [self.other_column, self.column, f"{self.column}:{self.other_column}"]
+        pairs = zip(names, trends, strict=False)
+        return {f"the trend of {self.name} in {name}": self._centre(trend) for name, trend in pairs}
+
+    def record(self, state: State) -> State:
+        return {"variance": np.array([state["first"], state["second"]])}
+
+    def hyperparameter_axes(self) -> Mapping[str, Axes]:
+        return {"variance": {f"{self.name}.direction": self.columns}}
+
+    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
+        axes = [np.linspace(basis.low, basis.high, _GRID) for basis in self._bases]
+        return pd.MultiIndex.from_product(axes, names=self.columns).to_frame(index=False)

@@ -1,0 +1,170 @@
+import contextlib
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from staqr import StaqrError, read_table
+from staqr.io.tables import as_csv
+
+HEADER = ["rent", "living area", "district", "town", "lift"]
+ROWS = [
+    ["1234.5", "45", "0017", "Föhr", "TRUE"],
+    ["980.25", "", "0204", "Bad Tölz", "FALSE"],
+    ["-2500", "120", "1100", "Ulm", "TRUE"],
+]
+CLEAN = {
+    "rent": [1234.5, 980.25, -2500],
+    "living area": [45, np.nan, 120],
+    "district": ["0017", "0204", "1100"],
+    "town": ["Föhr", "Bad Tölz", "Ulm"],
+    "lift": [True, False, True],
+}
+
+
+def text(sep=",", cell=str, rents=None, missing=""):
+    rows = [[rent, *row[1:]] for rent, row in zip(rents or [r[0] for r in ROWS], ROWS, strict=True)]
+    return "".join(sep.join(cell(c or missing) for c in row) + "\n" for row in [HEADER, *rows])
+
+
+def read(folder, content, **options):
+    (path := folder / "table.csv").write_bytes(
+        content if isinstance(content, bytes) else content.encode()
+    )
+    return read_table(path, **options)
+
+
+def assert_clean(table):
+    pd.testing.assert_frame_equal(table, pd.DataFrame(CLEAN))
+
+
+FORMS = {
+    "plain": text(),
+    "byte-order mark": text().encode("utf-8-sig"),
+    "utf-16": text("\t").encode("utf-16"),
+    "utf-16 without a mark": text("\t").encode("utf-16-be"),
+    "windows lines": text().replace("\n", "\r\n"),
+    "old mac lines": text().replace("\n", "\r"),
+    "tabs": text("\t"),
+    "bars": text("|"),
+    "white space": text("   ", lambda c: f'"{c}"' if " " in c else c, missing="NA"),
+    "decimal commas": text(";", rents=["1234,5", "980,25", "-2500"]),
+    "german thousands": text(";", rents=["1.234,5", "980,25", "-2.500"]),
+    "english thousands": text(rents=['"1,234.5"', "980.25", '"-2,500"']),
+    "french thousands": text(";", rents=["1\u202f234,5", "980,25", "\u22122\xa0500"]),
+    "swiss thousands": text(";", rents=["1'234.5", "980.25", "-2'500"]),
+    "exponents": text(rents=["1.2345E+03", "+980.25", "-2.5e3"]),
+    "title": "Rents of 1999\nSource: a survey, second wave\n\n" + text(),
+    "padded title": "Rents;;;;\nYear;1999;;;\n;;;;\n" + text(";"),
+    "separator hint": "sep=;\n" + text(";"),
+    "empty rows": text().replace("\n", "\n\n,,,,\n"),
+    "empty columns": text().replace("\n", ",,\n"),
+    "stray spaces": text(cell=lambda c: f" {c}\xa0 "),
+    "quoted": text(cell=lambda c: f' "{c}" '),
+    **{f"missing as {m}": text(missing=m) for m in ["NA", "n/a", "#N/A", "NULL", ".", "-", "None"]},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_clean_table(tmp_path, form):
+    assert_clean(read(tmp_path, FORMS[form]))
+
+
+def test_workbooks_and_parquet_give_the_clean_table(tmp_path):
+    pd.DataFrame(CLEAN).to_parquet(tmp_path / "t.parquet")
+    assert_clean(read_table(tmp_path / "t.parquet"))
+    book = openpyxl.Workbook()
+    for row in [["Rents"], [], HEADER, *pd.DataFrame(CLEAN).astype(object).to_numpy().tolist()]:
+        book.active.append([None if cell != cell else cell for cell in row])
+    book.active["C4"], book.active["C4"].number_format = 17, "0000"
+    book.save(path := tmp_path / "t.xlsx")
+    assert_clean(read_table(path))
+    book.create_sheet("notes").append(["a note"])
+    book.save(path)
+    with pytest.raises(StaqrError, match=r"sheets Sheet, notes.*sheet="):
+        read_table(path)
+    assert_clean(read_table(path, sheet="Sheet"))
+    book["Sheet"]["B5"] = "=B4 + 1"
+    book.save(path)
+    with pytest.raises(StaqrError, match="never computed, in B5"):
+        read_table(path, sheet="Sheet")
+
+
+def test_rs_row_names_get_a_column_of_their_own(tmp_path):
+    table = read(tmp_path, '"x" "y"\n"1" 0.5 2\n"2" 1.5 3\n')
+    assert table.to_dict("list") == {"column1": [1, 2], "x": [0.5, 1.5], "y": [2, 3]}
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "cure"),
+    [
+        (text().encode("cp1252"), "line 2.*encoding='cp1252'", {"encoding": "cp1252"}),
+        (text(missing="unknown"), "row 3: living area holds 'unknown'.*na=", {"na": ["unknown"]}),
+    ],
+)
+def test_the_option_in_the_message_settles_it(tmp_path, content, message, cure):
+    with pytest.raises(StaqrError, match=message):
+        read(tmp_path, content)
+    assert_clean(read(tmp_path, content, **cure))
+
+
+@pytest.mark.parametrize(
+    ("content", "point", "comma"),
+    [("a;b\n1.234;1\n", 1.234, 1234), ('a,b\n"1,234",1\n', 1234, 1.234)],
+)
+def test_an_ambiguous_mark_is_asked_about(tmp_path, content, point, comma):
+    with pytest.raises(StaqrError, match=r"row 2: a holds .* decimal="):
+        read(tmp_path, content)
+    assert [read(tmp_path, content, decimal=mark).a[0] for mark in ".,"] == [point, comma]
+
+
+def test_another_column_can_show_the_mark(tmp_path):
+    assert read(tmp_path, "a;b\n1.234;0,5\n").iloc[0].tolist() == [1234, 0.5]
+
+
+def test_text_and_numeric_overrule_what_a_column_looks_like(tmp_path):
+    table = read(
+        tmp_path, "land,code,month\nNA,1,01\nDE,2A,12\n", text=["land", "code"], numeric=["month"]
+    )
+    assert table.to_dict("list") == {"land": ["NA", "DE"], "code": ["1", "2A"], "month": [1, 12]}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no data"),
+        ("1,2\n3,4\n5,6\n", "found numbers"),
+        ("a,b\n1,2\n3,4,5\n6,7\n", "line 3: 3 cells"),
+        ("a,b,c\n1,2,3\n3,4,5\n6,7\n", "line 4: 2 cells"),
+        ('a,b\n1,"x\n3,y\n', "quotation mark"),
+        ("a,a\n1,2\n", "several columns named a"),
+        ("a,b\nx,2\nTotal,2\n", "row of totals"),
+        ("a;b\n1,5;1\n2.5;1\n3,5;1\n", "row 3: a holds '2.5'"),
+        ("a,b\n5%,1\n7%,2\n", "holds '5%'"),
+        ("a,b\n$5,1\n$7,2\n", r"holds '\$5'"),
+        (b"PK\x03\x04broken", "xlsx workbook"),
+        (b"\xd0\xcf\x11\xe0", "old format"),
+        (b"\x01\x00\x02\x03\x04\x05\x06\x07", "not a text file"),
+    ],
+)
+def test_a_damaged_table_is_explained(tmp_path, content, message):
+    with pytest.raises(StaqrError, match=message):
+        read(tmp_path, content)
+
+
+@settings(max_examples=600)
+@given(st.text('ab01.,;"\t \n-e%', max_size=40) | st.binary(max_size=20))
+def test_any_file_gives_a_table_or_a_clear_error(tmp_path, content):
+    with contextlib.suppress(StaqrError):
+        assert read(tmp_path, content).columns.is_unique
+
+
+def test_written_text_cannot_become_a_formula():
+    table = pd.DataFrame({"=name": ["=1+1", "@x", "-2+3", "-2.5", 'a,"b"'], "n": -1.0})
+    back = pd.read_csv(io.StringIO(as_csv(table)))
+    assert back["'=name"].tolist() == ["'=1+1", "'@x", "'-2+3", "-2.5", 'a,"b"']
+    assert (back.n == -1).all()

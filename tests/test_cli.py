@@ -1,0 +1,137 @@
+import io
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import staqr
+from staqr.cli import main
+from tests.support import quick, squares, toy
+
+pytestmark = pytest.mark.filterwarnings("default::staqr.StaqrWarning")
+DATA = toy().assign(region=lambda d: d.region.map("{:03}".format), house=["12"] * 199 + ["12a"])
+FORMULA = "y ~ x + g + s(z) + mrf(region)"
+BRIEF = ["--draws", "100", "--warmup", "100", "--chains", "2", "--seed", "1", "--jobs", "1"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("rents.csv", sep=";", decimal=",", index=False)
+    regions = squares(4).assign(CODE=[f"{k:03}" for k in range(16)]).set_crs(3857)
+    regions.to_file("map.gpkg")
+
+    def run(*arguments):
+        return main(arguments), *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def saved(run):
+    maps = ["--map", "region=map.gpkg", "--map-column", "region=CODE"]
+    status, out, err = run(
+        "fit", "rents.csv", FORMULA, "--tau", "0.1,0.9", *maps, *BRIEF, "--out", "fit.nc"
+    )
+    assert status == 0
+    assert re.search(r"staqr: warning: .* Raise --draws", err)
+    return out
+
+
+def test_fit_and_summary_print_what_python_does(run, saved):
+    maps = {"region": staqr.read_map("map.gpkg", "CODE")}
+    expected = quick(FORMULA, DATA, tau=[0.1, 0.9], maps=maps, scale=None)
+    assert saved == run("summary", "fit.nc")[1] == f"{expected}\n"
+    table = pd.read_csv(io.StringIO(run("summary", "fit.nc", "--csv", "--level", "0.5")[1]))
+    np.testing.assert_allclose(table.lower, expected.summary(0.5).lower)
+
+
+def test_predictions_keep_every_row_in_order(run, saved):
+    new = DATA[5::-1].drop(columns="y").assign(note=["@cmd()", "NA", "007", "a,b", "", "é"])
+    new.loc[3, "x"] = np.nan
+    new.to_excel("new.xlsx", index=False)
+    status, out, err = run("predict", "fit.nc", "new.xlsx", "--level", "0.9", "--out", "q.csv")
+    assert (status, out) == (0, "")
+    assert err.count("NaN for 1 row") == 1
+    table = pd.read_csv(
+        "q.csv", dtype={"region": str}, keep_default_na=False, na_values={"q0.1": "", "q0.9": ""}
+    )
+    assert table.region.tolist() == new.region.tolist()
+    assert table.note.tolist() == ["'@cmd()", "NA", "007", "a,b", "", "é"]
+    with pytest.warns(staqr.StaqrWarning):
+        np.testing.assert_allclose(table[["q0.1", "q0.9"]], staqr.load("fit.nc").predict(new))
+    assert "q0.9_upper" in table
+
+
+def test_the_other_options_reach_the_fit(run):
+    options = ["--scale", "0.5", "--censored", ",4", "--offset", "x", "--prior-variance", "9"]
+    status, out, _ = run("fit", "rents.csv", "y ~ z", *options, *BRIEF)
+    assert status == 0
+    assert all(text in out for text in ("fixed at 0.5", "at the high one", "offset x"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["fit", "rents.csv", "y ~ regoin"], 1, "Did you mean 'region'"),
+        (["fit", "rents.csv", "y ~ house"], 1, "row 201: house holds '12a'.* --na, .* --text"),
+        (["fit", "rents.csv", "y ~ mrf(region)"], 1, "pass --map region=FILE"),
+        (["fit", "rents.csv", "y ~ log(x)"], 1, "first in row 3"),
+        (["fit", "rents.csv", "y ~ x", "--tau", "5"], 1, "tau must be"),
+        (["fit", "rents.csv", "y ~ x", "--map", "map.gpkg"], 2, "equals sign"),
+        (["fit", "rents.csv", "y ~ x", "--out", "rents.csv"], 1, "is an input"),
+        (["fit", "rents.csv", "y ~ x", "--out", "no/fit.nc"], 1, "folder does not exist"),
+        (["fit", "absent.csv", "y ~ x"], 2, "does not exist"),
+        (["summary", "rents.csv"], 1, "not a saved fit"),
+        (["forecast"], 2, "No such command"),
+    ],
+)
+def test_an_error_is_one_line_and_a_status(run, arguments, status, message):
+    found, out, err = run(*arguments)
+    assert (found, out) == (status, "")
+    assert re.fullmatch(f"staqr: error: .*{message}.*\n", err)
+
+
+def test_every_option_of_fit_is_in_the_help(run):
+    import inspect
+
+    status, out, _ = run("fit", "--help")
+    names = set(inspect.signature(staqr.fit).parameters) - {"formula", "data", "terms", "executor"}
+    assert status == 0
+    assert [name for name in names if f"--{name.replace('maps', 'map')}" not in out] == []
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_report_is_self_contained(run, saved, tmp_path):
+    assert run("report", "fit.nc")[:2] == (0, "report.html\n")
+    page = Page((tmp_path / "report.html").read_text())
+    assert all(source.startswith("data:image/png") for source in page.sources)
+    assert len(page.sources) == 7  # traces, coefficients, a curve, two maps, two of calibration
+    for heading in ("Model", "Convergence", "Coefficients", "Effects", "Maps", "Calibration"):
+        assert heading in page.text
+
+
+def test_users_text_stays_text_in_the_report_and_in_notebooks(tmp_path):
+    name = '"><script>$x^$</script>'
+    data = DATA.assign(g=DATA.g.replace("b", "<b>$1")).rename(columns={"z": name})
+    fit = quick(f"y ~ g + s(`{name}`)", data, tau=[0.3, 0.7])
+    fit.report(tmp_path / "report.html")
+    for page in map(Page, [(tmp_path / "report.html").read_text(), fit._repr_html_()]):
+        assert not page.tags & {"script", "b"}
+        assert f"s({name}).variance" in page.text
+        assert "g[T.a]" in page.text
