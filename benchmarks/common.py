@@ -13,6 +13,7 @@ import pandas as pd
 import staqr
 from staqr.numerics.diagnostics import ess_and_rhat
 from staqr.sampler.advance import advance
+from staqr.sampler.convergence import diagnose
 from staqr.sampler.problem import Problem
 from staqr.sampler.workers import one_blas_thread
 
@@ -85,13 +86,13 @@ class Speed:
 
 
 def our_speed(fit_with, draws):
-    """Time ``fit_with(draws)``. Sampling is the call less one that stops after the warm-up.
-
-    So it includes storing and diagnosing the draws, which the peers' times do not.
-    """
+    """Time ``fit_with(draws)``. Sampling is the call less its set-up, warm-up and diagnostics."""
     quietly(fit_with, 10)
     setup = min(timed(quietly, fit_with, 10)[1] for _ in range(3))
     fit, call = timed(quietly, fit_with, draws)
+    setup += timed(
+        diagnose, fit._model.terms, fit._run.draws, scale=fit._run.levels[0].scale is None
+    )[1]
     kept = [v.values[0] for name, v in fit.posterior.items() if not name.endswith(".included")]
     ess = min(least_ess(values.reshape(draws, -1)) for values in kept)
     return Speed(ess, call - setup, call)
@@ -112,7 +113,7 @@ def seconds_per_sweep(fit, sweeps):
 
 def show(rows):
     """Print a list of dicts as a Markdown table."""
-    table = pd.DataFrame(rows).fillna("")
+    table = pd.DataFrame(list(rows), dtype=object).fillna("")
     for row in [table.columns, ["---"] * table.shape[1], *table.to_numpy()]:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()

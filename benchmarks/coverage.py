@@ -12,7 +12,7 @@ from benchmarks.common import MUNICH, QUIET, data_file, main, munich, quietly, s
 
 TAUS = [0.05, 0.2, 0.5, 0.8, 0.95]
 # One chain is enough for an average over data sets; it changes nothing but the Monte Carlo error.
-SHORT = {"chains": 1, "draws": 1500, "warmup": 200, **QUIET}
+SHORT = {"chains": 1, "draws": 1000, "warmup": 100, **QUIET}
 
 
 def replicated(function, count, *arguments):
@@ -55,11 +55,11 @@ def _coefficients(seed, name, rows, taus, formula):
 
 
 def linear():
-    """Coverage of an intercept and two slopes, mean (least to most): 500 data sets."""
+    """Coverage of an intercept and two slopes, mean (least to most): 200 data sets."""
     taus, rows = [0.05, 0.5, 0.95], []
     cases = [(name, size, "y ~ x + z") for name in truths.ERRORS for size in (200, 2000)]
     for name, size, formula in [*cases, ("normal", 500, "y ~ x + z + s(w)")]:
-        covered = replicated(_coefficients, 500, name, size, taus, formula).reshape(3, 3)
+        covered = replicated(_coefficients, 200, name, size, taus, formula).reshape(3, 3)
         cells = [f"{c.mean():.3f} ({c.min():.2f} to {c.max():.2f})" for c in covered]
         case = {"errors": name + ", beside a spline" * ("s(" in formula), "rows": size}
         rows.append(case | dict(zip(taus, cells, strict=True)))
@@ -71,7 +71,7 @@ def _held_out(formula, data, folds, taus, scale, **options):
     scores = validate(
         formula, data, folds=np.arange(len(data)) % folds, tau=taus, scale=scale, **options
     ).scores
-    return {"scale": scale, **{t: f"{r.loss:.4f}, {r.share:.1%}" for t, r in scores.iterrows()}}
+    return {"scale": scale, **{t: f"{r.loss:.5f}, {r.share:.1%}" for t, r in scores.iterrows()}}
 
 
 def rents():

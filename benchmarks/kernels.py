@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import timeit
+from functools import partial
 
 import numba
 import numpy as np
@@ -37,9 +38,8 @@ def libraries():
     rng, stream, rows = np.random.default_rng(0), Random.seeded(0).stream, []
     for size in (10, 3000):
         out = np.empty(size)
-        ratio = best(lambda: _with_generator(rng, out), 2000) / best(
-            lambda: fill_normal(stream, out), 2000
-        )
+        theirs, ours = partial(_with_generator, rng, out), partial(fill_normal, stream, out)
+        ratio = best(theirs, 2000) / best(ours, 2000)
         rows.append(
             {"task": f"{size:,} normal draws: NumPy's generator in numba", "ratio": f"{ratio:.1f}"}
         )
@@ -73,7 +73,7 @@ def _refactorisation(matrix, back_end):
 def cholesky():
     """Milliseconds to refactorise a lattice whose squares touch eight others."""
     rows = []
-    for side in (20, 100, 180, 317):
+    for side in (20, 100, 317, 500):
         links = staqr.read_map(squares(side))._graph.adjacency()
         matrix = sparse.csr_array(sparse.diags_array(links.sum(axis=0) + 1) - links)
         with one_blas_thread:
@@ -98,7 +98,7 @@ for formula in ["bmi ~ s(age) + dpm(1 | id)", "bmi ~ sex", "bmi > 15 ~ ssvs(age 
 
 
 def compiling():
-    """Seconds for three tiny fits that use every kernel, with an empty cache and with a full one."""
+    """Seconds for three tiny fits that use every kernel, with an empty cache and a full one."""
     with tempfile.TemporaryDirectory() as cache:
         environment, command = (
             {**os.environ, "NUMBA_CACHE_DIR": cache},

@@ -45,7 +45,7 @@ def additive_table(rows, side):
 
 
 def million():
-    """1,000,000 x 10 on one core: the whole call to a converged posterior, against rq's estimate."""
+    """1,000,000 x 10 on one core: the whole call to a converged posterior, against rq."""
     table, rows = normal_table(1_000_000), []
     staqr.fit("y ~ .", table[:5000], seed=1, **QUIET)
     for tau in (0.5, 0.05):
@@ -87,13 +87,14 @@ def sweep():
     for rows in (100_000, 1_000_000):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             found[rows] = pool.submit(_one_chain, rows).result()
+    least, _, smallest = found[100_000]
     show(
         {
             "rows": f"{rows:,}",
             "sweep": f"{1e3 * seconds:.0f} ms",
             "over `Generator.wald`": f"{seconds / wald:.1f}",
             "peak memory": f"{peak:.2f} GB",
-            "growth of time, memory": f"{seconds / found[100_000][0]:.1f}, {peak / found[100_000][2]:.1f}",
+            "growth of time, memory": f"{seconds / least:.1f}, {peak / smallest:.1f}",
         }
         for rows, (seconds, wald, peak) in found.items()
     )

@@ -20,7 +20,6 @@ from benchmarks.common import (
     timed,
 )
 from staqr import presets
-from staqr.numerics.laplace import check_loss
 
 
 def _median_model(replicate, tau, design):
@@ -47,19 +46,30 @@ def true_model():
     show(rows)
 
 
-def boston_loss():
-    """Model-averaged check loss on Boston, by 10-fold cross-validation."""
-    paper = {0.05: 0.306, 0.1: 0.550, 0.25: 1.087, 0.5: 1.576, 0.75: 1.521, 0.9: 1.026, 0.95: 0.670}
-    table, taus = boston(), np.array(list(paper))
-    folds, losses = np.random.default_rng(0).permutation(len(table)) % 10, np.zeros(len(paper))
+def _split_loss(split, taus):
+    table = boston()
+    folds, losses = np.random.default_rng(split).permutation(len(table)) % 10, np.zeros(len(taus))
     for fold in range(10):
         train, test = table[folds != fold], table[folds == fold]
-        fit = quietly(presets.ssvsquantreg, "CMEDV ~ .", train, taus, seed=1, progress=False)
-        residuals = test[["CMEDV"]].to_numpy() - fit.predict(test).to_numpy()
-        losses += check_loss(residuals, taus).mean(axis=0) / 10
+        fit = quietly(
+            presets.ssvsquantreg, "CMEDV ~ .", train, taus, None, 300, 2000, seed=1, **QUIET
+        )
+        losses += fit.check_loss(test).to_numpy() / 10
+    return losses
+
+
+def boston_loss():
+    """Model-averaged check loss on Boston: 10-fold cross-validation, over 10 random splits."""
+    paper = {0.05: 0.306, 0.1: 0.550, 0.25: 1.087, 0.5: 1.576, 0.75: 1.521, 0.9: 1.026, 0.95: 0.670}
+    losses = np.array(Parallel(-1)(delayed(_split_loss)(split, list(paper)) for split in range(10)))
     show(
-        {"tau": tau, "staqr": f"{ours:.3f}", "Table 7": theirs, "gap": f"{ours / theirs - 1:+.1%}"}
-        for (tau, theirs), ours in zip(paper.items(), losses, strict=True)
+        {
+            "tau": tau,
+            "staqr (least to most)": f"{ours.mean():.3f} ({ours.min():.3f} to {ours.max():.3f})",
+            "Table 7": f"{theirs:.3f}",
+            "gap": f"{ours.mean() / theirs - 1:+.1%}",
+        }
+        for (tau, theirs), ours in zip(paper.items(), losses.T, strict=True)
     )
 
 

@@ -18,7 +18,7 @@ from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Penalised, canonical
 
 _MOST_KNOTS_IN_TENSION = 60  # its precision is dense
-_TENSION_MEAN, _TENSION_SD = 1.0, 4.0  # of the normal prior on its log odds
+_TENSION_MEAN, _TENSION_SD = 0.0, 4.0  # of the normal prior on its log odds
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,8 +23,8 @@ from staqr.sampler.level import Level
 from staqr.sampler.run import Schedule
 from staqr.sampler.workers import one_blas_thread
 
-_INWARD_ROWS = 0.1  # on each side for each effective parameter, against the mean's outward bias
-_PENALISED = 0.8  # of the scale, because a learned penalty adds its own allowance for bias
+_INWARD_ROWS = 0.05  # on each side for each effective parameter, against the mean's outward bias
+_PENALISED = 0.77  # of the scale, because a learned penalty adds its own allowance for bias
 _FEWEST_TAIL_ROWS = 5
 _BEYOND_LIMIT = (
     0.02  # weight of a row whose quantile is censored, of which it tells next to nothing

@@ -18,7 +18,7 @@ from staqr.numerics.jit import Array
 from staqr.numerics.simplicial import Simplicial, fill_reducing_order
 
 _SMALL_HEAD = 64  # columns that need neither an ordering nor a library
-_CHOLMOD_FROM = 5e7  # multiplications; see benchmarks/kernels.py
+_CHOLMOD_FROM = 3e8  # multiplications; see benchmarks/kernels.py
 _INSTALL = "Install SuiteSparse (Debian: libsuitesparse-dev) and then the extra, staqr[cholmod]."
 
 
@@ -114,7 +114,7 @@ def _analyse_head(pattern: Any, back_end: str) -> tuple[Array, SparseStructure]:
     built_in = Simplicial.analyse(pattern[np.argsort(rank)][:, np.argsort(rank)])
     gains = built_in.operations > _CHOLMOD_FROM
     if back_end == "auto" and gains and not cholmod.is_installed():
-        warn(f"CHOLMOD would factorise this model's precision about twice as fast. {_INSTALL}")
+        warn(f"CHOLMOD would factorise this model's precision a fifth faster or more. {_INSTALL}")
     elif (back_end == "auto" and gains) or (back_end == "cholmod" and not small):
         rank = cholmod.best_order(pattern)
         ordered = pattern[np.argsort(rank)][:, np.argsort(rank)]

@@ -109,7 +109,7 @@ class Design:
     def subtract(self, coefficients: Array, residual: Array) -> None:
         """Subtract the product with a vector from ``residual``."""
         layout = (self.values, self.columns, self.starts, self.index)
-        _subtract(*layout, coefficients, np.empty((1, self.values.shape[1])), residual)
+        subtract_product(*layout, coefficients, np.empty((1, self.values.shape[1])), residual)
 
     def column_means(self, weights: Array | None = None) -> Array:
         """Average each column over all rows."""
@@ -125,28 +125,41 @@ class Products:
     """
 
     def __init__(self, design: Design, columns: Array, positions: Array) -> None:
-        self._layout = (design.values, columns, design.starts, design.index)
+        self.layout = (design.values, columns, design.starts, design.index)
         self._positions = positions
-        self._sums = np.empty((2, design.values.shape[1]))
-        self._wide = design.is_dense and design.width > _WIDE
-        self._lower = np.tril_indices(design.width if self._wide else 0)
+        self.sums = np.empty((2, design.values.shape[1]))
+        self.wide = design.is_dense and design.width > _WIDE
+        self._lower = np.tril_indices(design.width if self.wide else 0)
 
     def accumulate(
         self, weights: Array, residual: Array, shift: Array, gram: Array, score: Array
     ) -> None:
         """Add ``Z' W Z`` to ``gram`` and ``Z' W (residual - shift)`` to ``score``."""
-        values, columns, starts, index = self._layout
-        _sum_by_row(index, weights, residual, shift, self._sums)
-        if self._wide:
-            scaled = values * np.sqrt(self._sums[0])
-            gram[self._positions[0]] += (scaled @ scaled.T)[self._lower]
-            score[columns[0]] += values @ self._sums[1]
+        values, columns, starts, index = self.layout
+        sums, positions = self.sums, self._positions
+        if self.wide:
+            _sum_by_row(index, weights, residual, shift, sums)
+            scaled = values * np.sqrt(sums[0])
+            gram[positions[0]] += (scaled @ scaled.T)[self._lower]
+            score[columns[0]] += values @ sums[1]
         else:
-            _cross_products(values, columns, starts, self._sums, self._positions, gram, score)
+            cross_products(
+                values,
+                columns,
+                starts,
+                index,
+                weights,
+                residual,
+                shift,
+                sums,
+                positions,
+                gram,
+                score,
+            )
 
     def subtract(self, change: Array, residual: Array) -> None:
         """Subtract ``Z change`` from ``residual``."""
-        _subtract(*self._layout, change, self._sums, residual)
+        subtract_product(*self.layout, change, self.sums, residual)
 
 
 @kernel
@@ -154,21 +167,36 @@ def _sum_by_row(index: Array, weights: Array, residual: Array, shift: Array, sum
     for row in range(sums.shape[1]):
         sums[0, row] = 0.0
         sums[1, row] = 0.0
-    for i in range(index.size):
-        sums[0, index[i]] += weights[i]
-        sums[1, index[i]] += weights[i] * (residual[i] - shift[i])
+    # Neighbouring rows often share a sum. Taking four stretches in turn keeps each addition from
+    # waiting for the last.
+    quarter = np.uint64(index.size // 4)
+    for first in range(quarter):
+        for part in range(4):
+            i = first + np.uint64(part) * quarter
+            row, weight = index[i], weights[i]
+            sums[0, row] += weight
+            sums[1, row] += weight * (residual[i] - shift[i])
+    for last in range(index.size // 4 * 4, index.size):
+        sums[0, index[last]] += weights[last]
+        sums[1, index[last]] += weights[last] * (residual[last] - shift[last])
 
 
 @kernel
-def _cross_products(
+def cross_products(
     values: Array,
     columns: Array,
     starts: Array,
+    index: Array,
+    weights: Array,
+    residual: Array,
+    shift: Array,
     sums: Array,
     positions: Array,
     gram: Array,
     score: Array,
 ) -> None:
+    """Add each run's cross-products to ``gram`` and ``score``, with ``sums`` as scratch."""
+    _sum_by_row(index, weights, residual, shift, sums)
     for run in range(len(columns)):
         low, end = np.uint64(starts[run]), np.uint64(starts[run + 1])
         while low < end:
@@ -190,7 +218,7 @@ def _cross_products(
 
 
 @kernel
-def _subtract(
+def subtract_product(
     values: Array,
     columns: Array,
     starts: Array,
@@ -199,6 +227,7 @@ def _subtract(
     scratch: Array,
     residual: Array,
 ) -> None:
+    """Subtract the design times ``change`` from ``residual``."""
     for row in range(scratch.shape[1]):
         scratch[0, row] = 0.0
     for run in range(len(columns)):

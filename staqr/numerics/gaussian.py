@@ -12,7 +12,7 @@ from staqr.numerics.jit import Array, helper, kernel
 from staqr.numerics.simplicial import factorise, forward
 from staqr.numerics.variates import normal
 
-OVERRELAXATION = -0.8
+OVERRELAXATION = -0.9
 """The correlation of successive whitened draws. It about doubles the effective sample size."""
 
 

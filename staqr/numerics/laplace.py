@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from staqr.numerics.jit import Array, kernel
-from staqr.numerics.variates import fill_normal, uniform
+from staqr.numerics.variates import fill_normal, fill_uniform, uniform
 
 
 @kernel
@@ -39,8 +39,7 @@ def draw_weights(
     special care. Then ``shift = (1 - 2 tau) w`` and ``weights = 1 / (2 sigma w)``.
     """
     fill_normal(stream, weights)
-    for i in range(residual.size):
-        shift[i] = uniform(stream)
+    fill_uniform(stream, shift)
     for i in range(residual.size):
         sigma = scale / rates[i]
         a = abs(residual[i])

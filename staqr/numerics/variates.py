@@ -11,6 +11,8 @@ import numpy as np
 
 from staqr.numerics.jit import Array, helper, kernel
 
+Word = np.uint64
+
 
 class Random(np.random.Generator):
     """A NumPy generator that also carries an independent ``stream`` for kernels."""
@@ -49,14 +51,25 @@ _HEIGHTS = np.exp(-(_EDGES**2) / 2)
 
 
 @helper
-def next_word(stream: Array) -> np.uint64:
-    """Advance SFC64 and return 64 random bits."""
-    a, b, c, counter = stream[0], stream[1], stream[2], stream[3]
-    word: np.uint64 = a + b + counter
-    stream[0] = b ^ (b >> np.uint64(11))
-    stream[1] = c + (c << np.uint64(3))
-    stream[2] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + word
-    stream[3] = counter + np.uint64(1)
+def _step(a: Word, b: Word, c: Word, counter: Word) -> tuple[Word, Word, Word, Word, Word]:
+    """Return SFC64's next output and its next state."""
+    word = a + b + counter
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    return (
+        word,
+        b ^ (b >> np.uint64(11)),
+        c + (c << np.uint64(3)),
+        rotated + word,
+        counter + np.uint64(1),
+    )
+
+
+@helper
+def next_word(stream: Array) -> Word:
+    """Advance the stream and return 64 random bits."""
+    word, stream[0], stream[1], stream[2], stream[3] = _step(
+        stream[0], stream[1], stream[2], stream[3]
+    )
     return word
 
 
@@ -101,11 +114,25 @@ def normal(stream: Array) -> float:
 
 @kernel
 def fill_normal(stream: Array, out: Array) -> None:
-    """Fill ``out`` with standard normal draws: ``normal`` written out, which is faster."""
+    """Fill ``out`` as ``normal`` would, keeping the stream in registers between the rare misses."""
+    a, b, c, counter = stream[0], stream[1], stream[2], stream[3]
     for i in range(out.size):
-        word = next_word(stream)
+        word, a, b, c, counter = _step(a, b, c, counter)
         layer = np.int64(word & np.uint64(255))
         x = (2.0 * _fraction(word) - 1.0) * _EDGES[layer]
         if abs(x) >= _EDGES[layer + 1]:
+            stream[0], stream[1], stream[2], stream[3] = a, b, c, counter
             x = _finish_normal(stream, layer, x)  # type: ignore[arg-type]
+            a, b, c, counter = stream[0], stream[1], stream[2], stream[3]
         out[i] = x
+    stream[0], stream[1], stream[2], stream[3] = a, b, c, counter
+
+
+@kernel
+def fill_uniform(stream: Array, out: Array) -> None:
+    """Fill ``out`` as ``uniform`` would."""
+    a, b, c, counter = stream[0], stream[1], stream[2], stream[3]
+    for i in range(out.size):
+        word, a, b, c, counter = _step(a, b, c, counter)
+        out[i] = _fraction(word)
+    stream[0], stream[1], stream[2], stream[3] = a, b, c, counter

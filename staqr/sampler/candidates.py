@@ -24,7 +24,7 @@ from staqr.sampler.level import Level
 from staqr.terms.contract import Term, overrides
 
 _ROWS_EACH = 10  # for each coefficient of a model that moves as a whole
-_ROWS_EACH_BESIDE_OTHERS = 100  # where every step visits all rows, on top of the latent weights
+_ROWS_EACH_BESIDE_OTHERS = 1000  # where every step visits all rows, on top of the latent weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,18 +26,22 @@ class Factored:
         self.arrays = (block.layout.head.starts, block.layout.head.rows, values, self.vectors)
         self._prior = prior
         inputs = (gram, given, block.entries, prior.precision, prior.deviation)
-        self._arguments = (*inputs, values, self.vectors)
-        self._fused = self.factor.arrays if isinstance(self.factor, SimplicialFactor) else None
+        self.system = (*inputs, values, self.vectors)
+        self.structure = self.factor.arrays if isinstance(self.factor, SimplicialFactor) else None
 
     def evaluate(self) -> float:
         """Factorise, and return the log evidence apart from the prior's normalising constant."""
-        if self._fused:
-            evidence = gaussian.evaluate(*self._arguments, *self._fused)
+        if self.structure:
+            evidence = gaussian.evaluate(*self.system, *self.structure)
         else:
-            evidence = gaussian.assemble(*self._arguments) - self.factor.factorise()
+            evidence = gaussian.assemble(*self.system) - self.factor.factorise()
             if math.isfinite(evidence):
                 self.factor.forward(self.vectors)
                 evidence += gaussian.constrain(self.vectors)
+        return self.note(evidence)
+
+    def note(self, evidence: float) -> float:
+        """Keep the log evidence of a factorisation, which is not finite if that failed."""
         if not math.isfinite(evidence):
             raise StaqrError(
                 f"The data and the prior do not determine the coefficients of {self._prior.names}. "

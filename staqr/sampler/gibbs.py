@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from staqr.numerics import gaussian
+from staqr.numerics import fused, gaussian
 from staqr.numerics.design import Products, cross_into_border
 from staqr.sampler.block import Block
 from staqr.sampler.factored import Factored
@@ -11,7 +11,7 @@ from staqr.sampler.state import Chain
 from staqr.terms.contract import Conditional
 
 _PLAIN_SWEEPS = 20  # far from the posterior, overrelaxation would only swing to the other side
-_CHEAP = 2000  # multiplications under which a second trial of each variance is nearly free
+_CHEAP = 5000  # multiplications under which it is nearly free to make up for the skipped walks
 
 
 class GaussianMove:
@@ -29,30 +29,45 @@ class GaussianMove:
         self._current = Factored(block, self._prior, self._gram, self._given)
         self._trial = Factored(block, self._prior, self._gram, self._given)
         self._whitened, self._step = np.empty((2, len(self._score)))
-        self._repeats = 2 if block.layout.operations < _CHEAP else 1
+        self._cheap = block.layout.operations < _CHEAP
+        self._walks = block.walks and self._prior.has_variances
         designs = chain.problem.designs
         self._products = [Products(designs[m.term], m.columns, m.positions) for m in block.members]
+        only = self._products[0]
+        plain = len(block.members) == 1 and not (only.wide or self._prior.has_mean)
+        self._fused = plain and self._current.structure is not None
+        self._rows = (chain.weights, chain.residual, chain.shift, only.sums)
+        self._places = (block.members[0].positions, block.coefficients, block.anchors, block.least)
 
     def __call__(self) -> None:
-        chain = self._chain
-        self._accumulate()
-        self._prior.refresh()
-        self._current.evaluate()
-        gaussian.whiten(chain.rng.stream, self._current.vectors, self._whitened)
-        if self._block.walks and self._prior.has_variances:
-            self._prior.walk(self._gain, self._accept, self._repeats)
-
+        chain, period = self._chain, self._chain.walk_period
+        walking = self._walks and chain.sweeps % period == 0
+        if not (walking or self._block.draws):
+            return
+        self._condition()
+        if walking:
+            for _ in range(period if self._cheap else 1):
+                self._prior.walk(self._gain, self._accept)
         correlation = gaussian.OVERRELAXATION if self._block.draws else 1.0
-        correlation *= chain.sweeps >= _PLAIN_SWEEPS
-        step, current, stream = self._step, self._current, chain.rng.stream
-        gaussian.relax(stream, self._whitened, current.vectors, correlation, step)
-        current.factor.backward(step)
-        chain.coefficients[self._block.coefficients] += step
-        for products in self._products:
-            products.subtract(step, chain.residual)
+        self._draw(correlation if chain.sweeps >= _PLAIN_SWEEPS else 0.0)
 
-    def _accumulate(self) -> None:
-        block, chain, gram, score = self._block, self._chain, self._gram, self._score
+    def _condition(self) -> None:
+        """Factorise the conditional, and whiten the current coefficients by it."""
+        block, chain, current, stream = (
+            self._block,
+            self._chain,
+            self._current,
+            self._chain.rng.stream,
+        )
+        if self._fused:
+            assert current.structure is not None
+            self._prior.refresh_precision()
+            data = self._products[0].layout, self._rows, self._places, chain.coefficients
+            current.note(
+                fused.condition(stream, *data, current.system, current.structure, self._whitened)
+            )
+            return
+        gram, score = self._gram, self._score
         gram.fill(0.0)
         score.fill(0.0)
         for products in self._products:
@@ -61,8 +76,27 @@ class GaussianMove:
             cross_into_border(left, right, chain.weights, block.layout.border_of(gram))
         if block.head_pairs is not None:
             gram[: block.head_pairs.shape[0]] += block.head_pairs @ chain.weights
-        if len(block.anchors):
-            gaussian.ground(chain.rng.stream, block.anchors, block.least, gram, score)
+        gaussian.ground(stream, block.anchors, block.least, gram, score)
+        self._prior.refresh()
+        current.evaluate()
+        gaussian.whiten(stream, current.vectors, self._whitened)
+
+    def _draw(self, correlation: float) -> None:
+        chain, current, step, places = (
+            self._chain,
+            self._current,
+            self._step,
+            self._block.coefficients,
+        )
+        if self._fused:
+            data = self._products[0].layout, self._rows, places, chain.coefficients
+            fused.draw(chain.rng.stream, *data, current.arrays, self._whitened, correlation, step)
+            return
+        gaussian.relax(chain.rng.stream, self._whitened, current.vectors, correlation, step)
+        current.factor.backward(step)
+        chain.coefficients[places] += step
+        for products in self._products:
+            products.subtract(step, chain.residual)
 
     def _gain(self) -> float:
         return self._trial.evaluate() - self._current.log_evidence

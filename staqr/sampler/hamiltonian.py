@@ -132,7 +132,7 @@ class HamiltonianMove:
         gaussian.whiten(self._chain.rng.stream, self._current.vectors, self._whitened)
         self._taken.fill(0.0)
         self._error = -self._loss(self._change) / self._chain.scale
-        self._prior.walk(self._gain, self._accept, repeats=1)
+        self._prior.walk(self._gain, self._accept)
         self._change += self._taken
         self._prior.deviation += self._taken
 

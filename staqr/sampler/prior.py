@@ -19,6 +19,10 @@ def _has_mean(term: Term, chain: Chain, member: Member) -> bool:
     return overrides(term, "mean") and (bool(state) or term.mean(state) is not None)
 
 
+def _updates_itself(term: Term) -> bool:
+    return overrides(term, "update") or overrides(term, "redraw")
+
+
 class BlockPrior:
     """The ``precision``'s values and the ``deviation`` of the coefficients from the prior mean."""
 
@@ -35,8 +39,16 @@ class BlockPrior:
         ]
         self.has_variances = bool(self._variances)
         states = chain.hyperparameters
-        self._varying = [(m, t) for m, t in self._members if states[m.term] or t.scaled]
-        self.varies = bool(self._varying)
+        self.varies = any(states[m.term] or term.scaled for m, term in self._members)
+        # A term that only walks, and only here, keeps its precision between walks.
+        elsewhere = {
+            m.term for b in chain.problem.blocks if b.walks and b is not block for m in b.members
+        }
+        self._varying = [
+            (m, term)
+            for m, term in self._members
+            if term.scaled or (states[m.term] and (m.term in elsewhere or _updates_itself(term)))
+        ]
         for member, term in self._members:
             self._set(member, term, states[member.term])
 
@@ -45,11 +57,20 @@ class BlockPrior:
         """The block's terms, for messages."""
         return " + ".join(term.name for _, term in self._members)
 
+    @property
+    def has_mean(self) -> bool:
+        """Whether the prior mean can be other than zero."""
+        return bool(self._means)
+
+    def refresh_precision(self) -> None:
+        """Read the chain's current hyperparameters."""
+        for member, term in self._varying:
+            self._set(member, term, self._chain.hyperparameters[member.term])
+
     def refresh(self) -> None:
         """Read the chain's current hyperparameters and coefficients."""
         states = self._chain.hyperparameters
-        for member, term in self._varying:
-            self._set(member, term, states[member.term])
+        self.refresh_precision()
         self._chain.coefficients.take(self._index, out=self.deviation, mode="clip")
         for member, term in self._means:
             if (mean := term.mean(states[member.term])) is not None:
@@ -59,7 +80,7 @@ class BlockPrior:
         values: Array = term.precision(state)
         self.precision[member.prior] = values / self._chain.scale if term.scaled else values
 
-    def walk(self, gain: Callable[[], float], accept: Callable[[], None], repeats: int) -> None:
+    def walk(self, gain: Callable[[], float], accept: Callable[[], None]) -> None:
         """Move each log variance by a guided walk (Gustafson, 1998).
 
         The walk keeps its direction until a proposal is refused, so it crosses the posterior
@@ -70,21 +91,18 @@ class BlockPrior:
         for member, term, name, key in self._variances:
             state = chain.hyperparameters[member.term]
             step = chain.tuning.get(key) or 3 / math.sqrt(10 + len(member.ranks))
-            log_prior, accepted = term.log_prior(state), True
-            for _ in range(repeats):
-                jump = step * (0.5 + random())
-                trial = {**state, name: state[name] * math.exp(jump)}
-                self._set(member, term, trial)
-                trial_log_prior = term.log_prior(trial)
-                chance = math.exp(min(gain() + trial_log_prior - log_prior + jump, 0.0))
-                if accepted := random() < chance:
-                    state, log_prior = trial, trial_log_prior
-                    accept()
-                else:
-                    step = -step
-                if chain.adapting:
-                    step *= math.exp((chance - _TARGET_ACCEPTANCE) / math.sqrt(1 + chain.sweeps))
-                    step = math.copysign(min(abs(step), _LONGEST_STEP), step)
-            if not accepted:
+            jump = step * (0.5 + random())
+            trial = {**state, name: state[name] * math.exp(jump)}
+            self._set(member, term, trial)
+            change = term.log_prior(trial) - term.log_prior(state) + jump
+            chance = math.exp(min(gain() + change, 0.0))
+            if random() < chance:
+                chain.hyperparameters[member.term] = trial
+                accept()
+            else:
                 self._set(member, term, state)
-            chain.hyperparameters[member.term], chain.tuning[key] = state, step
+                step = -step
+            if chain.adapting:
+                step *= math.exp((chance - _TARGET_ACCEPTANCE) / math.sqrt(1 + chain.sweeps))
+                step = math.copysign(min(abs(step), _LONGEST_STEP), step)
+            chain.tuning[key] = step

@@ -45,6 +45,7 @@ class Chain:
         self.problem, self.warmup = problem, warmup
         self.level, self.candidates = problem.levels[level], problem.candidates[level]
         self.loss = 0.0
+        self._tail_period = min(round((4 * self.level.tau * (1 - self.level.tau)) ** -0.7), 4)
         self.sweeps = state.sweeps
         self.coefficients = state.coefficients.copy()
         self.parts = problem.split(self.coefficients)
@@ -59,6 +60,14 @@ class Chain:
     def adapting(self) -> bool:
         """Whether the chain is still warming up."""
         return self.sweeps < self.warmup
+
+    @property
+    def walk_period(self) -> int:
+        """Sweeps from one walk of the variances to the next, under Gibbs.
+
+        In a tail the latent weights change so slowly that a walk in every sweep would be wasted.
+        """
+        return 1 if self.adapting else self._tail_period
 
     def recompute_residual(self) -> None:
         """Compute the residual afresh, which clears the rounding of many small updates."""

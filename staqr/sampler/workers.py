@@ -1,5 +1,7 @@
 """Running functions of one large, shared argument: here, in local processes or on an executor."""
 
+import contextlib
+import importlib
 import mmap
 import pickle
 import queue
@@ -16,6 +18,7 @@ import cloudpickle
 from threadpoolctl import ThreadpoolController
 
 from staqr.errors import StaqrError, require_integer
+from staqr.numerics import cholmod
 
 _IDLE_SECONDS = 60  # local workers wait this long for the next fit, then leave
 _WORTH_STARTING = 3.0  # seconds of work that repay starting processes
@@ -27,6 +30,9 @@ _pools: dict[int, Any] = {}
 
 @cache
 def _blas() -> Any:
+    if cholmod.is_installed():  # it brings a BLAS of its own, which must be loaded to be limited
+        with contextlib.suppress(ImportError):
+            importlib.import_module("sksparse.cholmod")
     return ThreadpoolController()
 
 

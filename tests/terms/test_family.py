@@ -76,7 +76,7 @@ def test_a_spline_in_tension_preserves_the_joint_distribution():
     assert_preserved(
         "y ~ s(x, knots=4, tension=True, a=3, b=2)",
         lambda v, odds: (squared_differences(6, 2) + odds * slopes) / (v * (1 + odds)),
-        lambda rng: np.vstack([variances(1)(rng), rng.lognormal(1, 4, SIZE)]),
+        lambda rng: np.vstack([variances(1)(rng), rng.lognormal(0, 4, SIZE)]),
         centring,
         ["variance", "odds"],
         np.diff(np.eye(6), 2, axis=0),
