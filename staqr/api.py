@@ -146,7 +146,7 @@ def fit_model(
 
 def checked_taus(tau: Any) -> list[float]:
     """Return the levels in increasing order."""
-    given = list(tau) if np.iterable(tau) and not isinstance(tau, str) else [tau]
+    given = list(tau) if np.iterable(tau) and not isinstance(tau, str) else np.ravel(tau).tolist()
     # Rounding makes 0.15000000000000002 from a range the label 0.15 that users will type.
     taus = sorted(float(f"{require_positive('tau', level, below=1):.12g}") for level in given)
     if not taus or len(set(taus)) < len(taus):

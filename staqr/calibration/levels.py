@@ -7,6 +7,7 @@ reasons for the two corrections below, and what they do to coverage.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from staqr.calibration.sparsity import sparsity
 from staqr.calibration.spread import local_spread
 from staqr.errors import collecting, listing, warn
 from staqr.model.model import Model
-from staqr.model.response import Response
+from staqr.model.response import Response, robust_spread
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import impute
 from staqr.numerics.variates import Random
@@ -29,7 +30,7 @@ _FEWEST_TAIL_ROWS = 5
 _BEYOND_LIMIT = (
     0.02  # weight of a row whose quantile is censored, of which it tells next to nothing
 )
-_LEAST_SPARSITY = 0.02  # of the mean absolute residual; an atom has no density to match
+_LEAST_SPARSITY = 0.02  # of the residuals' spread; an atom has no density to match
 
 
 def calibrated_levels(
@@ -39,12 +40,13 @@ def calibrated_levels(
     response, rows = model.response, len(model.data)
     with one_blas_thread, collecting():  # whatever the pilot has to say, the main run says again
         prior = (0.001, 0.001 * response.unit)
-        pilot = run_pilot(model, Level(0.5, np.ones(rows), None, prior), schedule, progress)
+        tamed = model.with_response(replace(response, values=response.tamed()))
+        pilot = run_pilot(tamed, Level(0.5, np.ones(rows), None, prior), schedule, progress)
         residuals = _residuals(response, pilot, schedule.seed)
         spread = local_spread(model, pilot.fitted, residuals, schedule, progress)
     standard, rates = residuals / spread, 1 / spread
     factor = _PENALISED if any(term.start(Random.seeded(0)) for term in model.terms) else 1.0
-    extra, least = _INWARD_ROWS * pilot.parameters, _LEAST_SPARSITY * np.abs(standard).mean()
+    extra, least = _INWARD_ROWS * pilot.parameters, _LEAST_SPARSITY * robust_spread(standard)
 
     levels, thin = [], []
     for tau in taus:

@@ -16,7 +16,7 @@ from staqr.model.extras import Extras
 from staqr.model.frame import Recipe
 from staqr.model.model import Model
 from staqr.model.population import find_hosts
-from staqr.model.response import Response
+from staqr.model.response import Response, robust_spread
 from staqr.numerics.jit import Array
 from staqr.results.predictor import Predictor
 from staqr.sampler.level import Level
@@ -48,7 +48,7 @@ def local_spread(
     """Return each row's spread, up to a constant, without that row's own residual."""
     sizes = np.abs(residuals)
     # Below a small fraction of the typical size, only the sign of the deviation matters.
-    logarithms = np.log(np.maximum(sizes, 1e-3 * sizes.mean()))
+    logarithms = np.log(np.maximum(sizes, 1e-3 * robust_spread(residuals)))
     rows = np.sort(np.random.default_rng(schedule.seed).permutation(len(sizes))[:_MOST_ROWS])
     frame, terms = _predictors(model, fitted, rows)
     sample = frame.iloc[rows]

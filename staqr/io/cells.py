@@ -89,6 +89,9 @@ def workbook_rows(path: Path, sheet: str | None) -> list[Row]:
         raise StaqrError(f"Cannot read {path.name} as an xlsx workbook: {error}") from None
     if sheet is not None and sheet not in names:
         raise unknown("sheet", sheet, names)
+    # A sheet of notes has a single row or column.
+    tables = {name: rows for name, rows in filled.items() if len(rows) > 1 and len(rows[0][1]) > 1}
+    filled = tables or filled
     if len(filled) > 1:
         raise StaqrError(f"{path.name} has the sheets {listing(filled)}. Choose one with sheet=.")
     if uncomputed:

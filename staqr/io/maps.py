@@ -1,5 +1,7 @@
 """Turning whatever describes a map into regions and neighbours."""
 
+import io
+import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -80,10 +82,17 @@ def _read_file(path: Path, column: str | None, encoding: str | None) -> Any:
     if path.suffix.lower() == ".bnd":
         labels, polygons = read_bnd(read_text(path, encoding), path.name)
         return geopandas.GeoSeries(polygons, index=labels)
+    text = read_text(path, encoding) if path.suffix.lower() in (".geojson", ".json") else None
     try:
-        frame = geopandas.read_file(path, encoding=encoding)
+        source = (path, encoding) if text is None else (io.BytesIO(text.encode()), None)
+        frame = geopandas.read_file(source[0], encoding=source[1])
+        listed = len(frame) if text is None else len(json.loads(text).get("features", frame))
     except Exception as error:  # each of GDAL's drivers fails in its own way
         raise StaqrError(f"Cannot read the map {path}: {error}") from None
+    if listed != len(frame):  # GDAL passes over a feature that it does not understand
+        raise StaqrError(
+            f"{path.name} has {listed} features, of which only {len(frame)} are valid."
+        )
     if not hasattr(frame, "geom_type"):
         raise StaqrError(f"{path.name} holds a table but no polygons.")
     # Shapefiles cut names to ten letters, and often shout them.

@@ -95,7 +95,8 @@ class Column:
                 f"{self._where(stray[0], file)}, which is not a number like the rest of that "
                 "column. Correct it, list it in na=, or read the column as labels with text=."
             )
-        if decimal is None and len(unclear := np.flatnonzero(abs(values - self.readings[","]) > 0)):
+        unclear = np.flatnonzero((values < self.readings[","]) | (values > self.readings[","]))
+        if decimal is None and len(unclear):
             raise StaqrError(
                 f"{self._where(int(unclear[0]), file)}, whose mark could be a decimal mark or "
                 "separate thousands. Set decimal='.' or decimal=','."

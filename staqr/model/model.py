@@ -1,7 +1,7 @@
 """A model: learned terms, the rows that they were learned from, and the response."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -55,6 +55,12 @@ class Model:
         """The designs that the sampler works with."""
         frame = self.frame
         return tuple(checked(term, term.working_design(frame), len(frame)) for term in self.terms)
+
+    def with_response(self, response: Response) -> "Model":
+        """Return the same model for other values of the response, sharing the designs."""
+        other = replace(self, response=response)
+        vars(other).update(frame=self.frame, designs=self.designs)
+        return other
 
     def term(self, name: str) -> Term:
         """Find a term by its name in results."""

@@ -50,6 +50,17 @@ class Response:
         """Multiply each row's value by its weight."""
         return values if self.weights is None else values * self.weights
 
+    def tamed(self) -> Array:
+        """Return the values with gross outliers pulled in, for starting values and pilot fits.
+
+        A code such as 999999 does not move a quantile, but it would wreck least squares.
+        """
+        own = self.values if self.offset is None else self.values - self.offset
+        low, high = np.quantile(own, 0.02, method="higher"), np.quantile(own, 0.98, method="lower")
+        margin = 3 * max(high - low, self.unit)
+        pulled = np.clip(own, low - margin, high + margin)
+        return np.asarray(pulled if self.offset is None else pulled + self.offset)
+
     def for_sampling(self) -> tuple["Response", Array | None]:
         """Subtract the offset, and write out the copies of bounded rows; say which rows those are.
 

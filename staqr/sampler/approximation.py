@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import total_loss
@@ -75,10 +76,9 @@ class Approximation:
 
 def approximate(
     stack: Stack,
-    target: Array,
+    response: Response,
     likelihood: tuple[float, Array, float | None],
     prior: tuple[Array, Array, Array],
-    unit: float,
 ) -> Approximation:
     """Take damped Newton steps on the check loss, smoothed less and less.
 
@@ -87,17 +87,18 @@ def approximate(
     point is close to the best normal approximation even where few rows inform a coefficient.
     """
     (tau, rates, fixed_scale), (precision, mean, constraints) = likelihood, prior
+    target, unit, tamed = response.values, response.unit, response.tamed()
     free = null_space(constraints) if len(constraints) else np.eye(stack.size)
 
     def covariance_root(curvature: Array) -> Array:
         return np.linalg.solve(np.linalg.cholesky(free.T @ (curvature + precision) @ free), free.T)
 
     weights = (rates / unit) ** 2
-    curvature, score = stack.cross_products(weights, weights * target)
+    curvature, score = stack.cross_products(weights, weights * tamed)
     root = covariance_root(curvature)
     centre = root.T @ (root @ (score + precision @ mean))
     residual = target - stack.product(centre)
-    smoothing = float(np.abs(residual * rates).mean()) + 1e-6 * unit
+    smoothing = float(np.abs((residual - target + tamed) * rates).mean()) + 1e-6 * unit
     spreads = np.zeros(stack.rows)
     for step in range(_MOST_STEPS):
         scale = fixed_scale or (total_loss(residual, rates, tau) + 1e-3 * unit) / stack.rows

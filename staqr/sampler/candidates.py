@@ -86,9 +86,7 @@ def _whole(
     mean = [np.zeros(d.size) if m is None else m for m, d in zip(means, designs, strict=True)]
     prior = sparse.block_diag(precisions).toarray(), np.concatenate(mean), block.constraints
     try:
-        found = approximate(
-            stack, target, (level.asymmetry, level.rates, level.scale), prior, response.unit
-        )
+        found = approximate(stack, response, (level.asymmetry, level.rates, level.scale), prior)
     except np.linalg.LinAlgError:  # no curvature to follow, which leaves Gibbs as the choice
         return ()
     residual, lengths = target - stack.product(found.centre), stack.lengths(found.root)

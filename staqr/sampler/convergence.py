@@ -14,6 +14,7 @@ from staqr.terms.contract import Term
 LEAST_ESS = 400
 MOST_RHAT = 1.02
 _MOST_WATCHED = 500  # of a term whose coefficients are not tabulated
+_COST_OF_KEEPING = 0.5  # a draw, in sweeps: it is stored, diagnosed and later summarised
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,8 @@ def cheapest_growth(needed: Array, thins: Array, room: float) -> tuple[float, Ar
     options = {min(factor / parts, room) for factor in [1.0, *needed] for parts in (1, 2)}
 
     def cost(growth: float) -> float:
-        return round(float(growth * thins @ np.ceil(needed / growth - 1e-9)), 6)
+        sweeps = thins @ np.ceil(needed / growth - 1e-9)
+        return round(float(growth * (sweeps + _COST_OF_KEEPING * len(thins))), 6)
 
     best = min(sorted({max(option, 1.0) for option in options}, reverse=True), key=cost)
     return best, np.ceil(needed / best - 1e-9).astype(np.int64)

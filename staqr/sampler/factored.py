@@ -45,7 +45,8 @@ class Factored:
         if not math.isfinite(evidence):
             raise StaqrError(
                 f"The data and the prior do not determine the coefficients of {self._prior.names}. "
-                "Remove a term that repeats another, or give a more informative prior."
+                "Remove a term that repeats another or give a more informative prior; under an "
+                "estimated scale, look for a gross outlier in the response."
             )
         self.log_evidence = evidence
         return evidence

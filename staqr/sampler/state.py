@@ -45,7 +45,8 @@ class Chain:
         self.problem, self.warmup = problem, warmup
         self.level, self.candidates = problem.levels[level], problem.candidates[level]
         self.loss = 0.0
-        self._tail_period = min(round((4 * self.level.tau * (1 - self.level.tau)) ** -0.7), 4)
+        centrality = 4 * self.level.tau * (1 - self.level.tau) if self.level.scale is None else 1
+        self._tail_period = min(round(centrality**-0.7), 4)
         self.sweeps = state.sweeps
         self.coefficients = state.coefficients.copy()
         self.parts = problem.split(self.coefficients)
@@ -65,7 +66,8 @@ class Chain:
     def walk_period(self) -> int:
         """Sweeps from one walk of the variances to the next, under Gibbs.
 
-        In a tail the latent weights change so slowly that a walk in every sweep would be wasted.
+        An estimated scale is small in a tail, and the latent weights then change so slowly that a
+        walk in every sweep would be wasted.
         """
         return 1 if self.adapting else self._tail_period
 

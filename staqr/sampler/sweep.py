@@ -109,12 +109,15 @@ class Sweep:
         chain = self._chain
         if self._conditional:
             chain.recompute_residual()
-            chain.weights[:] = chain.problem.response.unit**-2
-            chain.shift[:] = 0.0
+            response = chain.problem.response
+            chain.weights[:] = response.unit**-2
+            chain.shift[:] = outlying = response.values - response.tamed()
             for _ in range(2):
                 for move in self._conditional:
                     move()
-                chain.shift[:] = -np.quantile(chain.residual, chain.level.asymmetry)
+                chain.shift[:] = outlying - np.quantile(
+                    chain.residual - outlying, chain.level.asymmetry
+                )
         else:
             self._marginal[0].initialise()
         for term, part in zip(chain.problem.terms, chain.parts, strict=True):

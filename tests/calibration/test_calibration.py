@@ -93,6 +93,16 @@ def test_awkward_errors_give_their_quantiles(kind):
     assert ((low - 0.25 <= found) & (found <= high + 0.25)).all(), found
 
 
+@pytest.mark.parametrize("moves", ["auto", "gibbs"])
+def test_the_size_of_a_gross_outlier_does_not_matter(moves):
+    data = toy(400)
+    mild, gross = (
+        calibrated("y ~ x + s(z)", data.assign(y=data.y.mask(data.index == 3, size)), moves=moves)
+        for size in (20, 1e9)
+    )
+    np.testing.assert_allclose(gross.predict(), mild.predict(), atol=0.1)
+
+
 def test_a_tail_with_too_few_rows_warns_and_still_gives_numbers():
     with pytest.warns(staqr.StaqrWarning, match=r"Fewer than 5 of the 50 rows .* tau = 0.01:"):
         fit = calibrated("y ~ x", toy(50), tau=[0.01, 0.5])

@@ -132,6 +132,11 @@ def test_the_munich_polygons_give_the_published_neighbours():
         ("m.gra", GRA.replace("1\n1\n02", "1\n2\n02"), "must be mutual"),
         ("m.gra", GRA.replace("02", "01"), "more than once"),
         ("m.gra", GRA + "extra", "end of the file"),
+        (
+            "m.geojson",
+            squares(2).to_json().replace('"Feature"', '"feature"', 1),
+            "only 3 are valid",
+        ),
         ("m.geojson", "nonsense", "Cannot read the map"),
     ],
 )

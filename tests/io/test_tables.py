@@ -85,6 +85,9 @@ def test_workbooks_and_parquet_give_the_clean_table(tmp_path):
     assert_clean(read_table(path))
     book.create_sheet("notes").append(["a note"])
     book.save(path)
+    assert_clean(read_table(path))
+    book["notes"].append(["year", 1999])
+    book.save(path)
     with pytest.raises(StaqrError, match=r"sheets Sheet, notes.*sheet="):
         read_table(path)
     assert_clean(read_table(path, sheet="Sheet"))
