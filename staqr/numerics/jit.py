@@ -1,8 +1,11 @@
 """The one place that decides how kernels are compiled and cached."""
 
+import hashlib
 import multiprocessing
 import sys
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,7 +16,12 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
@@ -42,17 +50,36 @@ def kernel(function: Function) -> Function:
     """Compile on first use, and cache beside the source or else in the user's cache folder.
 
     Callers pass writable C-contiguous arrays of fixed types, so one compilation serves every
-    model. Index arrays are unsigned, which spares the test for negative indices.
+    model. Index arrays are unsigned, which spares the test for negative indices. A kernel cannot
+    allocate: it is compiled without reference counts, which on small arrays outweigh the work.
     """
-    try:
-        compiled = numba.njit(function, cache=True, no_cfunc_wrapper=True, **_OPTIONS)
-    except RuntimeError:
-        _notice.message = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
-        compiled = numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS)
-    return cast(Function, compiled)
+    return _cached(function, _nrt=False)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """Compile a kernel that creates arrays of its own."""
+    return _cached(function, _nrt=True)
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call, without the cost of a Python entry point."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    return cast(Function, numba.njit(function, **options))
+    return cast(Function, numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS))
+
+
+@cache
+def _sources() -> str:
+    """Fingerprint this folder's code."""
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
+
+
+def _cached(function: Function, **options: bool) -> Function:
+    # Numba watches only a kernel's own file, and would keep an old copy of one that it calls.
+    # It names the cache's files after this attribute.
+    function.__qualname__ += f"_{_sources()}"
+    try:
+        compiled = numba.njit(function, cache=True, **options, **_OPTIONS)
+    except RuntimeError:
+        _notice.message = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
+        compiled = numba.njit(function, **options, **_OPTIONS)
+    return cast(Function, compiled)

@@ -8,8 +8,6 @@ from staqr.numerics.rows import Reference, Rows, loss_at
 from staqr.numerics.simplicial import backward, forward
 from staqr.numerics.variates import fill_normal, uniform
 
-_DURATION = 1.65  # a little over a quarter turn of a standard normal, which decorrelates it
-
 
 @kernel
 def trajectory(
@@ -21,6 +19,7 @@ def trajectory(
     scratch: tuple[Array, Array, Array],
     scale: float,
     step_size: float,
+    steps: int,
     change: Array,
 ) -> tuple[float, float]:
     """Move ``change``, the coefficients' distance from the reference; return loss and acceptance.
@@ -36,7 +35,6 @@ def trajectory(
     force, momentum, position, velocity = vectors[0], vectors[1], vectors[2], vectors[3]
     fill_normal(stream, momentum)
     project(constraints, len(constraints), momentum)
-    steps = math.ceil(_DURATION / step_size)
     size = step_size * (0.7 + 0.6 * uniform(stream))
     energy = 0.0
     for j in range(change.size):

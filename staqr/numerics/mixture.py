@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from staqr.numerics.jit import Array, helper, kernel
+from staqr.numerics.jit import Array, allocating_kernel, helper, kernel
 from staqr.numerics.variates import uniform
 
 
@@ -29,7 +29,7 @@ def _eliminate(system: Array) -> float:
     return math.log(determinant)
 
 
-@kernel
+@allocating_kernel
 def group_evidence(
     values: Array,
     starts: Array,
@@ -67,7 +67,7 @@ def group_evidence(
                 pull[group, a, b] = (a == b) - system[a, size + b]
 
 
-@kernel
+@allocating_kernel
 def draw_labels(
     stream: Array, evidence: Array, locations: Array, weights: Array, order: Array, labels: Array
 ) -> None:
@@ -135,7 +135,7 @@ def _log_marginal(total: Array, evidence: Array, group: int, work: Array) -> flo
     return result
 
 
-@kernel
+@allocating_kernel
 def split_or_merge(
     stream: Array,
     evidence: Array,

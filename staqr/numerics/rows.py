@@ -77,7 +77,17 @@ class Reference(NamedTuple):
 def _add_rows(rows: Rows, count: int, amounts: Array, sums: Array, out: Array) -> None:
     """Add the first rows, times ``amounts``, to ``out``."""
     dense, dense_columns, values, columns, picks, needed = rows
-    for a in range(len(dense)):
+    fours = len(dense) // 4 * 4
+    for a in range(0, fours, 4):
+        t0 = t1 = t2 = t3 = 0.0
+        for i in range(count):
+            t0 += dense[a, i] * amounts[i]
+            t1 += dense[a + 1, i] * amounts[i]
+            t2 += dense[a + 2, i] * amounts[i]
+            t3 += dense[a + 3, i] * amounts[i]
+        for b, total in enumerate((t0, t1, t2, t3)):
+            out[dense_columns[a + b]] += total
+    for a in range(fours, len(dense)):
         total = 0.0
         for i in range(count):
             total += dense[a, i] * amounts[i]
@@ -131,7 +141,14 @@ def loss_at(
 
     for i in range(count):
         work[i] = residual[i]
-    for a in range(len(dense)):
+    fours = len(dense) // 4 * 4  # four columns in a pass, because memory sets the pace
+    for a in range(0, fours, 4):
+        c0, c1 = change[dense_columns[a]], change[dense_columns[a + 1]]
+        c2, c3 = change[dense_columns[a + 2]], change[dense_columns[a + 3]]
+        for i in range(count):
+            pair = dense[a, i] * c0 + dense[a + 1, i] * c1
+            work[i] -= pair + dense[a + 2, i] * c2 + dense[a + 3, i] * c3
+    for a in range(fours, len(dense)):
         step = change[dense_columns[a]]
         for i in range(count):
             work[i] -= dense[a, i] * step

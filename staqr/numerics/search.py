@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from staqr.numerics.jit import Array, helper, kernel
+from staqr.numerics.jit import Array, allocating_kernel, helper
 from staqr.numerics.variates import uniform
 
 
@@ -78,7 +78,7 @@ def _rebuild(root: Array, order: Array, included: Array, gram: Array, sums: Arra
     return count  # type: ignore[return-value]
 
 
-@kernel
+@allocating_kernel
 def scan(
     stream: Array,
     values: Array,

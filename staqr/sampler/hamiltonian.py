@@ -12,7 +12,8 @@ from staqr.sampler.factored import Factored
 from staqr.sampler.prior import BlockPrior
 from staqr.sampler.state import Chain
 
-_TARGET_ACCEPTANCE = 0.78
+_TARGET_ACCEPTANCE = 0.75
+_DURATION = 2.2  # a third of a standard normal's turn, and so a quarter of a wider direction's
 _FIRST_STEP, _LONGEST_STEP = 0.4, 0.85
 _SHORTEST_STEP = 0.15  # a loss that needs shorter ones is too rough, and Gibbs does better
 _PATIENCE = 20  # sweeps at the shortest step before giving way
@@ -72,7 +73,8 @@ class HamiltonianMove:
             change.fill(0.0)
         else:
             np.subtract(chain.coefficients, approximation.centre, out=change)
-        prior.refresh()
+        if prior.precision.size:
+            prior.refresh()
         if prior.has_variances:
             self._walk()
         elif prior.varies:
@@ -88,6 +90,7 @@ class HamiltonianMove:
             self._scratch,
             chain.scale,
             step_size,
+            round(_DURATION / step_size),
             change,
         )
         if approximation is None:

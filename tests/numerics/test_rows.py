@@ -9,7 +9,7 @@ from tests.support import check_loss, lattice, make_problem, toy
 RATES = np.random.default_rng(0).uniform(0.3, 3, 3000)
 
 
-@pytest.fixture(scope="module", params=["x + g", "x + s(z, knots=6) + mrf(region)", "0 + x"])
+@pytest.fixture(scope="module", params=["x * g + z", "x + s(z, knots=6) + mrf(region)", "0 + x"])
 def problem(request):
     maps = {"region": lattice(4)}
     return make_problem(f"y ~ {request.param}", toy(3000), maps=maps, moves="auto", rates=RATES)
