@@ -86,7 +86,7 @@ def rents():
 def visits():
     """Terneuzen, every fifth visit held out in turn: check loss, and share under the prediction."""
     data = pd.read_csv(data_file("terneuzen_growth.csv")).dropna()
-    short = {"chains": 1, "draws": 1500}
+    short = {"chains": 1, "draws": 600, "warmup": 300}
     rows = []
     for term in ("re", "dpm"):
         formula = (

@@ -74,6 +74,7 @@ def terneuzen():
     data = pd.read_csv(data_file("terneuzen_growth.csv"))
     fit, seconds = timed(growth_curves, "bmi_z ~ C(sex)", data, seed=1, progress=False)
     print(*str(fit).splitlines()[5:8], f"{seconds:.0f} s\n", sep="\n")
+    return fit
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
 """Large data, large maps and several cores."""
 
-import resource
-import sys
+import re
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
 import geopandas
 import numpy as np
@@ -67,9 +67,11 @@ def million():
 
 
 def _peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    """Read the peak in GB from Linux. ``getrusage`` would count the parent's before the spawn."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        raise MissingError("peak memory is measured on Linux only")
+    return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
 
 
 def _one_chain(rows):

@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from staqr.errors import require_flag, require_positive
+from staqr.errors import require_flag
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import draw_weights
 from staqr.numerics.variates import Random
 from staqr.terms.contract import Axes, Context, State
-from staqr.terms.shrinkage import Shrinkage
+from staqr.terms.shrinkage import LearnedShrinkage
 
 
 def _draw_precisions(coefficients: Array, penalties: Array, rng: Random) -> Array:
@@ -27,7 +27,7 @@ def _draw_precisions(coefficients: Array, penalties: Array, rng: Random) -> Arra
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Lasso(Shrinkage):
+class Lasso(LearnedShrinkage):
     """Laplace priors with one penalty, ``lasso(x1 + x2)``.
 
     Parameters
@@ -45,15 +45,11 @@ class Lasso(Shrinkage):
         State the prior for standardised columns. Results are always for the columns as given.
     """
 
-    a: float | None = None
-    b: float = 0.001
     hierarchical: bool = False
     scale_dependent: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive("lasso: a", 1 if self.a is None else self.a)
-        require_positive("lasso: b", self.b)
         require_flag("lasso: hierarchical", self.hierarchical)
         require_flag("lasso: scale_dependent", self.scale_dependent)
 
@@ -69,12 +65,9 @@ class Lasso(Shrinkage):
     def variances(self) -> Sequence[str]:
         return ("variance",)
 
-    def learn(self, data: pd.DataFrame, context: Context) -> Self:
-        return replace(super().learn(data, context), a=self.a or context.vague_shape)
-
     def start(self, rng: Random) -> State:
         # A coefficient's variance is variance / local, with variance = 1 / penalty^2.
-        shape, rate = (1.0, 1.0) if self.hierarchical else (self.a, self.b)
+        shape, rate = (1.0, 1.0) if self.hierarchical else (self._shape, self.b)
         local = np.ones(len(self.columns))
         return {"variance": math.exp(rng.normal(-3.0)), "local": local, "a": shape, "b": rate}
 
@@ -84,8 +77,7 @@ class Lasso(Shrinkage):
         return values
 
     def log_prior(self, state: State) -> float:
-        exponent = state["a"] + 1 + len(self.columns) / 2
-        return float(-exponent * math.log(state["variance"]) - state["b"] / state["variance"])
+        return self._log_prior(state["variance"], state["a"], state["b"])
 
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
         """Draw each variance, inverse Gaussian in its reciprocal, then the squared penalty."""
@@ -115,7 +107,7 @@ def _move_shape(shape: float, product: float, rng: Random) -> float:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AdaptiveLasso(Shrinkage):
+class AdaptiveLasso(LearnedShrinkage):
     """Laplace priors with a penalty for each coefficient, ``alasso(x1 + x2)``.
 
     Parameters
@@ -129,13 +121,7 @@ class AdaptiveLasso(Shrinkage):
         State the prior for standardised columns. Results are always for the columns as given.
     """
 
-    a: float | None = None
     b: float = 0.01
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive("alasso: a", 1 if self.a is None else self.a)
-        require_positive("alasso: b", self.b)
 
     @property
     def name(self) -> str:
@@ -146,7 +132,9 @@ class AdaptiveLasso(Shrinkage):
         return ("penalty",)
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
-        return replace(super().learn(data, context), a=self.a or max(context.vague_shape, 0.01))
+        return replace(
+            super().learn(data, context), _shape=self.a or max(context.vague_shape, 0.01)
+        )
 
     def start(self, rng: Random) -> State:
         return {"penalty": np.ones(len(self.columns)), "precision": np.ones(len(self.columns))}
@@ -157,9 +145,8 @@ class AdaptiveLasso(Shrinkage):
 
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
         """Draw each variance ``s``, then each squared penalty from ``Gamma(a + 1, b + s / 2)``."""
-        assert self.a is not None
         precisions = _draw_precisions(coefficients * self._spreads, state["penalty"], rng)
-        squared = rng.standard_gamma(self.a + 1, len(precisions)) / (self.b + 0.5 / precisions)
+        squared = rng.standard_gamma(self._shape + 1, len(precisions)) / (self.b + 0.5 / precisions)
         return {"penalty": np.sqrt(squared), "precision": precisions}
 
     def record(self, state: State) -> State:

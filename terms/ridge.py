@@ -2,20 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
-import pandas as pd
-
-from staqr.errors import require_positive
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.terms.contract import Context, State
-from staqr.terms.shrinkage import Shrinkage
+from staqr.terms.contract import State
+from staqr.terms.shrinkage import LearnedShrinkage
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Ridge(Shrinkage):
+class Ridge(LearnedShrinkage):
     """Normal priors with one variance, ``ridge(x1 + x2)``.
 
     Parameters
@@ -29,14 +25,6 @@ class Ridge(Shrinkage):
         State the prior for standardised columns. Results are always for the columns as given.
     """
 
-    a: float | None = None
-    b: float = 0.001
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive("ridge: a", 1 if self.a is None else self.a)
-        require_positive("ridge: b", self.b)
-
     @property
     def name(self) -> str:
         return "ridge"
@@ -44,9 +32,6 @@ class Ridge(Shrinkage):
     @property
     def variances(self) -> Sequence[str]:
         return ("variance",)
-
-    def learn(self, data: pd.DataFrame, context: Context) -> Self:
-        return replace(super().learn(data, context), a=self.a or context.vague_shape)
 
     def start(self, rng: Random) -> State:
         return {"variance": math.exp(rng.normal(-3.0))}
@@ -56,6 +41,4 @@ class Ridge(Shrinkage):
         return values
 
     def log_prior(self, state: State) -> float:
-        assert self.a is not None
-        exponent = self.a + 1 + len(self.columns) / 2
-        return float(-exponent * math.log(state["variance"]) - self.b / state["variance"])
+        return self._log_prior(state["variance"], self._shape, self.b)

@@ -1,12 +1,13 @@
 """The common part of terms that shrink or select the coefficients of columns."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from staqr.errors import StaqrError, listing, require_flag
+from staqr.errors import StaqrError, listing, require_flag, require_positive
 from staqr.numerics.jit import Array
 from staqr.terms.contract import INTERCEPT, Context
 from staqr.terms.linear import Columnwise
@@ -50,3 +51,24 @@ class Shrinkage(Columnwise):
             spreads = np.where(varying, deviations, 1.0) / unit
         centres = self._column_centres(data, context)
         return replace(self, _centres=centres, _spreads=spreads, _unit=unit)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LearnedShrinkage(Shrinkage):
+    """Base of the terms that learn how much to shrink, under a gamma prior on a precision."""
+
+    a: float | None = None
+    b: float = 0.001
+    _shape: float = field(default=1.0, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(f"{self.name}: a", 1 if self.a is None else self.a)
+        require_positive(f"{self.name}: b", self.b)
+
+    def learn(self, data: pd.DataFrame, context: Context) -> Self:
+        return replace(super().learn(data, context), _shape=self.a or context.vague_shape)
+
+    def _log_prior(self, variance: float, shape: float, rate: float) -> float:
+        """Return ``log_prior`` for one variance that multiplies those of all coefficients."""
+        return -(shape + 1 + len(self.columns) / 2) * math.log(variance) - rate / variance

@@ -6,6 +6,7 @@ to nothing, so a constant spread is found as nearly constant however many column
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -33,10 +34,12 @@ _RANKS = 200
 
 
 class _Bend(PSpline):
-    """A spline without its linear trend, so that all of it shrinks."""
+    """A spline that is uncorrelated with its column, so that all of it shrinks."""
 
-    def constraints(self) -> Array:
-        return np.vstack([self._constraints, self._basis.unpenalised()[1]])
+    def centred_on(self, data: pd.DataFrame, weights: Array | None) -> Self:
+        design = self.design(data)
+        products = [design.column_means(), design.column_means(data[self.column].to_numpy() + 1)]
+        return replace(self, _constraints=np.array([products[0], products[1] - products[0]]))
 
     def flat_directions(self) -> Mapping[str, Array]:
         return {}

@@ -86,7 +86,7 @@ def overview(small: int, curves: int, maps: Sequence[int]) -> tuple[Any, list[li
     parts = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
     rows: list[list[Any]] = []
     for count, most, _ in sections:
-        part, across = next(parts) if count else None, min(count, most)
+        part, across = next(parts) if count else None, min(max(count, 2), most)
         down = math.ceil(count / most)
         rows.append([part.add_subplot(down, across, k + 1) for k in range(count)] if part else [])
     return figure, rows

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
 
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
@@ -37,10 +38,10 @@ def group_terms(
     if len(gaussian) > 1:
         rows = _sample_rows(designs)
         matrices = {k: designs[k].distinct()[designs[k].index[rows]] for k in gaussian}
-        centred = {k: terms[k].constraints() is not None for k in gaussian}
-        probes = {k: _probes(matrices[k], precisions[k], centred[k]) for k in compact}
+        constraints = {k: terms[k].constraints() for k in gaussian}
+        probes = {k: _probes(matrices[k], precisions[k], constraints[k]) for k in compact}
         for other in gaussian:
-            explained = _Explainer(matrices[other], centred[other])
+            explained = _Explainer(matrices[other], constraints[other])
             links |= {(k, other) for k in compact if k != other and explained(probes[k])}
     links |= {pair for pair in combinations(large, 2) if _nested(*(designs[k] for k in pair))}
 
@@ -60,45 +61,44 @@ def _sample_rows(designs: Sequence[Design]) -> Array:
     return np.sort(np.random.default_rng(0).choice(rows, enough, replace=False))
 
 
-def _probes(matrix: Any, precision: Any, centred: bool) -> Array:
-    """Evaluate the directions of a term that its prior restricts least."""
-    if not sparse.issparse(matrix):
-        probes = matrix[:, :SMALL]
-    else:
-        probes = matrix @ np.linalg.eigh(precision.toarray())[1][:, :_SMOOTHEST]
-    return _orthonormal(probes, centred)
-
-
-def _orthonormal(columns: Array, centred: bool) -> Array:
+def _probes(matrix: Any, precision: Any, constraints: Array | None) -> Array:
+    """Evaluate the directions that a term's prior restricts least, as orthonormal columns."""
+    free = np.eye(matrix.shape[1]) if constraints is None else null_space(constraints)
+    if sparse.issparse(matrix):
+        free = free @ np.linalg.eigh(free.T @ (precision @ free))[1][:, :_SMOOTHEST]
+    columns = matrix @ free[:, :SMALL]
     lengths = np.linalg.norm(columns, axis=0)
     columns = columns[:, lengths > 0] / lengths[lengths > 0]
-    columns = columns - columns.mean(axis=0) if centred else columns
     values, vectors = np.linalg.eigh(columns.T @ columns)
     return np.asarray(columns @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])))
 
 
 class _Explainer:
-    """Tells whether a design explains some combination of probes, beyond what chance would."""
+    """Tells whether a constrained design explains some mix of probes, beyond what chance would."""
 
-    def __init__(self, matrix: Any, centred: bool) -> None:
+    def __init__(self, matrix: Any, constraints: Array | None) -> None:
         from scipy.sparse.linalg import splu
 
-        self._matrix, self._centred = matrix, centred
         gram = sparse.csc_array(matrix.T @ matrix)
         diagonal = gram.diagonal()
-        self._spare_rows = matrix.shape[0] - np.count_nonzero(diagonal)
         ridge = sparse.diags_array(np.where(diagonal > 0, 1e-8 * diagonal, 1.0))
-        self._solver = splu(sparse.csc_matrix(gram + ridge), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        self._solve = splu(
+            sparse.csc_matrix(gram + ridge), "MMD_AT_PLUS_A", diag_pivot_thresh=0
+        ).solve
+        self._matrix, self._constraints = matrix, constraints
+        self._spare_rows = matrix.shape[0] - np.count_nonzero(diagonal)
 
     def __call__(self, probes: Array) -> bool:
-        probes = _orthonormal(probes, centred=True) if self._centred else probes
         if not probes.size:
             return False
         overlap = self._matrix.T @ probes
-        unexplained = 1 - np.linalg.eigvalsh(overlap.T @ self._solver.solve(overlap))[-1]
-        return bool(
-            unexplained < 1e-6 or unexplained * len(probes) < (1 - _CONFOUNDED) * self._spare_rows
-        )
+        fitted = self._solve(overlap)
+        if (barred := self._constraints) is not None:
+            towards = self._solve(barred.T)
+            fitted = fitted - towards @ np.linalg.lstsq(barred @ towards, barred @ fitted)[0]
+        unexplained = 1 - np.linalg.eigvalsh(overlap.T @ fitted)[-1]
+        by_chance = (1 - _CONFOUNDED) * self._spare_rows / len(probes)
+        return bool(unexplained < max(by_chance, 1e-6))
 
 
 def _nested(first: Design, second: Design) -> bool:

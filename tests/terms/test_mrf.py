@@ -26,7 +26,11 @@ CONSTRAINTS = np.array(
 @pytest.mark.parametrize("confounded", [False, True])
 def test_the_joint_distribution_is_preserved(confounded):
     data = pd.DataFrame({"r": REGIONS})
-    data["x"] = data.r == 0 if confounded else np.array([1, -1, 0, 1, -1, 0, 0, 1, -1, 1, -1])
+    data["x"] = (
+        (data.r == 0) - 1.5 * (data.r == 1)
+        if confounded
+        else np.array([1, -1, 0, 1, -1, 0, 0, 1, -1, 1, -1])
+    )
     terms = [Linear(prior_covariance=1.0)]
     problem = make_problem("y ~ I(1 * x) + mrf(r, a=3, b=2)", data, maps={"r": MAP}, terms=terms)
     assert len(problem.blocks) == (1 if confounded else 2)
