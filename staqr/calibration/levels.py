@@ -27,9 +27,7 @@ from staqr.sampler.workers import one_blas_thread
 _INWARD_ROWS = 0.05  # on each side for each effective parameter, against the mean's outward bias
 _PENALISED = 0.77  # of the scale, because a learned penalty adds its own allowance for bias
 _FEWEST_TAIL_ROWS = 5
-_BEYOND_LIMIT = (
-    0.02  # weight of a row whose quantile is censored, of which it tells next to nothing
-)
+_BEYOND_LIMIT = 0.02  # the weight of a row whose quantile is censored, and so all but unseen
 _LEAST_SPARSITY = 0.02  # of the residuals' spread; an atom has no density to match
 
 
@@ -59,12 +57,8 @@ def calibrated_levels(
             thin.append(tau)
         used = seen if seen.sum() >= 10 else slice(None)
         weights = None if response.weights is None else response.weights[used]
-        scale = (
-            factor
-            * working
-            * (1 - working)
-            * max(sparsity(standard[used], working, weights), least)
-        )
+        reciprocal_density = max(sparsity(standard[used], working, weights), least)
+        scale = factor * working * (1 - working) * reciprocal_density
         own = rates if seen.all() else rates * np.where(seen, 1.0, _BEYOND_LIMIT)
         levels.append(Level(tau, own, scale, None, working))
     if thin:

@@ -69,6 +69,8 @@ def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Ru
                     f"{FORMAT_VERSION}. Upgrade staqr."
                 )
             content = unpack(tree["staqr"].dataset["archive"].values.tobytes(), classes)
+            if content["model"].formula != tree.attrs["formula"]:
+                raise ValueError("its formula was changed")
             draws = {
                 name: tree["posterior"].dataset[tree_name(name)].values.reshape(shape)
                 for name, shape in content["shapes"].items()

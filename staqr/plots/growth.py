@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from itertools import cycle
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from staqr.numerics.jit import Array
@@ -46,13 +47,23 @@ def individuals(
     return style.result(axes)
 
 
-def clusters(curves: pd.DataFrame, sizes: pd.Series, outcome: str, tau: float, ax: Any) -> Any:
-    """Draw members' curves faintly and their mean boldly, in a colour for each cluster."""
+def clusters(
+    curves: pd.DataFrame, seen: pd.DataFrame, sizes: pd.Series, outcome: str, tau: float, ax: Any
+) -> Any:
+    """Draw members' curves faintly and their mean boldly, each only over the times ``seen``."""
     (ax,) = style.panels(1, ax, (6.5, 4.2))
     for cluster, members in curves.groupby(level=0):
         colour, name = _COLOURS[cluster - 1], f"cluster {cluster} ({sizes[cluster]:,})"
-        ax.plot(curves.columns, members.T.to_numpy(), color=colour, linewidth=0.5, alpha=0.3)
-        ax.plot(curves.columns, members.mean(), color=colour, linewidth=2.5, label=name, zorder=3)
+        shown = seen[seen.index == cluster].to_numpy()
+        mean = members.mean().where(shown.any(axis=0))
+        ax.plot(
+            curves.columns,
+            np.where(shown, members, np.nan).T,
+            color=colour,
+            linewidth=0.5,
+            alpha=0.3,
+        )
+        ax.plot(curves.columns, mean, color=colour, linewidth=2.5, label=name, zorder=3)
     more = f", the {MOST_CLUSTERS} largest of {len(sizes)}" if len(sizes) > MOST_CLUSTERS else ""
     ax.set_title(style.tau_label(tau) + more)
     ax.legend(frameon=False, fontsize="small")

@@ -111,11 +111,16 @@ def plot_clusters(
 
     time, largest = time_column(model, along), found[found <= growth.MOST_CLUSTERS]
     sample = largest.sample(frac=1, random_state=0).groupby(largest).head(40)
-    rows = model.data.iloc[[r[0] for r in rows_by_group(model, term, list(sample.index))]]
+    visits = rows_by_group(model, term, list(sample.index))
+    rows = model.data.iloc[[r[0] for r in visits]]
     others = typical_row(model).drop(columns=term.group, errors="ignore").iloc[0].to_dict()
     times, predictor = along_time(model, run, rows.assign(**others), time)
     values = predictor.mean()[:, position].reshape(len(sample), POINTS)
     curves = pd.DataFrame(values, sample.to_numpy(), pd.Index(times, name=time))
+    spans = np.array([model.data[time].iloc[r].agg(["min", "max"]) for r in visits])
+    seen = pd.DataFrame(
+        (spans[:, :1] <= times) & (times <= spans[:, 1:]), curves.index, curves.columns
+    )
     return growth.clusters(
-        curves, found.value_counts(), model.outcome, run.levels[position].tau, ax
+        curves, seen, found.value_counts(), model.outcome, run.levels[position].tau, ax
     )
