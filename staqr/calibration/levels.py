@@ -3,7 +3,7 @@
 The posterior variance equals the sampling variance when row ``i`` has the scale
 ``tau (1 - tau) / f_i``, with ``f_i`` the density of its response at the quantile. That density is
 estimated as ``f / spread_i`` from one pilot fit at the median. ``docs/calibration.md`` has the
-reasons for the two corrections below, and what they do to coverage.
+reasons for the corrections below, and what they do to coverage.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ from staqr.sampler.run import Schedule
 from staqr.sampler.workers import one_blas_thread
 
 _INWARD_ROWS = 0.05  # on each side for each effective parameter, against the mean's outward bias
-_PENALISED = 0.77  # of the scale, because a learned penalty adds its own allowance for bias
+_LEAST_FACTOR = 0.77  # on the scale; a learned penalty adds its own allowance for bias
 _FEWEST_TAIL_ROWS = 5
 _BEYOND_LIMIT = 0.02  # the weight of a row whose quantile is censored, and so all but unseen
 _LEAST_SPARSITY = 0.02  # of the residuals' spread; an atom has no density to match
@@ -43,7 +43,7 @@ def calibrated_levels(
         residuals = _residuals(response, pilot, schedule.seed)
         spread = local_spread(model, pilot.fitted, residuals, schedule, progress)
     standard, rates = residuals / spread, 1 / spread
-    factor = _PENALISED if any(term.start(Random.seeded(0)) for term in model.terms) else 1.0
+    penalised = any(term.start(Random.seeded(0)) for term in model.terms)
     extra, least = _INWARD_ROWS * pilot.parameters, _LEAST_SPARSITY * robust_spread(standard)
 
     levels, thin = [], []
@@ -58,6 +58,11 @@ def calibrated_levels(
         used = seen if seen.sum() >= 10 else slice(None)
         weights = None if response.weights is None else response.weights[used]
         reciprocal_density = max(sparsity(standard[used], working, weights), least)
+        # With few rows in the tail for each parameter, the posterior overstates the error.
+        tail = response.count * min(tau, 1 - tau)
+        factor = (
+            _LEAST_FACTOR if penalised else max(tail / (tail + pilot.parameters), _LEAST_FACTOR)
+        )
         scale = factor * working * (1 - working) * reciprocal_density
         own = rates if seen.all() else rates * np.where(seen, 1.0, _BEYOND_LIMIT)
         levels.append(Level(tau, own, scale, None, working))
