@@ -15,6 +15,7 @@ from staqr.calibration.pilot import Pilot, run_pilot
 from staqr.calibration.sparsity import sparsity
 from staqr.calibration.spread import local_spread
 from staqr.errors import collecting, listing, warn
+from staqr.model.identifiability import undetermined
 from staqr.model.model import Model
 from staqr.model.response import Response, robust_spread
 from staqr.numerics.jit import Array
@@ -27,7 +28,9 @@ from staqr.sampler.workers import one_blas_thread
 _INWARD_ROWS = 0.05  # on each side for each effective parameter, against the mean's outward bias
 _LEAST_FACTOR = 0.77  # on the scale; a learned penalty adds its own allowance for bias
 _FEWEST_TAIL_ROWS = 5
-_BEYOND_LIMIT = 0.02  # the weight of a row whose quantile is censored, and so all but unseen
+# Rows whose quantile is censored pull it outwards. Together they count as so many rows: enough to
+# keep the posterior proper, and no more for large data.
+_UNSEEN_ROWS = 0.001
 _LEAST_SPARSITY = 0.02  # of the residuals' spread; an atom has no density to match
 
 
@@ -53,6 +56,11 @@ def calibrated_levels(
         if response.limits is not None:
             quantile = pilot.left_out + spread * np.quantile(standard, working)
             seen = (response.limits[0] < quantile) & (quantile < response.limits[1])
+            if names := undetermined(model.terms, model.designs, seen):
+                warn(
+                    f"At tau = {tau} the rows whose quantile is not censored cannot tell apart "
+                    f"{listing(names, 12)}. A prediction beyond the limit says only that it is so."
+                )
         if seen.sum() * min(tau, 1 - tau) < _FEWEST_TAIL_ROWS:
             thin.append(tau)
         used = seen if seen.sum() >= 10 else slice(None)
@@ -64,7 +72,7 @@ def calibrated_levels(
             _LEAST_FACTOR if penalised else max(tail / (tail + pilot.parameters), _LEAST_FACTOR)
         )
         scale = factor * working * (1 - working) * reciprocal_density
-        own = rates if seen.all() else rates * np.where(seen, 1.0, _BEYOND_LIMIT)
+        own = rates if seen.all() else rates * np.where(seen, 1.0, _UNSEEN_ROWS / (~seen).sum())
         levels.append(Level(tau, own, scale, None, working))
     if thin:
         warn(

@@ -27,6 +27,19 @@ def require_identified(
         _require_overlap(names, columns, response.sides)
 
 
+def undetermined(terms: Sequence[Term], designs: Sequence[Design], rows: Array) -> list[str]:
+    """Name the directions under a flat prior that some of the rows alone leave free."""
+    names, columns = _flat_columns(terms, designs)
+    return _collinear(names, columns[rows].T @ columns[rows]) if names else []
+
+
+def _collinear(names: Sequence[str], gram: Array) -> list[str]:
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    shares = np.abs(vectors[:, values < _TOLERANCE]).max(axis=1, initial=0.0)
+    return [name for name, share in zip(names, shares, strict=True) if share > 1e-4]
+
+
 def _flat_columns(terms: Sequence[Term], designs: Sequence[Design]) -> tuple[list[str], Array]:
     """Return the names of the directions under a flat prior, and their effect on each row."""
     names: list[str] = []
@@ -55,11 +68,9 @@ def _require_full_rank(names: Sequence[str], columns: Array) -> None:
             f"These columns are constant, so they cannot be told from the Intercept: "
             f"{listing(np.array(names)[lengths == 0])}. Remove them."
         )
-    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-    if values[0] < _TOLERANCE:
-        involved = np.abs(vectors[:, values < _TOLERANCE]).max(axis=1) > 1e-4
+    if involved := _collinear(names, gram):
         raise StaqrError(
-            f"These are collinear: {listing(np.array(names)[involved], 12)}. A flat prior cannot "
+            f"These are collinear: {listing(involved, 12)}. A flat prior cannot "
             "tell them apart: remove one, or give the linear terms a normal prior."
         )
 

@@ -66,6 +66,7 @@ def plan_blocks(
     terms: Sequence[Term],
     designs: Sequence[Design],
     precisions: Sequence[Any],
+    subsets: Sequence[Array],
     unit: float,
     cholesky: str,
 ) -> tuple[Block, ...]:
@@ -84,7 +85,7 @@ def plan_blocks(
         return replace(block, border_pairs=border_pairs, head_pairs=head_pairs)
 
     blocks = []
-    for chosen in group_terms(terms, designs, precisions):
+    for chosen in group_terms(terms, designs, precisions, subsets):
         large = [k for k in chosen if not is_compact(designs[k])]
         if 0 < len(large) < len(chosen):
             parts = [large, *([k] for k in chosen if k not in large)]

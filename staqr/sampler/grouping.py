@@ -15,10 +15,12 @@ from scipy.linalg import null_space
 
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.sampler.level import Level
 from staqr.terms.contract import Term
 
 SMALL = 100  # coefficients up to which a term is cheap to treat as dense
 _CONFOUNDED = 0.85  # share of a direction's variance that another term must explain
+_FAINT = 1e-3  # of the largest rate; a row below it does nothing to tell terms apart
 _SMOOTHEST = 4  # directions of a penalised term that are free enough to matter
 
 
@@ -27,16 +29,28 @@ def is_compact(design: Design) -> bool:
     return design.size <= SMALL or design.is_dense
 
 
+def telling_rows(levels: Sequence[Level]) -> list[Array]:
+    """Return the rows that carry information, once for each set that the levels have."""
+    masks = (level.rates > _FAINT * level.rates.max() for level in levels)
+    return [np.flatnonzero(mask) for mask in {mask.tobytes(): mask for mask in masks}.values()]
+
+
 def group_terms(
-    terms: Sequence[Term], designs: Sequence[Design], precisions: Sequence[Any]
+    terms: Sequence[Term],
+    designs: Sequence[Design],
+    precisions: Sequence[Any],
+    subsets: Sequence[Array],
 ) -> list[tuple[int, ...]]:
-    """Return the blocks as positions of terms, given each term's precision at some state."""
+    """Return the blocks as positions of terms, given each term's precision at some state.
+
+    Terms share a block if they are confounded on any of the ``subsets`` of rows.
+    """
     gaussian = [k for k, term in enumerate(terms) if term.gaussian]
     compact = [k for k in gaussian if is_compact(designs[k])]
     large = [k for k in gaussian if k not in compact]
     links: set[tuple[int, int]] = set()
-    if len(gaussian) > 1:
-        rows = _sample_rows(designs)
+    for subset in subsets if len(gaussian) > 1 else ():
+        rows = _sample_rows(subset, designs)
         matrices = {k: designs[k].distinct()[designs[k].index[rows]] for k in gaussian}
         constraints = {k: terms[k].constraints() for k in gaussian}
         probes = {k: _probes(matrices[k], precisions[k], constraints[k]) for k in compact}
@@ -54,10 +68,10 @@ def group_terms(
     return sorted(tuple(sorted(block)) for block in blocks)
 
 
-def _sample_rows(designs: Sequence[Design]) -> Array:
-    rows, enough = len(designs[0].index), max(20_000, 5 * max(d.size for d in designs))
-    if rows <= enough:
-        return np.arange(rows)
+def _sample_rows(rows: Array, designs: Sequence[Design]) -> Array:
+    enough = max(20_000, 5 * max(design.size for design in designs))
+    if len(rows) <= enough:
+        return rows
     return np.sort(np.random.default_rng(0).choice(rows, enough, replace=False))
 
 

@@ -16,6 +16,7 @@ from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.sampler.block import Block, plan_blocks
 from staqr.sampler.candidates import SmoothBlock, plan_smooth
+from staqr.sampler.grouping import telling_rows
 from staqr.sampler.level import Level
 from staqr.sampler.workers import one_blas_thread
 from staqr.terms.contract import Term, overrides
@@ -42,11 +43,12 @@ class Problem:
         if rows is not None:
             designs = tuple(replace(design, index=design.index[rows]) for design in designs)
             levels = [replace(level, rates=level.rates[rows]) for level in levels]
+        subsets = telling_rows(levels)
         levels = [replace(level, rates=response.weighted(level.rates)) for level in levels]
         precisions = [_checked_precision(*pair) for pair in zip(terms, designs, strict=True)]
         candidates: tuple[tuple[SmoothBlock, ...], ...] = ((),) * len(levels)
         with one_blas_thread:
-            blocks = plan_blocks(terms, designs, precisions, response.unit, cholesky)
+            blocks = plan_blocks(terms, designs, precisions, subsets, response.unit, cholesky)
             if moves != "gibbs":
                 candidates = plan_smooth(terms, designs, precisions, blocks, response, levels)
         return cls(terms, designs, response, tuple(levels), blocks, candidates, model.hosts)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import staqr
 from staqr import StaqrError
 from staqr.terms import Linear
 from tests.support import (
@@ -75,6 +76,34 @@ def test_censoring_recovers_the_slope_that_ignoring_it_flattens(side):
     assert abs(aware["mean"] - 1) < 3 * aware.sd
     assert naive.upper < 0.9
     assert fits[0].calibration().share.item() == pytest.approx(0.5, abs=0.02)
+
+
+def test_rows_whose_quantile_is_censored_do_not_bias_the_slope():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=5000)
+    data = pd.DataFrame({"x": x, "y": x + rng.normal(0, 0.5, 5000)})
+    fit = quick("y ~ x", data, tau=0.1, scale=None, draws=600, censored=(-0.6, None))
+    slope = fit.summary().loc[(0.1, "x")]
+    assert abs(slope["mean"] - 1) < 3 * slope.sd
+
+
+def test_a_curve_that_dips_beyond_the_limit_mixes_and_is_covered():
+    rng = np.random.default_rng(0)
+    x = rng.random(600)
+    data = pd.DataFrame({"x": x, "y": np.sin(6 * x) + rng.normal(0, 0.5, 600)})
+    fit = quick("y ~ s(x)", data, tau=0.1, scale=None, draws=2000, censored=(-0.5, None))
+    truth, (lower, upper) = np.sin(6 * x) + 0.5 * stats.norm.ppf(0.1), fit.credible()
+    assert ((np.ravel(lower) < truth) & (truth < np.ravel(upper))).mean() > 0.8
+    assert fit.summary().loc[(0.1, "Intercept"), "ess"] > 100
+
+
+def test_a_group_whose_quantile_is_censored_is_named():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(400) % 2})
+    data["y"] = 3 * (1 - data.g) + rng.normal(size=400)
+    with pytest.warns(staqr.StaqrWarning) as caught:
+        staqr.fit("y ~ g", data, tau=0.1, censored=(0, None), draws=20, jobs=1, seed=1)
+    assert any("cannot tell apart Intercept, g." in str(w.message) for w in caught)
 
 
 @pytest.mark.parametrize(
