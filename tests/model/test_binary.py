@@ -99,7 +99,13 @@ def test_one_row_of_overlap_among_thousands_is_enough():
 
 def test_a_proper_prior_holds_separated_data():
     data = toy(40).eval("y = x > 0")
-    fit = quick("y ~ x", data, scale=None, terms=[Linear(prior_covariance=100)], draws=20_000)
+    fit = quick("y ~ x", data, scale=None, terms=[Linear(prior_covariance=100)], draws=200_000)
+    points = grid((-15, 15, 201), (-5, 65, 301))
+    zero = laplace_cdf(-(points[:, :1] + points[:, 1:] * data.x.to_numpy()), 0.5)
+    with np.errstate(divide="ignore"):
+        log_likelihood = np.log(np.where(data.y, 1 - zero, zero)).sum(axis=1)
+    log_density = log_likelihood - (points**2).sum(axis=1) / 200
+    assert_matches_quadrature(fit.posterior["linear"], points, log_density)
     assert fit.summary().rhat.max() < 1.02
 
 
