@@ -131,12 +131,9 @@ def fit_model(
     if model.scale == "calibrated":
         levels = calibrated_levels(model, taus, schedule, resources.progress)
     else:
-        vague = (0.1, 0.1) if model.response.binary else (0.001, 0.001 * model.response.unit)
-        fixed, rates = (
-            None if model.scale == "estimate" else float(model.scale),
-            np.ones(len(model.data)),
-        )
-        levels = [Level(level, rates, fixed, scale_prior or vague) for level in taus]
+        fixed = None if model.scale == "estimate" else float(model.scale)
+        rates, prior = np.ones(len(model.data)), scale_prior or model.response.vague_scale_prior
+        levels = [Level(level, rates, fixed, prior) for level in taus]
     if keeper:
         keeper.attach(model)
     result = Fit(model, sample(model, levels, schedule, resources, keeper), resources, adjusted)

@@ -40,7 +40,7 @@ def calibrated_levels(
     """Run the pilot and return the likelihood at each level."""
     response, rows = model.response, len(model.data)
     with one_blas_thread, collecting():  # whatever the pilot has to say, the main run says again
-        prior = (0.001, 0.001 * response.unit)
+        prior = response.vague_scale_prior
         tamed = model.with_response(replace(response, values=response.tamed()))
         pilot = run_pilot(tamed, Level(0.5, np.ones(rows), None, prior), schedule, progress)
         residuals = _residuals(response, pilot, schedule.seed)

@@ -30,7 +30,8 @@ def require_identified(
 def undetermined(terms: Sequence[Term], designs: Sequence[Design], rows: Array) -> list[str]:
     """Name the directions under a flat prior that some of the rows alone leave free."""
     names, columns = _flat_columns(terms, designs)
-    return _collinear(names, columns[rows].T @ columns[rows]) if names else []
+    chosen = columns[rows]
+    return _collinear(names, chosen.T @ chosen) if names else []
 
 
 def _collinear(names: Sequence[str], gram: Array) -> list[str]:

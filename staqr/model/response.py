@@ -46,6 +46,11 @@ class Response:
         """The number of rows, copies included."""
         return len(self.values) if self.weights is None else float(self.weights.sum())
 
+    @property
+    def vague_scale_prior(self) -> tuple[float, float]:
+        """The shape and scale of the default inverse gamma prior of an estimated scale."""
+        return (0.1, 0.1) if self.binary else (0.001, 0.001 * self.unit)
+
     def weighted(self, values: Array) -> Array:
         """Multiply each row's value by its weight."""
         return values if self.weights is None else values * self.weights
