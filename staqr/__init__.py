@@ -1,13 +1,17 @@
 """Bayesian structured additive quantile regression."""
 
-from staqr import datasets, presets, terms
-from staqr.api import fit
-from staqr.errors import ConvergenceWarning, StaqrError, StaqrWarning
-from staqr.io.maps import read_map
-from staqr.io.tables import read_table
-from staqr.results.comparison import compare
-from staqr.results.fit import Fit, load
-from staqr.validation import cross_validate
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from staqr import datasets, presets, terms
+    from staqr.api import fit
+    from staqr.errors import ConvergenceWarning, StaqrError, StaqrWarning
+    from staqr.io.maps import read_map
+    from staqr.io.tables import read_table
+    from staqr.results.comparison import compare
+    from staqr.results.fit import Fit, load
+    from staqr.validation import cross_validate
 
 __version__ = "0.1.0"
 
@@ -26,3 +30,28 @@ __all__ = [
     "read_table",
     "terms",
 ]
+
+# Each name's module is imported at its first use, so that `staqr --help` needs none of them.
+_HOMES = {
+    **dict.fromkeys(["ConvergenceWarning", "StaqrError", "StaqrWarning"], "errors"),
+    **dict.fromkeys(["Fit", "load"], "results.fit"),
+    "compare": "results.comparison",
+    "cross_validate": "validation",
+    "fit": "api",
+    "read_map": "io.maps",
+    "read_table": "io.tables",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _HOMES:
+            globals()[name] = getattr(importlib.import_module(f"staqr.{_HOMES[name]}"), name)
+            return globals()[name]
+        if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"staqr.{name}"):
+            return importlib.import_module(f"staqr.{name}")
+        raise AttributeError(f"module 'staqr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from staqr.calibration.levels import calibrated_levels
-from staqr.errors import StaqrError, require_positive
+from staqr.errors import StaqrError, require_choice, require_positive, warn
+from staqr.inference.joint import run_plan
+from staqr.inference.plan import make_plan, require_reach
 from staqr.io.checkpoint import Checkpoint
 from staqr.io.maps import read_maps
 from staqr.model.build import Specification, build_model
@@ -17,7 +19,8 @@ from staqr.model.model import Model
 from staqr.results.fit import Fit
 from staqr.sampler.driver import Resources, sample
 from staqr.sampler.level import Level
-from staqr.sampler.run import Schedule
+from staqr.sampler.run import PLACED_WARMUP, Schedule
+from staqr.sampler.workers import one_blas_thread
 from staqr.terms import Term
 
 
@@ -30,7 +33,9 @@ def fit(
     terms: Sequence[Term] = (),
     response: Literal["auto", "continuous", "binary"] = "auto",
     scale: float | Literal["calibrated", "estimate"] | None = None,
+    method: Literal["auto", "ep", "mcmc"] = "auto",
     weights: str | None = None,
+    weighting: Literal["auto", "copies", "sampling"] = "auto",
     offset: str | None = None,
     censored: tuple[float | str | None, float | str | None] | None = None,
     missing: Literal["drop", "raise"] = "drop",
@@ -63,11 +68,20 @@ def fit(
     response
         ``"auto"`` takes 0 and 1, booleans and two labels as binary, and the printed fit says so.
     scale
-        The scale of the working likelihood. ``"calibrated"`` sets it row by row so that intervals
+        The scale of the working likelihood. ``"calibrated"`` chooses it so that intervals
         cover; ``"estimate"`` is the model of the papers; a number fixes it. The default is
         calibrated for a continuous response and 1 for a binary one.
+    method
+        ``"mcmc"`` is the block-Gibbs sampler and ``"ep"`` expectation propagation, which takes a
+        small part of the time. ``"auto"`` takes that at each level where the two are known to
+        agree: under the calibrated scale, with normal priors, and unless ``draws``, ``warmup``,
+        ``thin``, ``moves`` or ``checkpoint`` ask for chains. ``Fit.methods`` says which ran.
     weights
-        A column that says how many copies each row counts as.
+        A column of weights.
+    weighting
+        What they are. ``"copies"`` counts each row as that many. ``"sampling"`` takes survey or
+        importance weights, whose size does not matter. ``"auto"`` takes them as copies unless some
+        are not whole numbers and the scale is calibrated.
     offset
         A column that is added to the predictor with the coefficient 1.
     censored
@@ -78,9 +92,11 @@ def fit(
     draws
         Draws to keep from each chain. ``"auto"`` goes on until every parameter has a bulk ESS of
         400 and an R-hat of at most 1.02, and warns if 50,000 sweeps do not get there. Levels that
-        need more sweeps than others are thinned more.
+        need more sweeps than others are thinned more. Expectation propagation makes 1,000
+        independent draws in all, laid out as chains.
     warmup
-        Sweeps of each chain before the first draw is kept; 400 by default.
+        Sweeps of each chain before the first draw is kept: by default 400, or 100 where
+        expectation propagation has found the start.
     chains
         Chains at each level.
     thin
@@ -105,18 +121,37 @@ def fit(
     StaqrError
         For bad input, before sampling starts.
     """
+    require_choice("method", method, ["auto", "ep", "mcmc"])
+    if method == "ep" and checkpoint is not None:
+        raise StaqrError(
+            "method='ep' has no chains for a checkpoint to keep. Leave one of them out."
+        )
     keeper = None if checkpoint is None else Checkpoint(checkpoint)
     seed = keeper.seed if keeper and seed is None else seed
     resources = Resources(jobs, executor, progress)
     schedule = Schedule.checked(draws, warmup, chains, thin, seed, moves, cholesky)
-    spec = Specification(
-        formula, read_maps(maps), terms, missing, response, scale, weights, offset, censored
-    )
-    model = build_model(spec, as_table(data))
-    return fit_model(model, tau, schedule, resources, keeper=keeper)
+    unset = (schedule.draws, warmup, thin, moves, keeper) == ("auto", None, 1, "auto", None)
+    extras = weights, offset, censored, weighting
+    spec = Specification(formula, read_maps(maps), terms, missing, response, scale, *extras)
+    model, taus = build_model(spec, as_table(data)), checked_taus(tau)
+    if keeper:
+        keeper.attach(model)
+    if method == "ep":
+        require_reach(model)
+    elif model.scale != "calibrated":
+        return fit_chains(model, taus, schedule, resources, keeper=keeper)
+    with one_blas_thread:
+        method = "mcmc" if method == "auto" and not unset else method
+        plan = make_plan(model, taus, method, schedule, progress)
+        for text in plan.cautions:
+            warn(text)
+        if plan.placed and warmup is None:
+            schedule = replace(schedule, warmup=PLACED_WARMUP)
+        run = run_plan(model, plan, schedule, resources, keeper)
+    return Fit(model, run, resources, adjusted=False)._reviewed()
 
 
-def fit_model(
+def fit_chains(
     model: Model,
     tau: Any,
     schedule: Schedule,
@@ -126,19 +161,12 @@ def fit_model(
     adjusted: bool = False,
     keeper: Checkpoint | None = None,
 ) -> Fit:
-    """Choose the working likelihood at each level, and sample."""
-    taus = checked_taus(tau)
-    if model.scale == "calibrated":
-        levels = calibrated_levels(model, taus, schedule, resources.progress)
-    else:
-        fixed = None if model.scale == "estimate" else float(model.scale)
-        rates, prior = np.ones(len(model.data)), scale_prior or model.response.vague_scale_prior
-        levels = [Level(level, rates, fixed, prior) for level in taus]
-    if keeper:
-        keeper.attach(model)
-    result = Fit(model, sample(model, levels, schedule, resources, keeper), resources, adjusted)
-    result._review()
-    return result
+    """Sample under a fixed or an estimated scale."""
+    fixed = None if model.scale == "estimate" else float(model.scale)
+    rates, prior = np.ones(len(model.data)), scale_prior or model.response.vague_scale_prior
+    levels = [Level(level, rates, fixed, prior) for level in checked_taus(tau)]
+    run = sample(model, levels, schedule, resources, keeper)
+    return Fit(model, run, resources, adjusted)._reviewed()
 
 
 def checked_taus(tau: Any) -> list[float]:

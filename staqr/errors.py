@@ -9,8 +9,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-import numpy as np
-
 
 class StaqrError(ValueError):
     """Bad input. The message names the cause and what to do about it."""
@@ -96,5 +94,7 @@ def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
 
 def require_flag(name: str, value: object) -> None:
     """Check that ``value`` is True or False."""
+    import numpy as np  # the command line imports this module for its help
+
     if not isinstance(value, bool | np.bool_):
         raise StaqrError(f"{name} must be True or False, not {value!r}.")

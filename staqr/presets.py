@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from staqr.api import fit, fit_model
+from staqr.api import fit, fit_chains
 from staqr.errors import (
     StaqrError,
     listing,
@@ -44,6 +44,7 @@ __all__ = [
 
 Levels = float | Sequence[float]
 _PAPERS_LEVELS = (0.05, 0.2, 0.5, 0.8, 0.95)
+_PAPERS_OPTIONS: dict[str, Any] = {"scale": "estimate", "method": "mcmc"}
 
 _NORMAL = {"beta0": 0.0, "V0": 100.0}
 _BAYESQR_PRIORS: dict[tuple[bool, bool], dict[str, Any]] = {  # by (binary, alasso)
@@ -115,7 +116,7 @@ def bayesqr(
         spec = Specification(formula, terms=[normal], scale=scale)
     keep = require_integer("keep", keep, 1)
     draws = require_integer("ndraw", ndraw, keep) // keep
-    return fit_model(
+    return fit_chains(
         build_model(spec, table),
         quantile,
         Schedule.checked(draws, None, chains, keep, seed),
@@ -254,7 +255,7 @@ def geoadditive(
     if any(linear) and "lasso" not in dict(calls):
         terms = [f"lasso({plain.lstrip('+ ')} - 1)", *(f"{name}({inner})" for name, inner in calls)]
         formula = f"{left} ~ {int(() in linear)} + {' + '.join(terms)}"
-    return fit(formula, data, tau=tau, **{"scale": "estimate", **options})
+    return fit(formula, data, tau=tau, **_PAPERS_OPTIONS | options)
 
 
 def growth_curves(
@@ -295,7 +296,7 @@ def growth_curves(
         formula += (
             f" + {random}(1 + {t} + I(log({t} + 1) / ({t} + 1) ** 2) | {syntax.quote(group)})"
         )
-    return fit(formula, data, tau=tau, **{"scale": "estimate", **options})
+    return fit(formula, data, tau=tau, **_PAPERS_OPTIONS | options)
 
 
 def _linear_sides(formula: str, table: pd.DataFrame) -> tuple[str, str]:

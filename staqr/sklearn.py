@@ -34,7 +34,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The columns of an array are ``x0``, ``x1`` and so on.
     tau
         One level, or several; then ``predict`` has a column for each, in increasing order.
-    maps, terms, scale, draws, warmup, chains
+    maps, terms, scale, method, weighting, draws, warmup, chains
         As for ``staqr.fit``.
     random_state, n_jobs
         Its ``seed`` and ``jobs``.
@@ -53,6 +53,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         maps: Mapping[str, Any] | None = None,
         terms: Sequence[Term] = (),
         scale: Any = None,
+        method: str = "auto",
+        weighting: str = "auto",
         draws: Any = "auto",
         warmup: int | None = None,
         chains: int = 4,
@@ -60,11 +62,12 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         n_jobs: int | None = None,
     ) -> None:
         self.formula, self.tau, self.maps, self.terms, self.scale = formula, tau, maps, terms, scale
+        self.method, self.weighting = method, weighting
         self.draws, self.warmup, self.chains = draws, warmup, chains
         self.random_state, self.n_jobs = random_state, n_jobs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Sample the posterior. ``sample_weight`` counts copies of each row."""
+        """Sample the posterior. ``sample_weight`` is read as ``weighting`` says."""
         table, y = self._table(X, reset=True), column_or_1d(y, warn=True)
         check_consistent_length(table, y, sample_weight)
         *left, right = pieces(normalise(self.formula, list(table.columns)), "~")
@@ -74,7 +77,17 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         seed = self.random_state
         if not isinstance(seed, int | None):
             seed = int(check_random_state(seed).randint(2**31))
-        names = ("tau", "maps", "terms", "scale", "draws", "warmup", "chains")
+        names = (
+            "tau",
+            "maps",
+            "terms",
+            "scale",
+            "method",
+            "weighting",
+            "draws",
+            "warmup",
+            "chains",
+        )
         self.fit_ = fit(
             f"{quote(target)} ~ {right}",
             table.assign(**columns),

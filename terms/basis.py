@@ -1,21 +1,42 @@
-"""B-splines on equidistant knots, and their difference penalty."""
+"""B-splines, where their knots go, and their difference penalty."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from staqr.errors import StaqrError, counted, warn
+from staqr.errors import StaqrError, counted, require_integer, warn
 from staqr.numerics.jit import Array
 
 MOST_KNOTS = 1000
+# Times its even share of the data that the fullest interval may hold. A normal column stays below,
+# and keeps the equidistant knots of BayesX and mgcv.
+_CROWDED, _BINS = 4.0, 19
+_GRADE = 3.0  # times its neighbour's length at which an interval is cut
+
+Knots = int | Sequence[float]
+"""A number of knots, or their positions."""
+
+
+def count_knots(knots: Any, user: str, fewest: int, most: int) -> int:
+    """Check a number of knots or their positions, and return how many there are."""
+    if not isinstance(knots, tuple | list | np.ndarray):
+        return require_integer(f"{user}: knots", knots, fewest, most)
+    numbers = all(isinstance(knot, Real) and np.isfinite(float(knot)) for knot in knots)
+    if not (numbers and 1 <= len(knots) <= most and all(a < b for a, b in pairwise(knots))):
+        raise StaqrError(
+            f"{user}: knots must be a whole number, or up to {most:,} increasing positions."
+        )
+    return len(knots)
 
 
 @dataclass(frozen=True)
 class Basis:
-    """``knots`` equidistant knots from ``low`` to ``high``, the two ends included."""
+    """``knots`` knots from ``low`` to ``high``: at ``positions``, or else equidistant."""
 
     low: float
     high: float
@@ -23,23 +44,34 @@ class Basis:
     degree: int
     order: int
     cyclic: bool = False
+    positions: tuple[float, ...] = ()
 
     @classmethod
-    def over(cls, x: Array, sizes: tuple[int, int, int], user: str, period: Any = None) -> "Basis":
-        """Span the range of ``x``, or a period, with ``sizes`` as (knots, degree, order)."""
-        needed = sizes[2] + 2
-        distinct = len(np.unique(x if len(np.unique(x[:100])) < needed else x[:100]))
-        if distinct < needed:
+    def over(
+        cls, x: Array, sizes: tuple[Knots, int, int], user: str, period: Any = None
+    ) -> "Basis":
+        """Span the range of ``x``, or a period, with ``sizes`` as (knots, degree, order).
+
+        Positions that are given get the ends of that span added, unless they reach beyond them.
+        """
+        (knots, degree, order), (values, counts) = sizes, np.unique(x, return_counts=True)
+        if len(values) < order + 2:
             raise StaqrError(
-                f"{user}: the column has {counted(distinct, 'distinct value')} and a spline needs "
-                f"{needed}. Use it as a linear term or a factor."
+                f"{user}: the column has {counted(len(values), 'distinct value')} and a spline "
+                f"needs {order + 2}. Use it as a linear term or a factor."
             )
-        if period is None:
-            return cls(float(x.min()), float(x.max()), *sizes)
-        pair = isinstance(period, tuple | list) and all(isinstance(end, Real) for end in period)
-        if not (pair and len(period) == 2 and 0 < period[1] - period[0] < np.inf):
-            raise StaqrError(f"{user}: cyclic must be the period's ends, such as (0, 24).")
-        return cls(float(period[0]), float(period[1]), *sizes, cyclic=True)
+        cyclic = period is not None
+        low, high = _checked_period(period, user) if cyclic else values[[0, -1]].tolist()
+        if isinstance(knots, int | np.integer):
+            positions = () if cyclic else _following(values, counts, knots)
+            return cls(low, high, len(positions) or int(knots), degree, order, cyclic, positions)
+        first, last = float(knots[0]), float(knots[-1])
+        positions = (*[low] * (low < first), *map(float, knots), *[high] * (last < high))
+        if cyclic and (first < low or last > high or len(positions) < degree + 3):
+            raise StaqrError(f"{user}: give {degree + 3} or more knots, all within the period.")
+        if len(positions) < 3:
+            raise StaqrError(f"{user}: give at least one knot between {low:g} and {high:g}.")
+        return cls(positions[0], positions[-1], len(positions), degree, order, cyclic, positions)
 
     @property
     def size(self) -> int:
@@ -53,41 +85,122 @@ class Basis:
         """
         from scipy.interpolate import BSpline
 
-        intervals = self.knots - 1
-        position = (x - self.low) / (self.high - self.low) * intervals
-        position = position % intervals if self.cyclic else position
-        inside = np.clip(position, 0, intervals)
-        first = np.minimum(inside.astype(np.int32), intervals - 1)
-        # Equidistant knots make every interval a copy of the first.
-        knots = np.arange(-self.degree, self.degree + 2, dtype=np.float64)
-        pieces = BSpline(knots, np.eye(self.degree + 1), self.degree)
-        values = pieces(inside - first)
-        beyond = position != inside
-        if beyond.any():
+        knots, degree, span = self._extended(), self.degree, self.high - self.low
+        position = (x - self.low) % span if self.cyclic else x - self.low
+        inside = np.clip(position, 0, span)
+        first = np.searchsorted(knots[degree + 1 : degree + self.knots - 1], inside, side="right")
+        columns = first.astype(np.int32)[:, None] + np.arange(degree + 1, dtype=np.int32)
+        # Functions that are degree + 1 apart never overlap, so each such set is one spline.
+        sets = np.arange(len(knots) - degree - 1)[:, None] % (degree + 1) == np.arange(degree + 1)
+        splines = BSpline(knots, sets.astype(np.float64), degree)
+        values = splines(inside)
+        if (beyond := position != inside).any():
             warn(
                 f"{user}: {counted(len(np.unique(x[beyond])), 'distinct value')} outside the "
                 f"fitted range {self.low:g} to {self.high:g}; the curve goes on as a straight line."
             )
-            slopes = pieces((inside - first)[beyond], nu=1)
-            values[beyond] += slopes * (position - inside)[beyond, None]
-        return values, (first[:, None] + np.arange(self.degree + 1, dtype=np.int32)) % self.size
+            values[beyond] += splines(inside[beyond], nu=1) * (position - inside)[beyond, None]
+        return np.take_along_axis(values, columns % (degree + 1), axis=1), columns % self.size
+
+    def grid(self, count: int) -> Array:
+        """Return points from end to end, equally many between any two knots."""
+        knots = self.positions or (self.low, self.high)
+        return np.interp(np.linspace(0, len(knots) - 1, count), np.arange(len(knots)), knots)
 
     def penalty(self) -> Any:
-        """Return ``D' D``, with ``D`` the differences of neighbouring coefficients."""
-        differences = self._differences(self.order)
+        """Return ``D' D``, with ``D`` the differences of neighbouring coefficients.
+
+        Between uneven knots a second difference is the change of slope times a mean of its two
+        steps. So a line stays free, and a curve can bend as much at one knot as at another. That
+        mean is the harmonic one, times its ratio to the geometric one: it is small for very unequal
+        steps, so that a value beyond a gap does not set the slope where the others end.
+        """
+        differences = self._differences()
+        if self.order == 2:
+            steps = self._steps()
+            slopes, after = differences / steps[:, None], np.roll(steps, -1)
+            weights = (2 / (1 / steps + 1 / after)) ** 2 / np.sqrt(steps * after)
+            bends = (np.roll(slopes, -1, axis=0) - slopes) * weights[:, None]
+            differences = bends if self.cyclic else bends[:-1]
         return sparse.csr_array(differences.T @ differences)
 
     def slope_penalty(self) -> Array:
-        """Return the sum of squares of the first differences about their mean, as a matrix."""
-        differences = self._differences(1)
-        differences -= differences.mean(axis=0)
+        """Return the sum of squares of the first differences about a line's, as a matrix."""
+        differences, steps = self._differences(), self._steps()
+        if not self.cyclic:
+            differences -= np.outer(steps, steps @ differences) / (steps @ steps)
         return differences.T @ differences
 
     def unpenalised(self) -> Array:
         """Return the penalty's null space as rows: the constant, then any linear trend."""
+        places = np.append(0, np.cumsum(self._steps()))[: self.size]
         count = 1 if self.cyclic else self.order
-        return np.vander(np.linspace(-1, 1, self.size), count, increasing=True).T
+        return np.vander(2 * places / places[-1] - 1, count, increasing=True).T
 
-    def _differences(self, order: int) -> Array:
+    def _differences(self) -> Array:
         identity = np.eye(self.size)
-        return np.diff(identity, order, axis=0, append=identity[: order * self.cyclic])
+        return np.diff(identity, axis=0, append=identity[: int(self.cyclic)])
+
+    def _steps(self) -> Array:
+        """Return the relative distances between the coefficients' places (Greville's points)."""
+        count = self.size - (not self.cyclic)
+        if not self.positions:
+            return np.ones(count)
+        knots = self._extended()
+        return np.asarray(knots[self.degree + 1 :][:count] - knots[1:][:count])
+
+    def _extended(self) -> Array:
+        """Return the knots less ``low``, with ``degree`` more beyond either end."""
+        span, more = self.high - self.low, np.arange(1, self.degree + 1)
+        knots = np.subtract(self.positions, self.low)
+        knots = knots if self.positions else np.linspace(0, span, self.knots)
+        if self.cyclic:
+            return np.concatenate([knots[-1 - more[::-1]] - span, knots, knots[more] + span])
+        return np.concatenate([-knots[1] * more[::-1], knots, span + (span - knots[-2]) * more])
+
+
+def _checked_period(period: Any, user: str) -> tuple[float, float]:
+    pair = isinstance(period, tuple | list) and all(isinstance(end, Real) for end in period)
+    if not (pair and len(period) == 2 and 0 < period[1] - period[0] < np.inf):
+        raise StaqrError(f"{user}: cyclic must be the period's ends, such as (0, 24).")
+    return float(period[0]), float(period[1])
+
+
+def _following(values: Array, counts: Array, knots: int) -> tuple[float, ...]:
+    """Place knots at quantiles of sorted distinct values, unless equidistant ones will do."""
+    # A value that many rows share needs no more than one knot.
+    shares, most = counts / counts.sum(), max(1 / _BINS, 1 / len(values))
+    for _ in range(_BINS):
+        shares = np.minimum(shares, most)
+        shares /= shares.sum()
+    if np.histogram(values, _BINS, weights=shares)[0].max() <= max(_CROWDED / _BINS, 1.5 * most):
+        return ()
+    if len(values) <= knots:
+        return tuple(values.tolist())
+    ranks = np.cumsum(shares) - shares / 2
+
+    def quantiles(count: int) -> list[float]:
+        # The outer quantiles lie furthest apart, so go most of the way to Chebyshev's points.
+        even = np.linspace(0, 1, count)
+        levels = (even + 3 * np.sin(np.pi / 2 * even) ** 2) / 4
+        return list(np.interp(ranks[0] + levels * np.ptp(ranks), ranks, values).tolist())
+
+    graded = (_graded(quantiles(count), values) for count in range(knots, knots // 2, -1))
+    return tuple(next((own for own in graded if len(own) <= knots), quantiles(knots)))
+
+
+def _graded(knots: list[float], values: Array) -> list[float]:
+    """Split an interval that dwarfs its neighbour, as in a long tail, while it has values."""
+    for _ in range(2):
+        k = 1
+        while k < len(knots) - 1:
+            reach = knots[k] + _GRADE * (knots[k] - knots[k - 1])
+            last = float(values[np.searchsorted(values, reach, side="right") - 1])
+            if (
+                knots[k + 1] - reach > reach - knots[k]
+                and last - knots[k] > (reach - knots[k]) / 10
+            ):
+                knots.insert(k + 1, last)
+            k += 1
+        knots, values = [-knot for knot in reversed(knots)], -values[::-1]
+    return knots

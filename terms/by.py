@@ -1,6 +1,6 @@
 """Varying coefficients (Hastie and Tibshirani, 1993), and one effect for each level of a factor."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -84,6 +84,12 @@ class By(Term):
         # The first level's mean is the intercept.
         free = tuple(alone and (k > 0 or not context.has_intercept) for k in range(len(levels)))
         return replace(self, _copies=copies, _levels=levels, _free=free)
+
+    def completed(self, lacks: Callable[[Array], bool]) -> Self:
+        def within(copy: Centred, place: Array) -> Centred:
+            return copy.completed(lambda coefficients: lacks(np.kron(place, coefficients)))
+
+        return replace(self, _copies=tuple(map(within, self._copies, np.eye(len(self._copies)))))
 
     def design(self, data: pd.DataFrame) -> Design:
         inner = Design.of(self._copies[0].design(data))

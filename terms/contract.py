@@ -8,7 +8,7 @@ required.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
@@ -123,6 +123,14 @@ class Term(ABC):
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         """Return a copy that holds what it needs of the training data, such as knots."""
+        return self
+
+    def completed(self, lacks: Callable[[Array], bool]) -> Self:
+        """Return a copy without the constraints that only served to keep it apart from others.
+
+        ``lacks(coefficients)`` tells whether the model is without their effect, and from then on
+        counts it as there. All terms have learned by now.
+        """
         return self
 
     @abstractmethod

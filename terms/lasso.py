@@ -21,8 +21,8 @@ def _draw_precisions(coefficients: Array, penalties: Array, rng: Random) -> Arra
 
     A Laplace prior is the working likelihood at the median, so its kernel serves.
     """
-    precisions, unused = np.empty((2, len(coefficients)))
-    draw_weights(rng.stream, coefficients, penalties, 0.5, 0.5, precisions, unused)
+    precisions, unused, halves = np.full((3, len(coefficients)), 0.5)
+    draw_weights(rng.stream, coefficients, penalties, 0.5, halves, precisions, unused)
     return np.asarray(precisions)
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from staqr.errors import StaqrError, listing
 from staqr.numerics.jit import Array
-from staqr.terms.columns import numeric_matrix
+from staqr.terms.columns import numeric, numeric_matrix
 from staqr.terms.contract import INTERCEPT, Axes, Context, State, Term
 
 
@@ -61,7 +61,9 @@ class Columnwise(Term):
         """Return the columns' means if there is an intercept to take them up, else zeros."""
         if not context.has_intercept:
             return np.zeros(len(self.columns))
-        means = np.average(self.design(data), axis=0, weights=context.weights)
+        means = [
+            np.average(numeric(data, c, self.name), None, context.weights) for c in self.columns
+        ]
         return np.where([column == INTERCEPT for column in self.columns], 0.0, means)
 
 

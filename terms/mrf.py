@@ -1,6 +1,6 @@
 """An intrinsic Gaussian Markov random field on regions (Besag, York and Mollié, 1991)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -20,9 +20,10 @@ from staqr.terms.penalised import Penalised, canonical
 class MarkovRandomField(Penalised):
     """A spatial effect, ``mrf(region)``: each region is normal around its neighbours' mean.
 
-    Each connected part of the map is centred over its own rows. An island has no neighbours to
-    follow, so it is normal around zero with the field's variance, and it is centred together with
-    the part that has the most rows.
+    The connected part of the map that has the most rows is centred over them. Every other part with
+    rows gets a level of its own, unless the model has one for it already; then it is centred too.
+    An island has no neighbours to follow, so it is normal around zero with the field's variance,
+    and it is centred together with the largest part.
 
     Parameters
     ----------
@@ -36,6 +37,7 @@ class MarkovRandomField(Penalised):
     column: str
     _regions: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
     _parts: Array = field(default_factory=lambda: np.zeros(0), repr=False, kw_only=True)
+    _free: tuple[int, ...] = field(default=(), repr=False, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -76,6 +78,19 @@ class MarkovRandomField(Penalised):
         constraints = members * np.where((members @ rows)[:, None] > 0, rows, 1.0)
         constraints[0, islands] = rows[islands]
         return replace(self, _constraints=constraints / constraints.sum(axis=1, keepdims=True))
+
+    def completed(self, lacks: Callable[[Array], bool]) -> Self:
+        parts = self._parts[self._constraints.argmax(axis=1)].tolist()
+        free = [k for k, part in enumerate(parts) if k and lacks(1.0 * (self._parts == part))]
+        constraints = np.delete(self._constraints, free, axis=0)
+        return replace(self, _constraints=constraints, _free=tuple(parts[k] for k in free))
+
+    def flat_directions(self) -> Mapping[str, Array]:
+        members = [self._parts == part for part in self._free]
+        return {
+            f"the level of {self.name} around {self._regions[own.argmax()]}": 1.0 * own
+            for own in members
+        }
 
     def constant(self) -> Array:
         main = self._parts[(self._constraints[0] > 0) & (self._parts >= 0)][0]

@@ -12,7 +12,7 @@ from staqr.errors import StaqrError, require_flag, require_integer
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.terms.basis import MOST_KNOTS, Basis
+from staqr.terms.basis import MOST_KNOTS, Basis, Knots, count_knots
 from staqr.terms.columns import numeric
 from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Penalised, canonical
@@ -30,7 +30,8 @@ class PSpline(Penalised):
     column
         The numeric covariate.
     knots
-        The number of equidistant knots over its range, both ends included.
+        How many knots, both ends of the range included, or a list of positions. A number of them
+        are equidistant if the column is spread evenly, and at its quantiles if not.
     degree
         The degree of the B-splines.
     order
@@ -46,7 +47,7 @@ class PSpline(Penalised):
     """
 
     column: str
-    knots: int = 20
+    knots: Knots = 20
     degree: int = 3
     order: int = 2
     _: KW_ONLY
@@ -60,7 +61,7 @@ class PSpline(Penalised):
         super().__post_init__()
         degree = require_integer(f"{self.name}: degree", self.degree, 1, 5)
         fewest = 3 if self.cyclic is None else degree + 3
-        require_integer(f"{self.name}: knots", self.knots, fewest, MOST_KNOTS)
+        count_knots(self.knots, self.name, fewest, MOST_KNOTS)
         require_integer(f"{self.name}: order", self.order, 1, 2)
         require_flag(f"{self.name}: tension", self.tension is None or self.tension)
         if self.tension and self.order == 1:
@@ -83,7 +84,7 @@ class PSpline(Penalised):
             _penalty=canonical(basis.penalty()),
             _rank=basis.size - len(basis.unpenalised()),
         ).centred_on(data, context.weights)
-        usual = context.calibrated and self.order == 2 and self.knots <= _MOST_KNOTS_IN_TENSION
+        usual = context.calibrated and self.order == 2 and basis.knots <= _MOST_KNOTS_IN_TENSION
         return (
             learned._in_tension() if (usual if self.tension is None else self.tension) else learned
         )
@@ -101,7 +102,7 @@ class PSpline(Penalised):
         return {f"the linear trend of {self.name}": self._centre(trend) for trend in trends}
 
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({self.column: np.linspace(self._basis.low, self._basis.high, 200)})
+        return pd.DataFrame({self.column: self._basis.grid(200)})
 
     @property
     def variances(self) -> Sequence[str]:

@@ -11,7 +11,7 @@ from scipy import sparse
 from staqr.errors import StaqrError, require_integer
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.terms.basis import Basis
+from staqr.terms.basis import Basis, Knots, count_knots
 from staqr.terms.columns import numeric
 from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Centred, canonical
@@ -31,14 +31,15 @@ class Tensor(Centred):
     column, other_column
         The two numeric covariates. Their units need not agree.
     knots
-        The number of equidistant knots in each direction: one number, or a pair.
+        The number of knots in each direction: one number, or a pair. Each part of a pair may be a
+        list of positions instead. They are placed as for ``PSpline``.
     degree, order, a, b
         As for ``PSpline``.
     """
 
     column: str
     other_column: str
-    knots: int | tuple[int, int] = 12
+    knots: int | tuple[Knots, Knots] = 12
     degree: int = 3
     order: int = 2
     _: KW_ONLY
@@ -51,13 +52,13 @@ class Tensor(Centred):
         super().__post_init__()
         if self.column == self.other_column or len(self._knots) != 2:
             raise StaqrError(f"{self.name} takes two different columns, and one or two knots=.")
-        for count in self._knots:
-            require_integer(f"{self.name}: knots", count, 3, MOST_KNOTS)
+        for knots in self._knots:
+            count_knots(knots, self.name, 3, MOST_KNOTS)
         require_integer(f"{self.name}: degree", self.degree, 1, 5)
         require_integer(f"{self.name}: order", self.order, 1, 2)
 
     @property
-    def _knots(self) -> Sequence[int]:
+    def _knots(self) -> Sequence[Knots]:
         return self.knots if isinstance(self.knots, tuple | list) else (self.knots,) * 2
 
     @property
@@ -133,5 +134,5 @@ class Tensor(Centred):
         return {"variance": {f"{self.name}.direction": self.columns}}
 
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
-        axes = [np.linspace(basis.low, basis.high, _GRID) for basis in self._bases]
+        axes = [basis.grid(_GRID) for basis in self._bases]
         return pd.MultiIndex.from_product(axes, names=self.columns).to_frame(index=False)

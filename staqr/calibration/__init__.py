@@ -1,1 +1,1 @@
-"""The calibrated scale: a pilot fit, the local spread, and the likelihood at each level."""
+"""The calibrated scale: the likelihood at each level, the draws' covariance, and their checks."""

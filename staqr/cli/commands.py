@@ -1,21 +1,12 @@
-"""The four commands."""
+"""The four commands. Each imports what it needs when it runs, which keeps the help quick."""
 
 from pathlib import Path
 from typing import Any
 
 import click
-import pandas as pd
 
-from staqr import api
 from staqr.cli import options
 from staqr.cli.options import FILE, NEW_FILE
-from staqr.io.archive import replacing
-from staqr.io.maps import read_map
-from staqr.io.tables import Cells, as_csv
-from staqr.model.formula import read_formula
-from staqr.results.fit import load
-from staqr.results.summary import describe
-from staqr.terms import Linear
 
 _LEVEL = click.option("--level", default=0.95, help="The probability within each interval.")
 
@@ -56,7 +47,19 @@ def staqr() -> None:
     help="Its kind.",
 )
 @click.option("--scale", help="'calibrated' (if continuous, the default), 'estimate' or a number.")
-@click.option("--weights", metavar="COLUMN", help="How many copies each row counts as.")
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "ep", "mcmc"]),
+    default="auto",
+    help="Expectation propagation, the sampler, or the former where they agree.",
+)
+@click.option("--weights", metavar="COLUMN", help="Each row's weight.")
+@click.option(
+    "--weighting",
+    type=click.Choice(["auto", "copies", "sampling"]),
+    default="auto",
+    help="What the weights are.",
+)
 @click.option("--offset", metavar="COLUMN", help="A part of the predictor that is known.")
 @click.option("--censored", metavar="LOW,HIGH", help="Limits or their columns; one may be empty.")
 @click.option("--prior-variance", type=float, help="A normal prior for the linear coefficients.")
@@ -99,6 +102,12 @@ def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
       lasso(x + z)      shrinkage; also ridge(...) and alasso(...); ssvs(...) selects
       `living area`     a column whose name has spaces
     """  # noqa: D301
+    from staqr import api
+    from staqr.io.maps import read_map
+    from staqr.io.tables import Cells
+    from staqr.model.formula import read_formula
+    from staqr.terms import Linear
+
     files = options.assignments("--map", given.pop("maps"))
     options.check_output(out, data, *map(Path, files.values()))
     sep, encoding, header, sheet, decimal, na, text, numeric = map(given.pop, options.TABLE_OPTIONS)
@@ -130,6 +139,10 @@ def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
 @click.option("--csv", is_flag=True, help="Print the table alone, as CSV.")
 def summary(file: Path, level: float, csv: bool) -> None:
     """Print the summary of the saved fit FILE."""
+    from staqr.io.tables import as_csv
+    from staqr.results.fit import load
+    from staqr.results.summary import describe
+
     result = load(file)
     table = result.summary(level)
     text = as_csv(table.reset_index()) if csv else describe(result._model, result._run, table)
@@ -155,6 +168,12 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
     The new columns are named q0.05, q0.5 and so on. They are empty where a value is missing. A
     binary response also gets its probability.
     """
+    import pandas as pd
+
+    from staqr.io.archive import replacing
+    from staqr.io.tables import Cells, as_csv
+    from staqr.results.fit import load
+
     options.check_output(out, file, data)
     result = load(file)
     sep, encoding, header, sheet, decimal, na, text, numeric = map(given.pop, options.TABLE_OPTIONS)
@@ -191,6 +210,8 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
 @click.option("--out", type=NEW_FILE, default="report.html", help="The page to write.")
 def report(file: Path, out: Path) -> None:
     """Write one HTML page with the tables and plots of the saved fit FILE."""
+    from staqr.results.fit import load
+
     options.check_output(out, file)
     load(file).report(out)
     click.echo(out)

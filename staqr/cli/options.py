@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from staqr.errors import StaqrError
-from staqr.io.archive import require_writable
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
@@ -67,6 +66,8 @@ def assignments(option: str, given: Sequence[str]) -> dict[str, str]:
 
 def check_output(path: Path | None, *inputs: Path) -> None:
     """Refuse, before any work, a destination that cannot be written or is an input."""
+    from staqr.io.archive import require_writable
+
     if path is not None:
         require_writable(path)
         if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):

@@ -16,7 +16,7 @@ from staqr.model.matrix import Matrix
 from staqr.model.model import Model
 from staqr.model.response import Response
 from staqr.sampler.convergence import Diagnosis
-from staqr.sampler.level import Level
+from staqr.sampler.level import Level, Sandwich, Surrogate
 from staqr.sampler.run import Run, Schedule
 from staqr.sampler.state import ChainState
 from staqr.terms.basis import Basis
@@ -45,7 +45,9 @@ BUILT_IN: dict[str, type] = {
     "Ridge": terms.Ridge,
     "Run": Run,
     "SSVS": terms.SSVS,
+    "Sandwich": Sandwich,
     "Schedule": Schedule,
+    "Surrogate": Surrogate,
     "Tensor": terms.Tensor,
 }
 

@@ -90,13 +90,23 @@ def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Ru
 def _verify(model: Model, run: Run) -> None:
     """Check the sizes that compiled kernels would take on trust."""
     rows, size = len(model.data), sum(design.size for design in model.designs)
-    per_row = [model.response.values, model.response.sides, *(level.rates for level in run.levels)]
+    per_row = [model.response.values, model.response.sides]
+    for level in run.levels:
+        per_row += [level.rates, level.asymmetries]
+        if (found := level.surrogate) is not None:
+            per_row += [found.weights, found.slopes, found.left_out, found.variance]
+        if level.sandwich is not None:
+            per_row += [level.sandwich.bread, level.sandwich.meat]
     fresh = [term.start(Random.seeded(0)) for term in model.terms]
     expected = [{name: np.shape(value) for name, value in state.items()} for state in fresh]
     states = [state for row in run.states for state in row]
     if not (
         all(array.shape == (rows,) for array in per_row)
-        and len(states) == len(run.levels) * run.schedule.chains
+        and len(run.states) == len(run.levels)
+        and all(
+            len(row) == run.schedule.chains or (not row and level.surrogate)
+            for row, level in zip(run.states, run.levels, strict=True)
+        )
         and all((s.coefficients.shape, s.random.shape) == ((size,), (8,)) for s in states)
         and all(
             np.shape(own[name]) == shape

@@ -12,7 +12,7 @@ from staqr.model.expression import columns_in, display_name
 from staqr.model.extras import Extras
 from staqr.model.formula import Formula, read_formula
 from staqr.model.frame import Recipe, describe_missing, select
-from staqr.model.identifiability import require_identified
+from staqr.model.identifiability import completed, require_identified
 from staqr.model.maps import Map
 from staqr.model.matrix import one_column
 from staqr.model.model import Model
@@ -35,9 +35,11 @@ class Specification:
     weights: str | None = None
     offset: str | None = None
     censored: Sequence[Any] | None = None
+    weighting: str = "auto"
 
     def __post_init__(self) -> None:
         require_choice("missing", self.missing, ["drop", "raise"])
+        require_choice("weighting", self.weighting, ["auto", "copies", "sampling"])
         require_choice("response", self.response, ["auto", "continuous", "binary"])
         if not isinstance(self.scale, str | None) or self.scale not in (
             None,
@@ -79,19 +81,20 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     )
     qualifiers = weights, extras.offset_of(data), extras.limits_of(data)
     response = read_response(outcome, column, spec.response, *qualifiers)
+    scale = spec.scale or (1.0 if response.binary else "calibrated")
+    response = extras.reviewed(response, outcome, spec.weighting, scale == "calibrated")
 
     terms = _terms(formula, matrix_columns, spec.terms)
-    scale = spec.scale or (1.0 if response.binary else "calibrated")
     context = Context(
         unit=response.unit,
         linear=tuple(terms[0].columns) if isinstance(terms[0], Linear) else (),
         graphs={name: regions._graph for name, regions in spec.maps.items()},
         binary=response.binary,
         calibrated=scale == "calibrated",
-        weights=weights,
+        weights=response.weights,
         main_effects=_main_effects(recipe, terms),
     )
-    terms = [term.learn(frame, context) for term in terms]
+    terms = completed([term.learn(frame, context) for term in terms], frame, response)
     model = Model(
         formula=spec.formula,
         left_side=formula.response,
@@ -129,7 +132,8 @@ def _response_notes(outcome: str, response: Response, extras: Extras) -> Iterato
         low, high = ((response.sides == side).sum() for side in (-1, 1))
         yield f"Censored: {low:,} rows at the low limit and {high:,} at the high one."
     if extras.weights:
-        yield f"Weighted by {extras.weights}: the rows count as {response.count:,.6g}."
+        kind = ", as sampling weights" if response.sampling else ""
+        yield f"Weighted by {extras.weights}{kind}: the rows count as {response.count:,.6g}."
     if extras.offset:
         yield f"The predictor includes the offset {extras.offset}."
 

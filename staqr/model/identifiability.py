@@ -1,16 +1,23 @@
 """Checks, before sampling, that the data determine what the priors leave free."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import orth
 
 from staqr.errors import StaqrError, listing
+from staqr.model.model import checked
 from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.terms import Term
 
 _TOLERANCE = 1e-12  # an eigenvalue of the correlation matrix; rounding leaves about 1e-15
+_CHUNK = 8192
 _CURE = (
     "Give a proper prior, such as terms=[staqr.terms.Linear(prior_covariance=100)], "
     "lasso(...) or s(x, order=1), or remove the column."
@@ -21,17 +28,57 @@ def require_identified(
     terms: Sequence[Term], designs: Sequence[Design], response: Response
 ) -> None:
     """Refuse a model whose posterior would be improper."""
-    names, columns = _flat_columns(terms, designs)
-    _require_full_rank(names, columns)
+    names, gram = _flat_gram(terms, designs, np.arange(len(response.values)))
+    _require_full_rank(names, gram, len(response.values))
     if names and response.sides.any():
-        _require_overlap(names, columns, response.sides)
+        _require_overlap(names, _flat_columns(terms, designs), response.sides)
+
+
+def completed(terms: Sequence[Term], frame: pd.DataFrame, response: Response) -> list[Term]:
+    """Let each term free the directions that no other has."""
+    span = _Span(terms, frame, response.sides)
+    return [term.completed(partial(span.take, k)) for k, term in enumerate(terms)]
+
+
+class _Span:
+    """The effects of all columns and of all directions under a flat prior, found when needed."""
+
+    def __init__(self, terms: Sequence[Term], frame: pd.DataFrame, sides: Array) -> None:
+        self._terms, self._frame, self._sides = terms, frame, sides
+        self._taken: Any = sparse.csr_array((0, len(frame)))
+
+    def take(self, term: int, coefficients: Array) -> bool:
+        """Add an effect if it is new, and if the responses bound it on both sides."""
+        effect = self._designs[term].dot(coefficients)
+        pushes = (self._sides * np.sign(effect))[effect != 0]
+        if (pushes > 0).all() or (pushes < 0).all():
+            return False
+        basis, rest = self._basis, effect - self._basis @ (self._basis.T @ effect)
+        shared = self._taken @ basis
+        gram = (self._taken @ self._taken.T).toarray() - shared @ shared.T
+        overlap = self._taken @ rest
+        if rest @ rest - overlap @ np.linalg.solve(gram, overlap) < 1e-8 * (effect @ effect):
+            return False
+        self._taken = sparse.vstack([self._taken, sparse.csr_array(effect[None])], format="csr")
+        return True
+
+    @cached_property
+    def _designs(self) -> list[Design]:
+        return [checked(term, term.design(self._frame), len(self._frame)) for term in self._terms]
+
+    @cached_property
+    def _basis(self) -> Array:
+        pairs = zip(self._terms, self._designs, strict=True)
+        given = [design.dot(np.eye(design.size)) for term, design in pairs if term.tabulated]
+        columns = np.column_stack([_flat_columns(self._terms, self._designs), *given])
+        lengths = np.linalg.norm(columns, axis=0)
+        return np.asarray(orth(columns[:, lengths > 0] / lengths[lengths > 0]))
 
 
 def undetermined(terms: Sequence[Term], designs: Sequence[Design], rows: Array) -> list[str]:
     """Name the directions under a flat prior that some of the rows alone leave free."""
-    names, columns = _flat_columns(terms, designs)
-    chosen = columns[rows]
-    return _collinear(names, chosen.T @ chosen) if names else []
+    names, gram = _flat_gram(terms, designs, np.flatnonzero(rows))
+    return _collinear(names, gram) if names else []
 
 
 def _collinear(names: Sequence[str], gram: Array) -> list[str]:
@@ -41,28 +88,39 @@ def _collinear(names: Sequence[str], gram: Array) -> list[str]:
     return [name for name, share in zip(names, shares, strict=True) if share > 1e-4]
 
 
-def _flat_columns(terms: Sequence[Term], designs: Sequence[Design]) -> tuple[list[str], Array]:
-    """Return the names of the directions under a flat prior, and their effect on each row."""
-    names: list[str] = []
-    rows = [np.empty((0, len(designs[0].index)))]
-    for term, design in zip(terms, designs, strict=True):
-        if directions := term.flat_directions():
-            names += directions
-            effects = np.array(list(directions.values())) @ design.distinct().T
-            rows.append(effects.take(design.index, axis=1))
-    return names, np.concatenate(rows).T
+def _flat_chunks(terms: Sequence[Term], designs: Sequence[Design], rows: Array) -> Iterator[Array]:
+    """Yield the effects of the directions under a flat prior, as (row, direction)."""
+    parts = [
+        (design.index, design.distinct(), np.array(list(directions.values())).T)
+        for term, design in zip(terms, designs, strict=True)
+        if (directions := term.flat_directions())
+    ]
+    for own in np.array_split(rows, len(rows) // _CHUNK + 1):
+        effects = (matrix[index[own]] @ vectors for index, matrix, vectors in parts)
+        yield np.hstack([np.empty((len(own), 0)), *effects])
 
 
-def _require_full_rank(names: Sequence[str], columns: Array) -> None:
+def _flat_columns(terms: Sequence[Term], designs: Sequence[Design]) -> Array:
+    return np.concatenate(list(_flat_chunks(terms, designs, np.arange(len(designs[0].index)))))
+
+
+def _flat_gram(
+    terms: Sequence[Term], designs: Sequence[Design], rows: Array
+) -> tuple[list[str], Array]:
+    """Return the names of the directions under a flat prior, and their cross-products."""
+    names = [name for term in terms for name in term.flat_directions()]
+    return names, np.asarray(sum(part.T @ part for part in _flat_chunks(terms, designs, rows)))
+
+
+def _require_full_rank(names: Sequence[str], gram: Array, rows: int) -> None:
     """Refuse columns that are collinear, and name a set that is."""
-    if len(names) > len(columns):
+    if len(names) > rows:
         raise StaqrError(
-            f"There are {len(names):,} coefficients under a flat prior but only {len(columns):,} "
+            f"There are {len(names):,} coefficients under a flat prior but only {rows:,} "
             "complete rows. Use fewer columns, or put them in lasso() or ssvs()."
         )
     if not names:
         return
-    gram = columns.T @ columns
     lengths = np.sqrt(gram.diagonal())
     if not lengths.all():
         raise StaqrError(

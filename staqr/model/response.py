@@ -10,8 +10,6 @@ from staqr.errors import StaqrError, listing
 from staqr.numerics.jit import Array
 from staqr.terms.columns import codes_of, levels_of, numeric
 
-MOST_COPIES = 20_000_000
-
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -20,7 +18,7 @@ class Response:
     Where ``sides`` is 0 the variable equals ``values``; where it is 1 or -1 it is only known to lie
     above or below. So a binary response, whose two ``labels`` are kept, is a bound at zero, and a
     censored one is a bound wherever it reaches its ``limits``. A row counts as ``weights`` copies,
-    and the terms add to its ``offset``.
+    unless the weights are those of a ``sampling`` design, and the terms add to its ``offset``.
     """
 
     values: Array
@@ -30,6 +28,7 @@ class Response:
     weights: Array | None = None
     offset: Array | None = None
     limits: Array | None = None
+    sampling: bool = False
 
     @property
     def binary(self) -> bool:
@@ -51,6 +50,21 @@ class Response:
         """The shape and scale of the default inverse gamma prior of an estimated scale."""
         return (0.1, 0.1) if self.binary else (0.001, 0.001 * self.unit)
 
+    @property
+    def copies(self) -> Array | None:
+        """How many rows each one must be written out as; None if one.
+
+        Copies of an exact row add up to one row with a smaller scale. Those of a bounded row do
+        not, because each has a latent value of its own.
+        """
+        if self.weights is None or self.sampling or not self.sides.any():
+            return None
+        return np.where(self.sides == 0, 1.0, self.weights)
+
+    def less_offset(self) -> Array:
+        """Return the part of the values that the terms explain."""
+        return self.values if self.offset is None else self.values - self.offset
+
     def weighted(self, values: Array) -> Array:
         """Multiply each row's value by its weight."""
         return values if self.weights is None else values * self.weights
@@ -60,24 +74,19 @@ class Response:
 
         A code such as 999999 does not move a quantile, but it would wreck least squares.
         """
-        own = self.values if self.offset is None else self.values - self.offset
+        own = self.less_offset()
         low, high = np.quantile(own, 0.02, method="higher"), np.quantile(own, 0.98, method="lower")
         margin = 3 * max(high - low, self.unit)
         pulled = np.clip(own, low - margin, high + margin)
         return np.asarray(pulled if self.offset is None else pulled + self.offset)
 
     def for_sampling(self) -> tuple["Response", Array | None]:
-        """Subtract the offset, and write out the copies of bounded rows; say which rows those are.
-
-        Copies of an exact row add up to one row with a smaller scale. Those of a bounded row do
-        not, because each has a latent value of its own.
-        """
-        values = self.values if self.offset is None else self.values - self.offset
-        if self.weights is None or not self.sides.any():
+        """Subtract the offset, and write out the copies of bounded rows; say which rows those are."""
+        values, copies = self.less_offset(), self.copies
+        if copies is None:
             return replace(self, values=values, offset=None, limits=None), None
-        copies = np.where(self.sides == 0, 1, self.weights).astype(np.int64)
-        rows = np.repeat(np.arange(len(values)), copies)
-        weights = (self.weights / copies)[rows]
+        rows = np.repeat(np.arange(len(values)), copies.astype(np.int64))
+        weights = self.weighted(1 / copies)[rows]
         return Response(values[rows], self.sides[rows], self.unit, self.labels, weights), rows
 
 
@@ -112,13 +121,6 @@ def read_response(
         unit = robust_spread(values if offset is None else values - offset, weights)
         if not unit:
             raise StaqrError(f"The response {name} is its offset plus a constant: nothing to fit.")
-    if weights is not None and sides.any():
-        bounded = weights[sides != 0]
-        if (bounded % 1).any() or bounded.sum() > MOST_COPIES:
-            raise StaqrError(
-                "The weights of binary or censored rows count copies, so they must be whole "
-                f"numbers that add up to at most {MOST_COPIES:,}. Scale and round them."
-            )
     return Response(values, sides.astype(np.int8), unit, labels, weights, offset, limits)
 
 

@@ -16,6 +16,7 @@ from staqr.errors import StaqrError, warn
 from staqr.numerics import cholmod
 from staqr.numerics.jit import Array
 from staqr.numerics.simplicial import Simplicial, fill_reducing_order
+from staqr.numerics.triangle import Triangle
 
 _SMALL_HEAD = 64  # columns that need neither an ordering nor a library
 _CHOLMOD_FROM = 3e8  # multiplications; see benchmarks/kernels.py
@@ -40,6 +41,9 @@ class SparseFactor(Factor, Protocol):
 
     def forward_columns(self, matrix: Array) -> None:
         """Replace ``matrix`` with ``L^-1 matrix``."""
+
+    def triangle(self) -> Triangle:
+        """Return the entries of ``L``, which hold until the next factorisation."""
 
 
 class SparseStructure(Protocol):
@@ -102,7 +106,7 @@ class Layout:
     def factor(self, values: Array) -> Factor:
         """Create a factor that reads ``values`` and may overwrite them."""
         head = self.head.factor(values[: len(self.head.rows)])
-        return _Bordered(head, self.border_of(values)) if self.border else head
+        return Bordered(head, self.border_of(values)) if self.border else head
 
 
 def _analyse_head(pattern: Any, back_end: str) -> tuple[Array, SparseStructure]:
@@ -122,7 +126,7 @@ def _analyse_head(pattern: Any, back_end: str) -> tuple[Array, SparseStructure]:
     return rank, built_in
 
 
-class _Bordered:
+class Bordered:
     """``L = [[H, 0], [C', T]]``: ``H`` is the head's factor and ``T`` that of what remains."""
 
     def __init__(self, head: SparseFactor, border: Array) -> None:

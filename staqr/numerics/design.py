@@ -9,7 +9,7 @@ from scipy import sparse
 from staqr.numerics.jit import Array, kernel
 
 _CHUNK = 512  # rows at a time, so that repeated passes over them stay in the first-level cache
-_WIDE = 24  # dense columns from which BLAS forms the cross-products faster than the kernel
+WIDE = 24  # dense columns from which BLAS forms the cross-products faster than the kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class Design:
         size, rows = values.shape
         index = np.arange(rows, dtype=np.uint32)
         # A few dummies have few distinct rows; the first rows tell whether looking will pay.
-        if rows >= 256 and size <= _WIDE and np.unique(values[:, :256], axis=1).shape[1] <= 64:
+        if rows >= 256 and size <= WIDE and np.unique(values[:, :256], axis=1).shape[1] <= 64:
             codes = np.zeros(rows, dtype=np.int64)
             for column in values:
                 levels, within = np.unique(column, return_inverse=True)
@@ -128,7 +128,7 @@ class Products:
         self.layout = (design.values, columns, design.starts, design.index)
         self._positions = positions
         self.sums = np.empty((2, design.values.shape[1]))
-        self.wide = design.is_dense and design.width > _WIDE
+        self.wide = design.is_dense and design.width > WIDE
         self._lower = np.tril_indices(design.width if self.wide else 0)
 
     def accumulate(

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -62,8 +63,12 @@ def allocating_kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call, without the cost of a Python entry point."""
-    return cast(Function, numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS))
+    """Compile a function that only kernels call, without the cost of a Python entry point.
+
+    A plain ``njit`` function would be compiled anew for every constant that it is called with.
+    """
+    options = {name: value for name, value in _OPTIONS.items() if name != "no_cfunc_wrapper"}
+    return cast(Function, register_jitable(_nrt=False, **options)(function))
 
 
 @cache

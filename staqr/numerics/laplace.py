@@ -1,7 +1,7 @@
 """The asymmetric Laplace working likelihood and its latent variables.
 
 Row i has density proportional to ``exp(-rho(r_i) / sigma_i)`` in its residual ``r_i``, with
-``rho`` the check loss and ``1 / sigma_i = rates[i] / scale``.
+``rho`` the check loss at the level ``taus[i]`` and ``1 / sigma_i = rates[i] / scale``.
 """
 
 import math
@@ -13,11 +13,11 @@ from staqr.numerics.variates import fill_normal, fill_uniform, uniform
 
 
 @kernel
-def total_loss(residual: Array, rates: Array, tau: float) -> float:
+def total_loss(residual: Array, rates: Array, taus: Array) -> float:
     """Sum ``rates * rho(residual)``."""
     total = 0.0
     for i in range(residual.size):
-        total += rates[i] * (0.5 * abs(residual[i]) + (tau - 0.5) * residual[i])
+        total += rates[i] * (0.5 * abs(residual[i]) + (taus[i] - 0.5) * residual[i])
     return total
 
 
@@ -27,7 +27,7 @@ def draw_weights(
     residual: Array,
     rates: Array,
     scale: float,
-    tau: float,
+    taus: Array,
     weights: Array,
     shift: Array,
 ) -> None:
@@ -47,7 +47,7 @@ def draw_weights(
         b = a + q + math.sqrt(q * (q + 2.0 * a))
         w = b if shift[i] * (b + a) <= b else a * a / b
         weights[i] = 0.5 / (sigma * w)
-        shift[i] = (1.0 - 2.0 * tau) * w
+        shift[i] = (1.0 - 2.0 * taus[i]) * w
 
 
 @kernel
@@ -56,7 +56,7 @@ def impute(
     sides: Array,
     rates: Array,
     scale: float,
-    tau: float,
+    taus: Array,
     excess: Array,
     residual: Array,
 ) -> None:
@@ -70,7 +70,7 @@ def impute(
         if sides[i] == 0:
             continue
         # A bound from above is the mirror image of one from below.
-        level = tau if sides[i] > 0 else 1.0 - tau
+        level = taus[i] if sides[i] > 0 else 1.0 - taus[i]
         sigma = sides[i] * scale / rates[i]
         at_bound = residual[i] - excess[i]
         bound, drawn = at_bound / sigma, -math.log(uniform(stream)) / level

@@ -106,12 +106,12 @@ def _add_rows(rows: Rows, count: int, amounts: Array, sums: Array, out: Array) -
 
 
 @kernel
-def linearise(rows: Rows, reference: Reference, tau: float, amounts: Array, sums: Array) -> None:
+def linearise(rows: Rows, reference: Reference, taus: Array, amounts: Array, sums: Array) -> None:
     """Fill in the reference's ``slope`` from its residuals."""
     residual, rates, _, _, slope = reference
     loss = 0.0
     for i in range(residual.size):
-        amounts[i] = rates[i] * (tau - 1.0 if residual[i] < 0.0 else tau)
+        amounts[i] = rates[i] * (taus[i] - 1.0 if residual[i] < 0.0 else taus[i])
         loss += amounts[i] * residual[i]
     for j in range(slope.size):
         slope[j] = 0.0

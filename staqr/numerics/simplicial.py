@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from staqr.numerics.jit import Array, kernel
+from staqr.numerics.triangle import Triangle, forward_columns
 
 
 def fill_reducing_order(pattern: Any) -> Array:
@@ -92,10 +93,13 @@ class SimplicialFactor:
         forward(*self._columns, vectors)
 
     def forward_columns(self, matrix: Array) -> None:
-        _forward_columns(*self._columns, matrix)
+        forward_columns(*self._columns, matrix)
 
     def backward(self, vector: Array) -> None:
         backward(*self._columns, vector)
+
+    def triangle(self) -> Triangle:
+        return Triangle(*self._columns)
 
 
 @kernel
@@ -163,18 +167,6 @@ def forward(starts: Array, rows: Array, values: Array, vectors: Array) -> None:
             vectors[v, j] = solved
             for p in range(first + np.uint64(1), np.uint64(starts[j + 1])):
                 vectors[v, rows[p]] -= values[p] * solved
-
-
-@kernel
-def _forward_columns(starts: Array, rows: Array, values: Array, matrix: Array) -> None:
-    for j in range(starts.size - 1):
-        inverse = values[starts[j]]
-        for c in range(matrix.shape[1]):
-            matrix[j, c] *= inverse
-        for p in range(starts[j] + 1, starts[j + 1]):
-            row, entry = rows[p], values[p]
-            for c in range(matrix.shape[1]):
-                matrix[row, c] -= entry * matrix[j, c]
 
 
 @kernel

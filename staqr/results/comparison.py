@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, require_choice, warn
+from staqr.model.response import Response
+from staqr.numerics.jit import Array
+from staqr.results.criteria import LeftOut
 from staqr.results.fit import Fit
 
 
 def compare(
-    fits: Mapping[str, Fit] | Sequence[Fit], criterion: Literal["dic", "loo"] = "dic"
+    fits: Mapping[str, Fit] | Sequence[Fit], criterion: Literal["auto", "dic", "loo"] = "auto"
 ) -> pd.DataFrame:
     """Rank fits of the same response at each level that they share.
 
@@ -20,37 +23,87 @@ def compare(
     fits
         Fits by name, or a list, in which case they go by their formulas.
     criterion
-        ``"dic"``, or ``"loo"`` for the leave-one-out check loss, which suits any kind of scale.
-        Without a loss, as for a binary response, that ranks by ``elpd_loo``.
+        ``"loo"`` is the leave-one-out check loss, which suits any kind of scale; a binary response
+        has none and is ranked by ``elpd_loo``. ``"dic"`` reads the working likelihood as a density,
+        so it holds only if all fits have an estimated scale or the same fixed one. ``"auto"`` takes
+        DIC then, and else the loss.
 
     Returns
     -------
     DataFrame
-        Indexed by ``(tau, model)``, best first, with the columns of ``Fit.dic`` or ``Fit.loo``
-        and the ``delta`` from the best.
+        Indexed by ``(tau, model)``, best first, with the ``delta`` from the best. The columns of
+        ``Fit.dic`` are there unless ``"loo"`` was asked for. A ranking by leaving out has those of
+        ``Fit.loo``, and the standard error ``delta_se`` of each difference.
     """
-    require_choice("criterion", criterion, ["dic", "loo"])
+    require_choice("criterion", criterion, ["auto", "dic", "loo"])
+    named = _comparable(fits)
+    shared = sorted(set.intersection(*(set(fit.tau) for fit in named.values())))
+    if not shared:
+        raise StaqrError("The fits have no level in common.")
+    scales = {fit._model.scale for fit in named.values()}
+    if criterion == "dic" and len(scales) > 1:
+        warn("These fits have different kinds of scale, which DIC depends on. Use criterion='loo'.")
+    elif criterion == "dic" and "calibrated" in scales:
+        warn(
+            "DIC is not valid under the calibrated scale, which each fit sets. Use criterion='loo'."
+        )
+
+    tables = {name: fit.dic() if criterion != "loo" else None for name, fit in named.items()}
+    if criterion == "dic" or (
+        criterion == "auto" and len(scales) == 1 and "calibrated" not in scales
+    ):
+        table = pd.concat(tables, names=["model"]).swaplevel().loc[shared]
+        table["delta"] = table["dic"] - table["dic"].groupby("tau").transform("min")
+        return table.sort_values(["tau", "delta"])
+    found = {name: LeftOut.of(fit._model, fit._run) for name, fit in named.items()}
+    gaps = _gaps(list(found.values()), shared)
+    parts = {
+        name: pd.concat([tables[name], own.table()], axis=1)
+        .loc[shared]
+        .assign(delta=d, delta_se=se)
+        for (name, own), d, se in zip(found.items(), *gaps, strict=True)
+    }
+    return pd.concat(parts, names=["model"]).swaplevel().sort_values(["tau", "delta"])
+
+
+def _comparable(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
     listed = list(fits.values() if isinstance(fits, Mapping) else np.ravel(np.array(fits, object)))
     if len(listed) < 2 or not all(isinstance(fit, Fit) for fit in listed):
         raise StaqrError("compare takes a dict or a list of at least two fits.")
     names = list(fits) if isinstance(fits, Mapping) else [fit._model.formula for fit in listed]
     if len(set(names)) < len(names):
         raise StaqrError("Some fits have the same formula. Pass a dict that names them.")
-    first = listed[0]._model.response.observed
+    first: Response = listed[0]._model.response
     for name, fit in zip(names, listed, strict=True):
-        if not np.array_equal(fit._model.response.observed, first):
+        own, ones = fit._model.response, np.ones(len(first.values))
+        if not np.array_equal(own.observed, first.observed):
             raise StaqrError(
                 f"{name!r} and {names[0]!r} were fitted to different responses or rows. Drop "
                 "incomplete rows before fitting, so that every model sees the same ones."
             )
-    shared = sorted(set.intersection(*(set(fit.tau) for fit in listed)))
-    if not shared:
-        raise StaqrError("The fits have no level in common.")
-    if criterion == "dic" and len({fit._model.scale for fit in listed}) > 1:
-        warn("These fits have different kinds of scale, which DIC depends on. Use criterion='loo'.")
-    tables = [(fit.dic() if criterion == "dic" else fit.loo()).loc[shared] for fit in listed]
-    table = pd.concat(tables, keys=names, names=["model"]).swaplevel()
-    score = table["dic"] if criterion == "dic" else table.get("loss", -table["elpd_loo"])
-    return table.assign(delta=score - score.groupby("tau").transform("min")).sort_values(
-        ["tau", "delta"]
+        alike = np.allclose(own.weighted(ones), first.weighted(ones))
+        if not (alike and np.array_equal(own.sides, first.sides)):
+            warn(
+                f"{name!r} and {names[0]!r} differ in weights or censoring, so no criterion holds."
+            )
+    return dict(zip(names, listed, strict=True))
+
+
+def _gaps(found: Sequence[LeftOut], taus: Sequence[float]) -> tuple[Array, Array]:
+    """Return each fit's distance from the best and its standard error, as (fit, tau)."""
+    response = found[0].response
+    weights = response.weighted(np.ones(len(response.values)))[:, None]
+    # A mean loss, or else the sum of negative log densities, as a weighted mean over the rows.
+    scores = np.array(
+        [
+            (-own.elpd / weights * response.count if response.binary else own.losses())[
+                :, own.taus.get_indexer(taus)
+            ]
+            for own in found
+        ]
     )
+    best = (scores * weights).sum(axis=1).argmin(axis=0)
+    gaps = scores - scores[best, :, np.arange(len(taus))].T
+    means = (gaps * weights).sum(axis=1) / response.count
+    squares = (gaps - means[:, None]) ** 2 * weights ** (2 if response.sampling else 1)
+    return means, np.sqrt(squares.sum(axis=1)) / response.count

@@ -1,16 +1,23 @@
-"""How well a model fits, by the working likelihood."""
+"""How well a model fits: by the working likelihood, and by the check loss of left-out rows."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from staqr.errors import StaqrError, warn
 from staqr.model.model import Model
+from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import check_loss, log_survival
+from staqr.numerics.tilted import log_masses
 from staqr.results.predictor import Predictor
+from staqr.sampler.level import Level
 from staqr.sampler.run import Run
 
 _RELIABLE_K = 0.7
+_RELIABLE_WIDENING = 100.0  # of a fit's variance without its row, which then all but determines it
 
 
 def scale_draws(run: Run) -> Array:
@@ -20,13 +27,13 @@ def scale_draws(run: Run) -> Array:
 
 def log_likelihood(model: Model, run: Run, rows: slice, predictor: Array, scale: Array) -> Array:
     """Evaluate some rows' working likelihood at a predictor of shape (row, tau, draw)."""
-    tau = np.array([level.asymmetry for level in run.levels])[:, None]
+    tau = np.column_stack([level.asymmetries[rows] for level in run.levels])[..., None]
     rates = np.column_stack([level.rates[rows] for level in run.levels])[..., None] / scale
     standard = (model.response.values[rows, None, None] - predictor) * rates
     result = np.log(tau * (1 - tau) * rates) - check_loss(standard, tau)
-    sides = model.response.sides[rows]
-    result[sides > 0] = log_survival(standard[sides > 0], tau)
-    result[sides < 0] = log_survival(-standard[sides < 0], 1 - tau)
+    above, below = model.response.sides[rows] > 0, model.response.sides[rows] < 0
+    result[above] = log_survival(standard[above], tau[above])
+    result[below] = log_survival(-standard[below], 1 - tau[below])
     weights = model.response.weights
     return np.asarray(result if weights is None else result * weights[rows, None, None])
 
@@ -43,10 +50,56 @@ def dic(model: Model, run: Run) -> pd.DataFrame:
     return pd.DataFrame(columns, index=run.taus)
 
 
-def loo(model: Model, run: Run) -> pd.DataFrame:
-    """Estimate leave-one-out performance with ArviZ's Pareto-smoothed importance sampling."""
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """What each row gets from the fit without it, as (row, tau).
+
+    That is its log predictive density ``elpd`` and its quantile's ``residual``. ``within`` is the
+    same density from the whole fit.
+    """
+
+    response: Response
+    taus: pd.Index
+    elpd: Array
+    within: Array
+    residual: Array
+    unreliable: Array
+
+    @classmethod
+    def of(cls, model: Model, run: Run) -> "LeftOut":
+        """Read the cavities where the fit has them, and else reweigh its draws."""
+        if run.levels[0].surrogate is None:
+            parts, cause = _by_importance(model, run), f"have a Pareto k above {_RELIABLE_K}"
+        else:
+            parts = np.stack([_by_cavities(model.response, level) for level in run.levels], axis=-1)
+            cause = "all but determine their own fit"
+        if worst := int(parts[3].sum(axis=0).max()):
+            warn(
+                f"{worst:,} of {len(model.data):,} rows {cause}, so their leave-one-out estimates "
+                "are unreliable. Use staqr.cross_validate."
+            )
+        return cls(model.response, run.taus, *parts)
+
+    def losses(self) -> Array:
+        """Return the check losses. Under censoring the quantile is moved inside the limits."""
+        residual, values = self.residual, self.response.values[:, None]
+        if self.response.limits is not None:
+            residual = values - np.clip(values - residual, *self.response.limits[..., None])
+        return check_loss(residual, self.taus.to_numpy())
+
+    def table(self) -> pd.DataFrame:
+        """Sum over the rows."""
+        table = pd.DataFrame({"elpd_loo": self.elpd.sum(axis=0)}, self.taus)
+        table["se"] = self.elpd.std(axis=0) * len(self.elpd) ** 0.5
+        table["p_loo"] = (self.within - self.elpd).sum(axis=0)
+        if not self.response.binary:
+            table["loss"] = np.average(self.losses(), 0, self.response.weights)
+        return table.assign(unreliable=self.unreliable.sum(axis=0).astype(np.int64))
+
+
+def _by_importance(model: Model, run: Run) -> Array:
+    """Use ArviZ's Pareto-smoothed importance sampling."""
     from arviz_stats.base import array_stats
-    from scipy.special import logsumexp
 
     scale = scale_draws(run)
     if scale.shape[1] < 100:
@@ -63,21 +116,29 @@ def loo(model: Model, run: Run) -> pd.DataFrame:
             weights[~tied], shapes[rows][~tied] = array_stats.psislw(values[~tied])
         left_out[rows] = logsumexp(values + weights, axis=2)
         predicted[rows] = (np.exp(weights) * draws).sum(axis=2)
-    table = pd.DataFrame(index=run.taus)
-    table["elpd_loo"], table["se"] = (
-        left_out.sum(axis=0),
-        left_out.std(axis=0) * len(left_out) ** 0.5,
+    residual = model.response.values[:, None] - predicted
+    return np.stack([left_out, within, residual, shapes > _RELIABLE_K])
+
+
+def _by_cavities(response: Response, level: Level) -> Array:
+    found = level.surrogate
+    assert found is not None
+    widening = 1 + found.variance * found.weights
+    residual = found.left_out - found.variance * found.slopes
+    densities = [
+        _log_predictive(response, level, found.left_out, found.variance),
+        _log_predictive(response, level, residual, found.variance / widening),
+    ]
+    return np.stack([*densities, found.left_out, widening > _RELIABLE_WIDENING])
+
+
+def _log_predictive(response: Response, level: Level, residual: Array, variance: Array) -> Array:
+    """Average each row's likelihood over a normal predictor."""
+    assert level.scale is not None
+    weights, taus = response.weighted(np.ones(len(residual))), level.asymmetries
+    exact, masses = response.sides == 0, np.empty(len(residual))
+    rates = np.where(exact, weights, 1.0) / level.scale
+    log_masses(residual, variance, taus, rates, response.sides, masses)
+    return np.where(
+        exact, masses + weights * np.log(taus * (1 - taus) / level.scale), weights * masses
     )
-    table["p_loo"] = (within - left_out).sum(axis=0)
-    if not model.response.sides.any():
-        residuals = model.response.values[:, None] - predicted
-        table["loss"] = np.average(
-            check_loss(residuals, run.taus.to_numpy()), 0, model.response.weights
-        )
-    table["unreliable"] = (shapes > _RELIABLE_K).sum(axis=0)
-    if worst := table["unreliable"].max():
-        warn(
-            f"{worst:,} of {len(left_out):,} rows have a Pareto k above {_RELIABLE_K}, so "
-            "their leave-one-out estimates are unreliable. Use staqr.cross_validate."
-        )
-    return table

@@ -4,9 +4,11 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
+import numpy as np
 import pandas as pd
 
 from staqr.errors import ConvergenceWarning, StaqrError, require_integer, warn
+from staqr.inference.joint import extend
 from staqr.io import store
 from staqr.io.archive import replacing
 from staqr.model.model import Model
@@ -24,7 +26,7 @@ from staqr.results.summary import (
     summary_table,
     with_normal_interval,
 )
-from staqr.sampler.driver import Resources, extend
+from staqr.sampler.driver import Resources
 from staqr.sampler.run import Run
 
 if TYPE_CHECKING:
@@ -50,6 +52,11 @@ class Fit(Plotting):
     def tau(self) -> tuple[float, ...]:
         """The fitted levels, in increasing order."""
         return tuple(level.tau for level in self._run.levels)
+
+    @property
+    def methods(self) -> pd.Series:
+        """How each level was fitted: ``"ep"`` or ``"mcmc"``."""
+        return self._run.methods
 
     @property
     def posterior(self) -> "xarray.Dataset":
@@ -139,12 +146,19 @@ class Fit(Plotting):
         groups: Groups = "fitted",
         rearrange: bool = True,
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return lower and upper bounds of each fitted quantile, laid out like ``predict``."""
+        """Return lower and upper bounds of each fitted quantile, laid out like ``predict``.
+
+        Each level keeps its own band, so bands may cross. With ``rearrange``, a band is stretched
+        where that is needed for it to hold the sorted prediction.
+        """
         rows = Rows.of(self._model, data, groups)
-        lower, upper = (
-            self._predictor(rows, groups).bounds(level) if len(rows.frame) else (None, None)
-        )
-        return rows.table(lower, self._run, rearrange), rows.table(upper, self._run, rearrange)
+        lower = upper = None
+        if len(rows.frame):
+            lower, upper = (predictor := self._predictor(rows, groups)).bounds(level)
+            if rearrange and (moved := np.sort(mean := predictor.mean(), axis=1) != mean).any():
+                ordered = np.where(moved, np.sort(mean, axis=1), np.nan)
+                lower, upper = np.fmin(lower, ordered), np.fmax(upper, ordered)
+        return rows.table(lower, self._run, False), rows.table(upper, self._run, False)
 
     def predict_proba(
         self, data: pd.DataFrame | None = None, *, groups: Groups = "fitted"
@@ -199,12 +213,14 @@ class Fit(Plotting):
         return criteria.dic(self._model, self._run)
 
     def loo(self) -> pd.DataFrame:
-        """Return PSIS leave-one-out estimates for each level.
+        """Return leave-one-out estimates for each level, without refitting.
 
-        ``elpd_loo``, its ``se`` and ``p_loo`` are of the working likelihood; ``loss`` is the mean
-        check loss; ``unreliable`` counts the rows whose Pareto k is above 0.7.
+        ``loss`` is the mean check loss. ``elpd_loo``, its ``se`` and ``p_loo`` are of the working
+        likelihood, so they compare only fits whose scale is not calibrated. A calibrated fit has
+        these from the cavities of expectation propagation, and others from Pareto-smoothed
+        importance sampling. ``unreliable`` counts the rows for which that fails.
         """
-        return criteria.loo(self._model, self._run)
+        return criteria.LeftOut.of(self._model, self._run).table()
 
     def check_loss(self, data: pd.DataFrame | None = None) -> pd.Series:
         """Return the mean check loss at each level, over the complete rows of ``data``."""
@@ -233,11 +249,10 @@ class Fit(Plotting):
         )
 
     def extend(self, draws: int) -> Self:
-        """Continue every chain for this many more draws, and return this same fit."""
+        """Add this many draws to every chain, and return this same fit."""
         count = require_integer("draws", draws, 1)
         self._run = extend(self._model, self._run, count, self._resources)
-        self._review()
-        return self
+        return self._reviewed()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the data that it uses, to one netCDF file that ArviZ can open."""
@@ -254,11 +269,12 @@ class Fit(Plotting):
     def _predictor(self, rows: Rows, groups: Groups) -> Predictor:
         return Predictor.of(self._model, self._run, rows.frame, groups)
 
-    def _review(self) -> None:
+    def _reviewed(self) -> Self:
         if problem := convergence_problem(self._model, self._run):
             warn(problem, ConvergenceWarning)
         for text in concerns(self._model, self._run):
             warn(text)
+        return self
 
 
 def load(path: str | os.PathLike[str], terms: Sequence[type] = ()) -> Fit:

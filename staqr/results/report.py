@@ -69,18 +69,20 @@ def _model(fit: "Fit") -> Iterator[str]:
     rows = facts(fit._model, fit._run) | {"Levels": ", ".join(map(str, fit.tau))}
     cells = (f"<tr><th>{name}</th><td>{_text(text)}</td></tr>" for name, text in rows.items())
     yield f'<table class="facts">{"".join(cells)}</table>'
-    yield from (f"<p>{_text(note)}</p>" for note in fit._model.notes)
+    yield from (f"<p>{_text(note)}</p>" for note in (*fit._model.notes, *fit._run.notes))
 
 
 def _convergence(fit: "Fit") -> Iterator[str]:
     kind = ' class="warning"' if convergence_problem(fit._model, fit._run) else ""
     yield f"<p{kind}>{_text(convergence_line(fit._model, fit._run))}</p>"
-    yield from (f'<p class="warning">{_text(t)}</p>' for t in concerns(fit._model, fit._run))
+    for text in (*fit._run.cautions, *concerns(fit._model, fit._run)):
+        yield f'<p class="warning">{_text(text)}</p>'
 
 
 def _traces(fit: "Fit") -> Iterator[str]:
     yield from _convergence(fit)
-    if slowest := list(fit.summary()["ess"].groupby("parameter").min().sort_values().index[:2]):
+    slowest = list(fit.summary()["ess"].groupby("parameter").min().sort_values().index[:2])
+    if slowest and fit._run.chained:
         plot = fit.plot_trace(slowest, tau=figures.outer_levels(fit._run))
         yield _image(plot, "Chains of the parameters that mix most slowly")
 

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from staqr.calibration.clusters import cluster_of_groups, clustered_variances
 from staqr.errors import StaqrError, warn
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.propagation.system import System
 from staqr.results.criteria import log_likelihood, scale_draws
 from staqr.results.predictor import Predictor
 from staqr.sampler.run import Run
+from staqr.terms.contract import GroupTerm
 
 _BATCHES = 8
 
@@ -28,57 +31,112 @@ def adjusted_errors(model: Model, run: Run) -> Array:
 
     The covariance is ``tau (1 - tau) / sigma^2 * S X'X S``, with ``S`` the posterior covariance.
     A row of ``X S`` is the covariance of its predictor with the coefficients, and in that form the
-    formula extends to other terms and to a scale for each row.
+    formula extends to other terms and to a scale for each row. Groups vary between samples too, so
+    their priors add a part. Calibrated draws have such a covariance already.
     """
-    if model.response.sides.any():
+    draws, response = coefficient_draws(model, run), model.response
+    if run.levels[0].sandwich is not None:
+        return np.asarray(draws.std(axis=0, ddof=int(len(draws) > 1)))
+    if response.sides.any():
         raise StaqrError("Adjusted intervals need a continuous response that is not censored.")
-    predictor, draws = Predictor.of(model, run, model.frame), coefficient_draws(model, run)
-    draws = (draws - draws.mean(axis=0)) / max(len(draws) - 1, 1)
-    errors = np.empty(draws.shape[1:])
+    predictor = Predictor.of(model, run, model.frame)
+    centred = (draws - draws.mean(axis=0)) / max(len(draws) - 1, 1)
+    variances = np.empty(draws.shape[1:])
     for k, level in enumerate(run.levels):
         influence = sum(
-            design.dot(part[:, :, k].reshape(len(draws), -1).T @ draws[:, k])
+            design.dot(part[:, :, k].reshape(len(draws), -1).T @ centred[:, k])
             for design, part in zip(predictor.designs, predictor.draws, strict=True)
         )
-        rates = level.rates / run.draws["scale"][:, :, k].mean()
-        errors[k] = np.sqrt(
-            level.asymmetry
-            * (1 - level.asymmetry)
-            * (model.response.weighted(rates**2) @ np.square(influence))
+        rates, taus = level.rates / run.draws["scale"][:, :, k].mean(), level.asymmetries
+        meat = response.weighted(taus * (1 - taus) * rates**2)
+        variances[k] = (response.weighted(meat) if response.sampling else meat) @ np.square(
+            influence
         )
-    return errors
+    for deviations in _deviations(model, run).values():
+        variances += _summed_squares(
+            _on_groups(deviations, draws)[0].reshape(-1, _BATCHES, *variances.shape)
+        )
+    return _roots(variances)
 
 
 def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
-    """Return the infinitesimal jackknife's errors (Ji, Lee and Rabe-Hesketh) as (tau, coefficient).
+    """Return cluster-robust errors as (tau, coefficient).
 
-    A cluster's influence is the posterior covariance of its log likelihood with the coefficients.
-    Squaring an estimate of it would add its Monte Carlo variance, which over thousands of clusters
-    is not small. So each square is a product of estimates from different batches of draws.
+    Unless the fit has a sandwich, they are the infinitesimal jackknife's (Ji, Lee and
+    Rabe-Hesketh): a cluster's influence is the posterior covariance of its log likelihood with the
+    coefficients, and of the log prior of the groups within it.
     """
-    codes, draws, scale = (
-        _cluster_codes(model, cluster),
-        coefficient_draws(model, run),
-        scale_draws(run),
-    )
-    count, size = codes.max() + 1, len(draws) // _BATCHES
-    if count < 2 or size < 10:
-        raise StaqrError(f"This needs at least two clusters and {10 * _BATCHES} draws.")
-    batches = (draws - draws.mean(axis=0))[: size * _BATCHES].reshape(
-        _BATCHES, size, *draws.shape[1:]
-    )
-    influence = np.zeros((count, _BATCHES, *draws.shape[1:]))
+    codes, draws = _cluster_codes(model, cluster), coefficient_draws(model, run)
+    count, deviations = codes.max() + 1, _deviations(model, run)
+    if count < 2:
+        raise StaqrError("Cluster-robust intervals need at least two clusters.")
+    if run.levels[0].sandwich is not None:
+        system = System.of(model, run.schedule.cholesky)
+        by_level = [
+            {t.name: d[:, k] for t, d in deviations.items()} for k in range(len(run.levels))
+        ]
+        pairs = zip(run.levels, by_level, strict=True)
+        return np.sqrt([clustered_variances(model, system, *pair, codes) for pair in pairs])
+
+    batches, scale = _batched(draws), scale_draws(run)
+    influence, variances = np.zeros((count, _BATCHES, *draws.shape[1:])), np.zeros(draws.shape[1:])
     for rows, predictor in Predictor.of(model, run, model.frame).chunks():
-        values = log_likelihood(model, run, rows, predictor, scale)
-        values = (values - values.mean(axis=2, keepdims=True))[..., : size * _BATCHES]
-        values = values.reshape(*values.shape[:2], _BATCHES, size)
-        products = values.transpose(2, 1, 0, 3) @ batches.transpose(0, 2, 1, 3) / size
-        np.add.at(influence, codes[rows], products.transpose(2, 0, 1, 3))
+        values = _batched(log_likelihood(model, run, rows, predictor, scale).transpose(2, 1, 0))
+        np.add.at(influence, codes[rows], _covariances(values, batches))
+    for term, own in deviations.items():
+        covariances, means = _on_groups(own, draws)
+        if (clusters := cluster_of_groups(term, model, codes)) is None:
+            variances += _summed_squares(covariances.reshape(-1, *influence.shape[1:]))
+        else:
+            np.subtract.at(influence, clusters, np.einsum("gebtj,tge->gbtj", covariances, means))
     influence -= influence.mean(axis=0)
-    across = influence.sum(axis=1) ** 2 - (influence**2).sum(axis=1)
-    variances = across.sum(axis=0) / (_BATCHES * (_BATCHES - 1)) * count / (count - 1)
+    return _roots(variances + _summed_squares(influence) * count / (count - 1))
+
+
+def _deviations(model: Model, run: Run) -> dict[GroupTerm, Array]:
+    """Return each group term's draws as (draw, tau, group, effect)."""
+    shape = (run.schedule.chains * run.length, len(run.levels), -1)
+    terms = [term for term in model.terms if isinstance(term, GroupTerm)]
+    return {term: run.draws[term.name].reshape(*shape, len(term.effects)) for term in terms}
+
+
+def _on_groups(deviations: Array, draws: Array) -> tuple[Array, Array]:
+    """Standardise the groups' effects by their spread, and see how the coefficients follow them.
+
+    Returns the covariances as (group, effect, batch, tau, coefficient), and the effects' means.
+    """
+    spread = np.einsum("dtga,dtgb->tab", deviations, deviations) / deviations[:, 0, :, 0].size
+    standard = deviations @ np.linalg.cholesky(np.linalg.inv(spread))
+    covariances = _covariances(_batched(standard.reshape(*standard.shape[:2], -1)), _batched(draws))
+    return covariances.reshape(*standard.shape[2:], *covariances.shape[1:]), standard.mean(axis=0)
+
+
+def _batched(draws: Array) -> Array:
+    """Centre draws, and cut their first axis into batches."""
+    if (size := len(draws) // _BATCHES) < 10:
+        raise StaqrError(f"This needs at least {10 * _BATCHES} draws. Use fit.extend().")
+    return (draws - draws.mean(axis=0))[: size * _BATCHES].reshape(_BATCHES, size, *draws.shape[1:])
+
+
+def _covariances(values: Array, batches: Array) -> Array:
+    """From two arrays (batch, draw, tau, column) to (value, batch, tau, coefficient)."""
+    products = values.transpose(0, 2, 3, 1) @ batches.transpose(0, 2, 1, 3) / batches.shape[1]
+    return np.asarray(products.transpose(2, 0, 1, 3))
+
+
+def _summed_squares(estimates: Array) -> Array:
+    """Sum the squares of what is estimated, as (unit, batch, ...), once in each batch.
+
+    Squaring an estimate would add its Monte Carlo variance, which over thousands of units is not
+    small. So each square is a product of estimates from different batches.
+    """
+    across = estimates.sum(axis=1) ** 2 - (estimates**2).sum(axis=1)
+    return np.asarray(across.sum(axis=0) / (_BATCHES * (_BATCHES - 1)))
+
+
+def _roots(variances: Array) -> Array:
     if (variances < 0).any():
-        warn("Some cluster-robust intervals are NaN: there are too few draws. Use fit.extend().")
+        warn("Some robust intervals are NaN: there are too few draws. Use fit.extend().")
     return np.sqrt(np.where(variances < 0, np.nan, variances))
 
 

@@ -62,15 +62,23 @@ def with_normal_interval(
 
 def convergence_problem(model: Model, run: Run) -> str | None:
     """Name the parameters that have not converged, worst first; None if all have."""
-    if run.length < FEWEST_DRAWS:
+    levels = zip(run.levels, run.states, strict=True)
+    if astray := [
+        v.tau for v, states in levels if not states and v.surrogate and not v.surrogate.converged
+    ]:
+        return (
+            f"Expectation propagation did not come to rest at tau = {listing(astray)}. "
+            "Use method='auto' or 'mcmc'."
+        )
+    if run.chained and run.length < FEWEST_DRAWS:
         return f"ESS and R-hat are NaN because they need {FEWEST_DRAWS} draws a chain."
     if not any(diagnosis.failed.any() for diagnosis in run.diagnoses.values()):
         return None
     axes, failures = variable_axes(model, run), []
     for name, diagnosis in run.diagnoses.items():
-        levels, places = np.nonzero(diagnosis.failed)
+        taus, places = np.nonzero(diagnosis.failed)
         names = parameter_names(model, name, axes[name], diagnosis.positions[places])
-        for k, (level, place) in enumerate(zip(levels, places, strict=True)):
+        for k, (level, place) in enumerate(zip(taus, places, strict=True)):
             ess, rhat = diagnosis.ess[level, place], diagnosis.rhat[level, place]
             where = f"{names[k % len(names)]} at tau {run.levels[level].tau:g}"
             failures.append((ess, f"{where} (ESS {ess:.0f}, R-hat {rhat:.3f})"))
@@ -95,6 +103,8 @@ def convergence_line(model: Model, run: Run) -> str:
     """Say in one sentence whether the chains converged."""
     if problem := convergence_problem(model, run):
         return f"Not converged: {problem}"
+    if not run.chained:
+        return "Converged: the draws are independent."
     ess = min(diagnosis.ess.min() for diagnosis in run.diagnoses.values())
     rhat = max(diagnosis.rhat.max() for diagnosis in run.diagnoses.values())
     return f"Converged: smallest ESS {ess:,.0f}, largest R-hat {rhat:.3f}."
@@ -103,15 +113,22 @@ def convergence_line(model: Model, run: Run) -> str:
 def facts(model: Model, run: Run) -> dict[str, str]:
     """Describe the model and the run."""
     schedule, names = run.schedule, {"calibrated": "calibrated", "estimate": "estimated"}
-    thins = run.thins[:1] if np.ptp(run.thins) == 0 else run.thins
-    thinned = f", thinned by {'/'.join(map(str, thins))}" if thins.max() > 1 else ""
+    draws, by_method = f"{schedule.chains * run.length:,} independent", []
+    if run.chained:
+        thins, warmup = run.thins[run.chained], run.warmups[run.chained].min()
+        thins = thins[:1] if np.ptp(thins) == 0 else thins
+        draws = f"{counted(schedule.chains, 'chain')} of {run.length:,} after {warmup:,} sweeps of warm-up"
+        draws += f", thinned by {'/'.join(map(str, thins))}" if thins.max() > 1 else ""
+    for method, own in run.methods.groupby(run.methods):
+        where = f" at tau {listing(own.index, 20)}" if len(own) < len(run.levels) else ""
+        by_method.append({"ep": "expectation propagation (EP)", "mcmc": "MCMC"}[method] + where)
     return {
         "Formula": model.formula,
         "Rows": f"{len(model.data):,}",
         "Terms": ", ".join(f"{t.name} [{run.draws[t.name].shape[3]:,}]" for t in model.terms),
         "Scale": names.get(str(model.scale)) or f"fixed at {model.scale:g}",
-        "Draws": f"{counted(schedule.chains, 'chain')} of {run.length:,} after "
-        f"{run.warmups.min():,} sweeps of warm-up{thinned}, seed {schedule.seed}",
+        "Method": "; ".join(by_method),
+        "Draws": f"{draws}, seed {schedule.seed}",
     }
 
 
@@ -126,7 +143,13 @@ def describe(model: Model, run: Run, table: pd.DataFrame) -> str:
     """Write the printed fit."""
     lines = ["Bayesian quantile regression"]
     lines += [f"{name + ':':<10}{text}" for name, text in facts(model, run).items()]
-    lines += [*model.notes, *concerns(model, run), convergence_line(model, run)]
+    lines += [
+        *model.notes,
+        *run.notes,
+        *run.cautions,
+        *concerns(model, run),
+        convergence_line(model, run),
+    ]
     for tau, part in table.groupby("tau"):
         rows = formatted(part.droplevel("tau").rename_axis(None))
         lines += ["", f"tau = {tau:g}", rows.to_string(max_rows=60)]

@@ -77,7 +77,7 @@ class Approximation:
 def approximate(
     stack: Stack,
     response: Response,
-    likelihood: tuple[float, Array, float | None],
+    likelihood: tuple[Array, Array, float | None],
     prior: tuple[Array, Array, Array],
 ) -> Approximation:
     """Take damped Newton steps on the check loss, smoothed less and less.

@@ -11,7 +11,7 @@ from scipy import sparse
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.sampler.grouping import group_terms, is_compact
+from staqr.sampler.grouping import SMALL, group_terms, is_compact
 from staqr.terms.contract import Term
 
 _LAPACK_FROM = 40  # columns from which LAPACK factorises a dense block faster than the kernel
@@ -107,6 +107,22 @@ def plan_whole(
     """Lay out a few coefficients in their own order, with a full precision."""
     size = sum(designs[k].size for k in chosen)
     layout = Layout.analyse(np.ones((size, size)), np.zeros(size, dtype=bool), "builtin")
+    return _lay_out(chosen, terms, designs, precisions, unit, layout)
+
+
+def plan_joint(
+    terms: Sequence[Term],
+    designs: Sequence[Design],
+    precisions: Sequence[Any],
+    unit: float,
+    cholesky: str,
+) -> Block:
+    """Lay out all terms as one block, with the dense designs last in its border."""
+    chosen = sorted(range(len(terms)), key=lambda k: designs[k].is_dense)
+    small = sum(design.size for design in designs if not design.is_dense) <= 2 * SMALL
+    dense = {k: small or is_compact(designs[k]) for k in chosen}
+    border = np.concatenate([np.full(designs[k].size, dense[k]) for k in chosen])
+    layout = Layout.analyse(_pattern(chosen, designs, precisions, dense), border, cholesky)
     return _lay_out(chosen, terms, designs, precisions, unit, layout)
 
 

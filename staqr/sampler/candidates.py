@@ -86,7 +86,7 @@ def _whole(
     mean = [np.zeros(d.size) if m is None else m for m, d in zip(means, designs, strict=True)]
     prior = sparse.block_diag(precisions).toarray(), np.concatenate(mean), block.constraints
     try:
-        found = approximate(stack, response, (level.asymmetry, level.rates, level.scale), prior)
+        found = approximate(stack, response, (level.asymmetries, level.rates, level.scale), prior)
     except np.linalg.LinAlgError:  # no curvature to follow, which leaves Gibbs as the choice
         return ()
     residual, lengths = target - stack.product(found.centre), stack.lengths(found.root)
@@ -98,7 +98,9 @@ def _whole(
     metric[: len(found.root)] = found.root @ (found.curvature + prior[0]) * (1 + 1e-6)
     slope = np.empty(stack.size + 1)
     reference = Reference(residual[order], level.rates[order], ratios[order], metric, slope)
-    linearise(rows, reference, level.asymmetry, np.empty(len(order)), np.empty(len(rows.values)))
+    linearise(
+        rows, reference, level.asymmetries[order], np.empty(len(order)), np.empty(len(rows.values))
+    )
     return (SmoothBlock(block, rows, _stored(block, found.curvature), found, reference),)
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from staqr.numerics.diagnostics import ess_and_rhat
 from staqr.numerics.jit import Array
-from staqr.sampler.advance import Draws
+from staqr.sampler.draws import RAW, Draws
 from staqr.terms.contract import Term
 
 LEAST_ESS = 400
@@ -32,10 +33,13 @@ class Diagnosis:
 
 
 def diagnose(
-    terms: Sequence[Term], draws: Draws, *, scale: bool, threads: int = 1
+    terms: Sequence[Term], draws: Draws, *, scale: bool, threads: int = 1, chained: Any = None
 ) -> dict[str, Diagnosis]:
-    """Diagnose all hyperparameters and coefficients; of a very large term, an even sample."""
-    skipped = {f"{term.name}.{name}" for term in terms for name in term.unmonitored}
+    """Diagnose all hyperparameters and coefficients; of a very large term, an even sample.
+
+    If only some levels are ``chained``, the draws of the others are independent.
+    """
+    skipped = {RAW, *(f"{term.name}.{name}" for term in terms for name in term.unmonitored)}
     sampled = {term.name for term in terms if not term.tabulated}
     diagnoses = {}
     with ThreadPoolExecutor(threads) as pool:
@@ -47,8 +51,13 @@ def diagnose(
             if name in sampled and len(positions) > _MOST_WATCHED:
                 positions = np.linspace(0, len(positions) - 1, _MOST_WATCHED).astype(np.int64)
                 flat = flat[..., positions]
-            results = np.array(list(pool.map(ess_and_rhat, np.moveaxis(flat, 2, 0))))
-            diagnoses[name] = Diagnosis(positions, results[:, 0], results[:, 1])
+            ess, rhat = np.ones((2, *flat.shape[2:]))
+            ess *= flat.shape[0] * flat.shape[1]
+            levels = np.arange(flat.shape[2]) if chained is None else chained
+            parts = (flat[:, :, k] for k in levels)
+            for k, result in zip(levels, pool.map(ess_and_rhat, parts), strict=True):
+                ess[k], rhat[k] = result
+            diagnoses[name] = Diagnosis(positions, ess, rhat)
     return diagnoses
 
 

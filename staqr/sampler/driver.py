@@ -4,15 +4,15 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from staqr.model.model import Model
 from staqr.sampler.advance import Stretch, advance, kept
-from staqr.sampler.convergence import cheapest_growth, diagnose, growth_needed
+from staqr.sampler.convergence import cheapest_growth, growth_needed
 from staqr.sampler.level import Level
 from staqr.sampler.problem import Problem
-from staqr.sampler.run import Run, Schedule
+from staqr.sampler.run import Run, Schedule, Start
 from staqr.sampler.sweep import STRIDE
 from staqr.sampler.workers import Workers, check_workers
 
@@ -50,11 +50,12 @@ def sample(
     schedule: Schedule,
     resources: Resources,
     keeper: Keeper | None = None,
+    starts: Sequence[Sequence[Start]] = (),
 ) -> Run:
     """Run new chains."""
     problem = Problem.of(model, levels, schedule.moves, schedule.cholesky)
     first = _on_stride(max(_FIRST_AUTO_DRAWS // schedule.chains, 100))
-    run = Run.empty(problem, levels, schedule)
+    run = Run.empty(problem, levels, schedule, starts)
     run = run.with_room_for(first if schedule.draws == "auto" else schedule.draws)
     run = keeper.restore(run) if keeper else run
     with _driver(problem, resources, keeper) as driver:
@@ -80,6 +81,21 @@ def extend(model: Model, run: Run, draws: int, resources: Resources) -> Run:
     with _driver(problem, resources, None) as driver:
         driver.fill(run)
     return run
+
+
+def sequel(model: Model, run: Run, draws: int, resources: Resources) -> Run:
+    """Continue the levels that have chains, as a run of their own that holds only new draws."""
+    levels, states = ([row[k] for k in run.chained] for row in (run.levels, run.states))
+    problem = Problem.of(model, levels, run.schedule.moves, run.schedule.cholesky)
+    thins = run.thins[run.chained]
+    warmups = run.warmups[run.chained] + run.length * thins
+    more = replace(
+        Run.empty(problem, levels, run.schedule), states=states, warmups=warmups, thins=thins
+    )
+    more = more.with_room_for(draws)
+    with _driver(problem, resources, None) as driver:
+        driver.fill(more)
+    return more
 
 
 def _on_stride(draws: int) -> int:
@@ -126,8 +142,7 @@ class _Driver:
             # The first stretch runs here, so that kernels compile once; its time says little.
             if len(keys) > 1 or workers.has_executor:
                 workers.expect(0.0 if first else remaining * self._seconds_per_sweep[key[0]])
-        estimated, terms = run.levels[0].scale is None, self._problem.terms
-        run.diagnoses = diagnose(terms, run.draws, scale=estimated, threads=workers.jobs)
+        run.diagnosed(self._problem.terms, workers.jobs)
 
     def _submit(self, run: Run, key: tuple[int, int], goal: int) -> None:
         level, chain = key

@@ -36,7 +36,7 @@ def is_chosen(smooth: SmoothBlock, chain: Chain) -> bool:
 def measure_density(smooth: SmoothBlock, chain: Chain) -> None:
     """Note the density of the residuals at zero, which scales the mass matrix."""
     sizes = np.abs(chain.residual * chain.level.rates)
-    share = min(chain.level.asymmetry, 1 - chain.level.asymmetry) / 2
+    share = min(chain.level.tau, 1 - chain.level.tau) / 2
     if reach := np.quantile(sizes, share):
         chain.tuning[tuning_key(smooth, "density")] = float(share / (2 * reach) / chain.scale)
 
@@ -69,7 +69,9 @@ class HamiltonianMove:
         chain, prior, change = self._chain, self._prior, self._change
         approximation = self._smooth.approximation
         if approximation is None:
-            linearise(self._smooth.rows, self._reference, chain.level.asymmetry, *self._scratch[:2])
+            linearise(
+                self._smooth.rows, self._reference, chain.level.asymmetries, *self._scratch[:2]
+            )
             change.fill(0.0)
         else:
             np.subtract(chain.coefficients, approximation.centre, out=change)

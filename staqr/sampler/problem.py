@@ -12,7 +12,6 @@ from staqr.model.model import Model
 from staqr.model.population import Hosts
 from staqr.model.response import Response
 from staqr.numerics.design import Design
-from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.sampler.block import Block, plan_blocks
 from staqr.sampler.candidates import SmoothBlock, plan_smooth
@@ -24,7 +23,10 @@ from staqr.terms.contract import Term, overrides
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model prepared for sampling: the offset is subtracted, and the weights are in the rates."""
+    """A model prepared for sampling: the offset is subtracted, and the weights are in the rates.
+
+    If it is ``raw``, the coefficients are also kept as they were drawn, to be calibrated later.
+    """
 
     terms: tuple[Term, ...]
     designs: tuple[Design, ...]
@@ -33,6 +35,7 @@ class Problem:
     blocks: tuple[Block, ...]
     candidates: tuple[tuple[SmoothBlock, ...], ...]
     hosts: Hosts
+    raw: bool = False
 
     @classmethod
     def of(
@@ -40,26 +43,25 @@ class Problem:
     ) -> "Problem":
         """Check the terms against the contract, group them and analyse each block."""
         terms, designs, (response, rows) = model.terms, model.designs, model.response.for_sampling()
+        raw = levels[0].sandwich is not None
         if rows is not None:
             designs = tuple(replace(design, index=design.index[rows]) for design in designs)
-            levels = [replace(level, rates=level.rates[rows]) for level in levels]
+            levels = [
+                replace(v, rates=v.rates[rows], working_tau=v.asymmetries[rows]) for v in levels
+            ]
         subsets = telling_rows(levels)
         levels = [replace(level, rates=response.weighted(level.rates)) for level in levels]
-        precisions = [_checked_precision(*pair) for pair in zip(terms, designs, strict=True)]
+        precisions = [checked_precision(*pair) for pair in zip(terms, designs, strict=True)]
         candidates: tuple[tuple[SmoothBlock, ...], ...] = ((),) * len(levels)
         with one_blas_thread:
             blocks = plan_blocks(terms, designs, precisions, subsets, response.unit, cholesky)
             if moves != "gibbs":
                 candidates = plan_smooth(terms, designs, precisions, blocks, response, levels)
-        return cls(terms, designs, response, tuple(levels), blocks, candidates, model.hosts)
-
-    def split(self, coefficients: Array) -> list[Array]:
-        """Cut the last axis of all coefficients into one view for each term."""
-        ends = np.cumsum([design.size for design in self.designs])
-        return np.split(coefficients, ends[:-1], axis=-1)
+        bare = tuple(replace(level, surrogate=None, sandwich=None) for level in levels)
+        return cls(terms, designs, response, bare, blocks, candidates, model.hosts, raw)
 
 
-def _checked_precision(term: Term, design: Design) -> Any:
+def checked_precision(term: Term, design: Design) -> Any:
     """Return a term's precision at some state. Kernels do not check shapes, so this does."""
 
     def require(condition: object, rule: str) -> None:

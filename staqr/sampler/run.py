@@ -4,7 +4,7 @@ import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,19 @@ import pandas as pd
 from staqr.errors import require_choice, require_integer
 from staqr.numerics.jit import Array
 from staqr.sampler import memory
-from staqr.sampler.advance import Draws, Recorder
 from staqr.sampler.convergence import Diagnosis, diagnose
+from staqr.sampler.draws import Draws, Recorder
 from staqr.sampler.level import Level
 from staqr.sampler.problem import Problem
 from staqr.sampler.state import ChainState
-from staqr.terms.contract import Term
+from staqr.terms.contract import State, Term
 
 WARMUP = 400
+PLACED_WARMUP = 100
+"""Sweeps for a chain that starts within the posterior, and has only its moves to tune."""
+
+Start = tuple[Array, tuple[State, ...]]
+"""The coefficients and hyperparameters at which a chain begins."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,9 @@ class Schedule:
 class Run:
     """The chains' states by level and chain, and their draws as (chain, draw, tau, ...).
 
-    At each level, draw ``j`` (from 1) was made at sweep ``warmups + j * thins``.
+    At each level, draw ``j`` (from 1) was made at sweep ``warmups + j * thins``. A level without
+    chains has independent draws from expectation propagation. ``notes`` and ``cautions`` are what
+    the printed fit has to say about the run; the latter were also warnings.
     """
 
     schedule: Schedule
@@ -68,6 +75,8 @@ class Run:
     warmups: Array
     thins: Array
     diagnoses: dict[str, Diagnosis] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     @property
     def length(self) -> int:
@@ -80,20 +89,40 @@ class Run:
         return pd.Index([level.tau for level in self.levels], name="tau")
 
     @property
+    def chained(self) -> list[int]:
+        """The positions of the levels that have chains."""
+        return [k for k, states in enumerate(self.states) if states]
+
+    @property
+    def methods(self) -> pd.Series:
+        """How each level was fitted."""
+        return pd.Series(["mcmc" if row else "ep" for row in self.states], self.taus, name="method")
+
+    @property
     def bytes_per_draw(self) -> int:
         """The memory that one more draw of every chain takes."""
         return sum(v.itemsize * len(v) * math.prod(v.shape[2:]) for v in self.draws.values())
 
     @classmethod
-    def empty(cls, problem: Problem, levels: Sequence[Level], schedule: Schedule) -> "Run":
-        """Start the chains, with no draws yet."""
+    def empty(
+        cls,
+        problem: Problem,
+        levels: Sequence[Level],
+        schedule: Schedule,
+        starts: Sequence[Sequence[Start]] = (),
+    ) -> "Run":
+        """Start the chains, at ``starts`` by level and chain if there are any, with no draws yet."""
         seed, chains = schedule.seed, schedule.chains
         states = [[ChainState.first(problem, v, seed, c) for c in range(chains)] for v in levels]
+        for row, own in zip(states, starts, strict=False):
+            for c, (coefficients, hyperparameters) in enumerate(own):
+                first = {"coefficients": coefficients, "hyperparameters": hyperparameters}
+                row[c] = replace(row[c], **first, placed=True)  # type: ignore[arg-type]
         example, recorder = states[0][0], Recorder(problem, 1)
         recorder.add(example.coefficients, example.hyperparameters, example.scale)
         draws = {
             name: np.empty((chains, 0, len(levels), *values.shape[1:]), values.dtype)
-            for name, values in recorder.draws().items()
+            for name, values in recorder.draws(problem.raw).items()
         }
         warmups, thins = (np.full(len(levels), n) for n in (schedule.warmup, schedule.thin))
         return cls(schedule, tuple(levels), states, draws, warmups, thins)
@@ -102,10 +131,15 @@ class Run:
         """Return a copy in which the first draws count as warm-up."""
         count = require_integer("burnin", draws, 0, self.length - 1)
         rest = {name: values[:, count:].copy() for name, values in self.draws.items()}
-        diagnoses = diagnose(terms, rest, scale=self.levels[0].scale is None)
-        return replace(
-            self, warmups=self.warmups + count * self.thins, draws=rest, diagnoses=diagnoses
+        return replace(self, warmups=self.warmups + count * self.thins, draws=rest).diagnosed(terms)
+
+    def diagnosed(self, terms: Sequence[Term], threads: int = 1) -> Self:
+        """Diagnose the draws as they are now, and return this same run."""
+        estimated = self.levels[0].scale is None
+        self.diagnoses = diagnose(
+            terms, self.draws, scale=estimated, threads=threads, chained=self.chained
         )
+        return self
 
     def with_room_for(self, length: int, thinning: Array | None = None) -> "Run":
         """Return a copy with ``length`` draws, the new ones still to be made.

@@ -7,6 +7,7 @@ import numpy as np
 
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.sampler.draws import split
 from staqr.sampler.level import Level
 from staqr.sampler.problem import Problem
 from staqr.terms.contract import State
@@ -14,7 +15,10 @@ from staqr.terms.contract import State
 
 @dataclass(frozen=True, eq=False)
 class ChainState:
-    """All that is needed to continue a chain, here or on another machine."""
+    """All that is needed to continue a chain, here or on another machine.
+
+    A new chain that is ``placed`` has its first coefficients already.
+    """
 
     sweeps: int
     coefficients: Array
@@ -22,6 +26,7 @@ class ChainState:
     scale: float
     tuning: dict[str, float]
     random: Array
+    placed: bool = False
 
     @classmethod
     def first(cls, problem: Problem, level: Level, seed: int, chain: int) -> "ChainState":
@@ -47,9 +52,9 @@ class Chain:
         self.loss = 0.0
         centrality = 4 * self.level.tau * (1 - self.level.tau) if self.level.scale is None else 1
         self._tail_period = min(round(centrality**-0.7), 4)
-        self.sweeps = state.sweeps
+        self.sweeps, self.placed = state.sweeps, state.placed
         self.coefficients = state.coefficients.copy()
-        self.parts = problem.split(self.coefficients)
+        self.parts = split(problem, self.coefficients)
         self.hyperparameters = copy.deepcopy(list(state.hyperparameters))
         self.scale = state.scale
         self.tuning = dict(state.tuning)

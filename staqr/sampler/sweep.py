@@ -58,14 +58,14 @@ class Sweep:
 
     def _impute(self) -> None:
         chain, level = self._chain, self._chain.level
-        likelihood = chain.problem.response.sides, level.rates, chain.scale, level.asymmetry
+        likelihood = chain.problem.response.sides, level.rates, chain.scale, level.asymmetries
         laplace.impute(chain.rng.stream, *likelihood, chain.excess, chain.residual)
 
     def _draw_scale(self) -> None:
         """Draw the scale with the latent weights integrated out: inverse gamma in the loss."""
         chain, level = self._chain, self._chain.level
         if self._conditional:
-            chain.loss = laplace.total_loss(chain.residual, level.rates, level.asymmetry)
+            chain.loss = laplace.total_loss(chain.residual, level.rates, level.asymmetries)
         assert level.scale_prior is not None
         shape, rate = level.scale_prior[0] + self._count, level.scale_prior[1] + chain.loss
         for k, term in self._scaled:
@@ -75,7 +75,7 @@ class Sweep:
 
     def _draw_weights(self) -> None:
         chain, level = self._chain, self._chain.level
-        likelihood = chain.residual, level.rates, chain.scale, level.asymmetry
+        likelihood = chain.residual, level.rates, chain.scale, level.asymmetries
         laplace.draw_weights(chain.rng.stream, *likelihood, chain.weights, chain.shift)
 
     def _review(self) -> None:
@@ -107,7 +107,7 @@ class Sweep:
     def _initialise(self) -> None:
         """Start near the posterior; under Gibbs by least squares, shifted to the quantile."""
         chain = self._chain
-        if self._conditional:
+        if self._conditional and not chain.placed:
             chain.recompute_residual()
             response = chain.problem.response
             chain.weights[:] = response.unit**-2
@@ -115,10 +115,8 @@ class Sweep:
             for _ in range(2):
                 for move in self._conditional:
                     move()
-                chain.shift[:] = outlying - np.quantile(
-                    chain.residual - outlying, chain.level.asymmetry
-                )
-        else:
+                chain.shift[:] = outlying - np.quantile(chain.residual - outlying, chain.level.tau)
+        elif not chain.placed:
             self._marginal[0].initialise()
         for term, part in zip(chain.problem.terms, chain.parts, strict=True):
             if (first := term.first_coefficients()) is not None:

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from staqr.calibration.pilot import run_pilot
 
 import staqr
-from staqr.calibration.pilot import run_pilot
 from staqr.calibration.sparsity import sparsity
 from staqr.model.build import Specification, build_model
 from staqr.sampler.level import Level

@@ -1,0 +1,129 @@
+"""The calibrated working likelihood at one quantile, found together with its posterior.
+
+Posterior and sampling variance agree when the scale is ``tau (1 - tau) / f``, with ``f`` the
+density of the response at the quantile. All rows get the same scale, since unequal ones would be
+weights and change what is estimated. ``docs/calibration.md`` has the reasons for the constants.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from staqr.calibration.sparsity import sparsity
+from staqr.calibration.ties import Ties
+from staqr.model.response import Response, robust_spread
+from staqr.numerics.jit import Array
+from staqr.propagation.iteration import Likelihood, Propagation
+from staqr.propagation.start import FINEST, LeastSquares
+from staqr.sampler.level import Level
+
+SHARPENING = 0.85
+"""The factor on the scale. The evidence smooths a little too much for the bands' coverage."""
+
+_INWARD_ROWS = 0.15  # on each side for each effective parameter, against the mean's outward bias
+_LEAST_SPARSITY = 0.02  # of the residuals' spread; an atom has no density to match
+_MOST_DISAGREEMENT = 3.0  # times the scale that either estimate may be
+# Rows whose quantile is censored pull it outwards. Together they count as so many rows: enough to
+# keep the posterior proper, and no more for large data.
+_UNSEEN_ROWS = 0.001
+_FEWEST_SEEN = 10
+_SAMPLE = 100_000  # residuals, which give the density to a few per cent
+_SETTLED, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.05, 2, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    """A level with its sites at rest.
+
+    ``leverage`` is the share that one copy of each row has in its own fit, under the expected
+    weights. A row is ``seen`` unless its quantile is censored.
+    """
+
+    level: Level
+    sites: Propagation
+    leverage: Array
+    seen: Array
+
+
+def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
+    """Alternate between the sites and the likelihood until that settles, and then the sites."""
+    response = start.response
+    seen = np.ones(len(start.left_out), dtype=bool)
+    level = Level(tau, np.ones(len(seen)), _pooled_scale(response, ties, start.left_out, seen, tau))
+    sites = start.begin(level)
+    leverage = _leverage(level, response, sites.variance)
+    for round_ in range(1, _MOST_ROUNDS + 1):
+        level = replace(level, working_tau=_working_levels(tau, leverage))
+        likelihood = Likelihood.of(level, response)
+        for _ in range(2):
+            sites.advance(likelihood)
+        if len(sites.given.point) or response.limits is not None:
+            system, gram = start.prior.system, _expected_gram(sites, likelihood, response)
+            covariance = system.normal(gram, sites.given.precision).covariance()
+            leverage = _leverage(level, response, system.design.variances(covariance))
+        before, seen = seen, _seen(response, sites.residual)
+        pooled = _pooled_scale(response, ties, sites.left_out, seen, tau)
+        traced = _traced_scale(level, response, sites, leverage)
+        scale = max(np.sqrt(pooled * traced), max(pooled, traced) / _MOST_DISAGREEMENT)
+        assert level.scale is not None
+        change, flipped = scale / level.scale, np.mean(before != seen)
+        if round_ >= _FEWEST_ROUNDS and max(abs(np.log(change)), 10 * flipped) < _SETTLED:
+            seen = before
+            break
+        rates = np.where(seen, 1.0, _UNSEEN_ROWS / max(np.count_nonzero(~seen), 1))
+        scale = float(level.scale * np.clip(change, 1 / 4, 4))
+        sites.rescale(rates / level.rates * (level.scale / scale))
+        level = replace(level, rates=rates, scale=scale)
+    sites.settle(Likelihood.of(level, response))
+    return Calibrated(level, sites, leverage, seen)
+
+
+def _working_levels(tau: float, leverage: Array) -> Array:
+    """Move each row's level towards the median, the more so the fewer rows inform its fit."""
+    return (tau + _INWARD_ROWS * leverage) / (1 + 2 * _INWARD_ROWS * leverage)
+
+
+def _expected_gram(sites: Propagation, likelihood: Likelihood, response: Response) -> Array:
+    copies = 1.0 if response.copies is None else response.copies
+    return sites.given.prior.system.design.gram(likelihood.expected * copies)
+
+
+def _leverage(level: Level, response: Response, variance: Array) -> Array:
+    assert level.scale is not None
+    expected = level.tau * (1 - level.tau) * (level.rates / level.scale) ** 2
+    expected = response.weighted(expected) if response.sampling else expected
+    return np.asarray(np.minimum(expected * variance, 1.0))
+
+
+def _seen(response: Response, residual: Array) -> Array:
+    """Mark the rows whose fitted quantile lies within their censoring limits."""
+    if response.limits is None:
+        return np.ones(len(residual), dtype=bool)
+    fitted = response.values - residual
+    return np.asarray((response.limits[0] < fitted) & (fitted < response.limits[1]))
+
+
+def _pooled_scale(
+    response: Response, ties: Ties, left_out: Array, seen: Array, tau: float
+) -> float:
+    """Take ``f`` from all leave-one-out residuals together. The narrowest rows dominate that."""
+    rows = np.flatnonzero(seen if np.count_nonzero(seen) >= _FEWEST_SEEN else np.ones_like(seen))
+    rows = rows[:: -(-len(rows) // _SAMPLE)]
+    residuals = left_out[rows] + ties.rounding[rows]
+    weights = None if response.weights is None else response.weights[rows]
+    least = max(_LEAST_SPARSITY * robust_spread(residuals), FINEST * response.unit)
+    return SHARPENING * tau * (1 - tau) * max(sparsity(residuals, tau, weights), least)
+
+
+def _traced_scale(level: Level, response: Response, sites: Propagation, leverage: Array) -> float:
+    """Make the rows' scores as informative as their curvature. The widest rows dominate that.
+
+    Both are summed over the rows, times their variance. Rows with few others in the tail to inform
+    their fit count less, since the curvature says nothing there.
+    """
+    assert level.scale is not None
+    tail, likelihood = min(level.tau, 1 - level.tau), Likelihood.of(level, response)
+    shares = sites.variance * level.rates / (1 + leverage / tail) ** 2
+    shares = shares if response.copies is None else shares * response.copies
+    scores = response.weighted(likelihood.expected) if response.sampling else likelihood.expected
+    return float(SHARPENING * level.scale * (shares @ scores) / (shares @ sites.weights))

@@ -1,0 +1,1 @@
+"""From a model to its draws: the choice of method at each quantile, and their joint result."""

@@ -1,0 +1,265 @@
+"""All designs of a model side by side, and the passes over their rows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from staqr.numerics.cholesky import Layout
+from staqr.numerics.design import WIDE, Design
+from staqr.numerics.jit import Array, kernel
+
+_CHUNK, _WIDE_CHUNK = 256, 2048  # rows of the dense part at a time, which stay in the caches
+
+
+@dataclass(frozen=True, eq=False)
+class JointDesign:
+    """The matrix ``X`` of all terms, with its columns in the order of a ``layout``.
+
+    The last columns are ``dense``, stored as (column, row). Of the others, row ``i`` has the
+    entries ``values[i]`` at the ascending ``columns[i]``. The first ``heads`` of those lie in the
+    layout's head, and ``pairs[i]`` says where their products are stored.
+    """
+
+    layout: Layout
+    dense: Array
+    values: Array
+    columns: Array
+    heads: int
+    pairs: Array
+
+    @classmethod
+    def of(cls, designs: Sequence[Design], ranks: Sequence[Array], layout: Layout) -> "JointDesign":
+        """Gather designs whose columns go to ``ranks``. Dense ones must take the last, in order."""
+        rows, head_size = len(designs[0].index), len(layout.rank) - layout.border
+        dense = [_every_row(design) for design in designs if design.is_dense]
+        others = [(d, rank) for d, rank in zip(designs, ranks, strict=True) if not d.is_dense]
+        others.sort(key=lambda pair: int(pair[1].min()))
+        ends = np.cumsum([0, *(design.width for design, _ in others)])
+        values, columns = np.empty((rows, ends[-1])), np.empty((rows, ends[-1]), dtype=np.uint32)
+        for k, (design, rank) in enumerate(others):
+            own = rank.astype(np.uint32)[design.columns][design.runs()]
+            values[:, ends[k] : ends[k + 1]] = design.values.T[design.index]
+            columns[:, ends[k] : ends[k + 1]] = own[design.index]
+        _sort_rows(values, columns)
+        heads = sum(design.width for design, rank in others if rank[0] < head_size)
+        left, right = np.tril_indices(heads)
+        pairs = np.empty((rows, len(left)), dtype=np.uint32)
+        starts, entries = (np.asarray(a, np.uint32) for a in (layout.head.starts, layout.head.rows))
+        _find_pairs(columns, heads, starts, entries, pairs)
+        stacked = dense[0] if len(dense) == 1 else np.concatenate([np.empty((0, rows)), *dense])
+        return cls(layout, stacked, values, columns, heads, pairs)
+
+    @property
+    def rows(self) -> int:
+        """The number of rows."""
+        return len(self.values)
+
+    def subset(self, rows: Array) -> "JointDesign":
+        """Return the design of some rows."""
+        own = self.dense.take(rows, axis=1), self.values[rows], self.columns[rows]
+        return JointDesign(self.layout, *own, self.heads, self.pairs[rows])
+
+    def product(self, coefficients: Array) -> Array:
+        """Return ``X @ coefficients`` for a vector."""
+        result: Array = coefficients[self._first_dense :] @ self.dense
+        if self.values.size:
+            _add_product(self.values, self.columns, coefficients, result)
+        return result
+
+    def totals(self, amounts: Array) -> Array:
+        """Return ``X' @ amounts`` for a vector."""
+        result = np.zeros(len(self.layout.rank))
+        result[self._first_dense :] = self.dense @ amounts
+        if self.values.size:
+            _add_totals(self.values, self.columns, amounts, result)
+        return result
+
+    def gram(self, weights: Array) -> Array:
+        """Return ``X' diag(weights) X`` in the layout's storage."""
+        gram = np.zeros(self.layout.entries)
+        border, size = self.layout.border_of(gram), len(self.dense)
+        if self.values.size:
+            _add_gram(*self._sparse, weights, np.empty(size), gram, border)
+        corner = border[self._first_dense :, self.layout.border - size :]
+        if size < WIDE:
+            _add_dense_gram(self.dense, weights, np.empty(_CHUNK), self._first_dense, border)
+        for rows, part in self._wide_chunks():
+            corner += (part * weights[rows]) @ part.T
+        return gram
+
+    def variances(self, covariance: Array) -> Array:
+        """Return the diagonal of ``X S X'``, given ``S`` in the layout's storage."""
+        result, border, size = (
+            np.zeros(self.rows),
+            self.layout.border_of(covariance),
+            len(self.dense),
+        )
+        corner = border[self._first_dense :, self.layout.border - size :].copy()
+        if size < WIDE:
+            _dense_variances(self.dense, corner, np.empty(_CHUNK), result)
+        for rows, part in self._wide_chunks():
+            np.einsum("ij,ij->j", corner @ part, part, out=result[rows])
+        if self.values.size:
+            _add_variances(*self._sparse, np.empty(size), covariance, border, result)
+        return result
+
+    @property
+    def _first_dense(self) -> int:
+        return len(self.layout.rank) - len(self.dense)
+
+    @property
+    def _sparse(self) -> tuple[Array, Array, Array, int, Array]:
+        return self.dense, self.values, self.columns, self.heads, self.pairs
+
+    def _wide_chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the dense part by rows, if it is wide enough for BLAS to be the faster."""
+        for start in range(0, self.rows if len(self.dense) >= WIDE else 0, _WIDE_CHUNK):
+            yield (rows := slice(start, start + _WIDE_CHUNK)), self.dense[:, rows]
+
+
+def _every_row(design: Design) -> Array:
+    """Return a dense design as (column, row), without a copy if no row repeats."""
+    in_order = design.values.shape[1] == len(design.index) and (np.diff(design.index) == 1).all()
+    return design.values if in_order else design.values.take(design.index, axis=1)
+
+
+@kernel
+def _sort_rows(values: Array, columns: Array) -> None:
+    """Sort each row's entries by column. They are few and nearly in order, so insert them."""
+    for i in range(len(values)):
+        for a in range(1, values.shape[1]):
+            value, column, b = values[i, a], columns[i, a], a
+            while b > 0 and columns[i, b - 1] > column:
+                values[i, b], columns[i, b] = values[i, b - 1], columns[i, b - 1]
+                b -= 1
+            values[i, b], columns[i, b] = value, column
+
+
+@kernel
+def _find_pairs(columns: Array, heads: int, starts: Array, rows: Array, pairs: Array) -> None:
+    """Find the product of each pair of head entries in the pattern, by bisection."""
+    for i in range(len(columns)):
+        pair = 0
+        for a in range(heads):
+            for b in range(a, heads):
+                low, high = np.int64(starts[columns[i, a]]), np.int64(starts[columns[i, a] + 1])
+                while rows[low] != columns[i, b]:
+                    middle = (low + high) // 2
+                    low, high = (middle, high) if rows[middle] <= columns[i, b] else (low, middle)
+                pairs[i, pair] = low
+                pair += 1
+
+
+@kernel
+def _add_product(values: Array, columns: Array, coefficients: Array, result: Array) -> None:
+    for i in range(len(values)):
+        total = 0.0
+        for a in range(values.shape[1]):
+            total += values[i, a] * coefficients[columns[i, a]]
+        result[i] += total
+
+
+@kernel
+def _add_totals(values: Array, columns: Array, amounts: Array, result: Array) -> None:
+    for i in range(len(values)):
+        for a in range(values.shape[1]):
+            result[columns[i, a]] += values[i, a] * amounts[i]
+
+
+@kernel
+def _add_dense_gram(dense: Array, weights: Array, scaled: Array, first: int, border: Array) -> None:
+    """Add the dense columns' cross-products to the last corner of ``border``."""
+    offset = border.shape[1] - len(dense)
+    for start in range(0, weights.size, scaled.size):
+        own = weights[start : start + scaled.size]
+        for a in range(len(dense)):
+            left = dense[a, start : start + own.size]
+            for i in range(own.size):
+                scaled[i] = left[i] * own[i]
+            for b in range(a, len(dense)):
+                right, total = dense[b, start : start + own.size], 0.0
+                for i in range(own.size):
+                    total += scaled[i] * right[i]
+                border[first + a, offset + b] += total
+
+
+@kernel
+def _dense_variances(dense: Array, covariance: Array, sums: Array, result: Array) -> None:
+    for start in range(0, result.size, sums.size):
+        own = result[start : start + sums.size]
+        for a in range(len(dense)):
+            left, entry = dense[a, start : start + own.size], covariance[a, a]
+            for i in range(own.size):
+                sums[i] = entry * left[i]
+            for b in range(a):
+                right, entry = dense[b, start : start + own.size], 2.0 * covariance[a, b]
+                for i in range(own.size):
+                    sums[i] += entry * right[i]
+            for i in range(own.size):
+                own[i] += sums[i] * left[i]
+
+
+@kernel
+def _add_gram(
+    dense: Array,
+    values: Array,
+    columns: Array,
+    heads: int,
+    pairs: Array,
+    weights: Array,
+    scratch: Array,
+    gram: Array,
+    border: Array,
+) -> None:
+    """Add all cross-products but those of two dense columns."""
+    head_size = np.uint64(len(border) - border.shape[1])
+    first, width = np.uint64(border.shape[1] - len(dense)), np.uint64(values.shape[1])
+    for i in range(len(values)):
+        if weights[i] == 0.0:
+            continue
+        for d in range(len(dense)):
+            scratch[d] = dense[d, i]
+        pair = 0
+        for a in range(values.shape[1]):
+            entry, row = weights[i] * values[i, a], columns[i, a]
+            for b in range(a, heads):
+                gram[pairs[i, pair]] += entry * values[i, b]
+                pair += 1
+            for c in range(np.uint64(max(a, heads)), width):
+                border[row, columns[i, c] - head_size] += entry * values[i, c]
+            for e in range(np.uint64(len(dense))):
+                border[row, first + e] += entry * scratch[e]
+
+
+@kernel
+def _add_variances(
+    dense: Array,
+    values: Array,
+    columns: Array,
+    heads: int,
+    pairs: Array,
+    scratch: Array,
+    covariance: Array,
+    border: Array,
+    result: Array,
+) -> None:
+    """Add all parts of each row's variance but that of the dense columns alone."""
+    head_size = np.uint64(len(border) - border.shape[1])
+    first, width = np.uint64(border.shape[1] - len(dense)), np.uint64(values.shape[1])
+    for i in range(len(values)):
+        for d in range(len(dense)):
+            scratch[d] = dense[d, i]
+        pair, variance = 0, 0.0
+        for a in range(values.shape[1]):
+            row, total = columns[i, a], 0.0
+            own = covariance[pairs[i, pair]] if a < heads else border[row, row - head_size]
+            for b in range(a, heads):
+                total += covariance[pairs[i, pair]] * values[i, b]
+                pair += 1
+            for c in range(np.uint64(max(a, heads)), width):
+                total += border[row, columns[i, c] - head_size] * values[i, c]
+            for e in range(np.uint64(len(dense))):
+                total += border[row, first + e] * scratch[e]
+            variance += values[i, a] * (2.0 * total - own * values[i, a])
+        result[i] += variance

@@ -1,0 +1,120 @@
+"""A normal distribution given by a sparse precision and linear constraints."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from staqr.numerics.cholesky import Bordered, Layout
+from staqr.numerics.jit import Array
+from staqr.numerics.triangle import Triangle, subtract_products
+
+
+class Normal:
+    """The precision ``Q = L L'`` restricted to ``constraints @ x = 0``, with the covariance ``S``.
+
+    Matrices have a row for each coefficient, in the layout's order. ``values`` is overwritten.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the precision is not positive definite.
+    """
+
+    def __init__(self, layout: Layout, values: Array, constraints: Array) -> None:
+        self._layout, self._size = layout, len(layout.rank) - layout.border
+        self._head = layout.head.factor(values[: len(layout.head.rows)])
+        border = layout.border_of(values)
+        self._coupling, self._corner = border[: self._size], border[self._size :]
+        factor = Bordered(self._head, border) if layout.border else self._head
+        self.log_root = factor.factorise()
+        """Half the log determinant of the precision on the constrained subspace."""
+        if not math.isfinite(self.log_root):
+            raise np.linalg.LinAlgError("the precision is not positive definite")
+        self._barred = np.empty((len(layout.rank), 0))
+        if len(constraints):
+            whitened = self._forward(constraints.T.copy())
+            packed, reflectors, _, _ = lapack.dgeqrf(whitened)
+            self.log_root += float(np.log(np.abs(packed.diagonal())).sum())
+            self._barred = lapack.dorgqr(packed, reflectors)[0]
+
+    def solve(self, amounts: Array) -> Array:
+        """Return ``S @ amounts``, for a vector or a matrix."""
+        matrix = np.array(amounts.reshape(len(amounts), -1), order="C")
+        return self.colour(self._forward(matrix)).reshape(amounts.shape)
+
+    def colour(self, white: Array) -> Array:
+        """Turn standard normal columns into draws with the covariance ``S``, in place."""
+        if self._barred.size:
+            white -= self._barred @ (self._barred.T @ white)
+        return self._backward(white)
+
+    def whiten(self, draws: Array, rng: np.random.Generator) -> Array:
+        """Undo ``colour`` in place. Fresh noise fills in what the constraints hide."""
+        head, rest = draws[: self._size], draws[self._size :]
+        self._triangle.multiply_transposed(head)
+        if len(rest):
+            head += self._coupling @ rest
+            blas.dtrmm(1.0, self._corner.T, rest.T, side=1, lower=1, overwrite_b=1)
+        if self._barred.size:
+            draws += self._barred @ rng.standard_normal((self._barred.shape[1], draws.shape[1]))
+        return draws
+
+    def scatter(self, white: Array) -> Array:
+        """Turn standard normal columns into draws with the covariance ``Q``, in place."""
+        head, rest = white[: self._size], white[self._size :]
+        if len(rest):
+            blas.dtrmm(1.0, self._corner.T, rest.T, side=1, lower=1, trans_a=1, overwrite_b=1)
+            rest += self._coupling.T @ head
+        self._triangle.multiply(head)
+        return white
+
+    def covariance(self) -> Array:
+        """Return ``S`` at the places where the precision is stored, with a symmetric corner."""
+        layout, size = self._layout, self._size
+        values = np.empty(layout.entries)
+        head, border = values[: len(layout.head.rows)], layout.border_of(values)
+        # S = diag(A^-1, 0) + V V' - U U', with A the head's precision, V the last columns of
+        # L'^-1 and U what the constraints take away.
+        last = np.zeros((len(layout.rank), layout.border))
+        np.fill_diagonal(last[size:], 1.0)
+        left = self._backward(np.concatenate([last, self._barred], axis=1))
+        right = left * np.repeat([-1.0, 1.0], [layout.border, self._barred.shape[1]])
+        np.matmul(left, -right[size:].T, out=border)
+        if size:
+            head[:] = self._triangle.selected_inverse()
+            starts, rows = (
+                np.asarray(a, np.uint32) for a in (layout.head.starts, layout.head.rows)
+            )
+            subtract_products(starts, rows, left, right, head)
+        return values
+
+    def pivots(self) -> Array:
+        """Return the logarithms of ``L``'s diagonal, in the order of whitened coordinates."""
+        head = self._triangle.values[self._triangle.starts[:-1]]
+        return np.concatenate([-np.log(head), np.log(self._corner.diagonal())])
+
+    @cached_property
+    def _triangle(self) -> Triangle:
+        return self._head.triangle()
+
+    def _forward(self, matrix: Array) -> Array:
+        head, rest = matrix[: self._size], matrix[self._size :]
+        if self._size:
+            self._head.forward_columns(head)
+        if len(rest):
+            if self._size:
+                rest -= self._coupling.T @ head
+            blas.dtrsm(1.0, self._corner.T, rest.T, side=1, lower=1, trans_a=1, overwrite_b=1)
+        return matrix
+
+    def _backward(self, matrix: Array) -> Array:
+        head, rest = matrix[: self._size], matrix[self._size :]
+        if len(rest):
+            blas.dtrsm(1.0, self._corner.T, rest.T, side=1, lower=1, overwrite_b=1)
+            if self._size:
+                head -= self._coupling @ rest
+        if self._size:
+            self._triangle.backward(head)
+        return matrix

@@ -1,0 +1,85 @@
+"""From coefficients and hyperparameters, as either method draws them, to what a fit reports."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from staqr.errors import StaqrError
+from staqr.model.population import Hosts
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.terms.contract import State, Term
+
+Draws = dict[str, Array]
+
+RAW = " raw"
+"""The name of all working coefficients among draws that are still to be calibrated."""
+
+
+class Terms(Protocol):
+    """A model, or a problem."""
+
+    @property
+    def terms(self) -> tuple[Term, ...]: ...
+    @property
+    def designs(self) -> tuple[Design, ...]: ...
+    @property
+    def hosts(self) -> Hosts: ...
+
+
+def split(model: Terms, coefficients: Array) -> list[Array]:
+    """Cut the last axis of all coefficients into one view for each term."""
+    ends = np.cumsum([design.size for design in model.designs])
+    return np.split(coefficients, ends[:-1], axis=-1)
+
+
+def reported(model: Terms, coefficients: Array, records: Sequence[State], scales: Array) -> Draws:
+    """Name the draws of working coefficients and of each term's records. Draws come first."""
+    draws, transfers = {}, []
+    for term, working, own in zip(model.terms, split(model, coefficients), records, strict=True):
+        draws[term.name], amounts = term.report(working, own)
+        transfers += list(amounts.items())
+        draws |= {f"{term.name}.{name}": values for name, values in own.items()}
+    for column, amount in transfers:
+        for name, direction in model.hosts.get(column, {}).items():
+            draws[name] = draws[name] + amount[:, None] * direction
+    draws["scale"] = scales
+    for name, values in draws.items():
+        if not np.isfinite(values).all():
+            raise StaqrError(f"The draws of {name} are not finite. Check its prior and update.")
+    return draws
+
+
+def stacked(records: Sequence[State]) -> State:
+    """Turn one term's records of several draws into one array for each name."""
+    return {name: np.array([record[name] for record in records]) for name in records[0]}
+
+
+class Recorder:
+    """Collects a chain's draws."""
+
+    def __init__(self, model: Terms, count: int) -> None:
+        self._model = model
+        self._coefficients = np.empty((count, sum(design.size for design in model.designs)))
+        self._scales: list[float] = []
+        self._records: list[list[State]] = [[] for _ in model.terms]
+
+    def add(self, coefficients: Array, states: Sequence[State], scale: float) -> None:
+        """Keep one draw."""
+        self._coefficients[len(self._scales)] = coefficients
+        self._scales.append(scale)
+        for term, state, kept in zip(self._model.terms, states, self._records, strict=True):
+            record = term.record(state) if state else {}
+            kept.append({name: _own(value) for name, value in record.items()})
+
+    def draws(self, raw: bool) -> Draws:
+        """Return the draws by name, with the ``raw`` coefficients too if they are asked for."""
+        if not self._scales:
+            return {}
+        records, kept = list(map(stacked, self._records)), {RAW: self._coefficients} if raw else {}
+        return reported(self._model, self._coefficients, records, np.array(self._scales)) | kept
+
+
+def _own(value: Any) -> Any:
+    return value.copy() if isinstance(value, np.ndarray) else value
