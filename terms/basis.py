@@ -100,7 +100,7 @@ class Basis:
                 f"fitted range {self.low:g} to {self.high:g}; the curve goes on as a straight line."
             )
             values[beyond] += splines(inside[beyond], nu=1) * (position - inside)[beyond, None]
-        return np.take_along_axis(values, columns % (degree + 1), axis=1), columns % self.size
+        return values[np.arange(len(x))[:, None], columns % (degree + 1)], columns % self.size
 
     def grid(self, count: int) -> Array:
         """Return points from end to end, equally many between any two knots."""

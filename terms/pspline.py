@@ -116,16 +116,15 @@ class PSpline(Penalised):
         if not self.tension:
             return super().precision(state)
         odds = state["odds"]
-        values: Array = (self._penalty.data + odds * self._slopes) / (
-            state["variance"] * (1 + odds)
-        )
+        weight = 1 / (state["variance"] * (1 + odds))
+        values: Array = weight * self._penalty.data + (weight * odds) * self._slopes
         return values
 
     def log_prior(self, state: State) -> float:
         if not self.tension:
             return super().log_prior(state)
         odds, log_odds = state["odds"], math.log(state["odds"])
-        determinant = np.log(self._spectrum + odds).sum() - self._rank * math.log1p(odds)
+        determinant = sum(np.log(self._spectrum + odds).tolist()) - self._rank * math.log1p(odds)
         own = -0.5 * ((log_odds - _TENSION_MEAN) / _TENSION_SD) ** 2 - log_odds
         return super().log_prior(state) + own + 0.5 * float(determinant)
 

@@ -85,10 +85,12 @@ class _Map:
     def colour(self, white: Array, draws: Array) -> None:
         """Overwrite the draws with those that standard coordinates give under the sandwich."""
         system, sandwich = self._system, self.sandwich
+        assert sandwich.held is not None
+        assert sandwich.centre is not None
         bread = system.normal(system.design.gram(sandwich.bread), self._precision)
         white *= self._spreads
         deviations = bread.solve(self._meat.scatter(white)) + self._following
-        free = (draws != 0) & np.logical_not(sandwich.held)
+        free = (draws != 0) & ~sandwich.held
         np.add(system.in_model_order(deviations).T, sandwich.centre, out=draws, where=free)
 
     def prior_shares(self) -> Array:
@@ -115,7 +117,7 @@ def _alike(givens: Sequence[Given]) -> Array:
     deviations = np.array([own.mean - own.prior.mean for own in givens])
     products = deviations @ np.array([system.pull(precision, own) for own in deviations]).T
     if not (products.diagonal() > 0).all():
-        return np.ones_like(products)
+        return np.ones(products.shape)
     sizes = np.sqrt(products.diagonal())
     return np.asarray(products / sizes / sizes[:, None])
 

@@ -5,6 +5,7 @@ density of the response at the quantile. All rows get the same scale, since uneq
 weights and change what is estimated. ``docs/calibration.md`` has the reasons for the constants.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,7 +65,7 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
         before, seen = seen, _seen(response, sites.residual)
         pooled = _pooled_scale(response, ties, sites.left_out, seen, tau)
         traced = _traced_scale(level, response, sites, leverage)
-        scale = max(np.sqrt(pooled * traced), max(pooled, traced) / _MOST_DISAGREEMENT)
+        scale = max(math.sqrt(pooled * traced), max(pooled, traced) / _MOST_DISAGREEMENT)
         assert level.scale is not None
         change, flipped = scale / level.scale, np.mean(before != seen)
         if round_ >= _FEWEST_ROUNDS and max(abs(np.log(change)), 10 * flipped) < _SETTLED:

@@ -1,6 +1,7 @@
 """A warning when the share of left-out responses under a fit is off its level."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,5 @@ def _bins(column: pd.Series) -> Iterator[tuple[str, Array, list[str]]]:
         values = column.to_numpy()
         cuts = np.unique(np.quantile(values, np.arange(1, _BINS) / _BINS, method="lower"))
         edges = [values.min(), *cuts, values.max()]
-        spans = [
-            f" with {name} from {a:.4g} to {b:.4g}" for a, b in zip(edges, edges[1:], strict=False)
-        ]
+        spans = [f" with {name} from {a:.4g} to {b:.4g}" for a, b in pairwise(edges)]
         yield name, np.searchsorted(cuts, values), spans

@@ -44,11 +44,11 @@ class Tails:
             return
         named = np.zeros(len(weights), dtype=bool)
         for codes, labels in self._groups:
-            counts = np.bincount(codes, weights, len(labels))
+            counts: Array = np.bincount(codes, weights, len(labels))
             if model.response.sampling:  # Kish's effective number of rows
                 counts **= 2
                 counts /= np.maximum(np.bincount(codes, weights**2, len(labels)), 1e-300)
-            for k in np.flatnonzero((counts > 0) & ((1 - tail) ** counts > _CHANCE)):
+            for k in np.flatnonzero((counts > 0) & ((1 - tail) ** counts > _CHANCE)).tolist():
                 if not named[rows := codes == k].all():
                     self._note(labels[k], rows, tau)
                     named |= rows

@@ -11,7 +11,10 @@ import click
 from staqr.cli.commands import staqr
 from staqr.errors import StaqrError
 
-_OPTIONS = "sep|decimal|encoding|header|sheet|na|text|numeric|missing|scale|method|weighting|draws|thin|cholesky"
+_OPTIONS = (
+    "sep|decimal|encoding|header|sheet|na|text|numeric"
+    "|missing|scale|method|weighting|draws|thin|cholesky"
+)
 _IN_PYTHON = {
     r"Add draws with fit\.extend\(draws\)": "Raise --draws or --thin",
     r"pass maps=\{'(.*?)': \.\.\.\}": r"pass --map \1=FILE",

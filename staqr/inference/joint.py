@@ -74,7 +74,7 @@ def _with_draws(
     chains: Run | None,
     length: int,
 ) -> Run:
-    """Return a copy with ``length`` more draws: those of the ``chains``, or else independent ones."""
+    """Return a copy with ``length`` more draws: from the ``chains``, or independent."""
     schedule, states = run.schedule, list(run.states)
     made = int(run.warmups[0] + run.length * run.thins[0]) if run.draws else 0
     width = len(givens) * (givens[0].prior.system.size + len(givens[0].point) + 1)

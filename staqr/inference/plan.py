@@ -24,8 +24,8 @@ from staqr.sampler.level import Level
 from staqr.sampler.run import Schedule
 
 _ATOM = 0.05  # share of the rows that an atom must pin for the posterior to be far from normal
-# With fewer of a group's rows beyond the quantile, its posterior is so skewed that propagation makes
-# it over 7% too narrow (benchmarks/agreement.py).
+# With fewer of a group's rows beyond the quantile, its posterior is so skewed that propagation
+# makes it over 7% too narrow (benchmarks/agreement.py).
 _FEWEST_BEYOND = 0.8
 _ASTRAY = "expectation propagation did not converge"
 
@@ -108,7 +108,8 @@ class _Planner:
 
     def at(self, tau: float) -> tuple[Level, Given, str | None]:
         """Return the level, its factorised surrogate, and any reason to doubt that."""
-        found, visited = self._propagate(self._start, tau), ()
+        visited: Visited = ()
+        found = self._propagate(self._start, tau)
         if self.piloted:
             start, visited = self._least_squares(self._model, found.level)
             found = self._propagate(start, tau)

@@ -92,7 +92,7 @@ class Extras:
         if (weights := response.weights) is None:
             return response
         sampling = weighting == "sampling" or (
-            weighting == "auto" and calibrated and (weights % 1).any()
+            weighting == "auto" and calibrated and bool((weights % 1).any())
         )
         if weighting == "auto":
             self._warn_of_size(response, weights, sampling)

@@ -81,7 +81,7 @@ class Response:
         return np.asarray(pulled if self.offset is None else pulled + self.offset)
 
     def for_sampling(self) -> tuple["Response", Array | None]:
-        """Subtract the offset, and write out the copies of bounded rows; say which rows those are."""
+        """Subtract the offset, and write out the copies of bounded rows; say which they are."""
         values, copies = self.less_offset(), self.copies
         if copies is None:
             return replace(self, values=values, offset=None, limits=None), None

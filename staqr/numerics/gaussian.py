@@ -139,3 +139,24 @@ def relax(stream: Array, whitened: Array, vectors: Array, correlation: float, st
         for j in range(step.size):
             step[j] += spread * normal(stream)
     project(vectors, len(vectors), step)
+
+
+@kernel
+def leap(stream: Array, proposal: Array, share: float, point: Array, scratch: Array) -> float:
+    """Renew a ``share`` of a point so that a normal distribution is kept; write the jumps to it.
+
+    ``proposal`` has that distribution's mean as its first row, and then a lower triangular root of
+    its covariance. Returns the log density's fall, plus the jumps for a point of logarithms.
+    """
+    old, change, gain = scratch[0], scratch[1], 0.0
+    for j in range(point.size):
+        rest = point[j] - proposal[0, j]
+        for k in range(j):
+            rest -= proposal[1 + j, k] * old[k]
+        old[j] = rest / proposal[1 + j, j]
+        new = math.sqrt(1.0 - share * share) * old[j] + share * normal(stream)
+        change[j], point[j] = new - old[j], 0.0
+        for k in range(j + 1):
+            point[j] += proposal[1 + j, k] * change[k]
+        gain += 0.5 * (new * new - old[j] * old[j]) + point[j]
+    return gain

@@ -43,8 +43,7 @@ class JointDesign:
             columns[:, ends[k] : ends[k + 1]] = own[design.index]
         _sort_rows(values, columns)
         heads = sum(design.width for design, rank in others if rank[0] < head_size)
-        left, right = np.tril_indices(heads)
-        pairs = np.empty((rows, len(left)), dtype=np.uint32)
+        pairs = np.empty((rows, heads * (heads + 1) // 2), dtype=np.uint32)
         starts, entries = (np.asarray(a, np.uint32) for a in (layout.head.starts, layout.head.rows))
         _find_pairs(columns, heads, starts, entries, pairs)
         stacked = dense[0] if len(dense) == 1 else np.concatenate([np.empty((0, rows)), *dense])

@@ -22,6 +22,25 @@ def total_loss(residual: Array, rates: Array, taus: Array) -> float:
 
 
 @kernel
+def misfit(
+    before: Array,
+    after: Array,
+    rates: Array,
+    scale: float,
+    taus: Array,
+    weights: Array,
+    shift: Array,
+) -> float:
+    """Return the log likelihood's gain between two residuals, less that of a normal likelihood."""
+    loss = normal = 0.0
+    for i in range(before.size):
+        change = after[i] - before[i]
+        loss += rates[i] * (0.5 * (abs(after[i]) - abs(before[i])) + (taus[i] - 0.5) * change)
+        normal += weights[i] * change * (before[i] - shift[i] + 0.5 * change)
+    return normal - loss / scale
+
+
+@kernel
 def draw_weights(
     stream: Array,
     residual: Array,

@@ -166,7 +166,8 @@ def move_sites(
 ) -> None:
     """Move each site a ``step`` towards the one that, with its cavity, has the tilted moments.
 
-    A weight is at least ``floor`` times the ``expected`` one. The mean is matched whatever the weight is.
+    A weight is at least ``floor`` times the ``expected`` one.
+    The mean is matched whatever the weight is.
     """
     for i in range(variance.size):
         v, g, h = variance[i], score[i], curvature[i]

@@ -6,6 +6,7 @@ cavity, has the mean and variance of the cavity times the true likelihood.
 """
 
 import copy
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -66,6 +67,8 @@ class Propagation:
         self.weights, self.slopes, self.iterations = weights, slopes, 0
         self.residual = response.less_offset() - self._design.product(centre)
         self._ascent, self._step, self._change = Ascent(prior), _STEP, np.zeros(len(weights))
+        self.distance = math.inf
+        """How far the fitted values are from rest, in standard deviations."""
         self._solve(centre, prior.start)
 
     @property
@@ -90,7 +93,7 @@ class Propagation:
         """Follow a likelihood whose ``1 / sigma`` has grown by this factor."""
         self.weights *= factor
         self.slopes *= factor
-        self.distance = np.inf
+        self.distance = math.inf
 
     def settle(self, likelihood: Likelihood) -> None:
         """Advance until nothing moves, or for as long as that is worth waiting for."""
@@ -109,6 +112,7 @@ class Propagation:
         own.weights, own.slopes = self.weights.copy(), self.slopes.copy()
         own.residual, own.left_out = np.clip([self.residual, self.left_out], -reach, reach)
         at_mode = own._log_evidence(likelihood)
+        misfit = at_mode - own.given.log_evidence
 
         def explore(point: Array) -> tuple[Given, float]:
             nonlocal misfit
@@ -123,7 +127,6 @@ class Propagation:
             misfit = found - own.given.log_evidence
             return own.given, found - at_mode
 
-        misfit = at_mode - own.given.log_evidence
         return explore
 
     def surrogate(self, likelihood: Likelihood) -> Surrogate:

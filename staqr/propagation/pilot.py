@@ -28,7 +28,8 @@ def run_pilot(
     problem = Problem.of(model, [level], schedule.moves, schedule.cholesky)
     first = ChainState.first(problem, level, schedule.seed, schedule.chains)
     chain = Chain(problem, 0, first, _WARMUP)
-    sweep, visited, coefficients, scales = Sweep(chain), [], [], []
+    visited: list[tuple[State, ...]] = []
+    sweep, coefficients, scales = Sweep(chain), [], []
     while len(visited) < _KEPT:
         sweep()
         if chain.sweeps > _WARMUP and chain.sweeps % _THIN == 0:

@@ -50,7 +50,7 @@ def group_size(terms: Sequence[Term], designs: Sequence[Design], weights: Array 
     for design in designs:
         if len(design.columns) > 1 and len(np.unique(design.columns)) == design.columns.size:
             counts = np.bincount(design.runs()[design.index], weights)
-            sizes.append(counts @ counts / total)
+            sizes.append(float(counts @ counts) / total)
     return float(min(sizes))
 
 

@@ -115,7 +115,8 @@ def _batched(draws: Array) -> Array:
     """Centre draws, and cut their first axis into batches."""
     if (size := len(draws) // _BATCHES) < 10:
         raise StaqrError(f"This needs at least {10 * _BATCHES} draws. Use fit.extend().")
-    return (draws - draws.mean(axis=0))[: size * _BATCHES].reshape(_BATCHES, size, *draws.shape[1:])
+    centred: Array = (draws - draws.mean(axis=0))[: size * _BATCHES]
+    return centred.reshape(_BATCHES, size, *draws.shape[1:])
 
 
 def _covariances(values: Array, batches: Array) -> Array:

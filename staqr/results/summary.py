@@ -117,7 +117,8 @@ def facts(model: Model, run: Run) -> dict[str, str]:
     if run.chained:
         thins, warmup = run.thins[run.chained], run.warmups[run.chained].min()
         thins = thins[:1] if np.ptp(thins) == 0 else thins
-        draws = f"{counted(schedule.chains, 'chain')} of {run.length:,} after {warmup:,} sweeps of warm-up"
+        draws = f"{counted(schedule.chains, 'chain')} of {run.length:,}"
+        draws += f" after {warmup:,} sweeps of warm-up"
         draws += f", thinned by {'/'.join(map(str, thins))}" if thins.max() > 1 else ""
     for method, own in run.methods.groupby(run.methods):
         where = f" at tau {listing(own.index, 20)}" if len(own) < len(run.levels) else ""

@@ -15,6 +15,7 @@ from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import total_loss
+from staqr.sampler.level import Level
 
 _CHUNK = 8192
 _MOST_STEPS = 40
@@ -74,6 +75,23 @@ class Approximation:
     scale: float
 
 
+def from_sites(stack: Stack, level: Level, prior: tuple[Array, Array, Array]) -> Approximation:
+    """Take over what expectation propagation found. ``prior`` is as for ``approximate``."""
+    assert level.surrogate is not None
+    assert level.scale is not None
+    curvature, score = stack.cross_products(level.surrogate.weights, level.surrogate.slopes)
+    root = _covariance_root(curvature + prior[0], _free(prior[2]))
+    return Approximation(level.surrogate.mean, curvature, score, root, level.scale)
+
+
+def _free(constraints: Array) -> Array:
+    return np.asarray(null_space(constraints) if len(constraints) else np.eye(constraints.shape[1]))
+
+
+def _covariance_root(precision: Array, free: Array) -> Array:
+    return np.linalg.solve(np.linalg.cholesky(free.T @ precision @ free), free.T)
+
+
 def approximate(
     stack: Stack,
     response: Response,
@@ -88,14 +106,10 @@ def approximate(
     """
     (tau, rates, fixed_scale), (precision, mean, constraints) = likelihood, prior
     target, unit, tamed = response.values, response.unit, response.tamed()
-    free = null_space(constraints) if len(constraints) else np.eye(stack.size)
-
-    def covariance_root(curvature: Array) -> Array:
-        return np.linalg.solve(np.linalg.cholesky(free.T @ (curvature + precision) @ free), free.T)
-
+    free = _free(constraints)
     weights = (rates / unit) ** 2
     curvature, score = stack.cross_products(weights, weights * tamed)
-    root = covariance_root(curvature)
+    root = _covariance_root(curvature + precision, free)
     centre = root.T @ (root @ (score + precision @ mean))
     residual = target - stack.product(centre)
     smoothing = float(np.abs((residual - target + tamed) * rates).mean()) + 1e-6 * unit
@@ -107,7 +121,7 @@ def approximate(
         density = rates * (1 - tilt**2) / (4 * scale * widths)
         gram, score = stack.cross_products(density, rates * (tau - 0.5 + tilt / 2) / scale)
         curvature = (0.7 * gram + 0.3 * curvature) if step else gram + 1e-6 * curvature
-        root = covariance_root(curvature)
+        root = _covariance_root(curvature + precision, free)
         whitened = root @ (score - precision @ (centre - mean))
         move = stack.product(change := root.T @ whitened)
         least = (

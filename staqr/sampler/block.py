@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -57,6 +58,11 @@ class Block:
     draws: bool = True
 
     @property
+    def terms(self) -> set[int]:
+        """The positions of its terms."""
+        return {member.term for member in self.members}
+
+    @cached_property
     def key(self) -> str:
         """What tells this block's tuning from that of others."""
         return "+".join(str(member.term) for member in self.members)

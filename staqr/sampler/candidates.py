@@ -17,9 +17,10 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.rows import Reference, Rows, linearise
 from staqr.numerics.variates import Random
-from staqr.sampler.approximation import Approximation, Stack, approximate
+from staqr.sampler.approximation import Approximation, Stack, approximate, from_sites
 from staqr.sampler.block import Block, plan_whole
 from staqr.sampler.grouping import SMALL
+from staqr.sampler.guide import guides, priors_at
 from staqr.sampler.level import Level
 from staqr.terms.contract import Term, overrides
 
@@ -32,7 +33,8 @@ class SmoothBlock:
     """A block at one level, with the lower triangle of its likelihood's curvature as ``gram``.
 
     If it is the whole model, its residuals stay put: it has a fixed ``reference`` at the centre of
-    its ``approximation``. If not, ``gram`` still lacks the density of the residuals as a factor.
+    its ``approximation``, and ``parts`` has the block and gram of each term with variances. If not,
+    ``gram`` still lacks the density of the residuals as a factor.
     """
 
     block: Block
@@ -40,6 +42,7 @@ class SmoothBlock:
     gram: Array
     approximation: Approximation | None = None
     reference: Reference | None = None
+    parts: tuple[tuple[Block, Array], ...] = ()
 
 
 def plan_smooth(
@@ -56,7 +59,8 @@ def plan_smooth(
     if response.sides.any():  # imputing the response is then what limits the mixing
         return ((),) * len(levels)
     plain = [term.gaussian and not overrides(term, "redraw") for term in terms]
-    if all(plain) and size <= SMALL and rows >= _ROWS_EACH * size:
+    guided = guides(levels[0], response) is not None  # then the mass matrix is good with few rows
+    if all(plain) and (size <= 2 * SMALL if guided else size <= min(SMALL, rows / _ROWS_EACH)):
         block = plan_whole(range(len(terms)), *model)
         return tuple(_whole(block, terms, designs, precisions, response, v) for v in levels)
 
@@ -68,6 +72,8 @@ def plan_smooth(
             block = plan_whole([k], *model)
             table = Rows.of([design], [block.members[0].ranks], np.arange(rows))
             for level, own in zip(levels, found, strict=True):
+                if guides(level, response):
+                    continue  # Gibbs mixes about as well under the calibrated scale
                 gram = Stack([design]).cross_products(level.rates**2, level.rates)[0]
                 own.append(SmoothBlock(block, table, _stored(block, gram)))
     return tuple(map(tuple, found))
@@ -82,18 +88,26 @@ def _whole(
     level: Level,
 ) -> tuple[SmoothBlock, ...]:
     stack, target = Stack(designs), response.values
-    means = [term.mean(term.start(Random.seeded(0))) for term in terms]
+    states = [term.start(Random.seeded(0)) for term in terms]
+    if (surrogate := guides(level, response)) is not None:
+        states, precisions = list(surrogate.states), priors_at(terms, precisions, surrogate)
+    means = [term.mean(state) for term, state in zip(terms, states, strict=True)]
     mean = [np.zeros(d.size) if m is None else m for m, d in zip(means, designs, strict=True)]
     prior = sparse.block_diag(precisions).toarray(), np.concatenate(mean), block.constraints
     try:
-        found = approximate(stack, response, (level.asymmetries, level.rates, level.scale), prior)
+        if surrogate is None:
+            found = approximate(
+                stack, response, (level.asymmetries, level.rates, level.scale), prior
+            )
+        else:
+            found = from_sites(stack, level, prior)
     except np.linalg.LinAlgError:  # no curvature to follow, which leaves Gibbs as the choice
         return ()
     residual, lengths = target - stack.product(found.centre), stack.lengths(found.root)
     ratios = np.divide(abs(residual), lengths, out=np.full(len(lengths), np.inf), where=lengths > 0)
     order = np.argsort(ratios)
     rows = Rows.of(designs, [member.ranks for member in block.members], order)
-    # Changes keep the constraints, and on that subspace this is the metric dual to the root's.
+    # A change moves a row by at most the row's length times its own length in this metric.
     metric = np.zeros((stack.size, stack.size))
     metric[: len(found.root)] = found.root @ (found.curvature + prior[0]) * (1 + 1e-6)
     slope = np.empty(stack.size + 1)
@@ -101,11 +115,17 @@ def _whole(
     linearise(
         rows, reference, level.asymmetries[order], np.empty(len(order)), np.empty(len(rows.values))
     )
-    return (SmoothBlock(block, rows, _stored(block, found.curvature), found, reference),)
+    alone = [
+        plan_whole([k], terms, designs, precisions, response.unit)
+        for k, t in enumerate(terms)
+        if t.variances
+    ]
+    parts = tuple((b, _stored(b, found.curvature[np.ix_(*[b.coefficients] * 2)])) for b in alone)
+    return (SmoothBlock(block, rows, _stored(block, found.curvature), found, reference, parts),)
 
 
 def _stored(block: Block, curvature: Array) -> Array:
-    """Lay out a curvature for the factor, made definite in the directions that constraints bar."""
+    """Lay out a curvature for a whole block, made definite in the directions that are barred."""
     for constraint in block.constraints:
         direction = constraint / np.linalg.norm(constraint)
         stiffness = np.abs(direction) @ np.abs(curvature) @ np.abs(direction)

@@ -76,13 +76,16 @@ def cheapest_growth(needed: Array, thins: Array, room: float) -> tuple[float, Ar
     """Split each level's growth into more draws, the same for all, and more thinning of its own.
 
     Levels keep equally many draws, but the median should not run as long as the hardest tail.
-    ``room`` limits the factor on the draws.
+    ``room`` limits the factor on the draws. Thinning is odd: overrelaxed draws alternate about the
+    mean, so every second one would be much like the last.
     """
-    options = {min(factor / parts, room) for factor in [1.0, *needed] for parts in (1, 2)}
+    options = {min(factor / parts, room) for factor in [1.0, *needed] for parts in (1, 3)}
+
+    def thinning(growth: float) -> Array:
+        return np.asarray(np.ceil(needed / growth - 1e-9).astype(np.int64) | 1)
 
     def cost(growth: float) -> float:
-        sweeps = thins @ np.ceil(needed / growth - 1e-9)
-        return round(float(growth * (sweeps + _COST_OF_KEEPING * len(thins))), 6)
+        return round(float(growth * (thins @ thinning(growth) + _COST_OF_KEEPING * len(thins))), 6)
 
     best = min(sorted({max(option, 1.0) for option in options}, reverse=True), key=cost)
-    return best, np.ceil(needed / best - 1e-9).astype(np.int64)
+    return best, thinning(best)

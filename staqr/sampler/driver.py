@@ -85,7 +85,7 @@ def extend(model: Model, run: Run, draws: int, resources: Resources) -> Run:
 
 def sequel(model: Model, run: Run, draws: int, resources: Resources) -> Run:
     """Continue the levels that have chains, as a run of their own that holds only new draws."""
-    levels, states = ([row[k] for k in run.chained] for row in (run.levels, run.states))
+    levels, states = [run.levels[k] for k in run.chained], [run.states[k] for k in run.chained]
     problem = Problem.of(model, levels, run.schedule.moves, run.schedule.cholesky)
     thins = run.thins[run.chained]
     warmups = run.warmups[run.chained] + run.length * thins

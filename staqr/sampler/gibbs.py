@@ -4,6 +4,7 @@ import numpy as np
 
 from staqr.numerics import fused, gaussian
 from staqr.numerics.design import Products, cross_into_border
+from staqr.numerics.jit import Array
 from staqr.sampler.block import Block
 from staqr.sampler.factored import Factored
 from staqr.sampler.prior import BlockPrior
@@ -11,17 +12,28 @@ from staqr.sampler.state import Chain
 from staqr.terms.contract import Conditional
 
 _PLAIN_SWEEPS = 20  # far from the posterior, overrelaxation would only swing to the other side
+_BACKUP = 10  # sweeps between such walks, which lead out of the far tails
 _CHEAP = 5000  # multiplications under which it is nearly free to make up for the skipped walks
 
 
 class GaussianMove:
     """Move a block's variances with its coefficients integrated out, then draw the coefficients.
 
-    Their conditional is normal with precision ``Z' W Z + K``, restricted to the constraints.
+    Their conditional is normal with precision ``Z' W Z + K``, restricted to the constraints. The
+    ``rows`` have the weights ``W`` and the residuals' mean: by default, those of the latent weights.
+    A move is ``relieved`` if another sees to the variances, so that its walk only backs that up.
     """
 
-    def __init__(self, block: Block, chain: Chain) -> None:
+    def __init__(
+        self,
+        block: Block,
+        chain: Chain,
+        rows: tuple[Array, Array] | None = None,
+        *,
+        relieved: bool = False,
+    ) -> None:
         self._block, self._chain = block, chain
+        self._weights, self._shift = rows or (chain.weights, chain.shift)
         self._prior = BlockPrior(block, chain)
         self._gram = np.zeros(block.layout.entries)
         self._given = np.concatenate([np.zeros((1, len(block.coefficients))), block.constraints])
@@ -30,23 +42,24 @@ class GaussianMove:
         self._trial = Factored(block, self._prior, self._gram, self._given)
         self._whitened, self._step = np.empty((2, len(self._score)))
         self._cheap = block.layout.operations < _CHEAP
+        self._relieved = relieved
         self._walks = block.walks and self._prior.has_variances
         designs = chain.problem.designs
         self._products = [Products(designs[m.term], m.columns, m.positions) for m in block.members]
         only = self._products[0]
         plain = len(block.members) == 1 and not (only.wide or self._prior.has_mean)
         self._fused = plain and self._current.structure is not None
-        self._rows = (chain.weights, chain.residual, chain.shift, only.sums)
+        self._rows = (self._weights, chain.residual, self._shift, only.sums)
         self._places = (block.members[0].positions, block.coefficients, block.anchors, block.least)
 
     def __call__(self) -> None:
-        chain, period = self._chain, self._chain.walk_period
+        chain, period = self._chain, _BACKUP if self._relieved else self._chain.walk_period
         walking = self._walks and chain.sweeps % period == 0
         if not (walking or self._block.draws):
             return
         self._condition()
         if walking:
-            for _ in range(period if self._cheap else 1):
+            for _ in range(period if self._cheap and not self._relieved else 1):
                 self._prior.walk(self._gain, self._accept)
         correlation = gaussian.OVERRELAXATION if self._block.draws else 1.0
         self._draw(correlation if chain.sweeps >= _PLAIN_SWEEPS else 0.0)
@@ -71,11 +84,11 @@ class GaussianMove:
         gram.fill(0.0)
         score.fill(0.0)
         for products in self._products:
-            products.accumulate(chain.weights, chain.residual, chain.shift, gram, score)
+            products.accumulate(self._weights, chain.residual, self._shift, gram, score)
         for left, right in block.border_pairs:
-            cross_into_border(left, right, chain.weights, block.layout.border_of(gram))
+            cross_into_border(left, right, self._weights, block.layout.border_of(gram))
         if block.head_pairs is not None:
-            gram[: block.head_pairs.shape[0]] += block.head_pairs @ chain.weights
+            gram[: block.head_pairs.shape[0]] += block.head_pairs @ self._weights
         gaussian.ground(stream, block.anchors, block.least, gram, score)
         self._prior.refresh()
         current.evaluate()

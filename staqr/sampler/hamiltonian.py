@@ -1,13 +1,14 @@
 """Hamiltonian moves on the check loss itself, with the latent weights integrated out."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from staqr.numerics import gaussian
 from staqr.numerics.leapfrog import trajectory
 from staqr.numerics.rows import Reference, linearise, loss_at
 from staqr.sampler.candidates import SmoothBlock
+from staqr.sampler.carrying import Carrier
 from staqr.sampler.factored import Factored
 from staqr.sampler.prior import BlockPrior
 from staqr.sampler.state import Chain
@@ -44,8 +45,7 @@ def measure_density(smooth: SmoothBlock, chain: Chain) -> None:
 class HamiltonianMove:
     """Move a block along a trajectory whose mass matrix is the curvature plus the prior precision.
 
-    Its variances walk as they do under Gibbs, carrying the coefficients along, but on the normal
-    approximation; the exact loss then corrects each proposal.
+    Before that, each term's variances move and carry its coefficients along.
     """
 
     def __init__(self, smooth: SmoothBlock, chain: Chain) -> None:
@@ -55,13 +55,18 @@ class HamiltonianMove:
         self._given = np.concatenate([np.zeros((1, size)), block.constraints])
         gram = smooth.gram * chain.tuning.get(tuning_key(smooth, "density"), 1.0)
         self._current = Factored(block, self._prior, gram, self._given)
-        self._trial = Factored(block, self._prior, gram, self._given)
         self._scratch = np.empty(len(rows.needed)), np.empty(len(rows.values)), np.empty((4, size))
-        self._change, self._whitened, self._step, self._taken = np.zeros((4, size))
+        self._change = np.zeros(size)
         unscreened = chain.residual, chain.level.rates, np.empty(0), np.empty((0, 0))
         self._reference = smooth.reference or Reference(*unscreened, np.empty(size + 1))
         self._step_key = tuning_key(smooth, "step")
-        self._error = self._trial_error = 0.0
+        self._carriers, self._moved = [], np.empty(size)
+        for part, own in smooth.parts:
+            assert smooth.approximation is not None
+            place = slice(part.coefficients[0], part.coefficients[-1] + 1)
+            curvature = smooth.approximation.curvature[place, place].copy()
+            carrier = Carrier(part, own, curvature, chain, partial(self._energy, place))
+            self._carriers.append((place, carrier))
         self._prior.refresh()
         self._current.evaluate()
 
@@ -75,11 +80,15 @@ class HamiltonianMove:
             change.fill(0.0)
         else:
             np.subtract(chain.coefficients, approximation.centre, out=change)
+            for place, carrier in self._carriers:
+                score = approximation.score[place] - approximation.curvature[place] @ change
+                carrier(score, chain.loss / chain.scale)
+                change[place] += carrier.taken
+                chain.coefficients[place] += carrier.taken
+                chain.loss = carrier.energy * chain.scale
         if prior.precision.size:
             prior.refresh()
-        if prior.has_variances:
-            self._walk()
-        elif prior.varies:
+        if prior.varies:
             self._current.evaluate()
 
         step_size = chain.tuning.get(self._step_key, _FIRST_STEP)
@@ -129,29 +138,7 @@ class HamiltonianMove:
         work, sums, vectors = self._scratch
         return loss_at(self._smooth.rows, self._reference, change, work, sums, vectors[0])
 
-    def _walk(self) -> None:
-        found = self._smooth.approximation
-        assert found is not None
-        self._given[0] = found.score - found.curvature @ self._change
-        self._current.evaluate()
-        gaussian.whiten(self._chain.rng.stream, self._current.vectors, self._whitened)
-        self._taken.fill(0.0)
-        self._error = -self._loss(self._change) / self._chain.scale
-        self._prior.walk(self._gain, self._accept)
-        self._change += self._taken
-        self._prior.deviation += self._taken
-
-    def _gain(self) -> float:
-        """Return the approximate gain in evidence, plus the change in the approximation's error."""
-        found, step, chain = self._smooth.approximation, self._step, self._chain
-        assert found is not None
-        gain = self._trial.evaluate() - self._current.log_evidence
-        gaussian.relax(chain.rng.stream, self._whitened, self._trial.vectors, 1.0, step)
-        self._trial.factor.backward(step)
-        approximate = float(step @ (self._given[0] - found.curvature @ step / 2))
-        self._trial_error = -self._loss(self._change + step) / chain.scale - approximate
-        return gain + self._trial_error - self._error
-
-    def _accept(self) -> None:
-        self._current, self._trial = self._trial, self._current
-        self._taken[:], self._error = self._step, self._trial_error
+    def _energy(self, place: slice, step: np.ndarray) -> float:
+        self._moved[:] = self._change
+        self._moved[place] += step
+        return self._loss(self._moved) / self._chain.scale

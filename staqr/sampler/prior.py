@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from staqr.numerics import gaussian
 from staqr.numerics.jit import Array
 from staqr.sampler.block import Block, Member
 from staqr.sampler.state import Chain
 from staqr.terms.contract import State, Term, overrides
 
-_TARGET_ACCEPTANCE = 0.65
+_TARGET_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.65, 0.35
 _LONGEST_STEP = 3.0  # on the log scale; bounds the tuning, not the variance
 
 
@@ -19,8 +20,9 @@ def _has_mean(term: Term, chain: Chain, member: Member) -> bool:
     return overrides(term, "mean") and (bool(state) or term.mean(state) is not None)
 
 
-def _updates_itself(term: Term) -> bool:
-    return overrides(term, "update") or overrides(term, "redraw")
+def _keeps_state(term: Term) -> bool:
+    """Tell whether a term's precision stays the same for as long as its state is the same dict."""
+    return not (term.scaled or overrides(term, "update") or overrides(term, "redraw"))
 
 
 class BlockPrior:
@@ -40,15 +42,13 @@ class BlockPrior:
         self.has_variances = bool(self._variances)
         states = chain.hyperparameters
         self.varies = any(states[m.term] or term.scaled for m, term in self._members)
-        # A term that only walks, and only here, keeps its precision between walks.
-        elsewhere = {
-            m.term for b in chain.problem.blocks if b.walks and b is not block for m in b.members
-        }
-        self._varying = [
-            (m, term)
-            for m, term in self._members
-            if term.scaled or (states[m.term] and (m.term in elsewhere or _updates_itself(term)))
+        self._varying = [(m, term) for m, term in self._members if term.scaled or states[m.term]]
+        self._leaping = [
+            (m, term, list(term.variances)) for m, term in self._members if term.variances
         ]
+        self._scratch = np.empty((2, len(self._variances)))
+        self._steady = {m.term for m, term in self._members if _keeps_state(term)}
+        self._set_at: dict[int, State] = {}
         for member, term in self._members:
             self._set(member, term, states[member.term])
 
@@ -64,8 +64,13 @@ class BlockPrior:
 
     def refresh_precision(self) -> None:
         """Read the chain's current hyperparameters."""
+        states = self._chain.hyperparameters
         for member, term in self._varying:
-            self._set(member, term, self._chain.hyperparameters[member.term])
+            if (
+                member.term not in self._steady
+                or self._set_at[member.term] is not states[member.term]
+            ):
+                self._set(member, term, states[member.term])
 
     def refresh(self) -> None:
         """Read the chain's current hyperparameters and coefficients."""
@@ -79,6 +84,53 @@ class BlockPrior:
     def _set(self, member: Member, term: Term, state: State) -> None:
         values: Array = term.precision(state)
         self.precision[member.prior] = values / self._chain.scale if term.scaled else values
+        self._set_at[member.term] = state
+
+    def _try(
+        self, member: Member, term: Term, trial: State, gain: Callable[[], float], proposal: float
+    ) -> tuple[bool, float]:
+        """Make a Metropolis step to a state; return whether it was taken, and with what chance."""
+        chain, k = self._chain, member.term
+        state, (known, log_prior) = chain.hyperparameters[k], chain.log_priors.get(k, (None, 0.0))
+        if known is not state or k not in self._steady:
+            chain.log_priors[k] = state, (log_prior := term.log_prior(state))
+        self._set(member, term, trial)
+        trial_prior = term.log_prior(trial)
+        chance = math.exp(min(gain() + trial_prior - log_prior + proposal, 0.0))
+        if taken := chain.rng.random() < chance:
+            chain.hyperparameters[k], chain.log_priors[k] = trial, (trial, trial_prior)
+        return taken, chance
+
+    def leap(
+        self, gain: Callable[[], float], accept: Callable[[], None], most: float = 1.0
+    ) -> None:
+        """Move all log variances of each term at once, by a step that keeps the guide's normal.
+
+        The step renews a share of them that warm-up tunes, and ``most`` limits. Terms come in a
+        random order, which makes the whole reversible. The rest is as for ``walk``.
+        """
+        chain, order = self._chain, self._leaping
+        assert chain.guide is not None
+        for member, term, names in (
+            order[::-1] if len(order) > 1 and chain.rng.random() < 0.5 else order
+        ):
+            state, key = chain.hyperparameters[member.term], f"{term.name}:leap"
+            share, trial = min(tuned := chain.tuning.get(key, 1.0), most), state.copy()
+            point, own = (
+                np.array([math.log(state[name]) for name in names]),
+                chain.guide.proposals[member.term],
+            )
+            proposal = gaussian.leap(chain.rng.stream, own, share, point, self._scratch)
+            for name, jump in zip(names, point.tolist(), strict=True):
+                trial[name] *= math.exp(jump)
+            taken, chance = self._try(member, term, trial, gain, proposal)
+            if taken:
+                accept()
+            elif len(order) > 1:
+                self._set(member, term, state)
+            if chain.adapting:
+                tuned *= math.exp((chance - _LEAP_ACCEPTANCE) / math.sqrt(4 + chain.sweeps))
+                chain.tuning[key] = min(tuned, 1.0)
 
     def walk(self, gain: Callable[[], float], accept: Callable[[], None]) -> None:
         """Move each log variance by a guided walk (Gustafson, 1998).
@@ -93,11 +145,8 @@ class BlockPrior:
             step = chain.tuning.get(key) or 3 / math.sqrt(10 + len(member.ranks))
             jump = step * (0.5 + random())
             trial = {**state, name: state[name] * math.exp(jump)}
-            self._set(member, term, trial)
-            change = term.log_prior(trial) - term.log_prior(state) + jump
-            chance = math.exp(min(gain() + change, 0.0))
-            if random() < chance:
-                chain.hyperparameters[member.term] = trial
+            taken, chance = self._try(member, term, trial, gain, jump)
+            if taken:
                 accept()
             else:
                 self._set(member, term, state)

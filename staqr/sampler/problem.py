@@ -16,6 +16,7 @@ from staqr.numerics.variates import Random
 from staqr.sampler.block import Block, plan_blocks
 from staqr.sampler.candidates import SmoothBlock, plan_smooth
 from staqr.sampler.grouping import telling_rows
+from staqr.sampler.guide import Guide, plan_guide
 from staqr.sampler.level import Level
 from staqr.sampler.workers import one_blas_thread
 from staqr.terms.contract import Term, overrides
@@ -35,7 +36,8 @@ class Problem:
     blocks: tuple[Block, ...]
     candidates: tuple[tuple[SmoothBlock, ...], ...]
     hosts: Hosts
-    raw: bool = False
+    guides: tuple[Guide | None, ...]
+    raw: bool
 
     @classmethod
     def of(
@@ -53,12 +55,14 @@ class Problem:
         levels = [replace(level, rates=response.weighted(level.rates)) for level in levels]
         precisions = [checked_precision(*pair) for pair in zip(terms, designs, strict=True)]
         candidates: tuple[tuple[SmoothBlock, ...], ...] = ((),) * len(levels)
+        guides: tuple[Guide | None, ...] = (None,) * len(levels)
         with one_blas_thread:
             blocks = plan_blocks(terms, designs, precisions, subsets, response.unit, cholesky)
             if moves != "gibbs":
                 candidates = plan_smooth(terms, designs, precisions, blocks, response, levels)
+                guides = tuple(plan_guide(terms, response, v) for v in levels)
         bare = tuple(replace(level, surrogate=None, sandwich=None) for level in levels)
-        return cls(terms, designs, response, bare, blocks, candidates, model.hosts, raw)
+        return cls(terms, designs, response, bare, blocks, candidates, model.hosts, guides, raw)
 
 
 def checked_precision(term: Term, design: Design) -> Any:

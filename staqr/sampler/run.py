@@ -111,7 +111,7 @@ class Run:
         schedule: Schedule,
         starts: Sequence[Sequence[Start]] = (),
     ) -> "Run":
-        """Start the chains, at ``starts`` by level and chain if there are any, with no draws yet."""
+        """Start the chains, at any ``starts`` by level and chain, with no draws yet."""
         seed, chains = schedule.seed, schedule.chains
         states = [[ChainState.first(problem, v, seed, c) for c in range(chains)] for v in levels]
         for row, own in zip(states, starts, strict=False):

@@ -49,13 +49,14 @@ class Chain:
     def __init__(self, problem: Problem, level: int, state: ChainState, warmup: int) -> None:
         self.problem, self.warmup = problem, warmup
         self.level, self.candidates = problem.levels[level], problem.candidates[level]
-        self.loss = 0.0
+        self.guide, self.loss = problem.guides[level], 0.0
         centrality = 4 * self.level.tau * (1 - self.level.tau) if self.level.scale is None else 1
         self._tail_period = min(round(centrality**-0.7), 4)
         self.sweeps, self.placed = state.sweeps, state.placed
         self.coefficients = state.coefficients.copy()
         self.parts = split(problem, self.coefficients)
         self.hyperparameters = copy.deepcopy(list(state.hyperparameters))
+        self.log_priors: dict[int, tuple[State | None, float]] = {}  # by term, with their state
         self.scale = state.scale
         self.tuning = dict(state.tuning)
         self.rng = Random(state.random)

@@ -7,12 +7,17 @@ import numpy as np
 from staqr.numerics import laplace
 from staqr.sampler import hamiltonian
 from staqr.sampler.gibbs import GaussianMove, RedrawMove
+from staqr.sampler.guided import GuidedMove, is_guided
 from staqr.sampler.state import Chain
 from staqr.terms.contract import overrides
 
 STRIDE = 10
 """Running totals are recomputed, and moves chosen, at multiples of this many sweeps. A chain that
 pauses only there gives the same draws, bit for bit, however it is cut into stretches."""
+
+# Over so many rows the passes set the pace and the coefficients limit the mixing, so the guided
+# moves of the variances wait one more sweep, up to the longest period.
+_MANY_ROWS, _LONGEST_PERIOD = 10_000, 3
 
 
 class Sweep:
@@ -24,7 +29,8 @@ class Sweep:
         self._updating = [(k, term) for k, term in terms if overrides(term, "update")]
         self._scaled = [(k, term) for k, term in terms if term.scaled]
         self._count = chain.problem.response.count
-        self._chosen: list[bool] | None = None
+        self._period = min(1 + len(chain.residual) // _MANY_ROWS, _LONGEST_PERIOD)
+        self._chosen: object = None
         self._choose_moves()
         if chain.sweeps == 0:
             self._initialise()
@@ -38,6 +44,9 @@ class Sweep:
             self._draw_scale()
         for marginal in self._marginal:
             marginal()
+        if chain.adapting or chain.sweeps % self._period == 0:
+            for guided in self._guided:
+                guided()
         if self._conditional:
             self._draw_weights()
             for move in self._conditional:
@@ -88,19 +97,21 @@ class Sweep:
         self.refresh()
 
     def _choose_moves(self) -> None:
-        """Give each block its Hamiltonian move if that is working out, and else its Gibbs move."""
+        """Give each block the moves that are working out for it."""
         chain = self._chain
         chosen = [hamiltonian.is_chosen(smooth, chain) for smooth in chain.candidates]
-        if chosen == self._chosen:
-            return
-        self._chosen = chosen
         smooth = [block for block, taken in zip(chain.candidates, chosen, strict=True) if taken]
-        moved = {member.term for block in smooth for member in block.block.members}
+        moved = {term for block in smooth for term in block.block.terms}
         blocks = [block for block in chain.problem.blocks if block.members[0].term not in moved]
+        guided = [block for block in blocks if is_guided(block, chain)]
+        if (choice := (chosen, [block.key for block in guided], chain.adapting)) == self._chosen:
+            return
+        self._chosen = choice
         redrawn = [k for k, term in enumerate(chain.problem.terms) if overrides(term, "redraw")]
         self._marginal = [hamiltonian.HamiltonianMove(block, chain) for block in smooth]
+        self._guided = [GuidedMove(block, chain) for block in guided]
         self._conditional: list[Callable[[], None]] = [
-            *(GaussianMove(block, chain) for block in blocks),
+            *(GaussianMove(b, chain, relieved=b in guided and not chain.adapting) for b in blocks),
             *(RedrawMove(k, chain) for k in redrawn),
         ]
 
