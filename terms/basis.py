@@ -173,7 +173,9 @@ def _following(values: Array, counts: Array, knots: int) -> tuple[float, ...]:
     for _ in range(_BINS):
         shares = np.minimum(shares, most)
         shares /= shares.sum()
-    if np.histogram(values, _BINS, weights=shares)[0].max() <= max(_CROWDED / _BINS, 1.5 * most):
+    crowded = max(_CROWDED / _BINS, 1.5 * most)
+    chance = np.sqrt(crowded / counts.sum())
+    if np.histogram(values, _BINS, weights=shares)[0].max() <= crowded + chance:
         return ()
     if len(values) <= knots:
         return tuple(values.tolist())

@@ -38,6 +38,11 @@ def quick(formula, data, **options):
         return staqr.fit(formula, data, **{**defaults, "progress": False, **options})
 
 
+def default(formula, data, **options):
+    """Make the default call, seeded and in this process."""
+    return staqr.fit(formula, data, **{"seed": 1, "jobs": 1, "progress": False, **options})
+
+
 def lattice(side):
     cells = np.arange(side * side).reshape(side, side)
     steps = [(-1, 0), (1, 0), (0, -1), (0, 1)]

@@ -8,7 +8,7 @@ from tests.support import ROOT, quick, toy
 
 ONE_KERNEL = (
     "import numpy as np; from staqr.numerics.laplace import total_loss;"
-    "print(total_loss(np.ones(4), np.ones(4), 0.5))"
+    "print(total_loss(np.ones(4), np.ones(4), np.full(4, 0.5)))"
 )
 
 

@@ -20,7 +20,7 @@ class GaussianMove:
     """Move a block's variances with its coefficients integrated out, then draw the coefficients.
 
     Their conditional is normal with precision ``Z' W Z + K``, restricted to the constraints. The
-    ``rows`` have the weights ``W`` and the residuals' mean: by default, those of the latent weights.
+    ``rows`` have the weights ``W`` and the residuals' mean, by default from the latent weights.
     A move is ``relieved`` if another sees to the variances, so that its walk only backs that up.
     """
 

@@ -36,8 +36,9 @@ def fitted(name):
 
 
 def results(fit):
-    """Stack what a fit predicts for its own rows, given anew."""
-    return np.stack([fit.predict(DATA), *fit.credible(DATA), fit.predict(DATA, groups="new")])
+    """Stack what a fit predicts for its own rows, given anew, sorted across the levels."""
+    bounds = np.sort(fit.credible(DATA, rearrange=False))
+    return np.stack([fit.predict(DATA), *bounds, fit.predict(DATA, groups="new")])
 
 
 if __name__ == "__main__":

@@ -43,9 +43,8 @@ def test_a_fit_from_another_process_predicts_reports_and_extends_alike(folder, c
 @pytest.mark.parametrize("case", CASES)
 def test_version_1_files_open_whole(case):
     fit = staqr.load(SAVED / "1" / f"{case}.nc")
-    np.testing.assert_allclose(
-        results(fit), np.load(SAVED / "1" / f"{case}.npy"), rtol=1e-9, atol=1e-9
-    )
+    expected = np.load(SAVED / "1" / f"{case}.npy")
+    np.testing.assert_allclose(results(fit), expected, rtol=1e-9, atol=1e-9)
     assert np.isfinite(fit.extend(10).summary()).all(axis=None)
 
 

@@ -27,7 +27,8 @@ def test_latent_draws_are_the_truncated_laplace_however_far_out(side, bound):
     residual, excess = np.full(rows, bound * sigma), np.zeros(rows)
     sides = np.full(rows, side, dtype=np.int8)
     for _ in range(2):  # the second call must find the bound again
-        impute(Random.seeded(1).stream, sides, np.full(rows, 4.0), 2.0, tau, excess, residual)
+        likelihood = np.full(rows, 4.0), 2.0, np.full(rows, tau)
+        impute(Random.seeded(1).stream, sides, *likelihood, excess, residual)
     level, low, drawn = tau if side > 0 else 1 - tau, side * bound, side * residual / sigma
     if low > 0:
         uniform = stats.expon.cdf(level * (drawn - low))

@@ -6,12 +6,13 @@ import pytest
 from scipy import stats
 
 import staqr
-from staqr import StaqrError
+from staqr import StaqrError, StaqrWarning
 from staqr.terms import Linear
 from tests.support import (
     assert_matches_quadrature,
     assert_same_moments,
     check_loss,
+    default,
     grid,
     laplace_cdf,
     lattice,
@@ -71,7 +72,9 @@ def test_censoring_recovers_the_slope_that_ignoring_it_flattens(side):
     limit = np.sqrt(2) * stats.norm.ppf(0.7)
     limits = (-limit, None) if side == "low" else (None, limit)
     data = pd.DataFrame({"x": x, "y": np.clip(x + rng.normal(size=4000), *limits)})
-    fits = [quick("y ~ x", data, scale=None, draws=400, censored=c) for c in (limits, None)]
+    fits = [default("y ~ x", data, censored=limits)]
+    with pytest.warns(StaqrWarning, match="misses its level"):
+        fits.append(default("y ~ x", data))
     aware, naive = (fit.summary().loc[(0.5, "x")] for fit in fits)
     assert abs(aware["mean"] - 1) < 3 * aware.sd
     assert naive.upper < 0.9

@@ -38,7 +38,8 @@ def test_latent_weights_follow_their_generalised_inverse_gaussian(residual):
     rows, scale, rate, tau = 40_000, 0.6, 1.5, 0.2
     weights, shift = np.empty((2, rows))
     residuals, rates, sigma = np.full(rows, residual), np.full(rows, rate), scale / rate
-    laplace.draw_weights(Random.seeded(2).stream, residuals, rates, scale, tau, weights, shift)
+    taus = np.full(rows, tau)
+    laplace.draw_weights(Random.seeded(2).stream, residuals, rates, scale, taus, weights, shift)
     w, size = shift / (1 - 2 * tau), abs(residual)
     np.testing.assert_allclose(weights, 1 / (2 * sigma * w))
     if size < 1e-100:
@@ -50,6 +51,6 @@ def test_latent_weights_follow_their_generalised_inverse_gaussian(residual):
 
 def test_total_loss_is_the_weighted_check_loss():
     residual, rates = np.random.default_rng(0).normal([[0], [5]], size=(2, 101))
-    assert laplace.total_loss(residual, rates, 0.1) == pytest.approx(
-        rates @ check_loss(residual, 0.1)
-    )
+    taus = np.linspace(0.1, 0.3, 101)
+    expected = rates @ check_loss(residual, taus)
+    assert laplace.total_loss(residual, rates, taus) == pytest.approx(expected)

@@ -32,8 +32,7 @@ def test_rearranged_quantiles_do_not_cross_and_stay_within_their_bounds(fit):
     )
     assert (np.diff(raw) < 0).any()
     np.testing.assert_array_equal(ordered, np.sort(raw))
-    assert (np.diff([lower, upper]) >= 0).all()
-    assert ((lower < ordered) & (ordered < upper)).all(axis=None)
+    assert ((lower <= ordered) & (ordered <= upper)).all(axis=None)
 
 
 def test_a_simultaneous_band_holds_whole_draws(fit):

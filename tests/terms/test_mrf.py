@@ -37,7 +37,8 @@ def test_the_joint_distribution_is_preserved(confounded):
 
     def statistics(chain):
         variance = chain.hyperparameters[1]["variance"]
-        field = chain.parts[1]
+        field = chain.parts[1].copy()
+        field[4:6] -= CONSTRAINTS[1] @ field / 3  # the second part's level has a flat prior
         return [chain.scale, *chain.parts[0], variance, field @ field / variance, *field]
 
     rng, size = np.random.default_rng(1), 200_000
@@ -51,14 +52,24 @@ def test_the_joint_distribution_is_preserved(confounded):
     assert_follows_prior(joint_draws(problem, statistics, 25_000), np.column_stack(prior))
 
 
-def test_every_draw_is_centred_in_every_part_and_empty_regions_are_predicted():
+def test_a_part_has_its_own_level_and_empty_regions_are_predicted():
     data = pd.DataFrame({"r": REGIONS * 8})
-    data["y"] = 5.0 * (data.r == 8) + np.random.default_rng(0).normal(size=len(data))
+    levels = 5.0 * (data.r == 8) - 40.0 * data.r.isin([4, 5])
+    data["y"] = levels + np.random.default_rng(0).normal(size=len(data))
     fit = quick("y ~ mrf(r)", data, maps={"r": MAP})
-    np.testing.assert_allclose(fit.posterior["mrf(r)"].values @ CONSTRAINTS.T, 0, atol=1e-9)
-    predicted = fit.predict(pd.DataFrame({"r": [3, 6, 8]}))[0.5]
+    np.testing.assert_allclose(fit.posterior["mrf(r)"].values @ CONSTRAINTS[::2].T, 0, atol=1e-9)
+    predicted = fit.predict(pd.DataFrame({"r": [3, 6, 8, 4, 0]}))[0.5]
     assert np.isfinite(predicted).all()
-    assert predicted[2] == pytest.approx(5, abs=1)
+    np.testing.assert_allclose(predicted[2:], [5, -40, 0], atol=1)
+
+
+@pytest.mark.parametrize("level", ["C(second)", "lasso(second)"])
+def test_a_part_whose_level_is_in_the_model_is_centred(level):
+    data = pd.DataFrame({"r": REGIONS * 8}).eval("second = r in [4, 5]")
+    data["y"] = 4.0 * data.second + np.random.default_rng(0).normal(size=len(data))
+    fit = quick(f"y ~ {level} + mrf(r)", data, maps={"r": MAP})
+    np.testing.assert_allclose(fit.posterior["mrf(r)"].values @ CONSTRAINTS.T, 0, atol=1e-9)
+    assert fit.summary()["mean"].iloc[1] == pytest.approx(4, abs=0.7)
 
 
 @pytest.mark.parametrize("convert", [str, float, "category", "Int64", "string"])
