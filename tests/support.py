@@ -1,5 +1,6 @@
 """Small data sets, and the two independent checks of a sampler: quadrature and Geweke's test."""
 
+import os
 import warnings
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from scipy import stats
 import staqr
 from staqr.io.maps import read_maps
 from staqr.model.build import Specification, build_model
+from staqr.numerics import cholmod
 from staqr.numerics.diagnostics import ess_and_rhat
 from staqr.sampler.level import Level
 from staqr.sampler.problem import Problem
@@ -20,6 +22,10 @@ from staqr.sampler.sweep import Sweep
 ROOT = Path(__file__).parents[1]
 MUNICH = "rentsqm ~ bath + kitchen + cheating + s(area) + s(yearc) + mrf(district)"
 Z = 4.0  # Monte Carlo standard errors; a correct sampler exceeds it once in 16,000 comparisons
+needs_cholmod = pytest.mark.skipif(
+    not (cholmod.is_installed() or os.environ.get("CI")),
+    reason="the extra cholmod is not installed",
+)
 
 
 def shared(name):
@@ -41,6 +47,13 @@ def quick(formula, data, **options):
 def default(formula, data, **options):
     """Make the default call, seeded and in this process."""
     return staqr.fit(formula, data, **{"seed": 1, "jobs": 1, "progress": False, **options})
+
+
+def unwarned(formula, data, **options):
+    """Make the default call, for tests that are not about its warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", staqr.StaqrWarning)
+        return default(formula, data, **options)
 
 
 def lattice(side):

@@ -14,7 +14,8 @@ from staqr.numerics.jit import Array
 
 _CHANCE = 0.001  # that a right model gets this warning at one level
 _MATTERS = 0.4  # gap in the log odds of the share: 0.07 for 0.05, or 0.6 for 0.5
-_EXACT = 1e-6  # spreads of the response, within which data without noise lie on their fit
+# Spreads of the response within which a fit passes through data without noise, and through an atom.
+_EXACT, _TIED = 1e-6, 1e-2
 _BINS, _MOST_LABELS = 6, 30
 _MOST_ROWS = 50_000  # which show every gap that matters
 
@@ -28,6 +29,7 @@ class Shares:
         self._rows = np.sort(
             np.random.default_rng(0).choice(count, min(count, _MOST_ROWS), replace=False)
         )
+        self._resolution = np.where(ties.tied[self._rows], _TIED, _EXACT) * model.response.unit
         columns = [model.data[name].iloc[self._rows] for name in model.predictors]
         whole = ("", np.zeros(len(self._rows), dtype=np.int64), [""])
         self._bins = [whole, *(bins for column in columns for bins in _bins(column))]
@@ -38,7 +40,7 @@ class Shares:
         rows, tau, sites = self._rows, found.level.tau, found.sites
         weights = self._response.weighted(1.0 * found.seen)[rows]
         touching = self._ties.touching(sites.left_out, sites.cavity)[rows]
-        touching |= np.abs(sites.left_out[rows]) < _EXACT * self._response.unit
+        touching |= np.abs(sites.left_out[rows]) < self._resolution
         below = sites.left_out[rows] < 0
         tests = 2 * sum(len(labels) for _, _, labels in self._bins)
         for name, codes, labels in self._bins:

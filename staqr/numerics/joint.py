@@ -54,11 +54,6 @@ class JointDesign:
         """The number of rows."""
         return len(self.values)
 
-    def subset(self, rows: Array) -> "JointDesign":
-        """Return the design of some rows."""
-        own = self.dense.take(rows, axis=1), self.values[rows], self.columns[rows]
-        return JointDesign(self.layout, *own, self.heads, self.pairs[rows])
-
     def product(self, coefficients: Array) -> Array:
         """Return ``X @ coefficients`` for a vector."""
         result: Array = coefficients[self._first_dense :] @ self.dense

@@ -14,7 +14,8 @@ from staqr.numerics.triangle import Triangle, subtract_products
 class Normal:
     """The precision ``Q = L L'`` restricted to ``constraints @ x = 0``, with the covariance ``S``.
 
-    Matrices have a row for each coefficient, in the layout's order. ``values`` is overwritten.
+    Matrices have a row for each coefficient, in the layout's order, and are C-contiguous so that
+    BLAS works on them in place. ``values`` is overwritten.
 
     Raises
     ------
@@ -77,9 +78,10 @@ class Normal:
         head, border = values[: len(layout.head.rows)], layout.border_of(values)
         # S = diag(A^-1, 0) + V V' - U U', with A the head's precision, V the last columns of
         # L'^-1 and U what the constraints take away.
-        last = np.zeros((len(layout.rank), layout.border))
-        np.fill_diagonal(last[size:], 1.0)
-        left = self._backward(np.concatenate([last, self._barred], axis=1))
+        left = np.zeros((len(layout.rank), layout.border + self._barred.shape[1]))
+        np.fill_diagonal(left[size:], 1.0)
+        left[:, layout.border :] = self._barred
+        self._backward(left)
         right = left * np.repeat([-1.0, 1.0], [layout.border, self._barred.shape[1]])
         np.matmul(left, -right[size:].T, out=border)
         if size:

@@ -13,14 +13,10 @@ import staqr
 from staqr.io import checkpoint
 from staqr.numerics import cholesky, cholmod
 from tests.numerics.test_cholesky import assert_solves
-from tests.support import ROOT, assert_same_moments, lattice, quick, toy
+from tests.support import ROOT, assert_same_moments, lattice, needs_cholmod, quick, toy
 
 DATA, MAPS = toy(), {"region": lattice(4)}
 FORMULA = "y ~ x + s(z) + mrf(region)"
-needs_cholmod = pytest.mark.skipif(
-    not (cholmod.is_installed() or os.environ.get("CI")),
-    reason="the extra cholmod is not installed",
-)
 
 
 @pytest.fixture(scope="module")

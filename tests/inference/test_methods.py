@@ -1,0 +1,143 @@
+"""Which method runs, and that a fit is the same kind of thing under either."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import staqr
+from staqr import ConvergenceWarning, StaqrError, StaqrWarning
+from staqr.cli import main
+from staqr.propagation import iteration
+from staqr.sklearn import QuantileRegressor
+from tests.support import default, lattice, toy, unwarned
+
+DATA = toy(300)
+ZEROS = DATA.assign(y=np.maximum(np.random.default_rng(5).normal(size=300), 0))
+
+
+@pytest.mark.parametrize(
+    ("right", "options", "method"),
+    [
+        ("x + s(z) + mrf(region) + re(1 | g)", {"chains": 2}, "ep"),
+        ("ridge(x + z)", {}, "ep"),
+        ("x", {"method": "mcmc"}, "mcmc"),
+        ("lasso(x + z)", {}, "mcmc"),
+        ("x", {"scale": "estimate"}, "mcmc"),
+        ("x", {"scale": 1}, "mcmc"),
+        ("x", {"draws": 1000}, "mcmc"),
+        ("x", {"warmup": 100}, "mcmc"),
+        ("x", {"thin": 3}, "mcmc"),
+        ("x", {"moves": "gibbs"}, "mcmc"),
+        ("x", {"method": "ep", "draws": 50}, "ep"),
+    ],
+)
+def test_the_method_is_chosen_and_printed(right, options, method):
+    fit = unwarned(f"y ~ {right}", DATA, maps={"region": lattice(4)}, **options)
+    assert fit.methods.to_dict() == {0.5: method}
+    assert {"ep": "Method:   expectation propagation", "mcmc": "Method:   MCMC"}[method] in str(fit)
+
+
+def test_a_checkpoint_asks_for_chains_and_is_continued(tmp_path):
+    first, again = (default("y ~ x + s(z)", DATA, checkpoint=tmp_path / "run.npz") for _ in "12")
+    assert first.methods.item() == "mcmc"
+    xr.testing.assert_identical(first.posterior, again.posterior)
+    plain = default("y ~ x + s(z)", DATA, method="mcmc")
+    xr.testing.assert_identical(first.posterior, plain.posterior)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ lasso(x + z)", {}, "cannot fit lasso, whose prior is not normal"),
+        ("y ~ ssvs(x + z)", {}, "cannot fit ssvs"),
+        ("y ~ dpm(1 | region)", {}, r"cannot fit dpm\(region\)"),
+        ("y > 2 ~ z", {}, "a binary response"),
+        ("y ~ x", {"scale": "estimate"}, "an estimated scale"),
+        ("y ~ x", {"checkpoint": "unused.npz"}, "no chains for a checkpoint"),
+        ("y ~ x", {"method": "vi"}, "method must be"),
+    ],
+)
+def test_what_propagation_cannot_fit_is_refused(formula, options, message):
+    with pytest.raises(StaqrError, match=message):
+        default(formula, DATA, **{"method": "ep", **options})
+
+
+def test_a_quantile_in_an_atom_gets_chains():
+    fit = default("y ~ x", ZEROS, tau=[0.2, 0.8])
+    assert fit.methods.to_dict() == {0.2: "mcmc", 0.8: "ep"}
+    assert "At tau = 0.2 the quantile sits on a value that many responses share" in str(fit)
+    np.testing.assert_allclose(fit.predict()[0.2], 0, atol=0.01)
+    with pytest.warns(StaqrWarning, match="so the draws may be off"):
+        default("y ~ x", ZEROS, tau=0.2, method="ep")
+
+
+def test_groups_with_no_row_beyond_the_quantile_get_chains():
+    data = DATA.assign(id=np.arange(300) // 6)
+    assert unwarned("y ~ x + re(1 | id)", data, tau=[0.1, 0.5]).methods.tolist() == ["mcmc", "ep"]
+
+
+def test_a_level_that_does_not_come_to_rest_gets_chains_or_a_warning(monkeypatch):
+    monkeypatch.setattr(iteration, "_TOLERANCE", 0.0)
+    assert "did not converge, so MCMC was used" in str(default("y ~ x", DATA))
+    with pytest.warns(ConvergenceWarning, match="did not come to rest at tau = 0.5"):
+        assert "Not converged" in str(default("y ~ x", DATA, method="ep"))
+
+
+@pytest.mark.parametrize("data", [DATA, ZEROS], ids=["ep", "mixed"])
+def test_the_fit_does_all_that_one_from_chains_does(data, tmp_path):
+    fit = unwarned("y ~ x + s(z) + re(1 | g)", data, tau=[0.2, 0.8])
+    before = fit.posterior.copy(deep=True)
+    fit.save(tmp_path / "fit.nc")
+    loaded = staqr.load(tmp_path / "fit.nc")
+    assert str(loaded) == str(fit)
+    pd.testing.assert_series_equal(loaded.methods, fit.methods)
+    for table in (fit.summary(cluster=data.region, adjusted=True)[:2], fit.dic(), fit.loo()):
+        assert np.isfinite(table).all(axis=None)
+    assert fit.plot_trace(["x"]).axes
+    fit.report(tmp_path / "report.html")
+    assert "expectation propagation" in (tmp_path / "report.html").read_text()
+
+    length = before.sizes["draw"]
+    xr.testing.assert_identical(fit.extend(250).posterior, loaded.extend(250).posterior)
+    xr.testing.assert_identical(fit.posterior.isel(draw=slice(length)), before)
+    old, new = before["linear"], fit.discard(length).posterior["linear"]
+    spread = old.std(["chain", "draw"])
+    assert not np.isin(new, old).any()
+    assert (abs(new.mean(["chain", "draw"]) - old.mean(["chain", "draw"])) < 0.3 * spread).all()
+    np.testing.assert_allclose(new.std(["chain", "draw"])[:, 1], spread[:, 1], rtol=0.25)
+
+
+def test_a_seed_fixes_the_draws_and_hardly_moves_the_estimate():
+    first, again, other = (default("y ~ x + s(z)", DATA, seed=seed) for seed in (1, 1, 2))
+    xr.testing.assert_identical(first.posterior, again.posterior)
+    assert not first.posterior.equals(other.posterior)
+    np.testing.assert_allclose(first.predict(), other.predict(), atol=0.01)
+
+
+@pytest.mark.parametrize("method", ["ep", "mcmc"])
+def test_the_other_ways_to_fit_take_the_method(method, tmp_path):
+    estimator = QuantileRegressor("x", method=method, random_state=1).fit(DATA[["x"]], DATA.y)
+    assert estimator.fit_.methods.item() == method
+    DATA.to_csv(path := tmp_path / "data.csv", index=False)
+    assert main(["fit", str(path), "y ~ x", "--method", method, "--out", f"{path}.nc"]) == 0
+    assert staqr.load(f"{path}.nc").methods.item() == method
+    folds, options = np.arange(300) % 2, {"method": method, "seed": 1, "jobs": 1}
+    found = staqr.cross_validate("y ~ x", DATA, folds=folds, progress=False, **options).predictions
+    expected = default("y ~ x", DATA[folds == 1], **options).predict(DATA[folds == 0])
+    pd.testing.assert_frame_equal(found[folds == 0], expected)
+
+
+@pytest.mark.parametrize(
+    ("formula", "data"),
+    [
+        ("y ~ x", DATA.eval("y = 1 + 2 * x")),
+        ("y ~ x + s(z)", DATA.assign(y=DATA.y.round())),
+        ("y ~ x + s(z)", DATA.assign(y=DATA.y.mask(DATA.index == 3, 1e9))),
+    ],
+    ids=["no noise", "whole numbers", "gross outlier"],
+)
+def test_awkward_responses_need_neither_chains_nor_a_warning(formula, data):
+    fit = default(formula, data, tau=[0.1, 0.5])
+    assert set(fit.methods) == {"ep"}
+    assert fit.summary()["mean"].xs("x", level=1).tolist() == pytest.approx([2, 2], abs=0.15)

@@ -1,0 +1,53 @@
+"""The moves that the sites guide leave the posterior of plain Gibbs, and mix better."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from staqr.inference.plan import make_plan
+from staqr.io.maps import read_maps
+from staqr.model.build import Specification, build_model
+from staqr.sampler.driver import Resources, sample
+from staqr.sampler.run import Schedule
+from tests.support import (
+    assert_matches_quadrature,
+    assert_same_moments,
+    check_loss,
+    grid,
+    lattice,
+    toy,
+)
+
+
+def chains(right, data, moves, draws, tau=0.2, seed=1):
+    """Sample a calibrated level's working posterior, before the sandwich corrects it."""
+    model = build_model(Specification(f"y ~ {right}", read_maps({"region": lattice(4)})), data)
+    schedule = Schedule(draws, 300, 2, 1, seed, moves)
+    level = replace(make_plan(model, [tau], "mcmc", schedule, False).levels[0], sandwich=None)
+    return sample(model, [level], schedule, Resources(1, None, False))
+
+
+@pytest.mark.parametrize("moves", ["auto", "gibbs"])
+def test_a_level_for_each_row_agrees_with_quadrature(moves):
+    data, points = toy(14), grid((-9, 5, 401), (-5, 9, 401))
+    run = chains("x", data, moves, 10_000)
+    level = run.levels[0]
+    assert np.ptp(level.asymmetries) > 0.02
+    residual = data.y.to_numpy() - points[:, :1] - points[:, 1:] * data.x.to_numpy()
+    log_density = -check_loss(residual, level.asymmetries).sum(axis=1) / level.scale
+    assert_matches_quadrature(run.draws["linear"], points, log_density)
+
+
+@pytest.mark.parametrize(
+    ("right", "tuned"),
+    [("x + s(z, knots=6) + mrf(region)", ":rough"), ("x + re(1 | id, a=2, b=0.2)", ":angle")],
+    ids=["as a whole", "by blocks"],
+)
+def test_guided_moves_give_the_posterior_of_plain_gibbs(right, tuned):
+    data = toy(440).assign(id=np.arange(440) // 2)
+    guided, plain = (chains(right, data, moves, 4000, tau=0.4) for moves in ("auto", "gibbs"))
+    assert any(key.endswith(tuned) for key in guided.states[0][0].tuning)
+    assert not any(key.endswith(tuned) for key in plain.states[0][0].tuning)
+    for name in guided.diagnoses:
+        assert_same_moments(*(run.draws[name][..., :8] for run in (guided, plain)))
