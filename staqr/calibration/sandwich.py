@@ -7,7 +7,7 @@ in the meat allows for the bias that the prior causes.
 
 import numpy as np
 
-from staqr.calibration.scale import SHARPENING, Calibrated
+from staqr.calibration.scale import Calibrated
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.sampler.level import Sandwich
@@ -47,7 +47,7 @@ def sandwich(found: Calibrated, response: Response, pinned: Array) -> Sandwich:
     for _ in range(_MOST_ROUNDS):
         standard = np.minimum(np.abs(sites.left_out) / np.sqrt(squares), 30.0)
         density = np.exp(-(standard**2) / 2) / np.sqrt(2 * np.pi * squares) * (response.sides == 0)
-        pooled = SHARPENING * tau * (1 - tau) * rates
+        pooled = tau * (1 - tau) * rates
         bread = response.weighted(mixed(density, pooled, _BREAD_ROWS) * rates)
         bread[pinned] = own[pinned]
         # B^-1 M B^-1 is minus the derivative of (B + t M)^-1, which needs only selected inverses.

@@ -18,9 +18,6 @@ from staqr.propagation.iteration import Likelihood, Propagation
 from staqr.propagation.start import FINEST, LeastSquares
 from staqr.sampler.level import Level
 
-SHARPENING = 0.85
-"""The factor on the scale. The evidence smooths a little too much for the bands' coverage."""
-
 _INWARD_ROWS = 0.15  # on each side for each effective parameter, against the mean's outward bias
 _LEAST_SPARSITY = 0.02  # of the residuals' spread; an atom has no density to match
 _MOST_DISAGREEMENT = 3.0  # times the scale that either estimate may be
@@ -113,7 +110,7 @@ def _pooled_scale(
     residuals = left_out[rows] + ties.rounding[rows]
     weights = None if response.weights is None else response.weights[rows]
     least = max(_LEAST_SPARSITY * robust_spread(residuals), FINEST * response.unit)
-    return SHARPENING * tau * (1 - tau) * max(sparsity(residuals, tau, weights), least)
+    return tau * (1 - tau) * max(sparsity(residuals, tau, weights), least)
 
 
 def _traced_scale(level: Level, response: Response, sites: Propagation, leverage: Array) -> float:
@@ -127,4 +124,4 @@ def _traced_scale(level: Level, response: Response, sites: Propagation, leverage
     shares = sites.variance * level.rates / (1 + leverage / tail) ** 2
     shares = shares if response.copies is None else shares * response.copies
     scores = response.weighted(likelihood.expected) if response.sampling else likelihood.expected
-    return float(SHARPENING * level.scale * (shares @ scores) / (shares @ sites.weights))
+    return float(level.scale * (shares @ scores) / (shares @ sites.weights))

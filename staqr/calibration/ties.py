@@ -11,6 +11,7 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 _NEAR = 3.0  # standard deviations within which a fitted value may equal the response
 _SHARPER = 4.0  # times the expected precision, which a density would not give
 _FEWEST_ROWS = 10
+_HEAP = 0.1  # share of the rows on one value, whose kink then shapes the posterior
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +19,12 @@ class Ties:
     """Which exact responses are ``tied``, and their ``rounding`` errors if they were rounded.
 
     Those spread each value evenly up to its nearest neighbour. They serve to estimate a density,
-    and the response itself is untouched.
+    and the response itself is untouched. ``heaps`` has the rows of each very common value.
     """
 
     tied: Array
     rounding: Array
+    heaps: tuple[Array, ...] = ()
 
     @classmethod
     def of(cls, response: Response) -> "Ties":
@@ -35,7 +37,9 @@ class Ties:
         gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
         tied = (counts > 1)[position] & (response.sides == 0)
         fractions = np.arange(len(values)) * _GOLDEN % 1 - 0.5
-        return cls(tied, np.minimum(gaps[:-1], gaps[1:])[position] * tied * fractions)
+        common = np.flatnonzero(np.bincount(position, tied) > _HEAP * len(values))
+        heaps = tuple(np.flatnonzero(tied & (position == k)) for k in common)
+        return cls(tied, np.minimum(gaps[:-1], gaps[1:])[position] * tied * fractions, heaps)
 
     def touching(self, residual: Array, variance: Array) -> Array:
         """Mark the tied rows that may lie exactly on the quantile."""
@@ -45,3 +49,8 @@ class Ties:
         """Mark the rows of an atom that holds the quantile, given the ``expected`` variances."""
         rows = self.touching(residual, variance) & (_SHARPER * variance < expected)
         return np.asarray(rows & (np.count_nonzero(rows) >= _FEWEST_ROWS))
+
+    def along_a_heap(self, residual: Array, variance: Array) -> bool:
+        """Tell whether the quantile may equal a very common value for most of the rows with it."""
+        touching = self.touching(residual, variance)
+        return any(touching[rows].mean() > 0.5 for rows in self.heaps)

@@ -123,7 +123,8 @@ class _Planner:
         doubt = None if surrogate.converged else _ASTRAY
         if self._group_size * min(tau, 1 - tau) < _FEWEST_BEYOND:
             doubt = "a typical group or coefficient has hardly a row beyond the quantile"
-        if np.average(pinned, weights=self._model.response.weights) > _ATOM:
+        atom = np.average(pinned, weights=self._model.response.weights) > _ATOM
+        if atom or self._ties.along_a_heap(sites.residual, sites.variance):
             doubt = "the quantile sits on a value that many responses share"
         return level, sites.given, doubt
 

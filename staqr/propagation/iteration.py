@@ -17,6 +17,7 @@ from staqr.numerics import tilted
 from staqr.numerics.jit import Array
 from staqr.propagation.ascent import Ascent
 from staqr.propagation.evidence import Given, Sites
+from staqr.propagation.overshoot import share_to_keep
 from staqr.propagation.prior import Prior
 from staqr.propagation.ridges import Explorer, trace
 from staqr.sampler.level import Level, Surrogate
@@ -29,6 +30,7 @@ _MOST_ITERATIONS = 80
 _MANY_ROWS = 5  # in the tail for each coefficient, from which the sites hold at any variance
 _AGREED, _MOST_REFRESHES = 0.2, 4  # for two log evidences
 _REMOTE = 1e6
+_LONG_STEP = 3.0  # standard deviations of a fitted value, beyond which the sites say little
 _STEP, _LEAST_STEP = 0.8, 0.1
 _FIRST_FLOOR, _LAST_FLOOR = 0.3, 1e-3  # of a row's expected weight; without one, ties diverge
 
@@ -78,9 +80,11 @@ class Propagation:
 
     def advance(self, likelihood: Likelihood) -> None:
         """Move every site towards the tilted moments, and the variances towards their mode."""
-        step = self._step
+        step, pushes = self._step, -self.slopes
         self._move_sites(likelihood, max(_FIRST_FLOOR * 0.5**self.iterations, _LAST_FLOOR))
+        pushes += self.slopes
         self.climb()
+        self._restrain(likelihood, pushes)
         self.distance = max(self.distance / step, self._ascent.distance)
 
     def climb(self) -> None:
@@ -147,6 +151,18 @@ class Propagation:
         tilted.move_sites(
             self.cavity, score, curvature, likelihood.expected, floor, self._step, *sites
         )
+
+    def _restrain(self, likelihood: Likelihood, pushes: Array) -> None:
+        """Take back part of the slopes' last ``pushes``, if they have sent the fit too far."""
+        if np.abs(self._change).max() < _LONG_STEP:
+            return
+        change = self._change * np.sqrt(self.variance)
+        # The posterior mean may have more loss than the mode: about one for each free parameter.
+        slack = 1 + float(self.weights @ self.variance)
+        rows = self.residual, change, likelihood.taus, likelihood.rates
+        if (share := share_to_keep(self.given, self._response, rows, slack)) < 1:
+            self.slopes -= (1 - share) * pushes
+            self._solve(self.given.mean, self.given.point)
 
     def _log_evidence(self, likelihood: Likelihood) -> float:
         """Return the log evidence with each site taken out and its row's likelihood put in."""

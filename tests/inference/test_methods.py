@@ -72,6 +72,11 @@ def test_a_quantile_in_an_atom_gets_chains():
         default("y ~ x", ZEROS, tau=0.2, method="ep")
 
 
+def test_a_quantile_that_runs_along_a_common_count_gets_chains():
+    counts = toy(2000).assign(y=np.random.default_rng(7).poisson(np.exp(0.5 + 0.2 * toy(2000).x)))
+    assert unwarned("y ~ x + s(z)", counts, tau=[0.4, 0.9]).methods.tolist() == ["mcmc", "ep"]
+
+
 def test_groups_with_no_row_beyond_the_quantile_get_chains():
     data = DATA.assign(id=np.arange(300) // 6)
     assert unwarned("y ~ x + re(1 | id)", data, tau=[0.1, 0.5]).methods.tolist() == ["mcmc", "ep"]
@@ -132,10 +137,10 @@ def test_the_other_ways_to_fit_take_the_method(method, tmp_path):
     ("formula", "data"),
     [
         ("y ~ x", DATA.eval("y = 1 + 2 * x")),
-        ("y ~ x + s(z)", DATA.assign(y=DATA.y.round())),
+        ("y ~ x + s(z)", DATA.assign(y=(DATA.y * 2).round() / 2)),
         ("y ~ x + s(z)", DATA.assign(y=DATA.y.mask(DATA.index == 3, 1e9))),
     ],
-    ids=["no noise", "whole numbers", "gross outlier"],
+    ids=["no noise", "rounded", "gross outlier"],
 )
 def test_awkward_responses_need_neither_chains_nor_a_warning(formula, data):
     fit = default(formula, data, tau=[0.1, 0.5])
