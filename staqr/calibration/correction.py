@@ -3,7 +3,7 @@
 A draw's deviation from the centre is whitened by the posterior's precision, mixed with those of
 the other quantiles, and coloured by the sandwich. Where that equals the posterior's covariance and
 there is one quantile, the draw stays as it was. So its skewness and the variances' uncertainty
-carry over, and the mean never changes.
+carry over. The mean moves only by the sandwich's shift.
 """
 
 from collections.abc import Sequence
@@ -91,7 +91,8 @@ class _Map:
         white *= self._spreads
         deviations = bread.solve(self._meat.scatter(white)) + self._following
         free = (draws != 0) & ~sandwich.held
-        np.add(system.in_model_order(deviations).T, sandwich.centre, out=draws, where=free)
+        centre = sandwich.centre if sandwich.shift is None else sandwich.centre + sandwich.shift
+        np.add(system.in_model_order(deviations).T, centre, out=draws, where=free)
 
     def prior_shares(self) -> Array:
         """Return the prior's share of each coordinate: how its pivot follows the prior's scale."""

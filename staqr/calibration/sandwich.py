@@ -8,6 +8,7 @@ in the meat allows for the bias that the prior causes.
 import numpy as np
 
 from staqr.calibration.scale import Calibrated
+from staqr.calibration.sharpening import Sharpened, kernel_density
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.sampler.level import Sandwich
@@ -19,44 +20,67 @@ _SETTLED = 1.6  # factor between a row's variance and its kernel's that calls fo
 _NUDGE = 1e-5
 
 
-def sandwich(found: Calibrated, response: Response, pinned: Array) -> Sandwich:
-    """Weigh each row in the bread and in the meat.
+def sandwich(found: Calibrated, response: Response, pinned: Array) -> tuple[Sandwich, Array]:
+    """Weigh each row in the bread and in the meat; also return the residuals that this used.
 
     The meat has its squared score, and the bread a kernel estimate of its density at the quantile,
     both from its leave-one-out residual. The kernel is as wide as the fit is uncertain (Brown and
-    Wang, 2005), which is found by iteration. Where a fit has few rows in its tail, both lean on
-    what is expected of all rows. Rows that are ``pinned`` in an atom keep their sites.
+    Wang, 2005), which is found by iteration. Rows that are ``pinned`` in an atom keep their sites.
     """
-    level, sites, tau = found.level, found.sites, found.level.tau
-    assert level.scale is not None
-    rates, tail_rows = (
-        level.rates / level.scale,
-        min(tau, 1 - tau) / np.maximum(found.leverage, 1e-300),
-    )
-    own = sites.weights if response.copies is None else sites.weights * response.copies
+    estimate, fit = _Estimate(found, response, pinned), Sharpened(found, response, pinned)
+    bread, meat, variance = estimate(fit.residual, fit.kernels)
+    while fit.narrow(variance):
+        bread, meat, variance = estimate(fit.residual, fit.kernels)
+    kernels = fit.kernels
+    for _ in range(_MOST_ROUNDS - 1):
+        if np.mean(np.maximum(variance / kernels, kernels / variance) > _SETTLED) < 0.05:
+            break
+        bread, meat, variance = estimate(fit.residual, kernels := variance)
+    return Sandwich(bread, meat, shift=fit.shift), fit.residual
 
-    def mixed(observed: Array, expected: Array | float, rows: float) -> Array:
-        return np.asarray(observed + (expected - observed) * rows / (rows + tail_rows))
 
-    meat = mixed((tau - (sites.left_out < 0)) ** 2, tau * (1 - tau), _MEAT_ROWS) * rates**2
-    meat = response.weighted(response.weighted(meat) if response.sampling else meat)
-    meat[pinned] = own[pinned]
-    system, precision = sites.given.prior.system, sites.given.precision
-    design, widening = system.design, np.minimum(sites.cavity / sites.variance, 4.0)
-    squares, meat_gram = sites.cavity, design.gram(meat)
-    for _ in range(_MOST_ROUNDS):
-        standard = np.minimum(np.abs(sites.left_out) / np.sqrt(squares), 30.0)
-        density = np.exp(-(standard**2) / 2) / np.sqrt(2 * np.pi * squares) * (response.sides == 0)
-        pooled = tau * (1 - tau) * rates
-        bread = response.weighted(mixed(density, pooled, _BREAD_ROWS) * rates)
-        bread[pinned] = own[pinned]
+class _Estimate:
+    """From residuals and their kernels' variances to the bread, the meat and the fit's variance.
+
+    Where a fit has few rows in its tail, bread and meat lean on what is expected of all rows.
+    """
+
+    def __init__(self, found: Calibrated, response: Response, pinned: Array) -> None:
+        level, sites = found.level, found.sites
+        assert level.scale is not None
+        self._tau, self._rates, self._response = level.tau, level.rates / level.scale, response
+        self._tail_rows = min(level.tau, 1 - level.tau) / np.maximum(found.leverage, 1e-300)
+        own = sites.weights if response.copies is None else sites.weights * response.copies
+        self._pinned, self._own, self._given = pinned, own[pinned], sites.given
+        self._widening = np.minimum(sites.cavity / sites.variance, 4.0)
+        self._scored: tuple[Array, Array, Array] | None = None
+
+    def __call__(self, residual: Array, kernels: Array) -> tuple[Array, Array, Array]:
+        response, rates, tau = self._response, self._rates, self._tau
+        system, precision = self._given.prior.system, self._given.precision
+        meat, meat_gram = self._meat(residual)
+        density = kernel_density(residual, kernels) * (response.sides == 0)
+        bread = response.weighted(
+            self._mixed(density, tau * (1 - tau) * rates, _BREAD_ROWS) * rates
+        )
+        bread[self._pinned] = self._own
         # B^-1 M B^-1 is minus the derivative of (B + t M)^-1, which needs only selected inverses.
-        gram = design.gram(bread)
+        gram = system.design.gram(bread)
         change = system.normal(gram, precision).covariance()
         change -= system.normal(gram + _NUDGE * meat_gram, precision * (1 + _NUDGE)).covariance()
-        found_squares = np.maximum(design.variances(change) / _NUDGE * widening, 1e-2 * squares)
-        apart = np.maximum(found_squares / squares, squares / found_squares) > _SETTLED
-        if apart.mean() < 0.05:
-            break
-        squares = found_squares
-    return Sandwich(bread, meat)
+        variance = system.design.variances(change) / _NUDGE * self._widening
+        return bread, meat, np.maximum(variance, 1e-2 * kernels)
+
+    def _meat(self, residual: Array) -> tuple[Array, Array]:
+        """Return the meat and its cross-products, which change only with the residuals."""
+        if self._scored is None or self._scored[0] is not residual:
+            response, tau = self._response, self._tau
+            meat = self._mixed((tau - (residual < 0)) ** 2, tau * (1 - tau), _MEAT_ROWS)
+            meat *= self._rates**2
+            meat = response.weighted(response.weighted(meat) if response.sampling else meat)
+            meat[self._pinned] = self._own
+            self._scored = residual, meat, self._given.prior.system.design.gram(meat)
+        return self._scored[1:]
+
+    def _mixed(self, observed: Array, expected: Array | float, rows: float) -> Array:
+        return np.asarray(observed + (expected - observed) * rows / (rows + self._tail_rows))

@@ -20,7 +20,6 @@ from staqr.sampler.level import Level
 
 _INWARD_ROWS = 0.15  # on each side for each effective parameter, against the mean's outward bias
 _LEAST_SPARSITY = 0.02  # of the residuals' spread; an atom has no density to match
-_MOST_DISAGREEMENT = 3.0  # times the scale that either estimate may be
 # Rows whose quantile is censored pull it outwards. Together they count as so many rows: enough to
 # keep the posterior proper, and no more for large data.
 _UNSEEN_ROWS = 0.001
@@ -62,7 +61,7 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
         before, seen = seen, _seen(response, sites.residual)
         pooled = _pooled_scale(response, ties, sites.left_out, seen, tau)
         traced = _traced_scale(level, response, sites, leverage)
-        scale = max(math.sqrt(pooled * traced), max(pooled, traced) / _MOST_DISAGREEMENT)
+        scale = math.sqrt(pooled * traced)
         assert level.scale is not None
         change, flipped = scale / level.scale, np.mean(before != seen)
         if round_ >= _FEWEST_ROUNDS and max(abs(np.log(change)), 10 * flipped) < _SETTLED:

@@ -35,13 +35,13 @@ class Shares:
         self._bins = [whole, *(bins for column in columns for bins in _bins(column))]
         self._worst: dict[str, tuple[float, str]] = {}
 
-    def add(self, found: Calibrated) -> None:
+    def add(self, found: Calibrated, left_out: Array) -> None:
         """Test one quantile. A tied response that may lie on it counts for either side."""
         rows, tau, sites = self._rows, found.level.tau, found.sites
         weights = self._response.weighted(1.0 * found.seen)[rows]
-        touching = self._ties.touching(sites.left_out, sites.cavity)[rows]
-        touching |= np.abs(sites.left_out[rows]) < self._resolution
-        below = sites.left_out[rows] < 0
+        touching = self._ties.touching(left_out, sites.cavity)[rows]
+        touching |= np.abs(left_out[rows]) < self._resolution
+        below = left_out[rows] < 0
         tests = 2 * sum(len(labels) for _, _, labels in self._bins)
         for name, codes, labels in self._bins:
             parts = weights, weights**2, weights * (below & ~touching), weights * (below | touching)

@@ -104,7 +104,7 @@ class _Planner:
         self._start = self._least_squares(tamed, median)[0]
         self._group_size = group_size(model.terms, model.designs, response.weights)
         calibrated = model.scale == "calibrated"
-        self._checks = (Tails(model), Shares(model, self._ties)) if calibrated else ()
+        self._checks = (Tails(model), Shares(model, self._ties)) if calibrated else None
 
     def at(self, tau: float) -> tuple[Level, Given, str | None]:
         """Return the level, its factorised surrogate, and any reason to doubt that."""
@@ -117,9 +117,10 @@ class _Planner:
         surrogate = sites.surrogate(Likelihood.of(found.level, self._model.response))
         level = replace(found.level, surrogate=replace(surrogate, visited=visited))
         if self._checks:
-            level = replace(level, sandwich=sandwich(found, self._model.response, pinned))
-        for check in self._checks:
-            check.add(found)
+            robust, left_out = sandwich(found, self._model.response, pinned)
+            level = replace(level, sandwich=robust)
+            self._checks[0].add(found)
+            self._checks[1].add(found, left_out)
         doubt = None if surrogate.converged else _ASTRAY
         if self._group_size * min(tau, 1 - tau) < _FEWEST_BEYOND:
             doubt = "a typical group or coefficient has hardly a row beyond the quantile"
@@ -130,7 +131,7 @@ class _Planner:
 
     def cautions(self) -> list[str]:
         """Collect what the checks have found."""
-        return [text for check in self._checks for text in check.cautions()]
+        return [text for check in self._checks or () for text in check.cautions()]
 
     def _least_squares(self, model: Model, level: Level) -> tuple[LeastSquares, Visited]:
         """Fit by least squares, after a pilot at this level if some term needs a stand-in."""

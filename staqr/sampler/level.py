@@ -51,7 +51,7 @@ class Sandwich:
     ``B`` and ``M`` are the prior's precision plus the cross-products under the row weights
     ``bread`` and ``meat``. The first draws set the rest, so that later ones are treated alike:
     their ``centre``, the ``spreads`` of their whitened coordinates, and the coefficients that are
-    ``held`` because some draws leave them out.
+    ``held`` because some draws leave them out. A ``shift`` moves all draws.
     """
 
     bread: Array
@@ -59,6 +59,7 @@ class Sandwich:
     centre: Array | None = None
     spreads: Array | None = None
     held: Array | None = None
+    shift: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,8 @@ DESIGNS = {
     "heavy tails": ("s(x)", _uniform(600), lambda d, u: 2 * np.cos(4 * d.x) + t.ppf(u, 2.5)),
     "many columns": (".", _wide, lambda d, u: d.v0 + norm.ppf(u)),
     "small cells": ("C(g)", _cells(150, *[10] * 15), lambda d, u: d.g % 3 + norm.ppf(u)),
-    "unequal cells": ("C(g)", _cells(400, 400), lambda d, u: (0.02 + d.g) * norm.ppf(u)),
+    "unequal cells": ("C(g)", _cells(400, 400), lambda d, u: (0.005 + d.g) * norm.ppf(u)),
+    "lone rows": ("C(g)", _cells(200, *[3] * 20), lambda d, u: d.g % 3 + norm.ppf(u)),
     "zeros": (
         "C(g)",
         _cells(400, 400),
