@@ -15,6 +15,7 @@ from staqr.sampler.level import Sandwich
 
 # Rows in the tail of a row's fit, at which its own residual and the pooled value count alike.
 _BREAD_ROWS, _MEAT_ROWS = 1.0, 5.0
+_DENSER = 2.0  # times the density around a row, which the pooled one may not exceed
 _MOST_ROUNDS = 4
 _SETTLED = 1.6  # factor between a row's variance and its kernel's that calls for another round
 _NUDGE = 1e-5
@@ -52,17 +53,17 @@ class _Estimate:
         self._tail_rows = min(level.tau, 1 - level.tau) / np.maximum(found.leverage, 1e-300)
         own = sites.weights if response.copies is None else sites.weights * response.copies
         self._pinned, self._own, self._given = pinned, own[pinned], sites.given
+        self._pooled = level.tau * (1 - level.tau) * self._rates
+        self._pooled *= np.minimum(_DENSER * found.sharpness, 1.0)
         self._widening = np.minimum(sites.cavity / sites.variance, 4.0)
         self._scored: tuple[Array, Array, Array] | None = None
 
     def __call__(self, residual: Array, kernels: Array) -> tuple[Array, Array, Array]:
-        response, rates, tau = self._response, self._rates, self._tau
+        response, rates = self._response, self._rates
         system, precision = self._given.prior.system, self._given.precision
         meat, meat_gram = self._meat(residual)
         density = kernel_density(residual, kernels) * (response.sides == 0)
-        bread = response.weighted(
-            self._mixed(density, tau * (1 - tau) * rates, _BREAD_ROWS) * rates
-        )
+        bread = response.weighted(self._mixed(density, self._pooled, _BREAD_ROWS) * rates)
         bread[self._pinned] = self._own
         # B^-1 M B^-1 is minus the derivative of (B + t M)^-1, which needs only selected inverses.
         gram = system.design.gram(bread)

@@ -12,14 +12,13 @@ import numpy as np
 
 from staqr.calibration.sparsity import sparsity
 from staqr.calibration.ties import Ties
-from staqr.model.response import Response, robust_spread
+from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.propagation.iteration import Likelihood, Propagation
 from staqr.propagation.start import FINEST, LeastSquares
 from staqr.sampler.level import Level
 
 _INWARD_ROWS = 0.15  # on each side for each effective parameter, against the mean's outward bias
-_LEAST_SPARSITY = 0.02  # of the residuals' spread; an atom has no density to match
 # Rows whose quantile is censored pull it outwards. Together they count as so many rows: enough to
 # keep the posterior proper, and no more for large data.
 _UNSEEN_ROWS = 0.001
@@ -33,12 +32,14 @@ class Calibrated:
     """A level with its sites at rest.
 
     ``leverage`` is the share that one copy of each row has in its own fit, under the expected
-    weights. A row is ``seen`` unless its quantile is censored.
+    weights, and ``sharpness`` the precision of that fit over the expected one. A row is ``seen``
+    unless its quantile is censored.
     """
 
     level: Level
     sites: Propagation
     leverage: Array
+    sharpness: Array
     seen: Array
 
 
@@ -72,7 +73,8 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
         sites.rescale(rates / level.rates * (level.scale / scale))
         level = replace(level, rates=rates, scale=scale)
     sites.settle(Likelihood.of(level, response))
-    return Calibrated(level, sites, leverage, seen)
+    sharpness = leverage / _leverage(level, response, sites.variance, most=math.inf)
+    return Calibrated(level, sites, leverage, sharpness, seen)
 
 
 def _working_levels(tau: float, leverage: Array) -> Array:
@@ -85,11 +87,11 @@ def _expected_gram(sites: Propagation, likelihood: Likelihood, response: Respons
     return sites.given.prior.system.design.gram(likelihood.expected * copies)
 
 
-def _leverage(level: Level, response: Response, variance: Array) -> Array:
+def _leverage(level: Level, response: Response, variance: Array, most: float = 1.0) -> Array:
     assert level.scale is not None
     expected = level.tau * (1 - level.tau) * (level.rates / level.scale) ** 2
     expected = response.weighted(expected) if response.sampling else expected
-    return np.asarray(np.minimum(expected * variance, 1.0))
+    return np.asarray(np.minimum(expected * variance, most))
 
 
 def _seen(response: Response, residual: Array) -> Array:
@@ -108,8 +110,7 @@ def _pooled_scale(
     rows = rows[:: -(-len(rows) // _SAMPLE)]
     residuals = left_out[rows] + ties.rounding[rows]
     weights = None if response.weights is None else response.weights[rows]
-    least = max(_LEAST_SPARSITY * robust_spread(residuals), FINEST * response.unit)
-    return tau * (1 - tau) * max(sparsity(residuals, tau, weights), least)
+    return tau * (1 - tau) * max(sparsity(residuals, tau, weights), FINEST * response.unit)
 
 
 def _traced_scale(level: Level, response: Response, sites: Propagation, leverage: Array) -> float:

@@ -45,9 +45,9 @@ class Ties:
         """Mark the tied rows that may lie exactly on the quantile."""
         return np.asarray(self.tied & (residual**2 < _NEAR**2 * variance))
 
-    def pinned(self, residual: Array, variance: Array, expected: Array) -> Array:
-        """Mark the rows of an atom that holds the quantile, given the ``expected`` variances."""
-        rows = self.touching(residual, variance) & (_SHARPER * variance < expected)
+    def pinned(self, residual: Array, variance: Array, sharpness: Array) -> Array:
+        """Mark the rows of an atom that holds the quantile, by the ``sharpness`` of their fit."""
+        rows = self.touching(residual, variance) & (sharpness > _SHARPER)
         return np.asarray(rows & (np.count_nonzero(rows) >= _FEWEST_ROWS))
 
     def along_a_heap(self, residual: Array, variance: Array) -> bool:

@@ -12,7 +12,6 @@ from staqr.calibration.tails import Tails
 from staqr.calibration.ties import Ties
 from staqr.errors import StaqrError, collecting, listing
 from staqr.model.model import Model
-from staqr.numerics.jit import Array
 from staqr.propagation.evidence import Given
 from staqr.propagation.iteration import Likelihood
 from staqr.propagation.pilot import Visited, run_pilot
@@ -113,7 +112,8 @@ class _Planner:
         if self.piloted:
             start, visited = self._least_squares(self._model, found.level)
             found = self._propagate(start, tau)
-        sites, pinned = found.sites, self._pinned(found)
+        sites = found.sites
+        pinned = self._ties.pinned(sites.residual, sites.variance, found.sharpness)
         surrogate = sites.surrogate(Likelihood.of(found.level, self._model.response))
         level = replace(found.level, surrogate=replace(surrogate, visited=visited))
         if self._checks:
@@ -148,10 +148,4 @@ class _Planner:
         level = Level(tau, ones, float(self._model.scale))
         sites = start.begin(level)
         sites.settle(Likelihood.of(level, start.response))
-        return Calibrated(level, sites, 0 * ones, ones > 0)
-
-    def _pinned(self, found: Calibrated) -> Array:
-        level, sites = found.level, found.sites
-        assert level.scale is not None
-        expected = found.leverage * (level.scale / level.rates) ** 2 / (level.tau * (1 - level.tau))
-        return self._ties.pinned(sites.residual, sites.variance, expected)
+        return Calibrated(level, sites, 0 * ones, 0 * ones, ones > 0)

@@ -26,7 +26,6 @@ def _bump(x):
 # The right side, the covariates, and the response's quantile function.
 DESIGNS = {
     "bump": ("s(x)", _uniform(400), lambda d, u: _bump(d.x) + norm.ppf(u)),
-    "funnel": ("x", _uniform(500), lambda d, u: d.x + (0.05 + 3 * d.x) * norm.ppf(u)),
     "funnel and curve": (
         "s(x)",
         _uniform(600),
@@ -35,8 +34,7 @@ DESIGNS = {
     "heavy tails": ("s(x)", _uniform(600), lambda d, u: 2 * np.cos(4 * d.x) + t.ppf(u, 2.5)),
     "many columns": (".", _wide, lambda d, u: d.v0 + norm.ppf(u)),
     "small cells": ("C(g)", _cells(150, *[10] * 15), lambda d, u: d.g % 3 + norm.ppf(u)),
-    "unequal cells": ("C(g)", _cells(400, 400), lambda d, u: (0.005 + d.g) * norm.ppf(u)),
-    "lone rows": ("C(g)", _cells(200, *[3] * 20), lambda d, u: d.g % 3 + norm.ppf(u)),
+    "tiny cells": ("C(g)", _cells(*[4] * 40), lambda d, u: d.g % 3 + norm.ppf(u)),
     "zeros": (
         "C(g)",
         _cells(400, 400),

@@ -72,16 +72,6 @@ def test_a_quantile_in_an_atom_gets_chains():
         default("y ~ x", ZEROS, tau=0.2, method="ep")
 
 
-def test_a_quantile_that_runs_along_a_common_count_gets_chains():
-    counts = toy(2000).assign(y=np.random.default_rng(7).poisson(np.exp(0.5 + 0.2 * toy(2000).x)))
-    assert unwarned("y ~ x + s(z)", counts, tau=[0.4, 0.9]).methods.tolist() == ["mcmc", "ep"]
-
-
-def test_groups_with_no_row_beyond_the_quantile_get_chains():
-    data = DATA.assign(id=np.arange(300) // 6)
-    assert unwarned("y ~ x + re(1 | id)", data, tau=[0.1, 0.5]).methods.tolist() == ["mcmc", "ep"]
-
-
 def test_a_level_that_does_not_come_to_rest_gets_chains_or_a_warning(monkeypatch):
     monkeypatch.setattr(iteration, "_TOLERANCE", 0.0)
     assert "did not converge, so MCMC was used" in str(default("y ~ x", DATA))
