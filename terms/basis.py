@@ -107,19 +107,21 @@ class Basis:
         knots = self.positions or (self.low, self.high)
         return np.interp(np.linspace(0, len(knots) - 1, count), np.arange(len(knots)), knots)
 
-    def penalty(self) -> Any:
+    def penalty(self, least: float = 1e-6) -> Any:
         """Return ``D' D``, with ``D`` the differences of neighbouring coefficients.
 
         Between uneven knots a second difference is the change of slope times a mean of its two
         steps. So a line stays free, and a curve can bend as much at one knot as at another. That
         mean is the harmonic one, times its ratio to the geometric one: it is small for very unequal
-        steps, so that a value beyond a gap does not set the slope where the others end.
+        steps, so that a value beyond a gap does not set the slope where the others end. It is at
+        ``least`` that share of the longer step, which keeps a curve with no row there determined.
         """
         differences = self._differences()
         if self.order == 2:
             steps = self._steps()
             slopes, after = differences / steps[:, None], np.roll(steps, -1)
             weights = (2 / (1 / steps + 1 / after)) ** 2 / np.sqrt(steps * after)
+            weights = np.maximum(weights, least * np.maximum(steps, after))
             bends = (np.roll(slopes, -1, axis=0) - slopes) * weights[:, None]
             differences = bends if self.cyclic else bends[:-1]
         return sparse.csr_array(differences.T @ differences)

@@ -17,6 +17,8 @@ from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Centred, canonical
 
 MOST_KNOTS = 100
+# Across a gap. One row beyond it fixes a curve there but no surface, which needs the prior.
+_LEAST_BOND = 1e-4
 _GRID = 60
 
 
@@ -78,14 +80,15 @@ class Tensor(Centred):
             Basis.over(numeric(data, name, self.name), (knots, self.degree, self.order), self.name)
             for name, knots in zip(self.columns, self._knots, strict=True)
         )
+        penalties = [basis.penalty(_LEAST_BOND) for basis in bases]
         along = [
-            canonical(sparse.kron(first.penalty(), sparse.eye_array(second.size), format="csr")),
-            canonical(sparse.kron(sparse.eye_array(first.size), second.penalty(), format="csr")),
+            canonical(sparse.kron(penalties[0], sparse.eye_array(second.size), format="csr")),
+            canonical(sparse.kron(sparse.eye_array(first.size), penalties[1], format="csr")),
         ]
         pattern = canonical(abs(along[0]) + abs(along[1]))
         entries = pattern.tocoo()
         # The eigenvalues of the sum are all sums of one eigenvalue from each direction.
-        values = [np.linalg.eigvalsh(basis.penalty().toarray()) for basis in bases]
+        values = [np.linalg.eigvalsh(penalty.toarray()) for penalty in penalties]
         for spectrum in values:
             spectrum[: self.order] = 0.0
         pairs = np.reshape(np.meshgrid(*values, indexing="ij"), (2, -1))

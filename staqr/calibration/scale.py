@@ -69,7 +69,7 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
             seen = before
             break
         rates = np.where(seen, 1.0, _UNSEEN_ROWS / max(np.count_nonzero(~seen), 1))
-        scale = float(level.scale * np.clip(change, 1 / 4, 4))
+        scale = level.scale * min(max(change, 1 / 4), 4.0)
         sites.rescale(rates / level.rates * (level.scale / scale))
         level = replace(level, rates=rates, scale=scale)
     sites.settle(Likelihood.of(level, response))

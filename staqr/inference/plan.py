@@ -1,10 +1,12 @@
 """The working likelihood at each quantile, and the method that draws from it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from staqr.calibration.exact import beside_the_minimiser
 from staqr.calibration.sandwich import sandwich
 from staqr.calibration.scale import Calibrated, calibrate
 from staqr.calibration.shares import Shares
@@ -61,9 +63,10 @@ def make_plan(
     model: Model, taus: Sequence[float], method: str, schedule: Schedule, progress: bool
 ) -> Plan:
     """Propagate at every quantile, and see where that will do for the draws."""
-    planner, levels, givens = _Planner(model, schedule), [], []
+    levels, givens = [], []
     doubts: dict[str, list[float]] = {}
-    with progress_bar("levels", len(taus), progress) as bar:
+    with progress_bar("levels", len(taus), progress) as bar, _explaining_singularity():
+        planner = _Planner(model, schedule)
         for tau in taus:
             level, given, doubt = planner.at(tau)
             levels.append(level if method == "ep" else _without_states(level))
@@ -83,6 +86,17 @@ def make_plan(
         chained = [k for k, tau in enumerate(taus) if any(tau in own for own in doubts.values())]
         notes = [f"{text}, so MCMC was used." for text in texts]
     return Plan(levels, givens, chained, not planner.piloted, tuple(notes), tuple(cautions))
+
+
+@contextmanager
+def _explaining_singularity() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise StaqrError(
+            "The data all but fail to determine some coefficients, so the fit is singular. Look "
+            "for terms that nearly repeat each other, and transform any column with far values."
+        ) from error
 
 
 def _without_states(level: Level) -> Level:
@@ -118,7 +132,7 @@ class _Planner:
         level = replace(found.level, surrogate=replace(surrogate, visited=visited))
         if self._checks:
             robust, left_out = sandwich(found, self._model.response, pinned)
-            level = replace(level, sandwich=robust)
+            level = replace(level, sandwich=beside_the_minimiser(found, self._model, robust))
             self._checks[0].add(found)
             self._checks[1].add(found, left_out)
         doubt = None if surrogate.converged else _ASTRAY

@@ -33,7 +33,9 @@ class GaussianMove:
         relieved: bool = False,
     ) -> None:
         self._block, self._chain = block, chain
-        self._weights, self._shift = rows or (chain.weights, chain.shift)
+        rows = rows or (chain.weights, chain.shift)
+        self._weights: Array = rows[0]
+        self._shift: Array = rows[1]
         self._prior = BlockPrior(block, chain)
         self._gram = np.zeros(block.layout.entries)
         self._given = np.concatenate([np.zeros((1, len(block.coefficients))), block.constraints])

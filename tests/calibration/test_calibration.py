@@ -20,19 +20,19 @@ def test_the_sparsity_is_the_reciprocal_density(law, tau):
 
 
 @pytest.mark.parametrize(
-    ("design", "tau", "method"),
+    ("design", "tau", "options"),
     [
-        ("bump", 0.5, "ep"),
-        ("bump", 0.1, "mcmc"),
-        ("funnel and curve", 0.9, "ep"),
-        ("heavy tails", 0.9, "ep"),
-        ("skewed column", 0.5, "ep"),
-        ("small cells", 0.9, "ep"),
+        ("bump", 0.5, {}),
+        ("funnel and curve", 0.5, {"draws": 300, "chains": 2}),
+        ("funnel and curve", 0.9, {}),
+        ("heavy tails", 0.9, {}),
+        ("skewed column", 0.5, {}),
+        ("small cells", 0.9, {}),
     ],
 )
-def test_the_bands_cover(design, tau, method):
+def test_the_bands_cover(design, tau, options):
     # Over 30 data sets the standard error is about 0.015, so a coverage of 0.85 would fail.
-    assert 0.9 < performance(design, tau, 30, method=method).coverage < 0.995
+    assert 0.9 < performance(design, tau, 30, **options).coverage < 0.995
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -55,7 +55,7 @@ def test_a_wrong_line_is_the_one_with_the_least_check_loss(method):
     for tau, summary in fit.summary().groupby("tau"):
         exact = QuantileRegressor(quantile=tau, alpha=0).fit(tracts[["RM", "LSTAT"]], tracts.CMEDV)
         gaps = (summary["mean"] - [exact.intercept_, *exact.coef_]) / summary.sd
-        assert gaps.abs().max() < 0.5
+        assert gaps.abs().max() < 0.3
     np.testing.assert_allclose(fit.calibration().share, fit.tau, atol=0.012)
 
 

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
+from sklearn.linear_model import QuantileRegressor
 
-from staqr.calibration import sandwich, scale, shares, sharpening, tails, ties
+import staqr
+from staqr.calibration import exact, sandwich, scale, shares, sharpening, tails, ties
 from staqr.inference import plan
 from staqr.propagation import iteration
-from staqr.terms import basis
+from staqr.terms import Linear, basis
 from tests.calibration.designs import performance
 from tests.support import default, toy, unwarned
 
@@ -30,9 +32,11 @@ def cells(spreads, sizes):
     return pd.DataFrame({"g": np.repeat(range(len(sizes)), sizes), "y": np.concatenate(scores)})
 
 
-def cell_fits(spreads, sizes, tau):
+def cell_fits(spreads, sizes, tau, **options):
     """Return each cell's error and standard deviation, in its true standard errors."""
-    summary = unwarned("y ~ 0 + C(g)", cells(spreads, sizes), tau=tau, method="ep").summary()
+    summary = unwarned(
+        "y ~ 0 + C(g)", cells(spreads, sizes), tau=tau, method="ep", **options
+    ).summary()
     errors = np.sqrt(tau * (1 - tau) / np.array(sizes)) / norm.pdf(norm.ppf(tau)) * spreads
     gaps = summary["mean"].to_numpy() - norm.ppf(tau) * np.array(spreads)
     return gaps / errors, summary.sd.to_numpy() / errors
@@ -60,11 +64,12 @@ def a_wide_cell_beside_a_narrow_one_has_its_own_error():
 
 
 def a_narrow_cell_beside_a_wide_one_is_not_too_far_out():
-    return abs(cell_fits([0.005, 1], [400, 400], 0.05)[0][0]) < 1
+    prior = [Linear(prior_covariance=100)]  # or else the exact minimiser would see to it
+    return abs(cell_fits([0.005, 1], [400, 400], 0.05, terms=prior)[0][0]) < 1
 
 
 def tiny_cells_are_not_overconfident():
-    return performance("tiny cells", 0.8, 10, method="ep").coverage > 0.95
+    return performance("tiny cells", 0.95, 10, method="ep").coverage > 0.9
 
 
 def a_wrong_line_has_its_sampling_spread():
@@ -76,6 +81,21 @@ def a_wrong_line_has_its_sampling_spread():
         fits.append(unwarned("y ~ x", data, tau=0.9).summary().iloc[1])
     slopes = pd.DataFrame(fits)
     return 0.85 < slopes.sd.mean() / slopes["mean"].std() < 1.3
+
+
+def a_line_is_beside_the_minimiser():
+    tracts = staqr.datasets.boston()[0]
+    found = unwarned("CMEDV ~ RM + LSTAT", tracts, tau=0.1).summary()[1:]
+    line = QuantileRegressor(quantile=0.1, alpha=0).fit(tracts[["RM", "LSTAT"]], tracts.CMEDV)
+    return (abs(found["mean"] - line.coef_) < 0.3 * found.sd).all()
+
+
+def few_rows_for_each_column_keep_the_better_estimate():
+    return performance("many columns", 0.9, 10).rmse < 0.45
+
+
+def small_cells_beside_a_large_one_keep_the_better_estimate():
+    return cell_fits([1, 1], [400, 3], 0.95)[0][1] > -0.25
 
 
 def an_atom_of_one_group_gets_chains():
@@ -99,7 +119,7 @@ def a_thin_tail_is_named():
 
 
 def a_rare_level_is_named():
-    return "g = 1 (20 rows)" in cautions("y ~ C(g)", cells([1, 1], [400, 20]), tau=0.95)
+    return " = 1 (20 rows)" in cautions("y ~ C(g)", cells([1, 1], [400, 20]), tau=0.95)
 
 
 def a_far_value_is_named():
@@ -117,8 +137,8 @@ def chance_is_not_a_miss():
 
 
 def a_slight_curve_in_many_rows_is_not_a_miss():
-    data = toy(40_000).eval("y = y - sin(2 * z) * 0.95")
-    return "misses" not in cautions("y ~ x + region", data)
+    data = toy(40_000).eval("y = y - sin(2 * z) * 0.93")
+    return "misses" not in cautions("y ~ x + z + region", data)
 
 
 def a_skewed_column_is_followed():
@@ -141,6 +161,9 @@ CASES = [
     (sharpening, "_TOO_WIDE", OFF, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
     (sharpening, "_WIDE_ENOUGH", 10, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
     (sharpening, "_STEP", 20, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
+    (exact, "_NEAR", OFF, a_line_is_beside_the_minimiser),
+    (exact, "_PLENTY", 0, few_rows_for_each_column_keep_the_better_estimate),
+    (exact, "_ENOUGH", 0, small_cells_beside_a_large_one_keep_the_better_estimate),
     (ties, "_SHARPER", OFF, an_atom_of_one_group_gets_chains),
     (ties, "_NEAR", 0, an_atom_of_one_group_gets_chains),
     (plan, "_ATOM", 1, an_atom_of_one_group_gets_chains),

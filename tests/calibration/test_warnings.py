@@ -50,7 +50,7 @@ def test_a_missing_curve_is_found_along_its_column(method):
 def test_a_limit_that_no_row_reaches_is_named():
     data = DATA.assign(price=np.minimum(np.exp(DATA.y), 80))
     with pytest.warns(StaqrWarning, match="no row reaches the high limit 80.* left side"):
-        default("log(price) ~ ridge(x + z)", data.query("x < 0.5"), censored=(None, 80))
+        default("log(price) ~ x + s(z) + region", data.query("x < 0"), censored=(None, 80))
 
 
 def test_weights_that_sum_to_one_are_sampling_weights_with_a_warning():

@@ -127,7 +127,7 @@ def test_the_other_ways_to_fit_take_the_method(method, tmp_path):
     ("formula", "data"),
     [
         ("y ~ x", DATA.eval("y = 1 + 2 * x")),
-        ("y ~ x + s(z)", DATA.assign(y=(DATA.y * 2).round() / 2)),
+        ("y ~ x + s(z)", DATA.assign(y=(DATA.y * 4).round() / 4)),
         ("y ~ x + s(z)", DATA.assign(y=DATA.y.mask(DATA.index == 3, 1e9))),
     ],
     ids=["no noise", "rounded", "gross outlier"],

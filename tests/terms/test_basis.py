@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 from staqr import StaqrError
 from staqr.terms.basis import Basis
-from tests.support import unwarned
+from tests.support import toy, unwarned
 
 COLUMNS = {
     "log-normal": lambda rng: rng.lognormal(0, 2, 600),
@@ -50,6 +50,12 @@ def test_uneven_knots_give_b_splines_whose_penalty_spares_a_line(gaps, degree):
     np.testing.assert_allclose(design @ np.linalg.lstsq(design, expected)[0], expected, atol=1e-6)
     line, penalty = np.linalg.lstsq(design, x / x.max())[0], basis.penalty().toarray()
     np.testing.assert_allclose(penalty @ line, 0, atol=1e-6)
+
+
+def test_a_level_without_the_far_row_is_still_determined():
+    data = toy(400).assign(z=lambda d: d.z.mask(d.index == 0, 999_999))
+    fit = unwarned("y ~ x + region + g + s(z, by=g)", data)
+    assert (fit.predict()[0.5] - data.y).abs().mean() < 0.45
 
 
 def test_knots_may_be_positions():

@@ -1,0 +1,89 @@
+"""Keeping a linear model's estimate beside the exact minimiser of the check loss.
+
+A posterior mean averages over the loss's kinks, and so differs from that minimiser by chance: by
+half a standard error with 500 rows. Users check a linear fit against it, as ``rq`` reports it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from staqr.calibration.scale import Calibrated
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+from staqr.sampler.level import Sandwich
+
+_NEAR = 0.25  # standard errors that any combination of the coefficients may be from the minimiser's
+# Rows beyond the quantile, for each coefficient and for one row's fit. With fewer, the minimiser
+# is little more than the extreme rows, and much worse than the mean.
+_PLENTY, _ENOUGH = 3.0, 0.5
+_REACH = 6.0  # posterior standard deviations, within which a residual may change its sign
+_LARGEST = 100_000  # entries of a linear programme that takes a small part of the fit's time
+
+
+def beside_the_minimiser(found: Calibrated, model: Model, sandwich: Sandwich) -> Sandwich:
+    """Add to the shift what brings it near, if the model has no prior and plenty of rows."""
+    given, response = found.sites.given, model.response
+    tail = min(found.level.tau, 1 - found.level.tau)
+    system, design = given.prior.system, given.prior.system.design
+    if (
+        given.precision.any()
+        or response.sides.any()
+        or response.count * tail < _PLENTY * system.size
+    ):
+        return sandwich
+    shift = np.zeros(system.size) if sandwich.shift is None else sandwich.shift
+    residual = found.sites.residual - design.product(system.in_block_order(shift))
+    if (step := _to_minimiser(found, model, residual)) is None:
+        return sandwich
+    bread, meat = (
+        system.normal(design.gram(w), given.precision) for w in (sandwich.bread, sandwich.meat)
+    )
+    change = design.product(system.in_block_order(step)) * (_ENOUGH * found.leverage < tail)
+    pull = design.totals(sandwich.bread * change)
+    distance = float(np.sqrt(pull @ meat.solve(pull)))
+    if distance <= _NEAR:
+        return sandwich
+    step = system.in_model_order(bread.solve(pull)) * (1 - _NEAR / distance)
+    return replace(sandwich, shift=shift + step)
+
+
+def _to_minimiser(found: Calibrated, model: Model, residual: Array) -> Array | None:
+    """Solve the dual linear programme for the rows near the fit; None if they are too many.
+
+    The others keep the sign of their residuals, which is checked (Portnoy and Koenker, 1997).
+    """
+    from scipy.optimize import linprog
+
+    tau, system, spreads = (
+        found.level.tau,
+        found.sites.given.prior.system,
+        np.sqrt(found.sites.cavity),
+    )
+    weights, unit = model.response.weighted(np.ones(len(residual))), float(np.median(spreads))
+    weights = weights / weights.mean()
+    reach = _REACH
+    while True:
+        near = np.abs(residual) < reach * spreads
+        if np.count_nonzero(near) * system.size > _LARGEST:
+            return None
+        parts = [sparse.csr_array(d.distinct()[d.index[near]]) for d in model.designs]
+        rows = sparse.hstack(parts).toarray().T
+        sizes = np.maximum(np.abs(rows).max(axis=1, initial=0), 1e-300)
+        others = system.design.totals(weights * (tau - (residual < 0)) * ~near)
+        solved = linprog(
+            -residual[near] / unit,
+            A_eq=rows / sizes[:, None],
+            b_eq=-system.in_model_order(others) / sizes,
+            bounds=np.outer(weights[near], [tau - 1, tau]),
+            options={"presolve": False},
+        )
+        if solved.success:
+            step: Array = -solved.eqlin.marginals * unit / sizes
+            after = residual - system.design.product(system.in_block_order(step))
+            if (after * residual >= 0)[~near].all():
+                return step
+        if near.all():
+            return None
+        reach *= 4
