@@ -5,10 +5,13 @@ import os
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import staqr
 from staqr.numerics.diagnostics import ess_and_rhat
@@ -20,6 +23,7 @@ from staqr.sampler.workers import one_blas_thread
 DATA = Path(os.environ.get("STAQR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 MUNICH = "rentsqm ~ bath + kitchen + cheating + s(area) + s(yearc) + mrf(district)"
 QUIET = {"jobs": 1, "progress": False}
+SEEDS = (1, 2, 3)
 
 
 class MissingError(Exception):
@@ -61,10 +65,16 @@ def timed(function, *arguments, **options):
 
 
 def quietly(function, *arguments, **options):
-    """Call without the convergence warning, where the length of the run is the benchmark's."""
+    """Call without staqr's warnings: the benchmark has chosen the model and the run's length."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", staqr.ConvergenceWarning)
+        warnings.simplefilter("ignore", staqr.StaqrWarning)
         return function(*arguments, **options)
+
+
+def replicated(function, count, *arguments):
+    """Average ``function(seed, *arguments)`` over so many seeds, on all cores."""
+    runs = Parallel(-1)(delayed(function)(seed, *arguments) for seed in range(count))
+    return np.mean(runs, axis=0)
 
 
 def least_ess(draws):
@@ -84,9 +94,23 @@ class Speed:
     def rate(self):
         return self.ess / self.sampling
 
+    @staticmethod
+    def median(measure):
+        """Return the middle one by rate of ``measure(seed)`` for three seeds that do not fail."""
+        found = (measure(seed) for seed in range(1, 10))
+        speeds = sorted(islice(filter(None, found), len(SEEDS)), key=lambda speed: speed.rate)
+        if len(speeds) < len(SEEDS):
+            raise MissingError("it failed for most seeds")
+        return speeds[len(speeds) // 2]
+
 
 def our_speed(fit_with, draws):
-    """Time ``fit_with(draws)``. Sampling is the call less its set-up, warm-up and diagnostics."""
+    """Time ``fit_with(draws, seed=...)``, and take the median of three seeds."""
+    return Speed.median(lambda seed: _speed(partial(fit_with, seed=seed), draws))
+
+
+def _speed(fit_with, draws):
+    """Sampling is the call less its set-up, warm-up and diagnostics."""
     quietly(fit_with, 10)
     setup = min(timed(quietly, fit_with, 10)[1] for _ in range(3))
     fit, call = timed(quietly, fit_with, draws)

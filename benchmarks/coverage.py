@@ -4,26 +4,21 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import staqr
 from benchmarks import truths
-from benchmarks.common import MUNICH, QUIET, data_file, main, munich, quietly, show, timed
+from benchmarks.cases import GROWTH
+from benchmarks.common import MUNICH, QUIET, data_file, main, munich, quietly, replicated, show
 
 TAUS = [0.05, 0.2, 0.5, 0.8, 0.95]
 # One chain is enough for an average over data sets; it changes nothing but the Monte Carlo error.
-SHORT = {"chains": 1, "draws": 1000, "warmup": 100, **QUIET}
-
-
-def replicated(function, count, *arguments):
-    return np.mean(
-        Parallel(-1)(delayed(function)(seed, *arguments) for seed in range(count)), axis=0
-    )
+SHORT = {"chains": 1, "draws": 1000, "warmup": 100}
 
 
 def _curve(seed, name, scale, taus):
     formula, data, grid, law = truths.curve_data(name, seed)
-    fit = quietly(staqr.fit, formula, data, tau=taus, scale=scale, seed=seed, **SHORT)
+    options = {"scale": scale, **SHORT} if scale else {}
+    fit = quietly(staqr.fit, formula, data, tau=taus, seed=seed, **options, **QUIET)
     truth = np.column_stack([law.ppf(tau) for tau in taus])
     error, (lower, upper) = fit.predict(grid) - truth, fit.credible(grid)
     covered = (lower < truth) & (truth < upper)
@@ -49,7 +44,7 @@ def curves():
 def _coefficients(seed, name, rows, taus, formula):
     data, truth = truths.linear_data(name, seed, rows, taus)
     data["w"] = np.random.default_rng(seed).random(rows)
-    fit = quietly(staqr.fit, formula, data, tau=taus, seed=seed, **SHORT)
+    fit = quietly(staqr.fit, formula, data, tau=taus, seed=seed, **QUIET)
     summary = fit.summary().loc[:, ["Intercept", "x", "z"], :].sort_index()
     return ((summary.lower < truth.ravel()) & (truth.ravel() < summary.upper)).to_numpy()
 
@@ -89,28 +84,12 @@ def visits():
     short = {"chains": 1, "draws": 600, "warmup": 300}
     rows = []
     for term in ("re", "dpm"):
-        formula = (
-            f"bmi_z ~ C(sex) + s(age) + {term}(1 + age + I(log(age + 1) / (age + 1) ** 2) | id)"
-        )
         for scale in ("calibrated", "estimate"):
-            rows.append(
-                {"term": term} | _held_out(formula, data, 5, [0.05, 0.5, 0.95], scale, **short)
-            )
+            options = {} if (term, scale) == ("re", "calibrated") else short
+            scores = _held_out(GROWTH.format(term), data, 5, [0.05, 0.5, 0.95], scale, **options)
+            rows.append({"term": term} | scores)
     show(rows)
 
 
-def cost():
-    """The whole five-level Munich fit with default settings, over three seeds."""
-    data, maps = munich()
-    call = partial(staqr.fit, MUNICH, data, tau=TAUS, maps=maps, progress=False)
-    call(seed=0)
-    times = {
-        s: np.mean([timed(call, scale=s, seed=k)[1] for k in (1, 2, 3)])
-        for s in ("calibrated", "estimate")
-    }
-    ratio = f"{times['calibrated'] / times['estimate']:.2f}"
-    show([{**{scale: f"{seconds:.1f} s" for scale, seconds in times.items()}, "ratio": ratio}])
-
-
 if __name__ == "__main__":
-    main(__doc__, curves, linear, rents, visits, cost)
+    main(__doc__, curves, linear, rents, visits)

@@ -5,12 +5,10 @@ import pandas as pd
 from scipy.stats import norm
 
 import staqr
-from benchmarks.common import QUIET, main, quietly, show, timed
-from benchmarks.coverage import replicated
+from benchmarks.common import QUIET, main, quietly, replicated, show, timed
 from benchmarks.scale import squares
 
 TAUS = [0.1, 0.5]
-SHORT = {"chains": 1, "draws": 800, "warmup": 200, **QUIET}
 _RIDGE = " + ".join(f"v{k}" for k in range(20))
 # The right side, the true mean, and further options. Errors are normal with sd 0.5.
 CASES = {
@@ -42,7 +40,7 @@ def _covered(seed, name):
     right, mean, options = CASES[name]
     table, maps = _simulated(seed, mean), {"r": squares(6)}
     fit = quietly(
-        staqr.fit, f"y ~ {right}", table, tau=TAUS, maps=maps, seed=seed, **options, **SHORT
+        staqr.fit, f"y ~ {right}", table, tau=TAUS, maps=maps, seed=seed, **options, **QUIET
     )
     truth, (lower, upper) = table[["truth"]].to_numpy() + 0.5 * norm.ppf(TAUS), fit.credible()
     return ((lower < truth) & (truth < upper)).mean()
@@ -61,7 +59,7 @@ def _slopes(seed):
     table, limits = _simulated(seed, "u"), CASES["30% censored above"][2]["censored"]
     table["y"] = table.y.clip(*limits)
     fits = [
-        quietly(staqr.fit, "y ~ u", table, censored=c, seed=seed, **SHORT) for c in (limits, None)
+        quietly(staqr.fit, "y ~ u", table, censored=c, seed=seed, **QUIET) for c in (limits, None)
     ]
     return [fit.summary().loc[(0.5, "u"), "mean"] for fit in fits]
 
@@ -79,13 +77,9 @@ def surface():
     options = {"maps": {"cell": cells}, "seed": 1, "progress": False}
     for term in ("te(x, y)", "te(x, y, knots=25)", "mrf(cell)"):
         formula = f"log(price) ~ C(sale_year) + baths + s(living_area) + s(year_built) + {term}"
-        rows.append({"term": f"`{term}`"})
-        if "knots" not in term:
-            fit, seconds = timed(staqr.fit, formula, sales, **options)
-            rows[-1]["default fit"] = f"{str(fit).splitlines()[6]} {seconds:.0f} s"
-        short = {"folds": 5, "chains": 1, "draws": 400, "warmup": 200, **options}
-        scores = quietly(staqr.cross_validate, formula, sales, **short).scores
-        rows[-1]["check loss"] = f"{scores.loss.item():.4f}"
+        seconds = timed(quietly, staqr.fit, formula, sales, **options)[1]
+        loss = quietly(staqr.cross_validate, formula, sales, folds=5, **options).scores.loss.item()
+        rows.append({"term": f"`{term}`", "check loss": f"{loss:.4f}", "fit": f"{seconds:.1f} s"})
     show(rows)
 
 

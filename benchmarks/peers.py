@@ -10,6 +10,7 @@ from benchmarks.common import (
     MUNICH,
     QUIET,
     MissingError,
+    Speed,
     boston,
     data_file,
     main,
@@ -34,7 +35,7 @@ def compared(case, tau, ours, peer, measure):
         "call": f"{ours.call:.2f} s",
     }
     try:
-        theirs = measure()
+        theirs = Speed.median(measure)
     except MissingError as reason:
         return row | {"peer": f"not run: {reason}"}
     rates = {"peer ESS/s": f"{theirs.rate:,.1f}", "peer's call": f"{theirs.call:.1f} s"}
@@ -44,7 +45,7 @@ def compared(case, tau, ours, peer, measure):
 def linear_rows(case, table, response, draws):
     for tau in TAUS:
         preset = partial(staqr.presets.mcmcquantreg, f"{response} ~ .", table, tau, 1000)
-        ours = our_speed(partial(preset, seed=1, **QUIET), draws)
+        ours = our_speed(partial(preset, **QUIET), draws)
         gibbs = partial(others.mcmcpack, "MCMCquantreg", table, response, tau, draws)
         yield compared(case, tau, ours, "MCMCquantreg", gibbs)
         nuts = partial(others.nutpie, table, response, tau, draws)
@@ -54,7 +55,7 @@ def linear_rows(case, table, response, draws):
 def linear():
     """Linear models with a flat prior and scale 1."""
     small = linear_rows("Boston, 20,000 draws", boston(), "CMEDV", 20_000)
-    show([*small, *linear_rows("20,000 x 10, 10,000 draws", normal_table(20_000), "y", 10_000)])
+    show([*small, *linear_rows("20,000 x 10, 5,000 draws", normal_table(20_000), "y", 5_000)])
 
 
 def geoadditive():
@@ -64,17 +65,17 @@ def geoadditive():
     formula, rows = MUNICH.replace(")", f", b={b})"), []
     for tau in TAUS:
         options = {"tau": tau, "maps": maps, "scale": "estimate", "chains": 1, "warmup": 1000}
-        fit = partial(staqr.fit, formula, rents, seed=1, **options, **QUIET)
-        ours = our_speed(lambda draws, fit=fit: fit(draws=draws), 30_000)
-        theirs = partial(others.bayesx, rents, tau, 30_000)
-        rows.append(compared("Munich, 30,000 draws", tau, ours, "BayesX", theirs))
+        fit = partial(staqr.fit, formula, rents, **options, **QUIET)
+        ours = our_speed(lambda draws, seed, fit=fit: fit(draws=draws, seed=seed), 20_000)
+        theirs = partial(others.bayesx, rents, tau, 20_000)
+        rows.append(compared("Munich, 20,000 draws", tau, ours, "BayesX", theirs))
     show(rows)
 
 
 def selection():
     """Variable selection on Boston."""
-    preset = partial(staqr.presets.ssvsquantreg, "CMEDV ~ .", boston(), seed=1, **QUIET)
-    ours = our_speed(lambda draws: preset(mcmc=draws), 50_000)
+    preset = partial(staqr.presets.ssvsquantreg, "CMEDV ~ .", boston(), **QUIET)
+    ours = our_speed(lambda draws, seed: preset(mcmc=draws, seed=seed), 50_000)
     theirs = partial(others.mcmcpack, "SSVSquantreg", boston(), "CMEDV", 0.5, 50_000)
     show([compared("Boston, 50,000 draws", 0.5, ours, "SSVSquantreg", theirs)])
 

@@ -7,7 +7,7 @@ import numpy as np
 import nutpie
 import pymc as pm
 
-tau, draws = float(sys.argv[1]), int(sys.argv[2])
+tau, draws, seed = float(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3])
 data = np.load("data.npz")
 started = time.perf_counter()
 with pm.Model() as model:
@@ -20,7 +20,7 @@ compiling = time.perf_counter() - started
 
 def sample(count):
     started = time.perf_counter()
-    trace = nutpie.sample(compiled, draws=count, tune=1000, chains=1, seed=1, progress_bar=False)
+    trace = nutpie.sample(compiled, draws=count, tune=1000, chains=1, seed=seed, progress_bar=False)
     return trace.posterior["coefficients"].values[0], time.perf_counter() - started
 
 

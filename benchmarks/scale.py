@@ -16,12 +16,12 @@ from benchmarks import others
 from benchmarks.common import (
     MUNICH,
     QUIET,
+    SEEDS,
     MissingError,
     main,
     munich,
     normal_table,
     quietly,
-    seconds_per_sweep,
     show,
     timed,
 )
@@ -44,25 +44,26 @@ def additive_table(rows, side):
     return table.assign(y=signal + rng.standard_normal(rows))
 
 
+def _rq_seconds(table, tau):
+    """Time quantreg's fastest method for many rows, which draws a random subsample."""
+    call = "{{set.seed({}); coef(rq(y ~ ., tau={}, data=d, method='pfn'))}}"
+    return np.median([others.in_r("quantreg", table, call.format(s, tau))[1] for s in SEEDS])
+
+
 def million():
-    """1,000,000 x 10 on one core: the whole call to a converged posterior, against rq."""
+    """1,000,000 x 10 on one core: the default call and its predictions, against rq."""
     table, rows = normal_table(1_000_000), []
     staqr.fit("y ~ .", table[:5000], seed=1, **QUIET)
     for tau in (0.5, 0.05):
-        call = partial(timed, staqr.fit, "y ~ .", table, tau=tau, seed=1, **QUIET)
-        times = {
-            scale: min(call(scale=scale)[1] for _ in range(2))
-            for scale in ("estimate", "calibrated")
-        }
-        rows.append({"tau": tau, **{scale: f"{seconds:.1f} s" for scale, seconds in times.items()}})
+        runs = [timed(staqr.fit, "y ~ .", table, tau=tau, seed=seed, **QUIET) for seed in SEEDS]
+        ours = np.median([seconds for _, seconds in runs])
+        predicting = np.median([timed(fit.predict, table)[1] for fit, _ in runs])
+        rows.append({"tau": tau, "fit": f"{ours:.1f} s", "predict": f"{predicting:.2f} s"})
         try:
-            rq = f"coef(rq(y ~ ., tau={tau}, data=d, method='fn'))"
-            theirs = min(others.in_r("quantreg", table, rq)[1] for _ in range(2))
+            theirs = _rq_seconds(table, tau)
+            rows[-1] |= {"rq": f"{theirs:.1f} s", "fit over rq": f"{ours / theirs:.2f}"}
         except MissingError as reason:
             rows[-1]["rq"] = f"not run: {reason}"
-            continue
-        ratios = " and ".join(f"{seconds / theirs:.2f}" for seconds in times.values())
-        rows[-1] |= {"rq": f"{theirs:.1f} s", "over rq": ratios}
     show(rows)
 
 
@@ -74,31 +75,31 @@ def _peak():
     return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
 
 
-def _one_chain(rows):
-    maps = {"region": staqr.read_map(squares(100), contiguity="edge")}
-    options = {"maps": maps, "scale": "estimate", "chains": 1, "seed": 1, **QUIET}
-    fit = quietly(staqr.fit, ADDITIVE, additive_table(rows, 100), warmup=50, draws=200, **options)
-    peak, rng, ones = _peak(), np.random.default_rng(0), np.ones(1_000_000)
-    wald = min(timed(rng.wald, ones, 1.0)[1] for _ in range(10))
-    return seconds_per_sweep(fit, 20), wald, peak
+def _additive(rows):
+    options = {"maps": {"region": staqr.read_map(squares(100), contiguity="edge")}, **QUIET}
+    table = additive_table(rows, 100)
+    quietly(staqr.fit, "y ~ s(x) + re(1 | region)", table[:500], method="ep", **QUIET)
+    fit, seconds = timed(staqr.fit, ADDITIVE, table, seed=1, **options)
+    assert "Converged" in str(fit)
+    peak = _peak()
+    return seconds, timed(fit.predict, table)[1], peak
 
 
-def sweep():
-    """Two splines and 10,000 regions: one chain of 200 draws in a process of its own."""
+def additive():
+    """Two splines and 10,000 regions: the default call, in a process of its own."""
     found = {}
     for rows in (100_000, 1_000_000):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            found[rows] = pool.submit(_one_chain, rows).result()
-    least, _, smallest = found[100_000]
+            found[rows] = pool.submit(_additive, rows).result()
     show(
         {
             "rows": f"{rows:,}",
-            "sweep": f"{1e3 * seconds:.0f} ms",
-            "over `Generator.wald`": f"{seconds / wald:.1f}",
+            "fit": f"{seconds:.1f} s",
+            "growth": f"{seconds / found[100_000][0]:.1f}",
+            "predict": f"{predicting:.1f} s",
             "peak memory": f"{peak:.2f} GB",
-            "growth of time, memory": f"{seconds / least:.1f}, {peak / smallest:.1f}",
         }
-        for rows, (seconds, wald, peak) in found.items()
+        for rows, (seconds, predicting, peak) in found.items()
     )
 
 
@@ -131,10 +132,10 @@ def regions():
 
 
 def cores():
-    """The default five-level Munich fit on one core and on two."""
+    """The five-level Munich fit by MCMC, on one core and on two."""
     rents, maps = munich()
     options = {"tau": [0.05, 0.2, 0.5, 0.8, 0.95], "maps": maps, "seed": 1, "progress": False}
-    call = partial(timed, staqr.fit, MUNICH, rents, **options)
+    call = partial(timed, staqr.fit, MUNICH, rents, method="mcmc", **options)
     call(jobs=1)
     cold = call(jobs=2)[1]
     one, two = np.median([[call(jobs=jobs)[1] for jobs in (1, 2)] for _ in range(3)], axis=0)
@@ -143,4 +144,4 @@ def cores():
 
 
 if __name__ == "__main__":
-    main(__doc__, million, sweep, regions, cores)
+    main(__doc__, million, additive, regions, cores)
