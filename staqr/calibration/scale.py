@@ -22,8 +22,12 @@ _INWARD_ROWS = 0.15  # on each side for each effective parameter, against the me
 # Rows whose quantile is censored pull it outwards. Together they count as so many rows: enough to
 # keep the posterior proper, and no more for large data.
 _UNSEEN_ROWS = 0.001
+_ATOM_WIDTH = (
+    0.01  # of the response's spread. An atom has no density, and would take the scale to 0
+)
 _FEWEST_SEEN = 10
 _SAMPLE = 100_000  # residuals, which give the density to a few per cent
+_FASTEST = 4.0  # factor on the scale in one round, which the sites can follow
 _SETTLED, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.05, 2, 8
 
 
@@ -47,7 +51,8 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
     """Alternate between the sites and the likelihood until that settles, and then the sites."""
     response = start.response
     seen = np.ones(len(start.left_out), dtype=bool)
-    level = Level(tau, np.ones(len(seen)), _pooled_scale(response, ties, start.left_out, seen, tau))
+    pooled = _pooled_scale(response, ties, start.left_out, seen, tau)
+    level = Level(tau, np.ones(len(seen)), max(pooled, _least_scale(response, ties, pooled, tau)))
     sites = start.begin(level)
     leverage = _leverage(level, response, sites.variance)
     for round_ in range(1, _MOST_ROUNDS + 1):
@@ -62,14 +67,14 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
         before, seen = seen, _seen(response, sites.residual)
         pooled = _pooled_scale(response, ties, sites.left_out, seen, tau)
         traced = _traced_scale(level, response, sites, leverage)
-        scale = math.sqrt(pooled * traced)
+        scale = max(math.sqrt(pooled * traced), _least_scale(response, ties, pooled, tau))
         assert level.scale is not None
         change, flipped = scale / level.scale, np.mean(before != seen)
         if round_ >= _FEWEST_ROUNDS and max(abs(np.log(change)), 10 * flipped) < _SETTLED:
             seen = before
             break
         rates = np.where(seen, 1.0, _UNSEEN_ROWS / max(np.count_nonzero(~seen), 1))
-        scale = level.scale * min(max(change, 1 / 4), 4.0)
+        scale = min(max(scale, level.scale / _FASTEST), level.scale * _FASTEST)
         sites.rescale(rates / level.rates * (level.scale / scale))
         level = replace(level, rates=rates, scale=scale)
     sites.settle(Likelihood.of(level, response))
@@ -111,6 +116,12 @@ def _pooled_scale(
     residuals = left_out[rows] + ties.rounding[rows]
     weights = None if response.weights is None else response.weights[rows]
     return tau * (1 - tau) * max(sparsity(residuals, tau, weights), FINEST * response.unit)
+
+
+def _least_scale(response: Response, ties: Ties, pooled: float, tau: float) -> float:
+    """Keep the posterior within double precision, and within reach of a chain at an atom."""
+    finest = response.count * (FINEST * response.unit) ** 2 / pooled
+    return tau * (1 - tau) * max(finest, _ATOM_WIDTH * response.unit * bool(ties.heaps))
 
 
 def _traced_scale(level: Level, response: Response, sites: Propagation, leverage: Array) -> float:

@@ -15,7 +15,7 @@ from staqr.numerics.jit import Array
 _CHANCE = 0.001  # that a right model gets this warning at one level
 _MATTERS = 0.4  # gap in the log odds of the share: 0.07 for 0.05, or 0.6 for 0.5
 # Spreads of the response within which a fit passes through data without noise, and through an atom.
-_EXACT, _TIED = 1e-6, 1e-2
+_EXACT, _TIED = 1e-4, 1e-2
 _BINS, _MOST_LABELS = 6, 30
 _MOST_ROWS = 50_000  # which show every gap that matters
 

@@ -13,8 +13,11 @@ from staqr.propagation.system import System
 from staqr.sampler.level import Level
 
 _ROUNDS = 3  # for the variances and the noise to find their order of magnitude
-FINEST = 1e-9
-"""The least scale, in spreads of the response. Data without noise would take it to zero."""
+FINEST = 1e-6
+"""The least standard deviation of a fit, in spreads of the response.
+
+Data without noise would take it to zero, and any prior under the rounding of their precision.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class LeastSquares:
         for _ in range(_ROUNDS if len(prior.start) or stand_ins else 0):
             residual = fit.residual + pulled
             noise = np.average(np.abs(residual * (fit.left_out + pulled)), weights=shares)
-            fit.weights = shares / max(noise, (FINEST * response.unit) ** 2)
+            fit.weights = shares / max(noise, response.count * (FINEST * response.unit) ** 2)
             fit.slopes = fit.weights * residual
             fit.climb()
         prior = Prior(system, prior.states(fit.given.point), stand_ins)
