@@ -67,14 +67,14 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
         before, seen = seen, _seen(response, sites.residual)
         pooled = _pooled_scale(response, ties, sites.left_out, seen, tau)
         traced = _traced_scale(level, response, sites, leverage)
-        scale = max(math.sqrt(pooled * traced), _least_scale(response, ties, pooled, tau))
+        scale: float = max(math.sqrt(pooled * traced), _least_scale(response, ties, pooled, tau))
         assert level.scale is not None
         change, flipped = scale / level.scale, np.mean(before != seen)
         if round_ >= _FEWEST_ROUNDS and max(abs(np.log(change)), 10 * flipped) < _SETTLED:
             seen = before
             break
         rates = np.where(seen, 1.0, _UNSEEN_ROWS / max(np.count_nonzero(~seen), 1))
-        scale = min(max(scale, level.scale / _FASTEST), level.scale * _FASTEST)
+        scale = float(np.clip(scale, level.scale / _FASTEST, level.scale * _FASTEST))
         sites.rescale(rates / level.rates * (level.scale / scale))
         level = replace(level, rates=rates, scale=scale)
     sites.settle(Likelihood.of(level, response))

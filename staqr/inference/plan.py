@@ -28,6 +28,8 @@ _ATOM = 0.05  # share of the rows that an atom must pin for the posterior to be 
 # With fewer of a group's rows beyond the quantile, its posterior is so skewed that propagation
 # makes it over 7% too narrow (benchmarks/agreement.py).
 _FEWEST_BEYOND = 0.8
+_FAR_OFF = 1.0  # standard deviations from rest, at which even chains get a wrong sandwich
+_IN_ATOM = "the quantile sits on a value that many responses share"
 _ASTRAY = "expectation propagation did not converge"
 
 
@@ -69,7 +71,7 @@ def make_plan(
         planner = _Planner(model, schedule)
         for tau in taus:
             level, given, doubt = planner.at(tau)
-            levels.append(level if method == "ep" else _without_states(level))
+            levels.append(level if method == "ep" else _for_chains(level, doubt))
             givens.append(given)
             if doubt:
                 doubts.setdefault(doubt, []).append(tau)
@@ -99,9 +101,10 @@ def _explaining_singularity() -> Iterator[None]:
         ) from error
 
 
-def _without_states(level: Level) -> Level:
+def _for_chains(level: Level, doubt: str | None) -> Level:
     assert level.surrogate is not None
-    return replace(level, surrogate=replace(level.surrogate, visited=()))
+    converged = level.surrogate.converged and doubt != _IN_ATOM
+    return replace(level, surrogate=replace(level.surrogate, visited=(), converged=converged))
 
 
 class _Planner:
@@ -116,6 +119,7 @@ class _Planner:
         median = Level(0.5, np.ones(len(model.data)), None, response.vague_scale_prior)
         self._start = self._least_squares(tamed, median)[0]
         self._group_size = group_size(model.terms, model.designs, response.weights)
+        self._unsettled: list[float] = []
         calibrated = model.scale == "calibrated"
         self._checks = (Tails(model), Shares(model, self._ties)) if calibrated else None
 
@@ -140,12 +144,20 @@ class _Planner:
             doubt = "a typical group or coefficient has hardly a row beyond the quantile"
         atom = np.average(pinned, weights=self._model.response.weights) > _ATOM
         if atom or self._ties.along_a_heap(sites.residual, sites.variance):
-            doubt = "the quantile sits on a value that many responses share"
+            doubt = _IN_ATOM
+        elif self._checks and sites.distance > _FAR_OFF:
+            self._unsettled.append(tau)
         return level, sites.given, doubt
 
     def cautions(self) -> list[str]:
         """Collect what the checks have found."""
-        return [text for check in self._checks or () for text in check.cautions()]
+        found = [text for check in self._checks or () for text in check.cautions()]
+        if self._unsettled:
+            found.append(
+                f"At tau = {listing(self._unsettled)} the calibration did not settle, so the "
+                "intervals may be far off. Check the fit with staqr.cross_validate."
+            )
+        return found
 
     def _least_squares(self, model: Model, level: Level) -> tuple[LeastSquares, Visited]:
         """Fit by least squares, after a pilot at this level if some term needs a stand-in."""

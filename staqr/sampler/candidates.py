@@ -60,7 +60,9 @@ def plan_smooth(
         return ((),) * len(levels)
     plain = [term.gaussian and not overrides(term, "redraw") for term in terms]
     guided = guides(levels[0], response) is not None  # then the mass matrix is good with few rows
-    if all(plain) and (size <= 2 * SMALL if guided else size <= min(SMALL, rows / _ROWS_EACH)):
+    most = 2 * SMALL if guided else min(SMALL, rows / _ROWS_EACH)
+    # One large term has a sparse factor of its own, beside which a dense one is slow.
+    if all(plain) and size <= most and max(design.size for design in designs) <= SMALL:
         block = plan_whole(range(len(terms)), *model)
         return tuple(_whole(block, terms, designs, precisions, response, v) for v in levels)
 
@@ -90,6 +92,8 @@ def _whole(
     stack, target = Stack(designs), response.values
     states = [term.start(Random.seeded(0)) for term in terms]
     if (surrogate := guides(level, response)) is not None:
+        if not surrogate.converged:  # as at an atom, where trajectories get stuck
+            return ()
         states, precisions = list(surrogate.states), priors_at(terms, precisions, surrogate)
     means = [term.mean(state) for term, state in zip(terms, states, strict=True)]
     mean = [np.zeros(d.size) if m is None else m for m, d in zip(means, designs, strict=True)]

@@ -24,7 +24,7 @@ class Surrogate:
     ridges
         The posterior of the log variances, as ``propagation.ridges`` tabulates it.
     converged
-        Whether the sites came to rest, and the ridges to an end.
+        Whether the sites came to rest and the ridges to an end, and chains can rely on them.
     stand_ins
         By a term's position, the precision's values and the mean of a normal prior that takes the
         place of one whose hyperparameters only a chain can move.

@@ -104,6 +104,11 @@ def an_atom_of_one_group_gets_chains():
     return unwarned("y ~ C(g)", data).methods.item() == "mcmc"
 
 
+def an_atom_does_not_take_the_scale_to_zero():
+    data = toy(2000).assign(y=lambda d: np.maximum(np.random.default_rng(5).normal(size=2000), 0))
+    return unwarned("y ~ x", data, tau=0.1).posterior["scale"].mean() > 1e-4
+
+
 def a_common_count_gets_chains():
     data = toy(2000).assign(y=lambda d: np.random.default_rng(7).poisson(np.exp(0.5 + 0.2 * d.x)))
     return unwarned("y ~ x + s(z)", data, tau=0.4).methods.item() == "mcmc"
@@ -153,6 +158,7 @@ def a_narrow_cell_converges():
 CASES = [
     (scale, "_INWARD_ROWS", 0, a_tail_of_many_columns_is_not_too_far_out),
     (scale, "_UNSEEN_ROWS", 1000, censored_quantiles_do_not_pull_the_line),
+    (scale, "_ATOM_WIDTH", 0, an_atom_does_not_take_the_scale_to_zero),
     (sandwich, "_BREAD_ROWS", 0, a_cell_with_a_gap_at_its_quantile_keeps_a_sane_interval),
     (sandwich, "_BREAD_ROWS", OFF, a_wide_cell_beside_a_narrow_one_has_its_own_error),
     (sandwich, "_DENSER", OFF, a_wide_cell_beside_a_narrow_one_has_its_own_error),

@@ -79,6 +79,19 @@ def test_a_level_that_does_not_come_to_rest_gets_chains_or_a_warning(monkeypatch
         assert "Not converged" in str(default("y ~ x", DATA, method="ep"))
 
 
+def test_sites_that_are_far_from_rest_spoil_the_calibration_of_chains_too(monkeypatch):
+    monkeypatch.setattr(iteration.Propagation, "settle", lambda sites, _: sites.rescale(1.0))
+    with pytest.warns(StaqrWarning, match="the calibration did not settle"):
+        assert default("y ~ x", DATA).methods.item() == "mcmc"
+
+
+@pytest.mark.parametrize("right", ["x + s(z)", "te(x, z, knots=5)"])
+def test_chains_converge_soon_in_an_atom(right):
+    fit = default(f"y ~ {right}", ZEROS, tau=0.1)
+    assert fit._run.length * fit._run.thins[0] < 3000
+    np.testing.assert_allclose(fit.predict(), 0, atol=0.02)
+
+
 @pytest.mark.parametrize("data", [DATA, ZEROS], ids=["ep", "mixed"])
 def test_the_fit_does_all_that_one_from_chains_does(data, tmp_path):
     fit = unwarned("y ~ x + s(z) + re(1 | g)", data, tau=[0.2, 0.8])
@@ -127,10 +140,11 @@ def test_the_other_ways_to_fit_take_the_method(method, tmp_path):
     ("formula", "data"),
     [
         ("y ~ x", DATA.eval("y = 1 + 2 * x")),
+        ("y ~ x + re(1 | g)", DATA.eval("y = 1 + 2 * x")),
         ("y ~ x + s(z)", DATA.assign(y=(DATA.y * 4).round() / 4)),
         ("y ~ x + s(z)", DATA.assign(y=DATA.y.mask(DATA.index == 3, 1e9))),
     ],
-    ids=["no noise", "rounded", "gross outlier"],
+    ids=["no noise", "no noise in groups", "rounded", "gross outlier"],
 )
 def test_awkward_responses_need_neither_chains_nor_a_warning(formula, data):
     fit = default(formula, data, tau=[0.1, 0.5])
