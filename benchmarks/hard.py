@@ -9,7 +9,6 @@ from benchmarks.common import QUIET, main, quietly, replicated, show
 from benchmarks.scale import squares
 
 TAUS = [0.1, 0.5, 0.9]
-MAPS = {"region": staqr.read_map(squares(12), contiguity="edge")}
 
 
 def field(rng):
@@ -18,11 +17,12 @@ def field(rng):
     table = pd.DataFrame({"region": rng.choice(144, 1000, p=chances), "x": rng.normal(size=1000)})
     east, north = np.divmod(table.region, 12)
     centre = table.x + 2 * np.exp(-((east - north) ** 2) / 12)
+    spread, maps = 0.3 + east / 11, {"region": staqr.read_map(squares(12), contiguity="edge")}
     return (
         "x + mrf(region)",
         table,
-        lambda u: centre + (0.3 + east / 11) * stats.gamma.ppf(u, 2),
-        {},
+        lambda u: centre + spread * stats.gamma.ppf(u, 2),
+        {"maps": maps},
     )
 
 
@@ -71,7 +71,6 @@ def _covered(seed, design, method):
         f"y ~ {right}",
         table,
         tau=TAUS,
-        maps=MAPS,
         method=method,
         seed=seed,
         **options,

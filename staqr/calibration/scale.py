@@ -67,16 +67,16 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
         before, seen = seen, _seen(response, sites.residual)
         pooled = _pooled_scale(response, ties, sites.left_out, seen, tau)
         traced = _traced_scale(level, response, sites, leverage)
-        scale: float = max(math.sqrt(pooled * traced), _least_scale(response, ties, pooled, tau))
+        scale = max(math.sqrt(pooled * traced), _least_scale(response, ties, pooled, tau))
         assert level.scale is not None
         change, flipped = scale / level.scale, np.mean(before != seen)
         if round_ >= _FEWEST_ROUNDS and max(abs(np.log(change)), 10 * flipped) < _SETTLED:
             seen = before
             break
         rates = np.where(seen, 1.0, _UNSEEN_ROWS / max(np.count_nonzero(~seen), 1))
-        scale = float(np.clip(scale, level.scale / _FASTEST, level.scale * _FASTEST))
-        sites.rescale(rates / level.rates * (level.scale / scale))
-        level = replace(level, rates=rates, scale=scale)
+        change = float(np.clip(change, 1 / _FASTEST, _FASTEST))
+        sites.rescale(rates / level.rates / change)
+        level = replace(level, rates=rates, scale=level.scale * change)
     sites.settle(Likelihood.of(level, response))
     sharpness = leverage / _leverage(level, response, sites.variance, most=math.inf)
     return Calibrated(level, sites, leverage, sharpness, seen)
