@@ -73,7 +73,7 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
         if round_ >= _FEWEST_ROUNDS and max(abs(np.log(change)), 10 * flipped) < _SETTLED:
             seen = before
             break
-        rates = np.where(seen, 1.0, _UNSEEN_ROWS / max(np.count_nonzero(~seen), 1))
+        rates = np.where(seen, 1.0, _UNSEEN_ROWS / max(int((~seen).sum()), 1))
         change = float(np.clip(change, 1 / _FASTEST, _FASTEST))
         sites.rescale(rates / level.rates / change)
         level = replace(level, rates=rates, scale=level.scale * change)
