@@ -1,7 +1,8 @@
 """``staqr.fit``: from a formula and a table to a fit."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -122,10 +123,8 @@ def fit(
         For bad input, before sampling starts.
     """
     require_choice("method", method, ["auto", "ep", "mcmc"])
-    if method == "ep" and checkpoint is not None:
-        raise StaqrError(
-            "method='ep' has no chains for a checkpoint to keep. Leave one of them out."
-        )
+    if method == "ep" and (checkpoint, warmup, thin) != (None, None, 1):
+        raise StaqrError("method='ep' has no chains for a checkpoint, warmup or thin to apply to.")
     keeper = None if checkpoint is None else Checkpoint(checkpoint)
     seed = keeper.seed if keeper and seed is None else seed
     resources = Resources(jobs, executor, progress)
@@ -140,7 +139,7 @@ def fit(
         require_reach(model)
     elif model.scale != "calibrated":
         return fit_chains(model, taus, schedule, resources, keeper=keeper)
-    with one_blas_thread:
+    with one_blas_thread, _explaining_singularity():
         method = "mcmc" if method == "auto" and not unset else method
         plan = make_plan(model, taus, method, schedule, progress)
         for text in plan.cautions:
@@ -149,6 +148,17 @@ def fit(
             schedule = replace(schedule, warmup=PLACED_WARMUP)
         run = run_plan(model, plan, schedule, resources, keeper)
     return Fit(model, run, resources, adjusted=False)._reviewed()
+
+
+@contextmanager
+def _explaining_singularity() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise StaqrError(
+            "The data all but fail to determine some coefficients, so the fit is singular. Look "
+            "for terms that nearly repeat each other, and transform any column with far values."
+        ) from error
 
 
 def fit_chains(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from staqr.errors import StaqrError, counted, listing
+from staqr.errors import StaqrError, counted, listing, warn
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.terms.columns import codes_of, label
@@ -38,6 +38,7 @@ class MarkovRandomField(Penalised):
     _regions: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
     _parts: Array = field(default_factory=lambda: np.zeros(0), repr=False, kw_only=True)
     _free: tuple[int, ...] = field(default=(), repr=False, kw_only=True)
+    _empty: tuple[int, ...] = field(default=(), repr=False, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -62,13 +63,15 @@ class MarkovRandomField(Penalised):
         degrees = adjacency.sum(axis=0)
         _, parts = connected_components(adjacency, directed=False)
         parts = np.where(degrees == 0, -1, parts)
-        return replace(
+        learned = replace(
             super().learn(data, context),
             _regions=graph.labels,
             _parts=parts,
             _penalty=canonical(sparse.diags_array(np.maximum(degrees, 1)) - adjacency),
             _rank=len(parts) - len(np.unique(parts[parts >= 0])),
         ).centred_on(data, context.weights)
+        empty = np.setdiff1d(parts[parts >= 0], parts[learned._codes(data)])
+        return replace(learned, _empty=tuple(empty.tolist()))
 
     def centred_on(self, data: pd.DataFrame, weights: Array | None) -> Self:
         """Constrain each part's mean over its rows, or over its regions if it has no rows."""
@@ -98,6 +101,12 @@ class MarkovRandomField(Penalised):
 
     def design(self, data: pd.DataFrame) -> Design:
         index, present = pd.factorize(self._codes(data))
+        if len(lost := present[np.isin(self._parts[present], self._empty)]):
+            warn(
+                f"{self.name}: no fitted row lies in the same connected part of the map as "
+                f"{listing(self._regions[k] for k in lost)}. The level there is unknown, and is "
+                "taken to be that of the largest part."
+            )
         ones = np.ones((len(present), 1))
         return Design.from_rows(ones, present[:, None], len(self._regions), index)
 

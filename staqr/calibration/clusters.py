@@ -36,7 +36,7 @@ def clustered_variances(
     maps, hosted = _reporting(model)
     bread = system.normal(design.gram(level.sandwich.bread), given.precision)
     sensitivity = bread.solve(system.in_block_order(maps))
-    scores = level.surrogate.slopes * (1.0 if response.copies is None else response.copies)
+    scores = response.copied(level.surrogate.slopes)
     # A score averaged over the posterior varies less than one at the truth.
     missing = np.maximum(level.sandwich.meat - scores**2, 0)
     influence, variances = np.empty((count, maps.shape[1])), np.zeros(maps.shape[1])

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import logit
 
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
@@ -107,9 +106,13 @@ class _Map:
 
 
 def _between(levels: Sequence[Level]) -> Array:
-    """Return the correlations of a row's scores at the levels, which are a Brownian bridge's."""
-    odds = logit([level.tau for level in levels])
-    return np.asarray(np.exp(-np.abs(odds - odds[:, None]) / 2))
+    """Return the correlations of the rows' scores at the levels.
+
+    Smoothed over the fit's uncertainty, as the estimate has them, they are more alike than signs.
+    """
+    scores = np.array([level.sandwich.scores for level in levels if level.sandwich])
+    scores /= np.linalg.norm(scores, axis=1, keepdims=True)
+    return np.asarray(scores @ scores.T)
 
 
 def _alike(givens: Sequence[Given]) -> Array:

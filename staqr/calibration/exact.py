@@ -9,9 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from staqr.calibration.sandwich import sampled
 from staqr.calibration.scale import Calibrated
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.propagation.iteration import Likelihood
 from staqr.sampler.level import Sandwich
 
 _NEAR = 0.25  # standard errors that any combination of the coefficients may be from the minimiser's
@@ -45,8 +47,11 @@ def beside_the_minimiser(found: Calibrated, model: Model, sandwich: Sandwich) ->
     distance = float(np.sqrt(pull @ meat.solve(pull)))
     if distance <= _NEAR:
         return sandwich
-    step = system.in_model_order(bread.solve(pull)) * (1 - _NEAR / distance)
-    return replace(sandwich, shift=shift + step)
+    share, likelihood = 1 - _NEAR / distance, Likelihood.of(found.level, response)
+    signs = sampled(likelihood.rates * (found.level.tau - (residual < 0)), response)
+    scores = sandwich.scores + share * (signs - sandwich.scores)
+    shift = shift + share * system.in_model_order(bread.solve(pull))
+    return replace(sandwich, shift=shift, scores=scores)
 
 
 def _to_minimiser(found: Calibrated, model: Model, residual: Array) -> Array | None:

@@ -25,6 +25,7 @@ _UNSEEN_ROWS = 0.001
 _ATOM_WIDTH = (
     0.01  # of the response's spread. An atom has no density, and would take the scale to 0
 )
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 _FEWEST_SEEN = 10
 _SAMPLE = 100_000  # residuals, which give the density to a few per cent
 _FASTEST = 4.0  # factor on the scale in one round, which the sites can follow
@@ -61,10 +62,11 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
         for _ in range(2):
             sites.advance(likelihood)
         if len(sites.given.point) or response.limits is not None:
-            system, gram = start.prior.system, _expected_gram(sites, likelihood, response)
+            system = start.prior.system
+            gram = system.design.gram(response.copied(likelihood.expected))
             covariance = system.normal(gram, sites.given.precision).covariance()
             leverage = _leverage(level, response, system.design.variances(covariance))
-        before, seen = seen, _seen(response, sites.residual)
+        before, seen = seen, within_limits(response, sites.residual)
         pooled = _pooled_scale(response, ties, sites.left_out, seen, tau)
         traced = _traced_scale(level, response, sites, leverage)
         scale = max(math.sqrt(pooled * traced), _least_scale(response, ties, pooled, tau))
@@ -87,11 +89,6 @@ def _working_levels(tau: float, leverage: Array) -> Array:
     return (tau + _INWARD_ROWS * leverage) / (1 + 2 * _INWARD_ROWS * leverage)
 
 
-def _expected_gram(sites: Propagation, likelihood: Likelihood, response: Response) -> Array:
-    copies = 1.0 if response.copies is None else response.copies
-    return sites.given.prior.system.design.gram(likelihood.expected * copies)
-
-
 def _leverage(level: Level, response: Response, variance: Array, most: float = 1.0) -> Array:
     assert level.scale is not None
     expected = level.tau * (1 - level.tau) * (level.rates / level.scale) ** 2
@@ -99,7 +96,7 @@ def _leverage(level: Level, response: Response, variance: Array, most: float = 1
     return np.asarray(np.minimum(expected * variance, most))
 
 
-def _seen(response: Response, residual: Array) -> Array:
+def within_limits(response: Response, residual: Array) -> Array:
     """Mark the rows whose fitted quantile lies within their censoring limits."""
     if response.limits is None:
         return np.ones(len(residual), dtype=bool)
@@ -112,9 +109,14 @@ def _pooled_scale(
 ) -> float:
     """Take ``f`` from all leave-one-out residuals together. The narrowest rows dominate that."""
     rows = np.flatnonzero(seen if np.count_nonzero(seen) >= _FEWEST_SEEN else np.ones_like(seen))
+    if response.copies is not None:
+        ends = np.cumsum(response.copies[rows])
+        count = min(round(ends[-1]), _SAMPLE)
+        rows = rows[np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)]
     rows = rows[:: -(-len(rows) // _SAMPLE)]
-    residuals = left_out[rows] + ties.rounding[rows]
-    weights = None if response.weights is None else response.weights[rows]
+    # Tied values are spread evenly up to their nearest neighbour, as if they had been rounded.
+    residuals = left_out[rows] + ties.steps[rows] * (np.arange(len(rows)) * _GOLDEN % 1 - 0.5)
+    weights = response.weights[rows] if response.weights is not None and response.sampling else None
     return tau * (1 - tau) * max(sparsity(residuals, tau, weights), FINEST * response.unit)
 
 
@@ -132,7 +134,6 @@ def _traced_scale(level: Level, response: Response, sites: Propagation, leverage
     """
     assert level.scale is not None
     tail, likelihood = min(level.tau, 1 - level.tau), Likelihood.of(level, response)
-    shares = sites.variance * level.rates / (1 + leverage / tail) ** 2
-    shares = shares if response.copies is None else shares * response.copies
+    shares = response.copied(sites.variance * level.rates / (1 + leverage / tail) ** 2)
     scores = response.weighted(likelihood.expected) if response.sampling else likelihood.expected
     return float(level.scale * (shares @ scores) / (shares @ sites.weights))

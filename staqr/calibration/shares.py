@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
-from staqr.calibration.scale import Calibrated
+from staqr.calibration.scale import Calibrated, within_limits
 from staqr.calibration.ties import Ties
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
@@ -38,7 +38,7 @@ class Shares:
     def add(self, found: Calibrated, left_out: Array) -> None:
         """Test one quantile. A tied response that may lie on it counts for either side."""
         rows, tau, sites = self._rows, found.level.tau, found.sites
-        weights = self._response.weighted(1.0 * found.seen)[rows]
+        weights = self._response.weighted(1.0 * within_limits(self._response, left_out))[rows]
         touching = self._ties.touching(left_out, sites.cavity)[rows]
         touching |= np.abs(left_out[rows]) < self._resolution
         below = left_out[rows] < 0

@@ -7,7 +7,6 @@ import numpy as np
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
 
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 _NEAR = 3.0  # standard deviations within which a fitted value may equal the response
 _SHARPER = 4.0  # times the expected precision, which a density would not give
 _FEWEST_ROWS = 10
@@ -16,30 +15,30 @@ _HEAP = 0.1  # share of the rows on one value, whose kink then shapes the poster
 
 @dataclass(frozen=True, eq=False)
 class Ties:
-    """Which exact responses are ``tied``, and their ``rounding`` errors if they were rounded.
+    """Which exact responses are ``tied``, with their ``steps`` to the nearest other value.
 
-    Those spread each value evenly up to its nearest neighbour. They serve to estimate a density,
-    and the response itself is untouched. ``heaps`` has the rows of each very common value.
+    ``heaps`` has the rows of each very common value, and ``counts`` what each row counts for.
     """
 
     tied: Array
-    rounding: Array
+    steps: Array
+    counts: Array
     heaps: tuple[Array, ...] = ()
 
     @classmethod
     def of(cls, response: Response) -> "Ties":
         """Find the ties."""
         values = response.values
-        tied, rounding = np.zeros(len(values), dtype=bool), np.zeros(len(values))
-        if np.diff(np.sort(values)).all():
-            return cls(tied, rounding)
-        distinct, position, counts = np.unique(values, return_inverse=True, return_counts=True)
+        counts = response.copied(np.ones(len(values)))
+        if response.copies is None and np.diff(np.sort(values)).all():
+            return cls(counts < 0, 0 * counts, counts)
+        distinct, position = np.unique(values, return_inverse=True)
+        totals = np.bincount(position, counts * (response.sides == 0))
+        tied = (totals >= 2)[position] & (response.sides == 0)
         gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-        tied = (counts > 1)[position] & (response.sides == 0)
-        fractions = np.arange(len(values)) * _GOLDEN % 1 - 0.5
-        common = np.flatnonzero(np.bincount(position, tied) > _HEAP * len(values))
+        common = np.flatnonzero(totals > max(_HEAP * counts.sum(), 1))
         heaps = tuple(np.flatnonzero(tied & (position == k)) for k in common)
-        return cls(tied, np.minimum(gaps[:-1], gaps[1:])[position] * tied * fractions, heaps)
+        return cls(tied, np.minimum(gaps[:-1], gaps[1:])[position] * tied, counts, heaps)
 
     def touching(self, residual: Array, variance: Array) -> Array:
         """Mark the tied rows that may lie exactly on the quantile."""
@@ -48,9 +47,17 @@ class Ties:
     def pinned(self, residual: Array, variance: Array, sharpness: Array) -> Array:
         """Mark the rows of an atom that holds the quantile, by the ``sharpness`` of their fit."""
         rows = self.touching(residual, variance) & (sharpness > _SHARPER)
-        return np.asarray(rows & (np.count_nonzero(rows) >= _FEWEST_ROWS))
+        return np.asarray(rows & (self.counts @ rows >= _FEWEST_ROWS))
 
     def along_a_heap(self, residual: Array, variance: Array) -> bool:
         """Tell whether the quantile may equal a very common value for most of the rows with it."""
         touching = self.touching(residual, variance)
-        return any(touching[rows].mean() > 0.5 for rows in self.heaps)
+        return any(np.average(touching[rows], None, self.counts[rows]) > 0.5 for rows in self.heaps)
+
+    @property
+    def rounding(self) -> Array:
+        """The steps of the rows that are tied through rounding, rather than on a heap."""
+        steps = self.steps.copy()
+        for rows in self.heaps:
+            steps[rows] = 0.0
+        return steps

@@ -1,7 +1,6 @@
 """The working likelihood at each quantile, and the method that draws from it."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -67,7 +66,7 @@ def make_plan(
     """Propagate at every quantile, and see where that will do for the draws."""
     levels, givens = [], []
     doubts: dict[str, list[float]] = {}
-    with progress_bar("levels", len(taus), progress) as bar, _explaining_singularity():
+    with progress_bar("levels", len(taus), progress) as bar:
         planner = _Planner(model, schedule)
         for tau in taus:
             level, given, doubt = planner.at(tau)
@@ -90,17 +89,6 @@ def make_plan(
     return Plan(levels, givens, chained, not planner.piloted, tuple(notes), tuple(cautions))
 
 
-@contextmanager
-def _explaining_singularity() -> Iterator[None]:
-    try:
-        yield
-    except np.linalg.LinAlgError as error:
-        raise StaqrError(
-            "The data all but fail to determine some coefficients, so the fit is singular. Look "
-            "for terms that nearly repeat each other, and transform any column with far values."
-        ) from error
-
-
 def _for_chains(level: Level, doubt: str | None) -> Level:
     assert level.surrogate is not None
     converged = level.surrogate.converged and doubt != _IN_ATOM
@@ -119,6 +107,7 @@ class _Planner:
         median = Level(0.5, np.ones(len(model.data)), None, response.vague_scale_prior)
         self._start = self._least_squares(tamed, median)[0]
         self._group_size = group_size(model.terms, model.designs, response.weights)
+        self._rounded: list[float] = []
         self._unsettled: list[float] = []
         calibrated = model.scale == "calibrated"
         self._checks = (Tails(model), Shares(model, self._ties)) if calibrated else None
@@ -135,10 +124,12 @@ class _Planner:
         surrogate = sites.surrogate(Likelihood.of(found.level, self._model.response))
         level = replace(found.level, surrogate=replace(surrogate, visited=visited))
         if self._checks:
-            robust, left_out = sandwich(found, self._model.response, pinned)
+            robust, left_out = sandwich(found, self._model.response, self._ties, pinned)
             level = replace(level, sandwich=beside_the_minimiser(found, self._model, robust))
             self._checks[0].add(found)
             self._checks[1].add(found, left_out)
+        if self._checks and (pinned * self._ties.rounding).any():
+            self._rounded.append(tau)
         doubt = None if surrogate.converged else _ASTRAY
         if self._group_size * min(tau, 1 - tau) < _FEWEST_BEYOND:
             doubt = "a typical group or coefficient has hardly a row beyond the quantile"
@@ -152,6 +143,12 @@ class _Planner:
     def cautions(self) -> list[str]:
         """Collect what the checks have found."""
         found = [text for check in self._checks or () for text in check.cautions()]
+        if self._rounded:
+            found.append(
+                f"At tau = {listing(self._rounded)} the fit sits on tied responses, whose rounding "
+                "is coarse beside its uncertainty. The estimate moves in steps, which intervals "
+                "allow for only in part. To estimate the unrounded variable, add uniform noise."
+            )
         if self._unsettled:
             found.append(
                 f"At tau = {listing(self._unsettled)} the calibration did not settle, so the "

@@ -52,14 +52,8 @@ class Response:
 
     @property
     def copies(self) -> Array | None:
-        """How many rows each one must be written out as; None if one.
-
-        Copies of an exact row add up to one row with a smaller scale. Those of a bounded row do
-        not, because each has a latent value of its own.
-        """
-        if self.weights is None or self.sampling or not self.sides.any():
-            return None
-        return np.where(self.sides == 0, 1.0, self.weights)
+        """How many identical rows each one stands for; None if one."""
+        return None if self.weights is None or self.sampling else np.maximum(self.weights, 1.0)
 
     def less_offset(self) -> Array:
         """Return the part of the values that the terms explain."""
@@ -68,6 +62,10 @@ class Response:
     def weighted(self, values: Array) -> Array:
         """Multiply each row's value by its weight."""
         return values if self.weights is None else values * self.weights
+
+    def copied(self, values: Array) -> Array:
+        """Multiply what holds for one copy of each row by its copies."""
+        return values if (copies := self.copies) is None else values * copies
 
     def tamed(self) -> Array:
         """Return the values with gross outliers pulled in, for starting values and pilot fits.
@@ -81,10 +79,15 @@ class Response:
         return np.asarray(pulled if self.offset is None else pulled + self.offset)
 
     def for_sampling(self) -> tuple["Response", Array | None]:
-        """Subtract the offset, and write out the copies of bounded rows; say which they are."""
-        values, copies = self.less_offset(), self.copies
-        if copies is None:
+        """Subtract the offset, and write out the copies of bounded rows; say which they are.
+
+        Copies of an exact row add up to one row with a smaller scale. Those of a bounded row do
+        not, because each has a latent value of its own.
+        """
+        values = self.less_offset()
+        if self.copies is None or not self.sides.any():
             return replace(self, values=values, offset=None, limits=None), None
+        copies = np.where(self.sides == 0, 1.0, self.copies)
         rows = np.repeat(np.arange(len(values)), copies.astype(np.int64))
         weights = self.weighted(1 / copies)[rows]
         return Response(values[rows], self.sides[rows], self.unit, self.labels, weights), rows

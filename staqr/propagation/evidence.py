@@ -42,11 +42,10 @@ class Given:
     @classmethod
     def restored(cls, system: System, response: Response, surrogate: Surrogate) -> "Given":
         """Factorise a posterior that was found earlier."""
-        copies = 1.0 if response.copies is None else response.copies
         sites = Sites(
             system.in_block_order(surrogate.mean),
-            system.design.gram(surrogate.weights * copies),
-            system.design.totals(surrogate.slopes * copies),
+            system.design.gram(response.copied(surrogate.weights)),
+            system.design.totals(response.copied(surrogate.slopes)),
         )
         prior = Prior(system, surrogate.states, surrogate.stand_ins)
         return cls(sites, prior, prior.start)

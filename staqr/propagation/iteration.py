@@ -64,7 +64,6 @@ class Propagation:
         self, prior: Prior, response: Response, centre: Array, weights: Array, slopes: Array
     ) -> None:
         self._prior, self._response, self._design = prior, response, prior.system.design
-        self._copies = response.copies
         self._least = (1e-15 * response.unit) ** 2  # a row of zeros has no variance
         self.weights, self.slopes, self.iterations = weights, slopes, 0
         self.residual = response.less_offset() - self._design.product(centre)
@@ -158,7 +157,7 @@ class Propagation:
             return
         change = self._change * np.sqrt(self.variance)
         # The posterior mean may have more loss than the mode: about one for each free parameter.
-        slack = 1 + float(self.weights @ self.variance)
+        slack = 1 + float(self._response.copied(self.weights) @ self.variance)
         rows = self.residual, change, likelihood.taus, likelihood.rates
         if (share := share_to_keep(self.given, self._response, rows, slack)) < 1:
             self.slopes -= (1 - share) * pushes
@@ -172,8 +171,7 @@ class Propagation:
         )
         tilted.log_masses(self.left_out, self.cavity, *rows, masses)
         masses += (np.log(self.cavity / self.variance) + self.cavity * self.slopes**2) / 2
-        total = masses.sum() if self._copies is None else masses @ self._copies
-        return float(total + self.given.log_prior_mass())
+        return float(self._response.copied(masses).sum() + self.given.log_prior_mass())
 
     def _solve(self, centre: Array, point: Array, sites: Sites | None = None) -> None:
         """Compute the posterior and the cavities from sites whose slopes are at ``centre``.
@@ -182,8 +180,8 @@ class Propagation:
         """
         design, weights, slopes = self._design, self.weights, self.slopes
         if sites is None:
-            totals = (weights, slopes) if self._copies is None else self._copies * (weights, slopes)
-            sites = Sites(centre, design.gram(totals[0]), design.totals(totals[1]))
+            copied = self._response.copied
+            sites = Sites(centre, design.gram(copied(weights)), design.totals(copied(slopes)))
         self.given = Given(sites, self._prior, point)
         change = design.product(self.given.step + (sites.centre - centre))
         self.variance = design.variances(self.given.covariance)

@@ -23,12 +23,9 @@ def share_to_keep(
 
     (residual, change, taus, rates), system = rows, given.prior.system
     bounded = np.flatnonzero(response.sides)
-    sides, copies = response.sides[bounded], response.copies
-    counts = np.ones(len(bounded)) if copies is None else copies[bounded]
-    exact, beyond = (
-        rates * (response.sides == 0),
-        np.where(sides > 0, taus[bounded], 1 - taus[bounded]),
-    )
+    sides, counts = response.sides[bounded], response.copied(np.ones(len(rates)))[bounded]
+    exact = response.copied(rates) * (response.sides == 0)
+    beyond = np.where(sides > 0, taus[bounded], 1 - taus[bounded])
     pulled = system.pull(given.precision, given.step)
     slope, curvature = pulled @ (given.mean - given.prior.mean), pulled @ given.step
 

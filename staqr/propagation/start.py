@@ -41,7 +41,7 @@ class LeastSquares:
         fit = Propagation(prior, response, np.zeros(system.size), weights, weights * target)
         for _ in range(_ROUNDS if len(prior.start) or stand_ins else 0):
             residual = fit.residual + pulled
-            noise = np.average(np.abs(residual * (fit.left_out + pulled)), weights=shares)
+            noise = np.average(np.abs(residual * (fit.left_out + pulled)), weights=response.weights)
             fit.weights = shares / max(noise, response.count * (FINEST * response.unit) ** 2)
             fit.slopes = fit.weights * residual
             fit.climb()

@@ -79,7 +79,7 @@ def _comparable(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
         if not np.array_equal(own.observed, first.observed):
             raise StaqrError(
                 f"{name!r} and {names[0]!r} were fitted to different responses or rows. Drop "
-                "incomplete rows before fitting, so that every model sees the same ones."
+                "incomplete rows before fitting, and give every model the same censoring."
             )
         alike = np.allclose(own.weighted(ones), first.weighted(ones))
         if not (alike and np.array_equal(own.sides, first.sides)):

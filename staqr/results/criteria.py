@@ -135,10 +135,8 @@ def _by_cavities(response: Response, level: Level) -> Array:
 def _log_predictive(response: Response, level: Level, residual: Array, variance: Array) -> Array:
     """Average each row's likelihood over a normal predictor."""
     assert level.scale is not None
-    weights, taus = response.weighted(np.ones(len(residual))), level.asymmetries
-    exact, masses = response.sides == 0, np.empty(len(residual))
-    rates = np.where(exact, weights, 1.0) / level.scale
-    log_masses(residual, variance, taus, rates, response.sides, masses)
-    return np.where(
-        exact, masses + weights * np.log(taus * (1 - taus) / level.scale), weights * masses
-    )
+    ones, taus, masses = np.ones(len(residual)), level.asymmetries, np.empty(len(residual))
+    shares = response.weighted(ones) / response.copied(ones)  # the weight of one copy
+    log_masses(residual, variance, taus, shares / level.scale, response.sides, masses)
+    constants = shares * np.log(taus * (1 - taus) / level.scale) * (response.sides == 0)
+    return response.copied(masses + constants)

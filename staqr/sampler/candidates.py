@@ -6,7 +6,7 @@ enough to follow directly.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ def _whole(
                 stack, response, (level.asymmetries, level.rates, level.scale), prior
             )
         else:
-            found = from_sites(stack, level, prior)
+            found = from_sites(stack, replace(level, surrogate=surrogate), prior)
     except np.linalg.LinAlgError:  # no curvature to follow, which leaves Gibbs as the choice
         return ()
     residual, lengths = target - stack.product(found.centre), stack.lengths(found.root)

@@ -1,7 +1,7 @@
 """What chains use of the posterior that expectation propagation found."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,14 @@ class Guide:
 
 
 def guides(level: Level, response: Response) -> Surrogate | None:
-    """Return a level's surrogate, unless it says little of what a chain sees."""
+    """Return a level's surrogate with a site for each row, unless it says little of a chain."""
     found = level.surrogate
-    return None if found is None or found.stand_ins or response.sides.any() else found
+    if found is None or found.stand_ins or response.sides.any():
+        return None
+    if (copies := response.copies) is None:
+        return found
+    weights, slopes = found.weights * copies, found.slopes * copies
+    return replace(found, weights=weights, slopes=slopes, variance=found.variance / copies)
 
 
 def plan_guide(terms: Sequence[Term], response: Response, level: Level) -> Guide | None:

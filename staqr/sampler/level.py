@@ -49,13 +49,15 @@ class Sandwich:
     """What takes calibrated draws to the covariance ``B^-1 M B^-1``.
 
     ``B`` and ``M`` are the prior's precision plus the cross-products under the row weights
-    ``bread`` and ``meat``. The first draws set the rest, so that later ones are treated alike:
-    their ``centre``, the ``spreads`` of their whitened coordinates, and the coefficients that are
-    ``held`` because some draws leave them out. A ``shift`` moves all draws.
+    ``bread`` and ``meat``. Some rows' ``scores`` tie this level to others, and a ``shift`` moves
+    all draws. The first draws set the rest, so that later ones are treated alike: their ``centre``,
+    the ``spreads`` of their whitened coordinates, and the coefficients that are ``held`` because
+    some draws leave them out.
     """
 
     bread: Array
     meat: Array
+    scores: Array
     centre: Array | None = None
     spreads: Array | None = None
     held: Array | None = None

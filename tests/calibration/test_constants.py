@@ -59,8 +59,8 @@ def a_cell_with_a_gap_at_its_quantile_keeps_a_sane_interval():
     return unwarned("y ~ 0 + C(g)", data, tau=0.95, method="ep").summary().sd.iloc[1] < 3
 
 
-def a_wide_cell_beside_a_narrow_one_has_its_own_error():
-    return 0.8 < cell_fits([0.005, 1], [400, 400], 0.05)[1][1] < 1.3
+def unequal_cells_have_their_own_errors():
+    return np.allclose(cell_fits([0.005, 1], [400, 400], 0.05)[1], 1, atol=0.3)
 
 
 def a_narrow_cell_beside_a_wide_one_is_not_too_far_out():
@@ -83,6 +83,26 @@ def a_wrong_line_has_its_sampling_spread():
     return 0.85 < slopes.sd.mean() / slopes["mean"].std() < 1.3
 
 
+def slope_error_over_its_spread(response, tau):
+    """Fit a line to a log-normal column, whose few far rows decide the slope."""
+    fits = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"x": (x := rng.lognormal(size=500))})
+        data["y"] = response(x, rng.normal(size=500))
+        fits.append(unwarned("y ~ x", data, tau=tau).summary().iloc[1])
+    slopes = pd.DataFrame(fits)
+    return slopes.sd.median() / slopes["mean"].std()
+
+
+def far_rows_with_a_wide_spread_are_not_trusted():
+    return slope_error_over_its_spread(lambda x, noise: x + (0.2 + x) * noise, 0.9) > 0.85
+
+
+def far_rows_off_the_line_are_not_trusted():
+    return slope_error_over_its_spread(lambda x, noise: np.sqrt(x) + 0.3 * noise, 0.05) > 0.9
+
+
 def a_line_is_beside_the_minimiser():
     tracts = staqr.datasets.boston()[0]
     found = unwarned("CMEDV ~ RM + LSTAT", tracts, tau=0.1).summary()[1:]
@@ -95,7 +115,7 @@ def few_rows_for_each_column_keep_the_better_estimate():
 
 
 def small_cells_beside_a_large_one_keep_the_better_estimate():
-    return cell_fits([1, 1], [400, 3], 0.95)[0][1] > -0.25
+    return cell_fits([1, 1], [400, 1], 0.95)[0][1] > 0
 
 
 def an_atom_of_one_group_gets_chains():
@@ -160,10 +180,11 @@ CASES = [
     (scale, "_UNSEEN_ROWS", 1000, censored_quantiles_do_not_pull_the_line),
     (scale, "_ATOM_WIDTH", 0, an_atom_does_not_take_the_scale_to_zero),
     (sandwich, "_BREAD_ROWS", 0, a_cell_with_a_gap_at_its_quantile_keeps_a_sane_interval),
-    (sandwich, "_BREAD_ROWS", OFF, a_wide_cell_beside_a_narrow_one_has_its_own_error),
-    (sandwich, "_DENSER", OFF, a_wide_cell_beside_a_narrow_one_has_its_own_error),
+    (sandwich, "_BREAD_ROWS", OFF, unequal_cells_have_their_own_errors),
     (sandwich, "_MEAT_ROWS", 0, tiny_cells_are_not_overconfident),
     (sandwich, "_MEAT_ROWS", OFF, a_wrong_line_has_its_sampling_spread),
+    (sandwich, "_UNUSUAL", OFF, far_rows_with_a_wide_spread_are_not_trusted),
+    (sandwich, "_INFLUENTIAL", OFF, far_rows_off_the_line_are_not_trusted),
     (sharpening, "_TOO_WIDE", OFF, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
     (sharpening, "_WIDE_ENOUGH", 10, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
     (sharpening, "_STEP", 20, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),

@@ -45,3 +45,21 @@ def test_robust_errors_beside_groups_hold_under_an_estimated_scale():
     row = fit.summary(cluster="id", adjusted=True).loc[(0.5, "x")]
     errors = np.array([row.robust_upper - row["mean"], row.adj_upper - row["mean"]]) / 1.96
     np.testing.assert_allclose(errors, 60**-0.5, rtol=0.35)
+
+
+@pytest.mark.parametrize("method", ["ep", "mcmc"])
+@pytest.mark.parametrize("right", ["x", "s(x, knots=5)"])
+def test_counted_rows_give_the_fit_of_the_rows_themselves(right, method):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.integers(0, 12, 3000)})
+    rows["y"] = np.round(0.37 * rows.x + rng.normal(size=3000), 1)
+    counted, options = rows.value_counts().reset_index(), {"tau": 0.25, "method": method}
+    fits = [
+        unwarned(f"y ~ {right}", rows, **options),
+        unwarned(f"y ~ {right}", counted, weights="count", **options),
+    ]
+    widths = [np.subtract(*fit.credible(rows[:50])[::-1]) for fit in fits]
+    np.testing.assert_allclose(*widths, rtol=0.25)
+    gaps = fits[0].predict(rows[:50]) - fits[1].predict(rows[:50])
+    np.testing.assert_allclose(gaps / widths[0], 0, atol=0.1)
+    assert fits[1].loo().loss.item() == pytest.approx(fits[0].loo().loss.item(), rel=0.001)

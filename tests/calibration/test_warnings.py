@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from staqr import StaqrWarning
-from tests.support import default, toy
+from tests.support import default, toy, unwarned
 
 DATA = toy(600)
 RIGHT = "y ~ x + s(z) + region"
@@ -64,3 +64,18 @@ def test_large_whole_weights_of_distinct_rows_ask_what_they_are():
     with pytest.warns(StaqrWarning) as caught:
         default(RIGHT, data, weights="w")
     assert "taken as copies" in str(caught[0].message)
+
+
+def test_heavy_censoring_is_no_miss():
+    for seed in range(12):
+        x, z, noise = np.random.default_rng(seed).normal(size=(3, 1500))
+        data = pd.DataFrame({"x": x, "z": z, "y": 0.25 * x + 0.3 * z + noise})
+        assert "misses" not in str(unwarned("y ~ x + z", data, censored=(None, -0.5)))
+
+
+def test_rounding_that_is_coarser_than_the_fit_is_named_and_leaves_the_interval_wide():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.integers(0, 2, 40_000), "y": rng.normal(size=40_000).round(1)})
+    with pytest.warns(StaqrWarning, match="rounding is coarse"):
+        fit = default("y ~ x", data)
+    assert fit.summary().sd.iloc[1] == pytest.approx(1.2533 * 2 / 200, rel=0.25)

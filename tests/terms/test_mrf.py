@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from staqr import StaqrError
+from staqr import StaqrError, StaqrWarning
 from staqr.terms import Linear
 from tests.support import (
     assert_follows_prior,
@@ -58,7 +58,8 @@ def test_a_part_has_its_own_level_and_empty_regions_are_predicted():
     data["y"] = levels + np.random.default_rng(0).normal(size=len(data))
     fit = quick("y ~ mrf(r)", data, maps={"r": MAP})
     np.testing.assert_allclose(fit.posterior["mrf(r)"].values @ CONSTRAINTS[::2].T, 0, atol=1e-9)
-    predicted = fit.predict(pd.DataFrame({"r": [3, 6, 8, 4, 0]}))[0.5]
+    with pytest.warns(StaqrWarning, match="same connected part of the map as 6. The level there"):
+        predicted = fit.predict(pd.DataFrame({"r": [3, 6, 8, 4, 0]}))[0.5]
     assert np.isfinite(predicted).all()
     np.testing.assert_allclose(predicted[2:], [5, -40, 0], atol=1)
 
