@@ -31,7 +31,7 @@ def fit(
     *,
     tau: float | Sequence[float] = 0.5,
     maps: Mapping[str, Any] | None = None,
-    terms: Sequence[Term] = (),
+    terms: Sequence[Term | type[Term]] = (),
     response: Literal["auto", "continuous", "binary"] = "auto",
     scale: float | Literal["calibrated", "estimate"] | None = None,
     method: Literal["auto", "ep", "mcmc"] = "auto",
@@ -65,7 +65,8 @@ def fit(
     maps
         For each column of regions, its map: anything that ``read_map`` takes or returns.
     terms
-        Further terms, built-in or your own. A ``Linear`` sets the prior of the linear part.
+        Further terms, built-in or your own. A ``Linear`` sets the prior of the linear part. A class
+        of your own is for the formula to call, by its name in lower case.
     response
         ``"auto"`` takes 0 and 1, booleans and two labels as binary, and the printed fit says so.
     scale

@@ -250,7 +250,7 @@ def geoadditive(
     **options
         Further arguments of ``staqr.fit``, ``maps`` among them. The scale is estimated.
     """
-    left, plain, calls = separate(formula, list(as_table(data).columns))
+    left, plain, calls = separate(formula, as_table(data))
     linear = syntax.products(plain, ["x"], intercept=True)
     if any(linear) and "lasso" not in dict(calls):
         terms = [f"lasso({plain.lstrip('+ ')} - 1)", *(f"{name}({inner})" for name, inner in calls)]
@@ -288,7 +288,7 @@ def growth_curves(
         Further arguments of ``staqr.fit``. The scale is estimated.
     """
     require_choice("random", random, ["dpm", "re"])
-    calls = separate(formula, list(as_table(data).columns))[2]
+    calls = separate(formula, as_table(data))[2]
     t = syntax.quote(time)
     if not any(name == "s" and syntax.pieces(inner, ",")[0] == t for name, inner in calls):
         formula += f" + s({t})"
@@ -300,7 +300,7 @@ def growth_curves(
 
 
 def _linear_sides(formula: str, table: pd.DataFrame) -> tuple[str, str]:
-    left, plain, calls = separate(formula, list(table.columns))
+    left, plain, calls = separate(formula, table)
     if calls:
         raise StaqrError(
             f"This preset takes linear terms only. For {calls[0][0]}(), use staqr.fit."

@@ -6,6 +6,7 @@ from staqr.terms.dpm import DPM
 from staqr.terms.lasso import AdaptiveLasso, Lasso
 from staqr.terms.linear import Linear
 from staqr.terms.mrf import MarkovRandomField
+from staqr.terms.offers import Offers
 from staqr.terms.pspline import PSpline
 from staqr.terms.random_effects import RandomEffects
 from staqr.terms.ridge import Ridge
@@ -22,6 +23,7 @@ __all__ = [
     "Lasso",
     "Linear",
     "MarkovRandomField",
+    "Offers",
     "PSpline",
     "RandomEffects",
     "Ridge",

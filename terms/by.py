@@ -14,7 +14,8 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms.columns import codes_of, label, levels_of, numeric
-from staqr.terms.contract import Axes, Context, State, Term
+from staqr.terms.contract import Axes, Context, State, Term, overrides
+from staqr.terms.offers import Offers
 from staqr.terms.penalised import Centred
 
 MOST_LEVELS = 100
@@ -22,7 +23,7 @@ MOST_LEVELS = 100
 
 @dataclass(frozen=True, eq=False)
 class By(Term):
-    """A smooth or spatial term times a column: ``s(x, by=z)``, named ``s(x):z`` in results.
+    """A smooth, spatial or custom term times a column: ``s(x, by=z)``, named ``s(x):z`` in results.
 
     A numeric column gets a coefficient that varies; a factor gets an effect, with its own variance,
     for each level. If the column is also in the model by itself, the effects are centred. If it is
@@ -31,20 +32,23 @@ class By(Term):
     Parameters
     ----------
     term
-        A ``PSpline``, ``MarkovRandomField`` or ``Tensor``.
+        A ``PSpline``, ``MarkovRandomField`` or ``Tensor``, or a term of your own with an effect.
     column
         Numbers, or labels.
     """
 
-    term: Centred
+    term: Term
     column: str
-    _copies: tuple[Centred, ...] = field(default=(), repr=False, kw_only=True)
+    _copies: tuple[Term, ...] = field(default=(), repr=False, kw_only=True)
     _levels: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
     _free: tuple[bool, ...] = field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.term, Centred):
-            raise StaqrError("by= works with s(), mrf() and te().")
+        plain = isinstance(self.term, Term) and self.term.gaussian and not self.term.scaled
+        if not plain or any(overrides(self.term, name) for name in ("redraw", "working_design")):
+            raise StaqrError("by= needs a term with a normal prior, such as s(), mrf() or te().")
+        if self.term.offers() != Offers(effect_over=self.term.columns):
+            raise StaqrError(f"by= needs a term with one effect to vary, unlike {self.term.name}.")
         if self.column in self.term.columns:
             raise StaqrError(f"{self.term.name} cannot vary by its own column.")
 
@@ -58,10 +62,17 @@ class By(Term):
 
     @property
     def centred(self) -> bool:
-        return bool(self._levels)
+        return bool(self._levels) and self.term.centred
+
+    @property
+    def _delegate(self) -> Term:
+        return self.term
+
+    def offers(self) -> Offers:
+        return Offers(effect_over=self.term.columns, facets=self._levels)
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
-        alone = self.column not in context.main_effects
+        alone = self.column not in context.main_effects and isinstance(self.term, Centred)
         if data[self.column].dtype.kind in "iuf":
             size = np.sqrt(
                 np.average(numeric(data, self.column, self.name) ** 2, None, context.weights)
@@ -79,6 +90,8 @@ class By(Term):
         codes, weights = codes_of(data[self.column], levels), context.weights
         copies = tuple(
             learned.centred_on(data[rows], None if weights is None else weights[rows])
+            if isinstance(learned, Centred)
+            else learned
             for rows in (codes == k for k in range(len(levels)))
         )
         # The first level's mean is the intercept.
@@ -86,7 +99,7 @@ class By(Term):
         return replace(self, _copies=copies, _levels=levels, _free=free)
 
     def completed(self, lacks: Callable[[Array], bool]) -> Self:
-        def within(copy: Centred, place: Array) -> Centred:
+        def within(copy: Term, place: Array) -> Term:
             return copy.completed(lambda coefficients: lacks(np.kron(place, coefficients)))
 
         return replace(self, _copies=tuple(map(within, self._copies, np.eye(len(self._copies)))))
@@ -108,15 +121,23 @@ class By(Term):
         return Design.from_rows(values, columns, inner.size * len(self._levels))
 
     def axes(self) -> Axes:
-        return {**self._level_axis(), **self._copies[0].axes()}
+        inner = self._copies[0].axes()
+        return {**self._level_axis(), **inner} if inner else {}
 
     def structure(self) -> Any:
-        return sparse.block_diag([copy.structure() for copy in self._copies], format="csr")
+        parts = [copy.structure() for copy in self._copies]
+        return None if parts[0] is None else sparse.block_diag(parts, format="csr")
 
     def precision(self, state: State) -> Array:
         return np.concatenate([copy.precision(own) for copy, own in self._each(state)])
 
+    def mean(self, state: State) -> Array | None:
+        means = [copy.mean(own) for copy, own in self._each(state)]
+        return None if means[0] is None else np.ravel(np.array(means))
+
     def constraints(self) -> Array | None:
+        if self._copies[0].constraints() is None:
+            return None
         pairs = zip(self._copies, self._free, strict=True)
         matrix = block_diag(*(np.asarray(copy.constraints())[int(free) :] for copy, free in pairs))
         return matrix if len(matrix) else None
@@ -124,10 +145,9 @@ class By(Term):
     def flat_directions(self) -> Mapping[str, Array]:
         directions: dict[str, Array] = {}
         for k, (copy, free) in enumerate(zip(self._copies, self._free, strict=True)):
-            own = {
-                **copy.flat_directions(),
-                **({f"the level of {copy.name}": copy.constant()} if free else {}),
-            }
+            own = dict(copy.flat_directions())
+            if free and isinstance(copy, Centred):
+                own[f"the level of {copy.name}"] = copy.constant()
             where = (
                 f"for {self.column} = {self._levels[k]}" if self._levels else f"by {self.column}"
             )
@@ -136,8 +156,11 @@ class By(Term):
         return directions
 
     def start(self, rng: Random) -> State:
-        states = [copy.start(rng) for copy in self._copies]
-        return {f"{k} {name}": value for k, own in enumerate(states) for name, value in own.items()}
+        return _joined([copy.start(rng) for copy in self._copies])
+
+    def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
+        pairs = zip(self._each(state), np.split(coefficients, len(self._copies)), strict=True)
+        return _joined([copy.update(own, part, scale, rng) for (copy, own), part in pairs])
 
     @property
     def variances(self) -> Sequence[str]:
@@ -153,10 +176,13 @@ class By(Term):
         return {name: np.array([record[name] for record in records]) for name in records[0]}
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
-        inner = self._copies[0].hyperparameter_axes()
-        return {
-            name: {**self._level_axis(), **inner.get(name, {})} for name in ("variance", "tension")
-        }
+        first, inner = self._copies[0], self._copies[0].hyperparameter_axes()
+        names = first.record(first.start(Random.seeded(0)))
+        return {name: {**self._level_axis(), **inner.get(name, {})} for name in names}
+
+    @property
+    def unmonitored(self) -> Sequence[str]:
+        return self.term.unmonitored
 
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
         inner = self._copies[0].grid(data)
@@ -166,9 +192,14 @@ class By(Term):
     def _level_axis(self) -> Axes:
         return {self.column: self._levels} if self._levels else {}
 
-    def _each(self, state: State) -> list[tuple[Centred, State]]:
+    def _each(self, state: State) -> list[tuple[Term, State]]:
         """Pair each copy with its part of the state."""
-        return [
-            (copy, {name: state[f"{k} {name}"] for name in copy.variances})
-            for k, copy in enumerate(self._copies)
-        ]
+        parts: list[State] = [{} for _ in self._copies]
+        for key, value in state.items():
+            position, _, name = key.partition(" ")
+            parts[int(position)][name] = value
+        return list(zip(self._copies, parts, strict=True))
+
+
+def _joined(states: Sequence[State]) -> State:
+    return {f"{k} {name}": value for k, own in enumerate(states) for name, value in own.items()}

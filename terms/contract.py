@@ -1,10 +1,9 @@
-"""What the sampler and the results ask of a term.
+"""What the methods and the results ask of a term.
 
 A term adds ``design(data) @ coefficients`` to the predictor. Given its hyperparameters, the
 coefficients have a Gaussian prior with ``mean(state)`` and ``precision(state)``, restricted to
 ``constraints() @ coefficients = 0``. The term itself is an immutable description: all that changes
-along a chain is in the state. Only ``name``, ``columns``, ``design`` and ``precision`` are
-required.
+along a chain is in the state.
 """
 
 from abc import ABC, abstractmethod
@@ -19,6 +18,7 @@ from scipy import sparse
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.terms.offers import Offers
 
 if TYPE_CHECKING:
     from staqr.terms.graph import Graph
@@ -107,9 +107,12 @@ class Conditional:
 
 
 class Term(ABC):
-    """Base class of every term. Write yours as a frozen dataclass."""
+    """Base class of every term. Write yours as a frozen dataclass.
 
-    # ---- From data to a design
+    Only ``name``, ``columns``, ``design`` and ``precision`` are required.
+    """
+
+    # ---- Required
 
     @property
     @abstractmethod
@@ -120,6 +123,16 @@ class Term(ABC):
     @abstractmethod
     def columns(self) -> Sequence[str]:
         """The data columns that it reads."""
+
+    @abstractmethod
+    def design(self, data: pd.DataFrame) -> Any:
+        """Return the design for any rows, as a NumPy array or a SciPy sparse matrix."""
+
+    @abstractmethod
+    def precision(self, state: State) -> Array:
+        """Return the precision's values, in the order of ``structure().data``."""
+
+    # ---- Optional: learning from the data
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         """Return a copy that holds what it needs of the training data, such as knots."""
@@ -133,23 +146,11 @@ class Term(ABC):
         """
         return self
 
-    @abstractmethod
-    def design(self, data: pd.DataFrame) -> Any:
-        """Return the design for any rows, as a NumPy array or a SciPy sparse matrix."""
-
-    def axes(self) -> Axes:
-        """Label the coefficients. By default they are numbered."""
-        return {}
-
-    # ---- The prior of the coefficients
+    # ---- Optional: the rest of the prior
 
     def structure(self) -> Any:
         """Return a symmetric sparse CSR matrix with the precision's pattern; None if diagonal."""
         return None
-
-    @abstractmethod
-    def precision(self, state: State) -> Array:
-        """Return the precision's values, in the order of ``structure().data``."""
 
     def mean(self, state: State) -> Array | None:
         """Return the prior mean; None if it is zero."""
@@ -168,15 +169,11 @@ class Term(ABC):
         """Whether the sampler divides the precision, then diagonal, by the likelihood's scale."""
         return False
 
-    # ---- Hyperparameters: any mixture of three kinds of update
+    # ---- Optional: hyperparameters, by any mixture of three kinds of update
 
     def start(self, rng: Random) -> State:
         """Draw a chain's first state."""
         return {}
-
-    def first_coefficients(self) -> Array | None:
-        """Return where chains start; None for a least-squares fit."""
-        return None
 
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
         """Draw hyperparameters given the coefficients."""
@@ -189,7 +186,7 @@ class Term(ABC):
 
     def log_prior(self, state: State) -> float:
         """Return the log density of ``variances`` plus half the precision's log determinant."""
-        raise NotImplementedError(f"{self.name} lists variances, so it must define log_prior.")
+        return 0.0
 
     def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
         """Draw hyperparameters and coefficients together, given the Gaussian likelihood."""
@@ -200,7 +197,7 @@ class Term(ABC):
         """Whether the sampler draws the coefficients. If not, ``redraw`` alone does."""
         return True
 
-    # ---- From draws to results
+    # ---- Optional: sampling in other coordinates
 
     def working_design(self, data: pd.DataFrame) -> Any:
         """Return the design to sample with, if another one mixes better; ``report`` maps back."""
@@ -209,10 +206,42 @@ class Term(ABC):
     def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
         """Map rows of working coefficients to those of ``design``.
 
-        ``records`` has the hyperparameters of the same draws. The second result hands amounts to
-        the population's part of the model: to the ``"Intercept"``, or to a group term's effects.
+        ``records`` has the hyperparameters of the same draws. If the working design was centred,
+        the second result has the amounts by which that changed the ``"Intercept"``.
         """
         return draws, {}
+
+    def first_coefficients(self) -> Array | None:
+        """Return where chains start; None for a least-squares fit."""
+        return None
+
+    # ---- Optional: results
+
+    def offers(self) -> Offers:
+        """Declare what results it has. By default, unless it is tabulated, an effect to draw."""
+        return Offers(effect_over=() if self.tabulated else self.columns)
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether each coefficient means something alone and so belongs in the summary."""
+        return False
+
+    def axes(self) -> Axes:
+        """Label the coefficients. By default they are numbered."""
+        return {}
+
+    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Return the values of ``columns`` at which to show the effect."""
+        values = data[list(self.columns)]
+        if values.shape[1] == 1 and pd.api.types.is_numeric_dtype(values.dtypes.iloc[0]):
+            points = np.linspace(values.iloc[:, 0].min(), values.iloc[:, 0].max(), 200)
+            return pd.DataFrame(points, columns=values.columns)
+        return values.drop_duplicates().sort_values(list(self.columns), ignore_index=True)
+
+    @property
+    def centred(self) -> bool:
+        """Whether its effect is shown less its mean over the data."""
+        return True
 
     def record(self, state: State) -> State:
         """Select or derive the hyperparameters to keep with each draw."""
@@ -228,48 +257,19 @@ class Term(ABC):
         return ()
 
     @property
-    def tabulated(self) -> bool:
-        """Whether each coefficient means something alone and so belongs in the summary."""
-        return False
-
-    @property
-    def centred(self) -> bool:
-        """Whether its effect is shown less its mean over the data."""
-        return True
+    def unawaited(self) -> Sequence[str]:
+        """Recorded hyperparameters that are reported, but whose convergence is not waited for."""
+        return ()
 
     def review(self, records: State) -> Sequence[str]:
         """Return warnings about a finished run's hyperparameters, shaped (chain, draw, tau)."""
         return ()
 
-    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Return the values of ``columns`` at which to show the effect."""
-        values = data[list(self.columns)]
-        if values.shape[1] == 1 and pd.api.types.is_numeric_dtype(values.dtypes.iloc[0]):
-            points = np.linspace(values.iloc[:, 0].min(), values.iloc[:, 0].max(), 200)
-            return pd.DataFrame(points, columns=values.columns)
-        return values.drop_duplicates().sort_values(list(self.columns), ignore_index=True)
-
-
-class GroupTerm(Term):
-    """A term in which each ``group`` has its own coefficients for a few ``effects``.
-
-    It reports each group's deviation from the population. It records the population's ``mean``
-    effects, and as ``new`` the deviation of an individual drawn from the population. Its design is
-    zero for a group that it has not seen.
-    """
-
-    group: str
-    effects: Sequence[str]
-
-    @abstractmethod
-    def effect_matrix(self, data: pd.DataFrame) -> Array:
-        """Return the column of each effect."""
-
-    @abstractmethod
-    def is_known(self, data: pd.DataFrame) -> Array:
-        """Mark the rows whose group was fitted."""
-
 
 def overrides(term: Term, method: str) -> bool:
-    """Tell whether a term defines an optional method, so that a sweep can skip idle calls."""
-    return getattr(type(term), method) is not getattr(Term, method)
+    """Tell whether a term defines an optional method, so that a sweep can skip idle calls.
+
+    A term that only passes its calls on names the one that answers them as ``_delegate``.
+    """
+    kind = type(getattr(term, "_delegate", term))
+    return getattr(kind, method) is not getattr(Term, method)

@@ -12,16 +12,18 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms.columns import codes_of, levels_of, numeric
-from staqr.terms.contract import INTERCEPT, Axes, Context, GroupTerm, State
+from staqr.terms.contract import INTERCEPT, Axes, Context, State
+from staqr.terms.offers import Offers
 from staqr.terms.penalised import InverseGammaVariances
 
 MOST_EFFECTS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Grouped(InverseGammaVariances, GroupTerm):
-    """Base of the random effects. Coefficients are ordered by group, then by effect.
+class Grouped(InverseGammaVariances):
+    """Base of the random effects, which are deviations from the population's mean effects.
 
+    Those are coefficients of other terms. Its own are ordered by group, then by effect.
     The state's variances are those of *standardised* effects, whose columns have a mean square of
     one, so that one hyperprior suits them all.
     """
@@ -45,6 +47,14 @@ class Grouped(InverseGammaVariances, GroupTerm):
     def columns(self) -> Sequence[str]:
         return (*(effect for effect in self.effects if effect != INTERCEPT), self.group)
 
+    @property
+    def labels(self) -> Sequence[Any]:
+        """The fitted groups."""
+        return self._groups
+
+    def offers(self) -> Offers:
+        return Offers(effect_over=[self.group] * (self.effects == (INTERCEPT,)), groups=self)
+
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         groups = levels_of(data[self.group])
         if len(groups) < 2:
@@ -56,12 +66,14 @@ class Grouped(InverseGammaVariances, GroupTerm):
         return replace(super().learn(data, context), _groups=groups, _sizes=sizes)
 
     def effect_matrix(self, data: pd.DataFrame) -> Array:
+        """Return the column of each effect."""
         ones = np.ones(len(data))
         return np.column_stack(
             [ones if name == INTERCEPT else numeric(data, name, self.name) for name in self.effects]
         )
 
     def is_known(self, data: pd.DataFrame) -> Array:
+        """Mark the rows whose group was fitted."""
         return codes_of(data[self.group], self._groups) >= 0
 
     def design(self, data: pd.DataFrame) -> Design:
@@ -78,24 +90,21 @@ class Grouped(InverseGammaVariances, GroupTerm):
         return pd.MultiIndex.from_product([self._groups, self.effects]).to_frame(False, names)
 
     def start(self, rng: Random) -> State:
-        zeros = np.zeros(len(self.effects))
-        return {**super().start(rng), "mean": zeros, "new": zeros}
-
-    def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
-        shape = (len(draws), -1, len(self.effects))
-        deviations = draws.reshape(shape)[:, : len(self._groups)] - records["mean"][:, None]
-        amounts = dict(zip(self.effects, records["mean"].T, strict=True))
-        return deviations.reshape(len(draws), -1), amounts
+        return {**super().start(rng), "new": np.zeros(len(self.effects))}
 
     def record(self, state: State) -> State:
-        return {"variance": self._variances(state), "mean": state["mean"], "new": state["new"]}
+        return {"variance": self._variances(state), "new": state["new"]}
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
-        return {name: self._effect_axis() for name in ("variance", "mean", "new")}
+        return {name: self._effect_axis() for name in ("variance", "new")}
 
     @property
     def unmonitored(self) -> Sequence[str]:
-        return ("mean", "new")
+        return ("new",)
+
+    @property
+    def centred(self) -> bool:
+        return False
 
     @property
     def variances(self) -> Sequence[str]:

@@ -161,3 +161,27 @@ class Linear(Columnwise):
         if values.ndim == 2:
             return values
         return np.diag(values * np.ones(size)) if matrix else values * np.ones(size)
+
+
+@dataclass(frozen=True, eq=False)
+class Means(Linear):
+    """The mean effects of group terms that the rest of the model does not span."""
+
+    @property
+    def name(self) -> str:
+        return "means"
+
+    def design(self, data: pd.DataFrame) -> Array:
+        return super().design(data.assign(**{INTERCEPT: 1.0}))
+
+    def _column_centres(self, data: pd.DataFrame, context: Context) -> Array:
+        return np.zeros(len(self.columns))
+
+
+def linear_part(columns: Sequence[str], given: Sequence[Term]) -> tuple[Linear, list[Term]]:
+    """Put a formula's linear columns into the ``Linear`` that is given; also return the others."""
+    linears = [term for term in given if isinstance(term, Linear)] or [Linear()]
+    if len(linears) > 1:
+        raise StaqrError("terms can hold one Linear, which sets the prior of all linear columns.")
+    names = tuple(dict.fromkeys([*columns, *linears[0].columns]))
+    return replace(linears[0], columns=names), [term for term in given if term is not linears[0]]

@@ -65,6 +65,10 @@ class Centred(InverseGammaVariances):
     def constraints(self) -> Array:
         return self._constraints
 
+    @property
+    def centred(self) -> bool:
+        return False  # its constraints see to that, and what they leave belongs to the effect
+
     def constant(self) -> Array:
         """Return the coefficients of the constant that the first constraint fixes."""
         return np.ones(self._constraints.shape[1])

@@ -80,11 +80,9 @@ class RandomEffects(Grouped):
         return total
 
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
-        """Draw the population's mean, of which the groups are a sample, and a new individual."""
+        """Draw a new individual."""
         root = np.sqrt(self._variances(state))[:, None] * self._correlation_root(state)
-        error, new = rng.standard_normal((2, len(self.effects))) @ root.T
-        sample = coefficients.reshape(len(self._groups), -1).mean(axis=0)
-        return {**state, "mean": sample + error / math.sqrt(len(self._groups)), "new": new}
+        return {**state, "new": root @ rng.standard_normal(len(self.effects))}
 
     def record(self, state: State) -> State:
         if not self._pairs:

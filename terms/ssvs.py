@@ -13,6 +13,7 @@ from staqr.numerics.jit import Array
 from staqr.numerics.search import scan
 from staqr.numerics.variates import Random
 from staqr.terms.contract import Axes, Conditional, Context, State
+from staqr.terms.offers import Offers
 from staqr.terms.shrinkage import Shrinkage
 
 
@@ -54,6 +55,9 @@ class SSVS(Shrinkage):
     def unmonitored(self) -> Sequence[str]:
         return ("included",)
 
+    def offers(self) -> Offers:
+        return Offers(inclusion="included")
+
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         forced = np.zeros(len(self.columns), dtype=bool)
         for entry in self.include if isinstance(self.include, list | tuple) else [self.include]:
@@ -75,7 +79,8 @@ class SSVS(Shrinkage):
         return {"included": self._forced.copy(), "probability": 0.5}
 
     def precision(self, state: State) -> Array:
-        raise NotImplementedError("A point mass has no precision; redraw does the sampling.")
+        """Return the slab's precision at the mean of its mixing distribution."""
+        return np.where(self._forced, 0.0, self._spreads**2)
 
     def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
         """Draw the slab's precisions, then the model and its coefficients, then the probability.

@@ -9,17 +9,21 @@ from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 
 
-def regroup(
+def split_or_merge(
     labels: Array, components: int, evidence: Array, base: Array, concentration: float, rng: Random
-) -> tuple[Array, Array]:
-    """Try a split or a merge, then exchanges of labels. Return the labels and their counts."""
+) -> None:
+    """Try to split a cluster or to merge two, in place."""
     counts, shuffled = np.bincount(labels, minlength=components), rng.permutation(len(labels))
     ordered = labels[shuffled]
     members = shuffled[(ordered == ordered[0]) | (ordered == ordered[1])]
     mixture.split_or_merge(rng.stream, evidence, base, concentration, members, counts, labels)
-    former = np.arange(components)
+
+
+def reorder(labels: Array, components: int, concentration: float, rng: Random) -> Array:
+    """Try exchanges of neighbouring labels; return the former label of each component."""
+    counts, former = np.bincount(labels, minlength=components), np.arange(components)
     mixture.swap_labels(rng.stream, concentration, counts, former)
-    return np.argsort(former)[labels], counts
+    return former
 
 
 def move_concentration(

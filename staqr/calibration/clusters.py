@@ -8,32 +8,30 @@ from staqr.numerics.jit import Array
 from staqr.propagation.evidence import Given
 from staqr.propagation.system import System
 from staqr.sampler.level import Level
-from staqr.terms.contract import GroupTerm
+from staqr.terms.columns import codes_of
+from staqr.terms.offers import Groups
 
 
-def cluster_of_groups(term: GroupTerm, model: Model, codes: Array) -> Array | None:
+def cluster_of_groups(term: Groups, model: Model, codes: Array) -> Array | None:
     """Return the cluster of each of a term's groups; None unless each lies within one."""
-    design = model.designs[model.terms.index(term)]
-    groups = design.columns[design.runs()[design.index], 0] // len(term.effects)
+    groups = codes_of(model.frame[term.group], term.labels)
     clusters = np.zeros(groups.max() + 1, dtype=np.int64)
     clusters[groups] = codes
     return clusters if (clusters[groups] == codes).all() else None
 
 
-def clustered_variances(
-    model: Model, system: System, level: Level, deviations: dict[str, Array], codes: Array
-) -> Array:
+def clustered_variances(model: Model, system: System, level: Level, codes: Array) -> Array:
     """Return the variance of each coefficient in the summary.
 
     A cluster's influence is the inverse bread times its summed scores. The prior of a group that
     lies within a cluster is part of that cluster's score; every other prior enters the meat as it
-    is. ``deviations`` has each group term's draws as (draw, group, effect).
+    is, and so does one that ties the groups to further coefficients.
     """
     assert level.surrogate is not None
     assert level.sandwich is not None
     response, design, count = model.response, system.design, codes.max() + 1
     given = Given.restored(system, response, level.surrogate)
-    maps, hosted = _reporting(model)
+    maps = _reporting(model)
     bread = system.normal(design.gram(level.sandwich.bread), given.precision)
     sensitivity = bread.solve(system.in_block_order(maps))
     scores = response.copied(level.surrogate.slopes)
@@ -49,16 +47,14 @@ def clustered_variances(
         system.pull(given.precision, given.mean - given.prior.mean),
     )
     for term, member in zip(model.terms, system.members, strict=True):
-        if not isinstance(term, GroupTerm):
+        groups = term.offers().groups
+        if not groups or len(member.ranks) > len(groups.labels) * len(groups.effects):
             continue
-        draws, hosts = deviations[term.name], hosted[term.name]
-        if (clusters := cluster_of_groups(term, model, codes)) is None:
-            variances += ((draws @ hosts) ** 2).mean(axis=(0, 1)) / draws.shape[1]
+        if (clusters := cluster_of_groups(groups, model, codes)) is None:
             continue
-        ranks = member.ranks[: draws[0].size].reshape(draws.shape[1:])
-        own = draws.mean(axis=0) @ hosts / len(ranks)
-        np.add.at(
-            influence, clusters, own - np.einsum("ge,gej->gj", pulls[ranks], sensitivity[ranks])
+        ranks = member.ranks.reshape(len(clusters), -1)
+        np.subtract.at(
+            influence, clusters, np.einsum("ge,gej->gj", pulls[ranks], sensitivity[ranks])
         )
         precision[member.prior] = 0.0
     prior = sparse.csr_array((precision, system.block.entries[:, :2].T), shape=(system.size,) * 2)
@@ -66,26 +62,15 @@ def clustered_variances(
     return np.asarray(variances + count * influence.var(axis=0, ddof=1))
 
 
-def _reporting(model: Model) -> tuple[Array, dict[str, Array]]:
-    """Return the map from working coefficients to the summary's, and from group terms' means."""
-    sizes = {t.name: d.size for t, d in zip(model.terms, model.designs, strict=True) if t.tabulated}
-
-    def among_all(parts: dict[str, Array], rows: int) -> Array:
-        return np.hstack([parts.get(name, np.zeros((rows, size))) for name, size in sizes.items()])
-
-    def host(column: str) -> Array:
-        return among_all({name: v[None] for name, v in model.hosts.get(column, {}).items()}, 1)
-
-    maps, hosted = [], {}
-    for term, design in zip(model.terms, model.designs, strict=True):
-        own = among_all({}, design.size)
+def _reporting(model: Model) -> Array:
+    """Return the matrix from the working coefficients, as rows, to those of the summary."""
+    sizes = [design.size for design in model.designs]
+    shown = np.repeat([term.tabulated for term in model.terms], sizes)
+    maps, start = np.zeros((len(shown), shown.sum())), 0
+    for term, rows in zip(model.terms, np.split(maps, np.cumsum(sizes)[:-1]), strict=True):
         if term.tabulated:
-            shown, amounts = term.report(np.eye(design.size), {})
-            own = among_all({term.name: shown}, design.size)
-            own = own + sum(amount[:, None] * host(column) for column, amount in amounts.items())
-        elif isinstance(term, GroupTerm):
-            hosted[term.name] = hosts = np.vstack([host(effect) for effect in term.effects])
-            groups = len(next(iter(term.axes().values())))
-            own[: groups * len(hosts)] = np.tile(hosts / groups, (groups, 1))
-        maps.append(own)
-    return np.vstack(maps), hosted
+            own, amounts = term.report(np.eye(len(rows)), {})
+            rows[:, start : (start := start + len(rows))] = own
+            for column, amount in amounts.items():
+                rows[:, model.terms[0].columns.index(column)] += amount
+    return maps

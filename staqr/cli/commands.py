@@ -116,7 +116,7 @@ def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
     given |= {"tau": options.levels(given["tau"]), "censored": options.limits(given["censored"])}
     extras = [given["weights"], given["offset"], *(given["censored"] or ())]
     columns = list(cells.table.columns)
-    used = {*extras, *read_formula(formula, columns, extras).inputs(columns)}
+    used = {*extras, *read_formula(formula, cells.table, extras).inputs(columns)}
     table = cells.converted(decimal, na, text, numeric, [c for c in columns if c not in used])
 
     names = options.assignments("--map-column", given.pop("map_column"))

@@ -20,7 +20,7 @@ from staqr.sampler.driver import Keeper, Resources
 from staqr.sampler.level import Level
 from staqr.sampler.run import Run, Schedule, Start
 from staqr.sampler.workers import one_blas_thread
-from staqr.terms.contract import GroupTerm, State, overrides
+from staqr.terms.contract import State, overrides
 
 _INDEPENDENT_DRAWS = 1000  # which place the ends of a 95% interval to a tenth of a deviation
 _STREAMS = 10**9 + 1  # keys of random streams from here on belong to no level's chains
@@ -94,13 +94,8 @@ def _with_draws(
 
     levels = list(run.levels)
     if levels[0].sandwich is not None:
-        before = [_group_means(model, own) for own in coefficients]
-        levels = corrected(
-            model, levels, givens, coefficients, Random.seeded(schedule.seed, _STREAMS, made)
-        )
-        for own, recorded, means in zip(coefficients, records, before, strict=True):
-            for k, mean in _group_means(model, own).items():
-                recorded[k]["mean"] = recorded[k]["mean"] + mean - means[k]
+        rng = Random.seeded(schedule.seed, _STREAMS, made)
+        levels = corrected(model, levels, givens, coefficients, rng)
 
     draws: Draws = {}
     for k, level in enumerate(levels):
@@ -117,16 +112,6 @@ def _with_draws(
             name: np.concatenate([run.draws[name], new], axis=1) for name, new in draws.items()
         }
     return replace(run, levels=tuple(levels), states=states, draws=draws)
-
-
-def _group_means(model: Model, coefficients: Array) -> dict[int, Array]:
-    """Average each group term's effects over its groups, which its recorded mean must follow."""
-    means = {}
-    for k, (term, part) in enumerate(zip(model.terms, split(model, coefficients), strict=True)):
-        if isinstance(term, GroupTerm):
-            groups = len(next(iter(term.axes().values())))
-            means[k] = part.reshape(len(part), -1, len(term.effects))[:, :groups].mean(axis=1)
-    return means
 
 
 def _from_chains(model: Model, chains: Run, position: int) -> tuple[Array, list[State]]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -11,15 +11,16 @@ from staqr.errors import StaqrError, counted, listing, require_choice, require_p
 from staqr.model.expression import columns_in, display_name
 from staqr.model.extras import Extras
 from staqr.model.formula import Formula, read_formula
-from staqr.model.frame import Recipe, describe_missing, select
+from staqr.model.frame import describe_missing, select
 from staqr.model.identifiability import completed, require_identified
 from staqr.model.maps import Map
 from staqr.model.matrix import one_column
+from staqr.model.means import missing_means
 from staqr.model.model import Model
-from staqr.model.population import find_hosts
 from staqr.model.response import Response, read_response
 from staqr.model.syntax import pieces
-from staqr.terms import Context, Linear, Term
+from staqr.terms import Context, Term
+from staqr.terms.linear import linear_part
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Specification:
 
     formula: str
     maps: Mapping[str, Map] = field(default_factory=dict)
-    terms: Sequence[Term] = ()
+    terms: Sequence[Term | type[Term]] = ()
     missing: str = "drop"
     response: str = "auto"
     scale: float | str | None = None
@@ -48,16 +49,21 @@ class Specification:
         ):
             require_positive("scale, unless 'calibrated' or 'estimate',", self.scale)
         if not isinstance(self.terms, list | tuple) or not all(
-            isinstance(term, Term) for term in self.terms
+            issubclass(term if isinstance(term, type) else type(term), Term) for term in self.terms
         ):
-            raise StaqrError("terms must be a list of instances of staqr.terms.Term.")
+            raise StaqrError(
+                "terms must be a list of instances of staqr.terms.Term, or of such classes for the "
+                "formula to call."
+            )
 
 
 def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     """Check the specification against the table, and let each term learn from it."""
     available, extras = list(table.columns), Extras(spec.weights, spec.offset, spec.censored)
-    named = [column for term in spec.terms for column in term.columns]
-    formula = read_formula(spec.formula, available, [*named, *extras.columns])
+    given = [term for term in spec.terms if isinstance(term, Term)]
+    named = [column for term in given for column in term.columns]
+    classes = [term for term in spec.terms if isinstance(term, type)]
+    formula = read_formula(spec.formula, table, [*named, *extras.columns], classes)
     recipe = formula.recipe([*named, extras.offset] if extras.offset else named)
     predictors = recipe.inputs(available)
     if any(formula.response in matrix.expressions for matrix in recipe.matrices):
@@ -84,17 +90,22 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     scale = spec.scale or (1.0 if response.binary else "calibrated")
     response = extras.reviewed(response, outcome, spec.weighting, scale == "calibrated")
 
-    terms = _terms(formula, matrix_columns, spec.terms)
+    linear, others = linear_part(matrix_columns[0], given)
+    terms = _terms(linear, formula, matrix_columns[1:], others)
     context = Context(
         unit=response.unit,
-        linear=tuple(terms[0].columns) if isinstance(terms[0], Linear) else (),
+        linear=tuple(linear.columns),
         graphs={name: regions._graph for name, regions in spec.maps.items()},
         binary=response.binary,
         calibrated=scale == "calibrated",
         weights=response.weights,
-        main_effects=_main_effects(recipe, terms),
+        main_effects=_main_effects(formula, terms),
     )
     terms = completed([term.learn(frame, context) for term in terms], frame, response)
+    for means in missing_means(terms, frame, recipe, context):
+        terms.insert(bool(linear.columns), means)
+        notes.append(f"Added for the mean of the groups' effects: {listing(means.columns, 20)}.")
+    _require_distinct_names(terms)
     model = Model(
         formula=spec.formula,
         left_side=formula.response,
@@ -106,7 +117,6 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
         extras=extras,
         scale=scale if isinstance(scale, str) else float(scale),
         maps=spec.maps,
-        hosts=find_hosts(terms, frame),
         notes=(*notes, *_response_notes(outcome, response, extras)),
     )
     vars(model)["frame"] = frame  # fill the cache
@@ -115,10 +125,11 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     return model
 
 
-def _main_effects(recipe: Recipe, terms: Sequence[Term]) -> tuple[str, ...]:
+def _main_effects(formula: Formula, terms: Sequence[Term]) -> tuple[str, ...]:
     """Name the columns that stand alone in the model. ``g`` and ``C(g)`` count as each other."""
     names = [term.columns[0] for term in terms if len(term.columns) == 1 and not term.tabulated]
-    for code in (p[0] for matrix in recipe.matrices for p in matrix.products if len(p) == 1):
+    fixed = [formula.linear, *formula.sums]
+    for code in (p[0] for matrix in fixed for p in matrix.products if len(p) == 1):
         inner = pieces(code[2:-1], ",")[0] if code.startswith("C(") and code.endswith(")") else code
         names += [display_name(code), display_name(inner), f"C({inner})"]
     return tuple(names)
@@ -166,19 +177,19 @@ def _complete_rows(
     return data, [f"Dropped {counted(len(table) - len(data), 'row')} with missing values: {where}."]
 
 
-def _terms(formula: Formula, matrix_columns: list[list[str]], given: Sequence[Term]) -> list[Term]:
+def _terms(
+    linear: Term, formula: Formula, matrix_columns: list[list[str]], given: Sequence[Term]
+) -> list[Term]:
     """Put the linear term first, then the formula's terms, then the user's."""
-    linears = [term for term in given if isinstance(term, Linear)] or [Linear()]
-    if len(linears) > 1:
-        raise StaqrError("terms can hold one Linear, which sets the prior of all linear columns.")
-    columns = tuple(dict.fromkeys([*matrix_columns[0], *linears[0].columns]))
-    terms: list[Term] = [replace(linears[0], columns=columns)] if columns else []
-    rest = iter(matrix_columns[1:])
+    terms, rest = [linear] if linear.columns else [], iter(matrix_columns)
     terms += [request.term(next(rest) if request.matrix else ()) for request in formula.requests]
-    terms += [term for term in given if not isinstance(term, Linear)]
-    if not terms:
+    if not terms and not given:
         raise StaqrError("The formula has no terms. For the quantile alone, write 'y ~ 1'.")
+    _require_distinct_names([*terms, *given])
+    return [*terms, *given]
+
+
+def _require_distinct_names(terms: Sequence[Term]) -> None:
     names = Counter(["scale", *(term.name for term in terms)])
     if repeated := [name for name, count in names.items() if count > 1]:
         raise StaqrError(f"More than one term is named {listing(repeated)}. Keep one of them.")
-    return terms

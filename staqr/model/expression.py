@@ -101,19 +101,22 @@ def display_name(code: str) -> str:
     return column_name(parse(code)) or code
 
 
-def columns_in(code: str, available: Collection[str]) -> list[str]:
-    """Check that an expression is allowed, and list the columns that it reads."""
+def columns_in(code: str, available: Collection[str] | None = None) -> list[str]:
+    """Check that an expression is allowed, and list the columns that it reads.
+
+    Unless the ``available`` ones are given, every name is taken for a column.
+    """
     found: list[str] = []
 
     def visit(node: ast.expr) -> None:
         name = column_name(node)
-        if name is not None and name in available:
+        if name is not None and (available is None or name in available):
             found.append(name)
         elif name is None:
             for child in _operands(node):
                 visit(child)
         elif _constant(name) is None:
-            raise unknown("column", name, available)
+            raise unknown("column", name, available or ())
 
     visit(parse(code))
     return found

@@ -3,17 +3,19 @@
 import ast
 import contextlib
 import dataclasses
+import inspect
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, unknown
 from staqr.model import syntax
 from staqr.model.expression import columns_in, display_name, evaluate, parse
-from staqr.model.frame import Recipe
+from staqr.model.frame import Recipe, product_name
 from staqr.model.matrix import Matrix
 from staqr.terms import (
     DPM,
@@ -28,7 +30,6 @@ from staqr.terms import (
     Tensor,
     Term,
 )
-from staqr.terms.penalised import Centred
 
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 
@@ -54,7 +55,7 @@ class Request:
     def term(self, matrix_columns: Sequence[str]) -> Term:
         """Construct the term."""
         leading = [] if self.matrix is None else [tuple(matrix_columns)]
-        term: Any = self.kind(*leading, *map(display_name, self.expressions), **self.options)
+        term: Any = self.kind(*leading, *map(product_name, self.expressions), **self.options)
         return cast(Term, term) if self.by is None else By(term, display_name(self.by))
 
 
@@ -65,6 +66,11 @@ class Formula:
     response: str
     linear: Matrix
     requests: tuple[Request, ...]
+
+    @property
+    def sums(self) -> list[Matrix]:
+        """The sums of columns that are terms by themselves, as in ``lasso()``."""
+        return [r.matrix for r in self.requests if r.matrix and not r.expressions]
 
     def recipe(self, named: Sequence[str] = ()) -> Recipe:
         """Say how to compute the model frame, with some ``named`` columns taken as they are."""
@@ -79,13 +85,13 @@ class Formula:
 
 Reader = Callable[[str, list[str], Sequence[str]], Any]
 """From a call's text, its unnamed arguments and the columns that ``.`` stands for, to a request's
-expressions, its matrix and the options that the syntax implies."""
+expressions, its matrix and the options that the syntax implies: a list of those, one a term."""
 
 
 def _one_column(call: str, arguments: list[str], others: Sequence[str]) -> Any:
     if len(arguments) != 1:
         raise StaqrError(f"{call} takes one column, then options by name, as in s(x, knots=10).")
-    return (ast.unparse(parse(arguments[0])),), None, {}
+    return _any_columns(call, arguments, others)
 
 
 def _two_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
@@ -93,28 +99,40 @@ def _two_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
         raise StaqrError(
             f"{call} takes two columns, then options by name, as in te(x, z, knots=8)."
         )
-    return tuple(ast.unparse(parse(argument)) for argument in arguments), None, {}
+    return _any_columns(call, arguments, others)
+
+
+def _any_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
+    return [(tuple(ast.unparse(parse(argument)) for argument in arguments), None, {})]
 
 
 def _sum_of_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
     """Read ``x1 + x2``. The model's intercept joins the term only if a ``1`` is written."""
     if len(arguments) != 1:
         raise StaqrError(f"{call} takes one sum of columns, such as x1 + x2, then options by name.")
-    return (), Matrix(tuple(syntax.products(arguments[0], others, intercept=False))), {}
+    return [((), Matrix(tuple(syntax.products(arguments[0], others, intercept=False))), {})]
 
 
 def _effects_by_group(call: str, arguments: list[str], others: Sequence[str]) -> Any:
-    """Read ``1 + t | id``. As in lme4, the 1 is implied and ``||`` means uncorrelated."""
+    """Read ``1 + t | id``. As in lme4, the 1 is implied and ``||`` means uncorrelated.
+
+    The groups are a sum of products too, so ``a / b`` gives one term for ``a`` and one for ``a:b``.
+    """
     parts = syntax.pieces(arguments[0], "|") if len(arguments) == 1 else []
     if len(parts) not in (2, 3) or any(parts[1:-1]):
         raise StaqrError(f"{call} takes effects, a bar and the grouping column: (1 + t | id).")
-    if len(syntax.split(parts[-1], ":/")) > 1:
-        raise StaqrError(f"{call}: make one column that labels the nested groups, and use that.")
+    groupings = [] if syntax.has_dot(parts[-1]) else syntax.products(parts[-1], (), intercept=False)
+    if not (groupings and all(groupings)):
+        raise StaqrError(f"{call}: name the grouping columns after the bar, as in (1 | a / b).")
     matrix = Matrix(tuple(syntax.products(parts[0], others, intercept=True)))
-    return (ast.unparse(parse(parts[-1])),), matrix, {"correlated": False} if parts[2:] else {}
+    names = [":".join(ast.unparse(parse(code)) for code in product) for product in groupings]
+    return [((name,), matrix, {"correlated": False} if parts[2:] else {}) for name in names]
 
 
-_TERMS: dict[str, tuple[Any, Reader]] = {
+Calls = Mapping[str, tuple[Any, Reader]]
+"""The terms that a formula may call, by name: their classes, and how their arguments are read."""
+
+_BUILT_IN: Calls = {
     "s": (PSpline, _one_column),
     "mrf": (MarkovRandomField, _one_column),
     "te": (Tensor, _two_columns),
@@ -127,15 +145,30 @@ _TERMS: dict[str, tuple[Any, Reader]] = {
 }
 
 
-def separate(text: str, columns: Sequence[str]) -> tuple[str, str, list[tuple[str, str]]]:
+def _calls(classes: Sequence[type[Term]]) -> Calls:
+    """Add the user's classes, whose first fields are columns, under their names in lower case."""
+    calls = dict(_BUILT_IN)
+    for kind in classes:
+        if not dataclasses.is_dataclass(kind) or kind.__name__.lower() in calls:
+            raise StaqrError(
+                f"For a formula to call it, {kind.__name__} must be a dataclass with a name that "
+                "no other term has."
+            )
+        calls[kind.__name__.lower()] = kind, _any_columns
+    return calls
+
+
+def separate(
+    text: str, table: pd.DataFrame, known: Calls = _BUILT_IN
+) -> tuple[str, str, list[tuple[str, str]]]:
     """Return a formula's left side, its linear part, and each other term's name and arguments."""
-    sides = syntax.pieces(syntax.normalise(text, columns), "~")
+    sides = syntax.pieces(syntax.normalise(text, list(table.columns)), "~")
     if len(sides) != 2 or not all(sides):
         raise StaqrError(f"The formula must look like 'y ~ x + s(z)', not {text[:80]!r}.")
     calls, plain = [], ""
     for sign, piece in syntax.split(sides[1], "+-"):
-        call = _CALL.fullmatch(piece)
-        if call and call[1] in _TERMS and len(syntax.split(piece, ":*/")) == 1:
+        call = _CALL.fullmatch(f"re{piece}" if _is_bare_bar(piece, table) else piece)
+        if call and call[1] in known and len(syntax.split(piece, ":*/")) == 1:
             if sign == "-":
                 raise StaqrError(f"{piece} cannot be subtracted in a formula: leave it out.")
             calls.append((call[1], call[2]))
@@ -144,12 +177,35 @@ def separate(text: str, columns: Sequence[str]) -> tuple[str, str, list[tuple[st
     return sides[0], plain.strip(), calls
 
 
-def read_formula(text: str, columns: Sequence[str], reserved: Collection[str] = ()) -> Formula:
-    """Read and check a formula against the names of the columns.
+def _is_bare_bar(piece: str, table: pd.DataFrame) -> bool:
+    """Tell lme4's ``(1 + t | id)`` from a logical or of truth values, such as ``(a | (b > 0))``."""
+    if not piece.startswith("(") or len(syntax.split(piece, ":*/")) > 1 or not piece.endswith(")"):
+        return False
+    sides = syntax.pieces(piece[1:-1], "|")
 
-    ``.`` stands for the columns that are neither ``reserved``, nor in the response, nor in a term.
+    def is_truth(code: str) -> bool:
+        with contextlib.suppress(StaqrError, TypeError, ValueError):
+            value = evaluate(code, table, {})
+            return np.ndim(value) == 1 and set(pd.Series(value).dropna().unique()) <= {0, 1}
+        return False
+
+    compares = any(sign in side for side in sides[:-1] for sign in "<>=")
+    return len(sides) > 1 and not all(map(is_truth, sides)) and not (compares and is_truth(piece))
+
+
+def read_formula(
+    text: str,
+    table: pd.DataFrame,
+    reserved: Collection[str] = (),
+    classes: Sequence[type[Term]] = (),
+) -> Formula:
+    """Read and check a formula against a table. It may call the user's ``classes``.
+
+    ``.`` stands for the columns that are neither ``reserved``, nor in the response, nor in a term
+    other than as a random slope.
     """
-    response, plain, calls = separate(text, columns)
+    columns, kinds = list(table.columns), _calls(classes)
+    response, plain, calls = separate(text, table, kinds)
     if sum(syntax.has_dot(part) for part in [plain, *(inner for _, inner in calls)]) > 1:
         raise StaqrError("Only one part of a formula can take . for all other columns.")
 
@@ -160,7 +216,8 @@ def read_formula(text: str, columns: Sequence[str], reserved: Collection[str] = 
         return [column for column in columns if column not in used]
 
     def claim(expressions: Sequence[str], matrix: Matrix | None) -> None:
-        for code in [*expressions, *(matrix.expressions if matrix else ())]:
+        whole = [code for product in expressions for code in syntax.pieces(product, ":")]
+        for code in [*whole, *(matrix.expressions if matrix and not whole else ())]:
             used.update(columns_in(code, known))
 
     # The part with the dot is read last, when the others have claimed their columns.
@@ -169,16 +226,34 @@ def read_formula(text: str, columns: Sequence[str], reserved: Collection[str] = 
         if syntax.has_dot(calls[place][1]):
             linear = Matrix(tuple(syntax.products(plain, (), intercept=True)))
             claim((), linear)
-        requests[place] = _request(*calls[place], others())
-        claim(requests[place].columns, requests[place].matrix)
+        requests[place] = _requests(*calls[place], kinds, others())
+        for request in requests[place]:
+            claim(request.columns, request.matrix)
     linear = linear or Matrix(tuple(syntax.products(plain, others(), intercept=True)))
     claim((), linear)
-    return _share_intercept(Formula(response, linear, tuple(map(requests.pop, sorted(requests)))))
+    ordered = [request for place in sorted(requests) for request in requests[place]]
+    return _share_intercept(Formula(response, linear, _uncorrelated(ordered)))
+
+
+def _uncorrelated(requests: Sequence[Request]) -> tuple[Request, ...]:
+    """Make one term of lme4's ``(1 | id) + (0 + t | id)``, which is ``(1 + t || id)``."""
+    merged: list[Request] = []
+    places: dict[tuple[str, ...], int] = {}
+    for request in requests:
+        products = request.matrix.products if request.matrix else ()
+        single = request.kind is RandomEffects and len(products) == 1 and not request.options
+        place = places.setdefault(request.expressions, len(merged)) if single else len(merged)
+        if place == len(merged):
+            merged.append(request)
+            continue
+        matrix = Matrix(tuple(sorted({*cast(Matrix, merged[place].matrix).products, *products})))
+        merged[place] = dataclasses.replace(request, matrix=matrix, options={"correlated": False})
+    return tuple(merged)
 
 
 def _share_intercept(formula: Formula) -> Formula:
     """Keep the intercept in one place, and code the factors of other sums against it."""
-    sums = [r.matrix for r in formula.requests if r.matrix and not r.expressions]
+    sums = formula.sums
     taken = sum(() in matrix.products for matrix in sums)
     if taken > 1:
         raise StaqrError("Only one term can hold the intercept: write its 1 once.")
@@ -197,13 +272,14 @@ def _share_intercept(formula: Formula) -> Formula:
     return Formula(formula.response, without(formula.linear) if taken else formula.linear, requests)
 
 
-def _request(function: str, inner: str, others: Sequence[str]) -> Request:
-    kind, reader = _TERMS[function]
+def _requests(function: str, inner: str, kinds: Calls, others: Sequence[str]) -> list[Request]:
+    kind, reader = kinds[function]
     call = f"{function}({inner[:60]})"
     fields = dataclasses.fields(kind)
-    unnamed = ("_", "column", "other_column", "effects", "group")
+    built_in = function in _BUILT_IN
+    unnamed = ("_", "column", "other_column", "effects", "group") if built_in else ("_",)
     allowed = [field.name for field in fields if not field.name.startswith(unnamed)]
-    allowed += ["by"] * issubclass(kind, Centred)
+    allowed += ["by"] * (reader not in (_sum_of_columns, _effects_by_group))
     arguments, options, by = [], {}, None
     for argument in syntax.pieces(inner, ","):
         name, *value = syntax.pieces(argument, "=")
@@ -215,9 +291,17 @@ def _request(function: str, inner: str, others: Sequence[str]) -> Request:
             by = ast.unparse(parse("=".join(value)))
         else:
             options[name] = _literal(call, name, "=".join(value))
-    expressions, matrix, implied = reader(call, arguments, others)
-    options |= {name: value for name, value in implied.items() if name in allowed}
-    return Request(kind, expressions, matrix, options, by)
+    try:
+        if not built_in:
+            inspect.signature(kind).bind(*arguments, **options)
+    except TypeError as error:
+        raise StaqrError(f"{call} takes columns, then options by name: {error}.") from None
+    return [
+        Request(
+            kind, codes, matrix, options | {n: v for n, v in implied.items() if n in allowed}, by
+        )
+        for codes, matrix, implied in reader(call, arguments, others)
+    ]
 
 
 def _literal(call: str, name: str, code: str) -> Any:

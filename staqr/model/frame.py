@@ -11,7 +11,9 @@ import pandas as pd
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.expression import Memory, columns_in, display_name
 from staqr.model.matrix import Matrix, one_column
+from staqr.model.syntax import pieces
 from staqr.numerics.jit import Array
+from staqr.terms.columns import label
 
 
 def as_table(data: Any) -> pd.DataFrame:
@@ -59,7 +61,10 @@ def _plain(values: pd.Series) -> Any:
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to compute the model frame for any rows, with what was learned from the first ones."""
+    """How to compute the model frame for any rows, with what was learned from the first ones.
+
+    Each of the ``expressions`` gives one column. Several joined by ``:`` label their combinations.
+    """
 
     expressions: tuple[str, ...]
     matrices: tuple[Matrix, ...]
@@ -67,9 +72,27 @@ class Recipe:
 
     def inputs(self, available: Sequence[str]) -> list[str]:
         """List the columns of the user's table that the recipe reads."""
-        codes = [*self.expressions, *(c for matrix in self.matrices for c in matrix.expressions)]
         known = dict.fromkeys(available)
-        return list(dict.fromkeys(name for code in codes for name in columns_in(code, known)))
+        return list(dict.fromkeys(name for code in self._codes for name in columns_in(code, known)))
+
+    def reads(self, column: str) -> set[str]:
+        """Name what a column of the model frame is computed from: columns, and any constants."""
+        factors = pieces(column, ":") if ":" in column and column not in self._names else [column]
+        return {
+            read
+            for name, code in self._names.items()
+            if any(factor == name or factor.startswith(f"{name}[") for factor in factors)
+            for read in columns_in(code)
+        }
+
+    @property
+    def _codes(self) -> list[str]:
+        whole = [code for product in self.expressions for code in pieces(product, ":")]
+        return [*whole, *(code for matrix in self.matrices for code in matrix.expressions)]
+
+    @property
+    def _names(self) -> dict[str, str]:
+        return {display_name(code): code for code in self._codes}
 
     def learn(self, data: pd.DataFrame) -> "Recipe":
         """Return a copy with the levels of the factors. Transforms learn at their first use."""
@@ -81,10 +104,27 @@ class Recipe:
         """Return the model frame, and the names of the columns that each matrix gave."""
         parts = [matrix.columns(data, self.memory) for matrix in self.matrices]
         columns: dict[str, Any] = {name: part[name] for part in parts for name in part}
-        for code in self.expressions:
-            columns[display_name(code)] = one_column(code, data, self.memory).array
+        for product in self.expressions:
+            factors = [one_column(code, data, self.memory) for code in pieces(product, ":")]
+            if len(factors) > 1 and any(product_name(product) in part for part in parts):
+                raise StaqrError(f"{product} is both a linear term and a grouping. Drop the first.")
+            columns[product_name(product)] = (
+                factors[0].array if len(factors) == 1 else _cells(factors)
+            )
         frame = pd.DataFrame(columns, index=data.index, copy=False)
         return frame, [list(part) for part in parts]
+
+
+def product_name(product: str) -> str:
+    """Name the column of an expression, or of several that are joined by ``:``."""
+    return ":".join(map(display_name, pieces(product, ":")))
+
+
+def _cells(factors: Sequence[pd.Series]) -> pd.Categorical:
+    codes, cells = pd.MultiIndex.from_arrays(factors).factorize(sort=True)
+    names = [":".join(label(part).replace(":", "::") for part in cell) for cell in cells]
+    merged, distinct = pd.factorize(pd.Index(names))
+    return pd.Categorical.from_codes(merged[codes], distinct)
 
 
 def describe_missing(table: pd.DataFrame, columns: Sequence[str]) -> str:

@@ -36,43 +36,57 @@ def require_identified(
 
 def completed(terms: Sequence[Term], frame: pd.DataFrame, response: Response) -> list[Term]:
     """Let each term free the directions that no other has."""
-    span = _Span(terms, frame, response.sides)
-    return [term.completed(partial(span.take, k)) for k, term in enumerate(terms)]
+    span = Span(terms, frame)
+
+    def lacks(position: int, coefficients: Array) -> bool:
+        effect = span.designs[position].dot(coefficients)
+        pushes = (response.sides * np.sign(effect))[effect != 0]
+        bounded = not ((pushes > 0).all() or (pushes < 0).all())
+        return bounded and span.take(effect)
+
+    return [term.completed(partial(lacks, k)) for k, term in enumerate(terms)]
 
 
-class _Span:
+class Span:
     """The effects of all columns and of all directions under a flat prior, found when needed."""
 
-    def __init__(self, terms: Sequence[Term], frame: pd.DataFrame, sides: Array) -> None:
-        self._terms, self._frame, self._sides = terms, frame, sides
+    def __init__(self, terms: Sequence[Term], frame: pd.DataFrame) -> None:
+        self._terms, self._frame = terms, frame
         self._taken: Any = sparse.csr_array((0, len(frame)))
 
-    def take(self, term: int, coefficients: Array) -> bool:
-        """Add an effect if it is new, and if the responses bound it on both sides."""
-        effect = self._designs[term].dot(coefficients)
-        pushes = (self._sides * np.sign(effect))[effect != 0]
-        if (pushes > 0).all() or (pushes < 0).all():
-            return False
+    @property
+    def has_constant(self) -> bool:
+        """Whether a constant is among them."""
+        return not self._lacks(np.ones(len(self._frame)))
+
+    def take(self, effect: Array) -> bool:
+        """Add an effect if it is new, and tell whether it was."""
+        if new := self._lacks(effect):
+            self._taken = sparse.vstack([self._taken, sparse.csr_array(effect[None])], format="csr")
+        return new
+
+    def _lacks(self, effect: Array) -> bool:
         basis, rest = self._basis, effect - self._basis @ (self._basis.T @ effect)
         shared = self._taken @ basis
         gram = (self._taken @ self._taken.T).toarray() - shared @ shared.T
         overlap = self._taken @ rest
-        if rest @ rest - overlap @ np.linalg.solve(gram, overlap) < 1e-8 * (effect @ effect):
-            return False
-        self._taken = sparse.vstack([self._taken, sparse.csr_array(effect[None])], format="csr")
-        return True
+        left = rest @ rest - overlap @ np.linalg.solve(gram, overlap)
+        return bool(left > 1e-8 * effect.var() * len(effect) + 1e-13 * (effect @ effect))
 
     @cached_property
-    def _designs(self) -> list[Design]:
+    def designs(self) -> list[Design]:
+        """The terms' designs."""
         return [checked(term, term.design(self._frame), len(self._frame)) for term in self._terms]
 
     @cached_property
     def _basis(self) -> Array:
-        pairs = zip(self._terms, self._designs, strict=True)
+        pairs = zip(self._terms, self.designs, strict=True)
         given = [design.dot(np.eye(design.size)) for term, design in pairs if term.tabulated]
-        columns = np.column_stack([_flat_columns(self._terms, self._designs), *given])
+        given = [own for own in given if own.shape[1] < len(own) - 1]  # or it spans anything
+        columns = np.column_stack([_flat_columns(self._terms, self.designs), *given])
         lengths = np.linalg.norm(columns, axis=0)
-        return np.asarray(orth(columns[:, lengths > 0] / lengths[lengths > 0]))
+        columns = columns[:, lengths > 0] / lengths[lengths > 0]
+        return np.asarray(orth(columns)) if columns.size else columns
 
 
 def undetermined(terms: Sequence[Term], designs: Sequence[Design], rows: Array) -> list[str]:

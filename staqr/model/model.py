@@ -13,10 +13,10 @@ from staqr.model.expression import display_name
 from staqr.model.extras import Extras
 from staqr.model.frame import Recipe
 from staqr.model.maps import Map
-from staqr.model.population import Hosts
 from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.terms import Term
+from staqr.terms.offers import Groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +37,17 @@ class Model:
     extras: Extras
     scale: float | str
     maps: Mapping[str, Map]
-    hosts: Hosts
     notes: tuple[str, ...]
 
     @property
     def outcome(self) -> str:
         """The response's name."""
         return display_name(self.left_side)
+
+    @property
+    def groups(self) -> list[Groups]:
+        """The terms that hold deviations of groups."""
+        return [groups for term in self.terms if (groups := term.offers().groups)]
 
     @cached_property
     def frame(self) -> pd.DataFrame:

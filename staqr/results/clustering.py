@@ -4,6 +4,7 @@ The matrix of those shares has an entry for every pair of groups, so it is never
 is needed of it follows from cross-tabulating a clustering against each draw.
 """
 
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -14,35 +15,51 @@ from staqr.errors import StaqrError, listing
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.sampler.run import Run
-from staqr.terms.contract import GroupTerm
+from staqr.terms.offers import Groups
 
 _MOST_DRAWS = 400
 _CANDIDATES = 25
 
 
-def mixture_term(model: Model, run: Run, name: str | None) -> GroupTerm:
-    """Find the term that clusters its groups; by name if there are several."""
-    terms = [t for t in model.terms if isinstance(t, GroupTerm) and f"{t.name}.labels" in run.draws]
-    if not terms:
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """The groups of a term that clusters them, and their ``labels`` as (draw, tau, group)."""
+
+    groups: Groups
+    labels: Array
+
+
+def mixtures(model: Model, run: Run) -> dict[str, Mixture]:
+    """Find the terms that cluster their groups, by name."""
+    found = {}
+    for term in model.terms:
+        if (offers := term.offers()).clusters and offers.groups:
+            labels = run.draws[f"{term.name}.{offers.clusters}"]
+            found[term.name] = Mixture(offers.groups, labels.reshape(-1, *labels.shape[2:]))
+    return found
+
+
+def chosen_mixture(model: Model, run: Run, name: str | None) -> Mixture:
+    """Find the one mixture; by name if there are several."""
+    if not (found := mixtures(model, run)):
         raise StaqrError("Clusters need a dpm() term.")
-    chosen = terms if name is None else [term for term in terms if term is model.term(name)]
-    if len(chosen) != 1:
-        raise StaqrError(f"Set term= to one of {listing(term.name for term in terms)}.")
-    return chosen[0]
+    names = list(found) if name is None else [model.term(name).name]
+    if len(names) != 1 or names[0] not in found:
+        raise StaqrError(f"Set term= to one of {listing(found)}.")
+    return found[names[0]]
 
 
-def clusters(term: GroupTerm, run: Run, position: int) -> pd.Series:
+def clusters(mixture: Mixture, position: int) -> pd.Series:
     """Return each group's cluster, numbered from 1 by falling size."""
-    labels = run.draws[f"{term.name}.labels"][:, :, position]
-    best = consensus(_evenly(labels.reshape(-1, labels.shape[-1]), _MOST_DRAWS))
+    best = consensus(_evenly(mixture.labels[:, position], _MOST_DRAWS))
     ranks = np.argsort(np.argsort(-np.bincount(best), kind="stable"))
-    groups = pd.Index(term.axes()[term.group], name=term.group)
+    groups = pd.Index(mixture.groups.labels, name=mixture.groups.group)
     return pd.Series(ranks[best] + 1, index=groups, name="cluster")
 
 
-def cluster_counts(term: GroupTerm, run: Run) -> pd.DataFrame:
+def cluster_counts(mixture: Mixture, run: Run) -> pd.DataFrame:
     """Return the posterior of the number of occupied clusters at each level."""
-    draws = run.draws[f"{term.name}.clusters"].reshape(-1, len(run.levels))
+    draws = 1 + np.count_nonzero(np.diff(np.sort(mixture.labels, kind="stable")), axis=2)
     counts = pd.RangeIndex(draws.min(), draws.max() + 1, name="clusters")
     shares = (draws == counts.to_numpy()[:, None, None]).mean(axis=1)
     return pd.DataFrame(shares, counts, run.taus)

@@ -12,7 +12,7 @@ from staqr.model.syntax import pieces
 from staqr.numerics.design import Design
 from staqr.results.predictor import Predictor
 from staqr.sampler.run import Run
-from staqr.terms.contract import INTERCEPT, GroupTerm, Term
+from staqr.terms.contract import INTERCEPT, Term
 
 
 def find_terms(model: Model, names: str) -> list[Term]:
@@ -26,12 +26,18 @@ def find_terms(model: Model, names: str) -> list[Term]:
             raise StaqrError(f"{term.name} has a coefficient for each column: see fit.summary().")
         if list(term.columns) != list(terms[0].columns):
             raise StaqrError(f"{term.name} and {terms[0].name} are not effects of the same column.")
-    return sorted(terms, key=lambda term: isinstance(term, GroupTerm))
+    return sorted(terms, key=lambda term: term.offers().groups is not None)
 
 
 def has_slopes(term: Term) -> bool:
     """Tell whether a term has more for each group than an intercept."""
-    return isinstance(term, GroupTerm) and tuple(term.effects) != (INTERCEPT,)
+    groups = term.offers().groups
+    return groups is not None and tuple(groups.effects) != (INTERCEPT,)
+
+
+def point_column(name: str) -> str:
+    """Name a covariate in an effect's table, whose own columns it must not replace."""
+    return f"{name}_" if name in ("tau", "mean", "lower", "upper") else name
 
 
 def effect_table(
@@ -46,9 +52,9 @@ def effect_table(
             designs.append(Design.of(sparse.eye_array(len(grid))))
             continue
         designs.append(checked(term, term.design(grid), len(grid)))
-        if isinstance(term, GroupTerm):  # deviations already; a region without rows is a new one
+        if groups := term.offers().groups:  # a region without rows is a new one
             new = run.draws[f"{term.name}.new"]
-            designs.append(Design.of(1.0 * ~term.is_known(grid)[:, None]))
+            designs.append(Design.of(1.0 * ~groups.is_known(grid)[:, None]))
             draws.append(new - new.mean(axis=(0, 1)))
         elif term.centred:
             fitted = checked(term, term.design(model.frame), len(model.frame))
@@ -57,7 +63,7 @@ def effect_table(
     predictor = Predictor(designs, draws)
     lower, upper = (predictor.simultaneous_bounds if simultaneous else predictor.bounds)(level)
     bands = {"mean": predictor.mean(), "lower": lower, "upper": upper}
-    points = grid.rename(columns={name: f"{name}_" for name in ["tau", *bands]})
+    points = grid.rename(columns=point_column)
     table = pd.concat([points] * len(run.levels), ignore_index=True)
     table.insert(0, "tau", run.taus.repeat(len(grid)))
     return table.assign(**{name: values.T.ravel() for name, values in bands.items()})

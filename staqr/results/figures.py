@@ -9,14 +9,13 @@ import pandas as pd
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.results.effects import effect_table, find_terms, has_slopes
+from staqr.results.effects import effect_table, find_terms, point_column
 from staqr.results.predictor import Predictor
 from staqr.results.sandwich import coefficient_draws
 from staqr.results.summary import tabulated_draws
 from staqr.sampler.run import Run
-from staqr.terms import By
 from staqr.terms.columns import codes_of
-from staqr.terms.contract import GroupTerm, Term
+from staqr.terms.contract import Term
 
 
 def level_position(run: Run, tau: float | None) -> int:
@@ -43,24 +42,12 @@ def outer_levels(run: Run) -> list[float]:
     return [run.levels[k].tau for k in sorted({0, last // 2, last})]
 
 
-def _horizontal(terms: Sequence[Term]) -> Sequence[str]:
-    """Return the columns that an effect is drawn over."""
-    return (terms[0].term if isinstance(terms[0], By) else terms[0]).columns
-
-
-def _facets(terms: Sequence[Term]) -> Sequence[Any]:
-    """Return the levels of a factor that each have an effect of their own."""
-    return terms[0].axes().get(terms[0].column, ()) if isinstance(terms[0], By) else ()
-
-
 def kind_of(model: Model, terms: Sequence[Term]) -> str | None:
     """Tell how an effect is drawn: as a ``curve``, a ``surface``, on a ``map``, or not at all."""
-    columns, first = _horizontal(terms), terms[0]
-    if first.tabulated or has_slopes(first):
-        return None
+    first, columns = terms[0], terms[0].offers().effect_over
     if len(columns) == 1 and columns[0] in model.maps:
         return "map" if model.maps[columns[0]]._outlines else None
-    if isinstance(first, GroupTerm) or any(model.frame[c].dtype.kind not in "iuf" for c in columns):
+    if first.offers().groups or any(model.frame[c].dtype.kind not in "iuf" for c in columns):
         return None
     if len(columns) == 2:
         grid = first.grid(model.frame)[list(columns)].drop_duplicates()
@@ -100,11 +87,12 @@ def plot_effect(
         )
     table = effect_table(model, run, terms, level, simultaneous)
     table = table[table["tau"].isin(run.taus[chosen_levels(run, tau)])]
-    observed = model.frame[list(_horizontal(terms))]
+    observed = model.frame[list(terms[0].offers().effect_over)]
     parts = {"": (table, observed)}
-    if facets := _facets(terms):
+    if facets := terms[0].offers().facets:
         by = terms[0].columns[-1]
-        codes, fitted = (codes_of(v, facets) for v in (table.iloc[:, -4], model.frame[by]))
+        shown = table[point_column(by)]
+        codes, fitted = (codes_of(values, facets) for values in (shown, model.frame[by]))
         titles = [style.plain(f"{by} = {value}") for value in facets]
         parts = {text: (table[codes == k], observed[fitted == k]) for k, text in enumerate(titles)}
     if kind == "curve":
@@ -179,8 +167,8 @@ def plot_overview(model: Model, run: Run, summary: pd.DataFrame, level: float) -
     others = [terms for terms in effects.values() if terms not in curves]
     names, shown = coefficient_names(model, run), outer_levels(run)
     names = ([name for name in names if name != "Intercept"] or names * (not effects))[:12]
-    counts = [len(_facets(terms)) or 1 for terms in curves]
-    wide = [len(shown) * (len(_facets(terms)) or 1) for terms in others]
+    counts = [len(terms[0].offers().facets) or 1 for terms in curves]
+    wide = [len(shown) * (len(terms[0].offers().facets) or 1) for terms in others]
     figure, rows = style.overview(len(names), sum(counts), wide)
     if names:
         coefficients.across_quantiles(summary, names, {}, rows[0])

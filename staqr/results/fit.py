@@ -200,12 +200,12 @@ class Fit(Plotting):
 
     def clusters(self, tau: float | None = None, *, term: str | None = None) -> pd.Series:
         """Return each group's cluster under ``dpm()``, numbered from 1 by falling size."""
-        found = clustering.mixture_term(self._model, self._run, term)
-        return clustering.clusters(found, self._run, figures.level_position(self._run, tau))
+        found = clustering.chosen_mixture(self._model, self._run, term)
+        return clustering.clusters(found, figures.level_position(self._run, tau))
 
     def cluster_counts(self, *, term: str | None = None) -> pd.DataFrame:
         """Return the posterior of the number of clusters: counts by levels."""
-        found = clustering.mixture_term(self._model, self._run, term)
+        found = clustering.chosen_mixture(self._model, self._run, term)
         return clustering.cluster_counts(found, self._run)
 
     def dic(self) -> pd.DataFrame:
@@ -238,7 +238,7 @@ class Fit(Plotting):
         return observed.shares(self.predict(observed.rows), along, bins)
 
     def effect(self, term: str, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
-        """Return one term's effect, centred over the data, with its band.
+        """Return one term's effect with its band. The intercept and the effects add up to the fit.
 
         The columns are ``tau``, the covariate (a grid of values, or every region of the map),
         ``mean``, ``lower`` and ``upper``. A ``simultaneous`` band holds the whole effect at once.

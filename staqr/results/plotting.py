@@ -163,11 +163,11 @@ class Plotting(ABC):
         """Draw individuals' quantiles in a colour for each cluster."""
         model, run = self._model, self._run
         mixture, position = (
-            clustering.mixture_term(model, run, term),
+            clustering.chosen_mixture(model, run, term),
             figures.level_position(run, tau),
         )
-        found = clustering.clusters(mixture, run, position)
-        return trajectories.plot_clusters(model, run, mixture, found, position, along, ax)
+        found = clustering.clusters(mixture, position)
+        return trajectories.plot_clusters(model, run, mixture.groups, found, position, along, ax)
 
     def plot_calibration(
         self,

@@ -11,7 +11,6 @@ from staqr.model.frame import as_table, describe_missing, select
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.sampler.run import Run
-from staqr.terms.contract import GroupTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +28,8 @@ class Rows:
         if data is None:
             return cls(model.frame, model.data.index, np.ones(len(model.data), dtype=bool))
         table = as_table(data)
-        grouped = [term for term in model.terms if isinstance(term, GroupTerm)]
         if groups != "fitted":  # then a column that only labels groups may be absent
-            idle = [
-                t.group for t in grouped if t.group in model.data and _uses(model, t.group) == 0
-            ]
-            table = table.assign(**{name: model.data[name].iloc[0] for name in idle})
+            table = table.assign(**{name: model.data[name].iloc[0] for name in _only_labels(model)})
         chosen, complete = select(table, model.predictors)
         if not complete.all():
             warn(
@@ -44,7 +39,7 @@ class Rows:
         if not len(chosen):
             return cls(chosen, table.index, complete)
         frame = model.recipe.apply(chosen)[0]
-        for term in grouped if groups == "fitted" else ():
+        for term in model.groups if groups == "fitted" else ():
             if len(unseen := frame[term.group][~term.is_known(frame)].unique()):
                 warn(
                     f"{term.name}: {counted(len(unseen), 'group')} that the fit has not seen "
@@ -65,8 +60,11 @@ class Rows:
         return pd.DataFrame(self.spread(values, len(run.levels)), self.index, run.taus)
 
 
-def _uses(model: Model, column: str) -> int:
-    """Count the uses of a column other than to label the groups of a group term."""
+def _only_labels(model: Model) -> set[str]:
+    """Name the columns that serve only to label the groups of group terms."""
+    reads = model.recipe.reads
+    labels = {name for groups in model.groups for name in reads(groups.group)}
+    used = [name for groups in model.groups for name in groups.effects]
+    used += [name for term in model.terms if not term.offers().groups for name in term.columns]
     matrices = replace(model.recipe, expressions=()).inputs(list(model.data))
-    terms = [term for term in model.terms if not isinstance(term, GroupTerm)]
-    return (column in matrices) + sum(column in term.columns for term in terms)
+    return labels.intersection(model.data).difference(matrices, *map(reads, used))

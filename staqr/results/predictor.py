@@ -11,7 +11,6 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.results.summary import tails
 from staqr.sampler.run import Run
-from staqr.terms.contract import GroupTerm
 
 _CHUNK_VALUES = 2_000_000
 
@@ -31,20 +30,12 @@ class Predictor:
         """
         designs = {term.name: checked(term, term.design(frame), len(frame)) for term in model.terms}
         draws = {name: run.draws[name] for name in designs}
-        for term in model.terms:
-            if not isinstance(term, GroupTerm):
-                continue
+        for term in model.groups:
             effects, known = term.effect_matrix(frame), term.is_known(frame) & (groups == "fitted")
             if groups != "population" and not known.all():
                 new = run.draws[name := f"{term.name}.new"]
                 designs[name] = Design.of(effects * ~known[:, None])
                 draws[name] = new - new.mean(axis=(0, 1))  # its mean is zero, less sampling error
-            # The hosts of the mean effects hold what they can represent of them. Add the rest.
-            for column, effect in zip(effects.T, term.effects, strict=True):
-                for host, direction in model.hosts.get(effect, {}).items():
-                    column -= designs[host].dot(direction)
-            name = f"{term.name}.mean"
-            designs[name], draws[name] = Design.of(effects), run.draws[name]
             if groups != "fitted":
                 del designs[term.name], draws[term.name]
         if (offset := model.extras.offset_of(frame)) is not None:

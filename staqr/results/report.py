@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from staqr.results import figures
+from staqr.results import clustering, figures
 from staqr.results.summary import concerns, convergence_line, convergence_problem, facts, formatted
-from staqr.terms.contract import GroupTerm
 
 if TYPE_CHECKING:
     from staqr.results.fit import Fit
@@ -101,7 +100,7 @@ def _coefficients(fit: "Fit") -> Iterator[str]:
         yield _image(fit.plot_coefficients(), "Coefficients by level")
     if len(names) > 12:
         yield _image(fit.plot_selected(), "The clearest coefficients")
-    if any(name.endswith(".included") for name in fit._run.draws):
+    if any(term.offers().inclusion for term in fit._model.terms):
         yield _image(fit.plot_inclusion(), "Inclusion probabilities")
     yield from _tables(fit)
 
@@ -117,14 +116,13 @@ def _effects(fit: "Fit", kinds: tuple[str, ...]) -> Iterator[str]:
 
 def _groups(fit: "Fit") -> Iterator[str]:
     model = fit._model
-    slopes = [name for t in model.terms if isinstance(t, GroupTerm) for name in t.effects]
+    slopes = [name for groups in model.groups for name in groups.effects]
     if set(slopes) & set(model.predictors) and not model.response.binary:
         yield _image(fit.plot_population(), "The population's quantiles")
         yield _image(fit.plot_trajectories(tau=figures.outer_levels(fit._run)), "Some individuals")
-    for term in model.terms:
-        if f"{term.name}.clusters" in fit._run.draws:
-            yield f"<p>The posterior of the number of clusters in {_text(term.name)}.</p>"
-            yield _table(fit.cluster_counts(term=term.name).round(2))
+    for name, mixture in clustering.mixtures(model, fit._run).items():
+        yield f"<p>The posterior of the number of clusters in {_text(name)}.</p>"
+        yield _table(clustering.cluster_counts(mixture, fit._run).round(2))
 
 
 def _calibration(fit: "Fit") -> Iterator[str]:

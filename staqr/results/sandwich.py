@@ -13,7 +13,7 @@ from staqr.propagation.system import System
 from staqr.results.criteria import log_likelihood, scale_draws
 from staqr.results.predictor import Predictor
 from staqr.sampler.run import Run
-from staqr.terms.contract import GroupTerm
+from staqr.terms.offers import Groups
 
 _BATCHES = 8
 
@@ -52,7 +52,7 @@ def adjusted_errors(model: Model, run: Run) -> Array:
         variances[k] = (response.weighted(meat) if response.sampling else meat) @ np.square(
             influence
         )
-    for deviations in _deviations(model, run).values():
+    for _, deviations in _deviations(model, run):
         variances += _summed_squares(
             _on_groups(deviations, draws)[0].reshape(-1, _BATCHES, *variances.shape)
         )
@@ -67,23 +67,18 @@ def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
     coefficients, and of the log prior of the groups within it.
     """
     codes, draws = _cluster_codes(model, cluster), coefficient_draws(model, run)
-    count, deviations = codes.max() + 1, _deviations(model, run)
-    if count < 2:
+    if (count := codes.max() + 1) < 2:
         raise StaqrError("Cluster-robust intervals need at least two clusters.")
     if run.levels[0].sandwich is not None:
         system = System.of(model, run.schedule.cholesky)
-        by_level = [
-            {t.name: d[:, k] for t, d in deviations.items()} for k in range(len(run.levels))
-        ]
-        pairs = zip(run.levels, by_level, strict=True)
-        return np.sqrt([clustered_variances(model, system, *pair, codes) for pair in pairs])
+        return np.sqrt([clustered_variances(model, system, level, codes) for level in run.levels])
 
     batches, scale = _batched(draws), scale_draws(run)
     influence, variances = np.zeros((count, _BATCHES, *draws.shape[1:])), np.zeros(draws.shape[1:])
     for rows, predictor in Predictor.of(model, run, model.frame).chunks():
         values = _batched(log_likelihood(model, run, rows, predictor, scale).transpose(2, 1, 0))
         np.add.at(influence, codes[rows], _covariances(values, batches))
-    for term, own in deviations.items():
+    for term, own in _deviations(model, run):
         covariances, means = _on_groups(own, draws)
         if (clusters := cluster_of_groups(term, model, codes)) is None:
             variances += _summed_squares(covariances.reshape(-1, *influence.shape[1:]))
@@ -93,11 +88,10 @@ def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
     return _roots(variances + _summed_squares(influence) * count / (count - 1))
 
 
-def _deviations(model: Model, run: Run) -> dict[GroupTerm, Array]:
+def _deviations(model: Model, run: Run) -> list[tuple[Groups, Array]]:
     """Return each group term's draws as (draw, tau, group, effect)."""
     shape = (run.schedule.chains * run.length, len(run.levels), -1)
-    terms = [term for term in model.terms if isinstance(term, GroupTerm)]
-    return {term: run.draws[term.name].reshape(*shape, len(term.effects)) for term in terms}
+    return [(own, run.draws[own.name].reshape(*shape, len(own.effects))) for own in model.groups]
 
 
 def _on_groups(deviations: Array, draws: Array) -> tuple[Array, Array]:

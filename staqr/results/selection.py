@@ -13,10 +13,10 @@ from staqr.sampler.run import Run
 
 def _indicators(model: Model, run: Run) -> tuple[list[str], Array]:
     """Return the candidates, and whether each is in the model as (draw, tau, candidate)."""
-    terms = [term for term in model.terms if f"{term.name}.included" in run.draws]
+    terms = [term for term in model.terms if term.offers().inclusion]
     if not terms:
         raise StaqrError("This needs an ssvs() term. For other terms, see fit.selected().")
-    draws = np.concatenate([run.draws[f"{term.name}.included"] for term in terms], axis=-1)
+    draws = np.concatenate([run.draws[f"{t.name}.{t.offers().inclusion}"] for t in terms], axis=-1)
     return [c for term in terms for c in term.columns], draws.reshape(-1, *draws.shape[2:])
 
 

@@ -72,10 +72,11 @@ def convergence_problem(model: Model, run: Run) -> str | None:
         )
     if run.chained and run.length < FEWEST_DRAWS:
         return f"ESS and R-hat are NaN because they need {FEWEST_DRAWS} draws a chain."
-    if not any(diagnosis.failed.any() for diagnosis in run.diagnoses.values()):
+    failed = {name: own for name, own in run.diagnoses.items() if own.awaited and own.failed.any()}
+    if not failed:
         return None
     axes, failures = variable_axes(model, run), []
-    for name, diagnosis in run.diagnoses.items():
+    for name, diagnosis in failed.items():
         taus, places = np.nonzero(diagnosis.failed)
         names = parameter_names(model, name, axes[name], diagnosis.positions[places])
         for k, (level, place) in enumerate(zip(taus, places, strict=True)):
@@ -105,9 +106,15 @@ def convergence_line(model: Model, run: Run) -> str:
         return f"Not converged: {problem}"
     if not run.chained:
         return "Converged: the draws are independent."
-    ess = min(diagnosis.ess.min() for diagnosis in run.diagnoses.values())
-    rhat = max(diagnosis.rhat.max() for diagnosis in run.diagnoses.values())
-    return f"Converged: smallest ESS {ess:,.0f}, largest R-hat {rhat:.3f}."
+    awaited = [own for own in run.diagnoses.values() if own.awaited]
+    ess, rhat = min(own.ess.min() for own in awaited), max(own.rhat.max() for own in awaited)
+    slow = [
+        f"{name} (ESS {own.ess.min():.0f})"
+        for name, own in run.diagnoses.items()
+        if own.failed.any()
+    ]
+    rough = f" Not waited for, and so only rough: {listing(slow)}." if slow else ""
+    return f"Converged: smallest ESS {ess:,.0f}, largest R-hat {rhat:.3f}.{rough}"
 
 
 def facts(model: Model, run: Run) -> dict[str, str]:

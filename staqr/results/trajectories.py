@@ -12,24 +12,24 @@ from staqr.results.prediction import Rows
 from staqr.results.predictor import Predictor
 from staqr.sampler.run import Run
 from staqr.terms.columns import codes_of, numeric
-from staqr.terms.contract import GroupTerm
+from staqr.terms.offers import Groups
 
 POINTS = 120
 
 
-def group_term(model: Model) -> GroupTerm:
+def group_term(model: Model) -> Groups:
     """Return the first term that has groups."""
-    for term in model.terms:
-        if isinstance(term, GroupTerm):
-            return term
-    raise StaqrError("Trajectories need a re() or dpm() term.")
+    if not model.groups:
+        raise StaqrError("Trajectories need a re() or dpm() term.")
+    return model.groups[0]
 
 
 def time_column(model: Model, along: str | None) -> str:
     """Check the column for the horizontal axis; by default a random slope's, else a smooth's."""
     if along is None:
-        slopes = [name for t in model.terms if isinstance(t, GroupTerm) for name in t.effects]
-        smooths = [t.columns[0] for t in model.terms if t.constraints() is not None]
+        slopes = [name for groups in model.groups for name in groups.effects]
+        offers = [term.offers() for term in model.terms]
+        smooths = [name for own in offers if not own.groups for name in own.effect_over]
         options = [name for name in [*slopes, *smooths] if name in model.predictors]
         if not options:
             raise StaqrError(f"Set along= to one of {listing(model.predictors)}.")
@@ -60,13 +60,13 @@ def along_time(
     return times, Predictor.of(model, run, frame, groups)
 
 
-def rows_by_group(model: Model, term: GroupTerm, groups: Sequence[Any]) -> list[Any]:
+def rows_by_group(model: Model, term: Groups, groups: Sequence[Any]) -> list[Any]:
     """Return the positions of each group's rows."""
     codes = codes_of(model.frame[term.group], groups)
     found = [np.flatnonzero(codes == k) for k in range(len(groups))]
     for group, rows in zip(groups, found, strict=True):
         if not len(rows):
-            raise unknown("group", group, term.axes()[term.group])
+            raise unknown("group", group, term.labels)
     return found
 
 
@@ -104,7 +104,7 @@ def plot_individuals(
 
 
 def plot_clusters(
-    model: Model, run: Run, term: GroupTerm, found: pd.Series, position: int, along: Any, ax: Any
+    model: Model, run: Run, term: Groups, found: pd.Series, position: int, along: Any, ax: Any
 ) -> Any:
     """Draw a sample of each cluster's members, at typical values of the other columns."""
     from staqr.plots import growth
@@ -113,8 +113,8 @@ def plot_clusters(
     sample = largest.sample(frac=1, random_state=0).groupby(largest).head(40)
     visits = rows_by_group(model, term, list(sample.index))
     rows = model.data.iloc[[r[0] for r in visits]]
-    others = typical_row(model).drop(columns=term.group, errors="ignore").iloc[0].to_dict()
-    times, predictor = along_time(model, run, rows.assign(**others), time)
+    others = typical_row(model).drop(columns=[*model.recipe.reads(term.group)], errors="ignore")
+    times, predictor = along_time(model, run, rows.assign(**others.iloc[0].to_dict()), time)
     values = predictor.mean()[:, position].reshape(len(sample), POINTS)
     curves = pd.DataFrame(values, sample.to_numpy(), pd.Index(times, name=time))
     spans = np.array([model.data[time].iloc[r].agg(["min", "max"]) for r in visits])

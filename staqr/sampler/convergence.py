@@ -20,11 +20,15 @@ _COST_OF_KEEPING = 0.5  # a draw, in sweeps: it is stored, diagnosed and later s
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """ESS and R-hat, of shape (tau, position), at some flat positions of one variable."""
+    """ESS and R-hat, of shape (tau, position), at some flat positions of one variable.
+
+    One that is not ``awaited`` is reported, but holds up no run.
+    """
 
     positions: Array
     ess: Array
     rhat: Array
+    awaited: bool = True
 
     @property
     def failed(self) -> Array:
@@ -40,6 +44,7 @@ def diagnose(
     If only some levels are ``chained``, the draws of the others are independent.
     """
     skipped = {RAW, *(f"{term.name}.{name}" for term in terms for name in term.unmonitored)}
+    slow = {f"{term.name}.{name}" for term in terms for name in term.unawaited}
     sampled = {term.name for term in terms if not term.tabulated}
     diagnoses = {}
     with ThreadPoolExecutor(threads) as pool:
@@ -57,14 +62,15 @@ def diagnose(
             parts = (flat[:, :, k] for k in levels)
             for k, result in zip(levels, pool.map(ess_and_rhat, parts), strict=True):
                 ess[k], rhat[k] = result
-            diagnoses[name] = Diagnosis(positions, ess, rhat)
+            diagnoses[name] = Diagnosis(positions, ess, rhat, name not in slow)
     return diagnoses
 
 
 def growth_needed(diagnoses: dict[str, Diagnosis], sweeps: Array, most: int) -> Array:
     """Say by what factor each level's chains should grow: 1 if they have converged or cannot."""
-    ess = np.min([diagnosis.ess.min(axis=1) for diagnosis in diagnoses.values()], axis=0)
-    rhat = np.max([diagnosis.rhat.max(axis=1) for diagnosis in diagnoses.values()], axis=0)
+    awaited = [diagnosis for diagnosis in diagnoses.values() if diagnosis.awaited]
+    ess = np.min([diagnosis.ess.min(axis=1) for diagnosis in awaited], axis=0)
+    rhat = np.max([diagnosis.rhat.max(axis=1) for diagnosis in awaited], axis=0)
     # Both 1 / ESS and R-hat - 1 fall like 1 / draws. A short run exaggerates them.
     factors = np.maximum(LEAST_ESS / ess, (rhat - 1) / (MOST_RHAT - 1))
     hopeless = (sweeps >= most / 10) & (sweeps * factors > 3 * most)

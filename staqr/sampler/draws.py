@@ -6,7 +6,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from staqr.errors import StaqrError
-from staqr.model.population import Hosts
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.terms.contract import State, Term
@@ -24,8 +23,6 @@ class Terms(Protocol):
     def terms(self) -> tuple[Term, ...]: ...
     @property
     def designs(self) -> tuple[Design, ...]: ...
-    @property
-    def hosts(self) -> Hosts: ...
 
 
 def split(model: Terms, coefficients: Array) -> list[Array]:
@@ -36,14 +33,15 @@ def split(model: Terms, coefficients: Array) -> list[Array]:
 
 def reported(model: Terms, coefficients: Array, records: Sequence[State], scales: Array) -> Draws:
     """Name the draws of working coefficients and of each term's records. Draws come first."""
-    draws, transfers = {}, []
+    draws, linear = {}, model.terms[0]
     for term, working, own in zip(model.terms, split(model, coefficients), records, strict=True):
         draws[term.name], amounts = term.report(working, own)
-        transfers += list(amounts.items())
+        for column, amount in amounts.items():  # undo the centring of its working design
+            if not (linear.tabulated and column in linear.columns):
+                raise StaqrError(f"{term.name}: report names {column}, which is no linear column.")
+            draws[linear.name] = draws[linear.name].copy()
+            draws[linear.name][:, linear.columns.index(column)] += amount
         draws |= {f"{term.name}.{name}": values for name, values in own.items()}
-    for column, amount in transfers:
-        for name, direction in model.hosts.get(column, {}).items():
-            draws[name] = draws[name] + amount[:, None] * direction
     draws["scale"] = scales
     for name, values in draws.items():
         if not np.isfinite(values).all():

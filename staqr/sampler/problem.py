@@ -9,7 +9,6 @@ from scipy import sparse
 
 from staqr.errors import StaqrError
 from staqr.model.model import Model
-from staqr.model.population import Hosts
 from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.variates import Random
@@ -35,7 +34,6 @@ class Problem:
     levels: tuple[Level, ...]
     blocks: tuple[Block, ...]
     candidates: tuple[tuple[SmoothBlock, ...], ...]
-    hosts: Hosts
     guides: tuple[Guide | None, ...]
     raw: bool
 
@@ -62,7 +60,7 @@ class Problem:
                 candidates = plan_smooth(terms, designs, precisions, blocks, response, levels)
                 guides = tuple(plan_guide(terms, response, v) for v in levels)
         bare = tuple(replace(level, surrogate=None, sandwich=None) for level in levels)
-        return cls(terms, designs, response, bare, blocks, candidates, model.hosts, guides, raw)
+        return cls(terms, designs, response, bare, blocks, candidates, guides, raw)
 
 
 def checked_precision(term: Term, design: Design) -> Any:

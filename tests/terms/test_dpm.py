@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 import staqr
 from staqr.numerics.variates import Random
 from staqr.results.clustering import consensus
-from staqr.terms import Linear, dpm, sticks
+from staqr.terms import Linear, sticks
 from tests.support import (
     assert_follows_prior,
     assert_mean,
@@ -22,10 +22,9 @@ from tests.support import (
 )
 
 
-def test_the_joint_distribution_is_preserved(monkeypatch):
-    monkeypatch.setattr(dpm, "_BASE_MEAN_VARIANCE", 1.0)  # so that the chain can cross its prior
+def test_the_joint_distribution_is_preserved():
     rows = pd.DataFrame({"id": list("aabbcde"), "t": [-1.0, 1, -1, 1, 1, -1, 1]})
-    formula = "y ~ dpm(1 + t | id, a=3, b=1, components=4, concentration=(2, 1))"
+    formula = "y ~ t + dpm(1 + t | id, a=3, b=1, components=4, concentration=(2, 1))"
     problem = make_problem(formula, rows, scale=0.4, terms=[Linear(prior_covariance=1.0)])
 
     def statistics(chain):
@@ -34,12 +33,12 @@ def test_the_joint_distribution_is_preserved(monkeypatch):
         within = own[0] - own[-1] - state["locations"][state["labels"][0]]
         hyper = [*record["variance"], *record["base_variance"], record["concentration"]]
         labels = [record["clusters"], state["labels"][0], state["weights"][0]]
-        effects = [*own[-1], *(own[0] - own[1]), *within, *record["new"], *record["mean"]]
+        effects = [*own[-1], *(own[0] - own[1]), *within, *record["new"], *own[:5].mean(0)]
         return [*chain.parts[0], *hyper, *labels, *effects]
 
     rng, size = np.random.default_rng(1), 200_000
     variance, base = inverse_gamma(rng, 3, 1, (size, 2)), inverse_gamma(rng, 2, 1, (size, 2))
-    alpha, centre = rng.gamma(2, size=size), rng.normal(size=(size, 2))
+    alpha = rng.gamma(2, size=size)
     breaks = np.column_stack([rng.beta(1, alpha[:, None], (size, 3)), np.ones(size)])
     weights = breaks * np.cumprod(np.column_stack([np.ones(size), 1 - breaks[:, :3]]), axis=1)
     labels = (rng.random((size, 6, 1)) > weights.cumsum(axis=1)[:, None, :3]).sum(axis=2)
@@ -48,8 +47,21 @@ def test_the_joint_distribution_is_preserved(monkeypatch):
     own = np.take_along_axis(locations, labels[..., None], axis=1) + within
     average = (weights[..., None] * locations).sum(axis=1)
     clusters = (labels[:, :5, None] == np.arange(4)).any(axis=1).sum(axis=1)
-    prior = [rng.normal(size=size), variance, base, alpha, clusters, labels[:, 0], weights[:, 0]]
-    prior += [centre, own[:, 0] - own[:, 1], within[:, 0], own[:, 5] - average, centre + average]
+    taken = (own - within)[:, :5]
+    centred = taken - taken.mean(axis=1, keepdims=True)
+    scatter = (centred.mT @ centred / 5 + 0.01 * variance[:, None] * np.eye(2)) / 5
+    centre = (np.linalg.cholesky(scatter) @ rng.normal(size=(size, 2, 1)))[..., 0]
+    prior = [
+        rng.normal(size=(size, 2)),
+        variance,
+        base,
+        alpha,
+        clusters,
+        labels[:, 0],
+        weights[:, 0],
+    ]
+    prior += [centre, own[:, 0] - own[:, 1], within[:, 0], own[:, 5] - average]
+    prior += [centre + within[:, :5].mean(axis=1)]
     assert_follows_prior(joint_draws(problem, statistics, 25_000), np.column_stack(prior))
 
 
@@ -66,7 +78,8 @@ def test_splits_merges_and_swaps_alone_give_the_exact_posterior_of_the_labels():
 
     rng, labels, visited = Random.seeded(1), np.zeros(4, dtype=np.int64), []
     for _ in range(60_000):
-        labels, _ = sticks.regroup(labels, 3, evidence, base, alpha, rng)
+        sticks.split_or_merge(labels, 3, evidence, base, alpha, rng)
+        labels = np.argsort(sticks.reorder(labels, 3, alpha, rng))[labels]
         visited.append(labels.copy())
 
     def features(labels):

@@ -23,8 +23,8 @@ SIZE = 200_000
 def test_the_joint_distribution_of_correlated_effects_is_preserved(monkeypatch):
     monkeypatch.setattr(grouping, "SMALL", 3)  # as with many groups: a sparse head and a border
     terms = [Linear(prior_covariance=1.0)]
-    problem = make_problem("y ~ re(1 + t + u | id, a=3, b=2)", ROWS, terms=terms)
-    assert problem.blocks[0].layout.border == 1
+    problem = make_problem("y ~ t + u + re(1 + t + u | id, a=3, b=2)", ROWS, terms=terms)
+    assert problem.blocks[0].layout.border == 3
 
     def statistics(chain):
         record = problem.terms[1].record(chain.hyperparameters[1])
@@ -45,14 +45,14 @@ def test_the_joint_distribution_of_correlated_effects_is_preserved(monkeypatch):
         @ rng.normal(size=(SIZE, 3, 5))
     )
     product = correlation[:, 1, 2] * (own[:, 1, :4] * own[:, 2, :4]).sum(axis=1)
-    prior = [inverse_gamma(rng, 6, 2, SIZE), rng.normal(size=SIZE), own[..., 0], product, variance]
-    prior += [correlation[:, [0, 0, 1], [1, 2, 2]], own[..., 4]]
+    prior = [inverse_gamma(rng, 6, 2, SIZE), rng.normal(size=(SIZE, 3)), own[..., 0], product]
+    prior += [variance, correlation[:, [0, 0, 1], [1, 2, 2]], own[..., 4]]
     assert_follows_prior(joint_draws(problem, statistics, 15_000), np.column_stack(prior))
 
 
 def test_the_joint_distribution_of_two_grouping_factors_is_preserved(monkeypatch):
     monkeypatch.setattr(grouping, "SMALL", 1)
-    formula = "y ~ re(1 + t || id, a=3, b=2) + re(1 | site, a=4, b=1)"
+    formula = "y ~ t + re(1 + t || id, a=3, b=2) + re(1 | site, a=4, b=1)"
     problem = make_problem(formula, ROWS, terms=[Linear(prior_covariance=1.0)])
     assert problem.blocks[0].head_pairs is not None
 
@@ -164,7 +164,7 @@ def test_dic_is_the_papers_and_compare_ranks_by_it():
         ("re(id)", "a bar and the grouping column"),
         ("re(0 | id)", "has 0 effects"),
         ("re(id | t)", "The grouping column goes after the bar"),
-        ("re(1 | id / t)", "nested groups"),
+        ("re(1 | 1)", "name the grouping columns"),
         ("re(1 | t > 9)", "at least two groups"),
         ("dpm(1 | id, components=1)", "components must be"),
         ("dpm(1 | id, concentration=3)", "must be a pair"),

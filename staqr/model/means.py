@@ -1,0 +1,74 @@
+"""The population's mean effects, from which group terms deviate.
+
+Each is a coefficient of the model. Where the other terms do not span it already, it gets a column.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from staqr.model.frame import Recipe
+from staqr.model.identifiability import Span
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.terms.contract import Context, Term
+from staqr.terms.linear import Means
+
+_UNEXPLAINED = 0.02  # of a column's variance; a curve's knots cannot follow every function exactly
+_LARGEST_CURVE = 1100  # coefficients, which is more than any spline has
+_BINARY_PRIOR = 100.0  # variance for a column of unit size, since such data need not bound it
+
+
+def missing_means(
+    terms: Sequence[Term], frame: pd.DataFrame, recipe: Recipe, context: Context
+) -> list[Term]:
+    """Return a learned term for the mean effects that the others lack, if there are any."""
+    effects = {
+        name: column
+        for term in terms
+        if (groups := term.offers().groups)
+        for name, column in zip(groups.effects, groups.effect_matrix(frame).T, strict=True)
+    }
+    span, named = Span(terms, frame), {c for term in terms if term.tabulated for c in term.columns}
+    curves = [term for term in terms if _is_curve(term, frame, context)]
+    missing = [
+        name
+        for name, column in effects.items()
+        if name not in named
+        and not any(
+            set() < recipe.reads(name) <= set().union(*map(recipe.reads, curve.columns))
+            and span.has_constant
+            and _can_follow(curve, frame, column)
+            for curve in curves
+        )
+        and span.take(column)
+    ]
+    if not missing:
+        return []
+    sizes = np.array([np.mean(effects[name] ** 2) for name in missing])
+    prior = _BINARY_PRIOR / sizes if context.binary else None
+    return [Means(missing, prior_covariance=prior).learn(frame, context)]
+
+
+def _is_curve(term: Term, frame: pd.DataFrame, context: Context) -> bool:
+    offers = term.offers()
+    numeric = all(
+        frame[c].dtype.kind in "iuf" and c not in context.graphs for c in offers.effect_over
+    )
+    return bool(offers.effect_over) and numeric and not offers.groups
+
+
+def _can_follow(term: Term, frame: pd.DataFrame, column: Array) -> bool:
+    """Tell whether a design and a constant come close to a column, as a curve does to a peak."""
+    design = Design.of(term.design(frame))
+    if design.size > _LARGEST_CURVE:
+        return False
+    constraints, rows = term.constraints(), design.distinct()[design.index]
+    free = np.eye(design.size) if constraints is None else null_space(constraints)
+    means, target = design.column_means(None) @ free, column - column.mean()
+    gram = free.T @ (rows.T @ rows @ free) - len(column) * np.outer(means, means)
+    overlap = free.T @ (rows.T @ target)
+    explained = overlap @ np.linalg.lstsq(gram, overlap, rcond=1e-12)[0]
+    return bool(explained > (1 - _UNEXPLAINED) * (target @ target))
