@@ -5,7 +5,7 @@ from joblib import Parallel, delayed
 
 from benchmarks.cases import CASES, TAUS
 from benchmarks.common import QUIET, main, quietly, show
-from staqr.results.predictor import Predictor
+from staqr.results.prediction.predictor import Predictor
 
 
 def _moments(fit):

@@ -10,7 +10,7 @@ import staqr
 from benchmarks.common import QUIET, data_file, main, quietly, seconds_per_sweep, show, timed
 from staqr.numerics.diagnostics import ess_and_rhat
 from staqr.presets import growth_curves
-from staqr.results.trajectories import along_time, typical_row
+from staqr.results.figures.trajectories import along_time, typical_row
 
 STUDY = staqr.datasets.simulate_growth()
 TRUTH = pd.Series(STUDY.attrs["effects"])

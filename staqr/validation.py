@@ -22,7 +22,7 @@ from staqr.io.maps import read_maps
 from staqr.model.build import Specification, build_model
 from staqr.model.frame import as_table
 from staqr.numerics.jit import Array
-from staqr.results.checking import Observed
+from staqr.results.criteria.observed import Observed
 from staqr.sampler.driver import progress_bar
 from staqr.sampler.run import Schedule
 from staqr.sampler.workers import Workers

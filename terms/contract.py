@@ -9,7 +9,7 @@ along a chain is in the state.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,8 @@ from scipy import sparse
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.terms.graph import Graph
 from staqr.terms.offers import Offers
-
-if TYPE_CHECKING:
-    from staqr.terms.graph import Graph
 
 State = dict[str, Any]
 """One chain's hyperparameters by name: numbers, or arrays whose shapes never change."""
@@ -56,7 +54,7 @@ class Context:
 
     unit: float = 1.0
     linear: tuple[str, ...] = ()
-    graphs: Mapping[str, "Graph"] = field(default_factory=dict)
+    graphs: Mapping[str, Graph] = field(default_factory=dict)
     binary: bool = False
     calibrated: bool = False
     weights: Array | None = None

@@ -141,7 +141,7 @@ def summary(file: Path, level: float, csv: bool) -> None:
     """Print the summary of the saved fit FILE."""
     from staqr.io.tables import as_csv
     from staqr.results.fit import load
-    from staqr.results.summary import describe
+    from staqr.results.tables.printed import describe
 
     result = load(file)
     table = result.summary(level)

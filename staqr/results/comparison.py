@@ -9,7 +9,7 @@ import pandas as pd
 from staqr.errors import StaqrError, require_choice, warn
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
-from staqr.results.criteria import LeftOut
+from staqr.results.criteria.likelihood import LeftOut
 from staqr.results.fit import Fit
 
 

@@ -12,20 +12,18 @@ from staqr.inference.joint import extend
 from staqr.io import store
 from staqr.io.archive import replacing
 from staqr.model.model import Model
-from staqr.results import clustering, criteria, figures, labels, report, sandwich, selection
-from staqr.results.checking import Observed
-from staqr.results.effects import effect_table, find_terms
-from staqr.results.plotting import Plotting
-from staqr.results.prediction import Rows
-from staqr.results.predictor import Predictor
-from staqr.results.probability import probability_of_one
-from staqr.results.summary import (
-    concerns,
-    convergence_problem,
-    describe,
-    summary_table,
-    with_normal_interval,
-)
+from staqr.results import report
+from staqr.results.criteria import likelihood
+from staqr.results.criteria.observed import Observed
+from staqr.results.figures import choices
+from staqr.results.figures.plotting import Plotting
+from staqr.results.prediction.predictor import Predictor
+from staqr.results.prediction.probability import probability_of_one
+from staqr.results.prediction.rows import Rows
+from staqr.results.tables import clustering, labels, robust, selection
+from staqr.results.tables.effects import effect_table, find_terms
+from staqr.results.tables.printed import concerns, convergence_problem, describe
+from staqr.results.tables.summary import summary_table, with_normal_interval
 from staqr.sampler.driver import Resources
 from staqr.sampler.run import Run
 
@@ -108,9 +106,9 @@ class Fit(Plotting):
         model, run = self._model, self.discard(burnin)._run if burnin else self._run
         table = summary_table(model, run, level)
         if self._adjusted if adjusted is None else adjusted:
-            table = with_normal_interval(table, "adj", sandwich.adjusted_errors(model, run), level)
+            table = with_normal_interval(table, "adj", robust.adjusted_errors(model, run), level)
         if cluster is not None:
-            errors = sandwich.clustered_errors(model, run, cluster)
+            errors = robust.clustered_errors(model, run, cluster)
             table = with_normal_interval(table, "robust", errors, level)
         return table
 
@@ -182,7 +180,7 @@ class Fit(Plotting):
         """Mark the coefficients whose credible interval leaves out zero: coefficients by levels."""
         table = summary_table(self._model, self._run, level)
         chosen = ((table["lower"] > 0) | (table["upper"] < 0)).unstack("tau")
-        return chosen.loc[figures.coefficient_names(self._model, self._run)]
+        return chosen.loc[choices.coefficient_names(self._model, self._run)]
 
     def inclusion(self) -> pd.DataFrame:
         """Return the inclusion probabilities of ``ssvs()``: predictors by levels."""
@@ -190,18 +188,18 @@ class Fit(Plotting):
 
     def median_model(self, tau: float | None = None) -> list[str]:
         """List the predictors of ``ssvs()`` whose inclusion probability is above one half."""
-        shares = self.inclusion().iloc[:, figures.level_position(self._run, tau)]
+        shares = self.inclusion().iloc[:, choices.level_position(self._run, tau)]
         return list(shares.index[shares > 0.5])
 
     def top_models(self, tau: float | None = None, count: int = 10) -> pd.DataFrame:
         """Rank the models of ``ssvs()``, with ``probability``, ``size`` and ``predictors``."""
-        position = figures.level_position(self._run, tau)
+        position = choices.level_position(self._run, tau)
         return selection.top_models(self._model, self._run, position, count)
 
     def clusters(self, tau: float | None = None, *, term: str | None = None) -> pd.Series:
         """Return each group's cluster under ``dpm()``, numbered from 1 by falling size."""
         found = clustering.chosen_mixture(self._model, self._run, term)
-        return clustering.clusters(found, figures.level_position(self._run, tau))
+        return clustering.clusters(found, choices.level_position(self._run, tau))
 
     def cluster_counts(self, *, term: str | None = None) -> pd.DataFrame:
         """Return the posterior of the number of clusters: counts by levels."""
@@ -210,7 +208,7 @@ class Fit(Plotting):
 
     def dic(self) -> pd.DataFrame:
         """Return for each level the ``dic``, the mean ``deviance`` and the effective ``p_dic``."""
-        return criteria.dic(self._model, self._run)
+        return likelihood.dic(self._model, self._run)
 
     def loo(self) -> pd.DataFrame:
         """Return leave-one-out estimates for each level, without refitting.
@@ -220,7 +218,7 @@ class Fit(Plotting):
         these from the cavities of expectation propagation, and others from Pareto-smoothed
         importance sampling. ``unreliable`` counts the rows for which that fails.
         """
-        return criteria.LeftOut.of(self._model, self._run).table()
+        return likelihood.LeftOut.of(self._model, self._run).table()
 
     def check_loss(self, data: pd.DataFrame | None = None) -> pd.Series:
         """Return the mean check loss at each level, over the complete rows of ``data``."""

@@ -4,15 +4,22 @@ import base64
 import io
 from collections.abc import Iterator
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from staqr.results import clustering, figures
-from staqr.results.summary import concerns, convergence_line, convergence_problem, facts, formatted
-
-if TYPE_CHECKING:
-    from staqr.results.fit import Fit
+from staqr.results.figures import choices
+from staqr.results.figures.plotting import Plotting
+from staqr.results.prediction.predictor import Predictor
+from staqr.results.prediction.probability import probability_of_one
+from staqr.results.tables import clustering
+from staqr.results.tables.printed import (
+    concerns,
+    convergence_line,
+    convergence_problem,
+    facts,
+    formatted,
+)
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
@@ -31,12 +38,12 @@ summary { cursor: pointer; font-weight: 600 }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def fragment(fit: "Fit") -> str:
+def fragment(fit: Plotting) -> str:
     """Show the model, its convergence and its summary."""
     return "\n".join(["<div>", *_model(fit), *_convergence(fit), *_tables(fit), "</div>"])
 
 
-def page(fit: "Fit") -> str:
+def page(fit: Plotting) -> str:
     """Write the report."""
     import matplotlib.pyplot as plt
 
@@ -64,37 +71,37 @@ def page(fit: "Fit") -> str:
     )
 
 
-def _model(fit: "Fit") -> Iterator[str]:
+def _model(fit: Plotting) -> Iterator[str]:
     rows = facts(fit._model, fit._run) | {"Levels": ", ".join(map(str, fit.tau))}
     cells = (f"<tr><th>{name}</th><td>{_text(text)}</td></tr>" for name, text in rows.items())
     yield f'<table class="facts">{"".join(cells)}</table>'
     yield from (f"<p>{_text(note)}</p>" for note in (*fit._model.notes, *fit._run.notes))
 
 
-def _convergence(fit: "Fit") -> Iterator[str]:
+def _convergence(fit: Plotting) -> Iterator[str]:
     kind = ' class="warning"' if convergence_problem(fit._model, fit._run) else ""
     yield f"<p{kind}>{_text(convergence_line(fit._model, fit._run))}</p>"
     for text in (*fit._run.cautions, *concerns(fit._model, fit._run)):
         yield f'<p class="warning">{_text(text)}</p>'
 
 
-def _traces(fit: "Fit") -> Iterator[str]:
+def _traces(fit: Plotting) -> Iterator[str]:
     yield from _convergence(fit)
     slowest = list(fit.summary()["ess"].groupby("parameter").min().sort_values().index[:2])
     if slowest and fit._run.chained:
-        plot = fit.plot_trace(slowest, tau=figures.outer_levels(fit._run))
+        plot = fit.plot_trace(slowest, tau=choices.outer_levels(fit._run))
         yield _image(plot, "Chains of the parameters that mix most slowly")
 
 
-def _tables(fit: "Fit") -> Iterator[str]:
+def _tables(fit: Plotting) -> Iterator[str]:
     for tau, part in fit.summary().groupby("tau"):
         table = _table(formatted(part.droplevel("tau").rename_axis(None)))
         shown = " open" if len(part) <= 25 and len(fit.tau) <= 5 else ""
         yield f"<details{shown}><summary>&tau; = {tau:g}</summary>{table}</details>"
 
 
-def _coefficients(fit: "Fit") -> Iterator[str]:
-    names = figures.coefficient_names(fit._model, fit._run)
+def _coefficients(fit: Plotting) -> Iterator[str]:
+    names = choices.coefficient_names(fit._model, fit._run)
     yield "<p>Posterior means with 95% intervals.</p>"
     if len(fit.tau) > 1 and names:
         yield _image(fit.plot_coefficients(), "Coefficients by level")
@@ -105,30 +112,31 @@ def _coefficients(fit: "Fit") -> Iterator[str]:
     yield from _tables(fit)
 
 
-def _effects(fit: "Fit", kinds: tuple[str, ...]) -> Iterator[str]:
-    for name, kind in figures.drawable(fit._model).items():
+def _effects(fit: Plotting, kinds: tuple[str, ...]) -> Iterator[str]:
+    for name, kind in choices.drawable(fit._model).items():
         if kind in kinds:
-            tau = None if kind == "curve" else figures.outer_levels(fit._run)
+            tau = None if kind == "curve" else choices.outer_levels(fit._run)
             yield _image(fit.plot_effect(name, tau=tau), f"The effect {name}")
             if kind == "map":
                 yield _image(fit.plot_significance(name, tau=tau), f"Where {name} is not zero")
 
 
-def _groups(fit: "Fit") -> Iterator[str]:
+def _groups(fit: Plotting) -> Iterator[str]:
     model = fit._model
     slopes = [name for groups in model.groups for name in groups.effects]
     if set(slopes) & set(model.predictors) and not model.response.binary:
         yield _image(fit.plot_population(), "The population's quantiles")
-        yield _image(fit.plot_trajectories(tau=figures.outer_levels(fit._run)), "Some individuals")
+        yield _image(fit.plot_trajectories(tau=choices.outer_levels(fit._run)), "Some individuals")
     for name, mixture in clustering.mixtures(model, fit._run).items():
         yield f"<p>The posterior of the number of clusters in {_text(name)}.</p>"
         yield _table(clustering.cluster_counts(mixture, fit._run).round(2))
 
 
-def _calibration(fit: "Fit") -> Iterator[str]:
+def _calibration(fit: Plotting) -> Iterator[str]:
     model = fit._model
     if model.response.binary:
-        observed, probability = pd.Series(model.response.observed), fit.predict_proba().to_numpy()
+        observed = pd.Series(model.response.observed)
+        probability = probability_of_one(Predictor.of(model, fit._run, model.frame), fit._run)
         table = observed.groupby((probability * 10).astype(int).clip(0, 9)).agg(["size", "mean"])
         table.index = [f"{k / 10:.1f} to {(k + 1) / 10:.1f}" for k in table.index]
         yield "<p>The fitted rows by predicted probability, and the share of them that is 1.</p>"
@@ -140,7 +148,7 @@ def _calibration(fit: "Fit") -> Iterator[str]:
     )
     yield _image(fit.plot_calibration(), "Shares under the quantiles")
     numeric = [name for name in model.predictors if model.data[name].dtype.kind in "iuf"]
-    curves = [t.columns[0] for t in model.terms if figures.kind_of(model, [t]) == "curve"]
+    curves = [t.columns[0] for t in model.terms if choices.kind_of(model, [t]) == "curve"]
     for name in [name for name in dict.fromkeys(curves or numeric) if name in numeric][:3]:
         yield _image(fit.plot_calibration(along=name), f"Shares under the quantiles along {name}")
 

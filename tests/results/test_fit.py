@@ -6,7 +6,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 from staqr import StaqrError, StaqrWarning
-from staqr.results import predictor
+from staqr.results.prediction import predictor
 from tests.support import lattice, quick, toy
 
 DATA = toy(300)

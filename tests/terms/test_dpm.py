@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import staqr
 from staqr.numerics.variates import Random
-from staqr.results.clustering import consensus
+from staqr.results.tables.clustering import consensus
 from staqr.terms import Linear, sticks
 from tests.support import (
     assert_follows_prior,

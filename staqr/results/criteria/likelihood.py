@@ -12,7 +12,7 @@ from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import check_loss, log_survival
 from staqr.numerics.tilted import log_masses
-from staqr.results.predictor import Predictor
+from staqr.results.prediction.predictor import Predictor
 from staqr.sampler.level import Level
 from staqr.sampler.run import Run
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.model import Model
-from staqr.results.prediction import Rows
-from staqr.results.predictor import Predictor
+from staqr.results.prediction.predictor import Predictor
+from staqr.results.prediction.rows import Rows
 from staqr.sampler.run import Run
 from staqr.terms.columns import codes_of, numeric
 from staqr.terms.offers import Groups

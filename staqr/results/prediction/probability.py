@@ -4,7 +4,7 @@ import numpy as np
 
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import log_survival
-from staqr.results.predictor import Predictor
+from staqr.results.prediction.predictor import Predictor
 from staqr.sampler.run import Run
 
 

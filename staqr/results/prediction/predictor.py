@@ -6,13 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from staqr.errors import require_positive
 from staqr.model.model import Model, checked
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.results.summary import tails
 from staqr.sampler.run import Run
 
 _CHUNK_VALUES = 2_000_000
+
+
+def tails(level: float) -> list[float]:
+    """Return the probabilities at the ends of a central interval."""
+    level = require_positive("level", level, below=1)
+    return [(1 - level) / 2, (1 + level) / 2]
 
 
 @dataclass(frozen=True, eq=False)

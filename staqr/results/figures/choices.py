@@ -1,4 +1,4 @@
-"""Choosing what a fit's plots show. ``staqr.plots`` draws them."""
+"""Choosing the levels, parameters and effects to draw."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,10 +9,10 @@ import pandas as pd
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.results.effects import effect_table, find_terms, point_column
-from staqr.results.predictor import Predictor
-from staqr.results.sandwich import coefficient_draws
-from staqr.results.summary import tabulated_draws
+from staqr.results.prediction.predictor import Predictor
+from staqr.results.tables.effects import effect_table, find_terms, point_column
+from staqr.results.tables.robust import coefficient_draws
+from staqr.results.tables.summary import tabulated_draws
 from staqr.sampler.run import Run
 from staqr.terms.columns import codes_of
 from staqr.terms.contract import Term

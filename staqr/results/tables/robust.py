@@ -10,8 +10,8 @@ from staqr.errors import StaqrError, warn
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.propagation.system import System
-from staqr.results.criteria import log_likelihood, scale_draws
-from staqr.results.predictor import Predictor
+from staqr.results.criteria.likelihood import log_likelihood, scale_draws
+from staqr.results.prediction.predictor import Predictor
 from staqr.sampler.run import Run
 from staqr.terms.offers import Groups
 

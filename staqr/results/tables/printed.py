@@ -1,63 +1,14 @@
-"""The summary table and the printed fit."""
-
-from collections.abc import Iterator
+"""The printed fit, and what it has to say about the run."""
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from staqr.errors import counted, listing, require_positive
+from staqr.errors import counted, listing
 from staqr.model.model import Model
 from staqr.numerics.diagnostics import FEWEST_DRAWS
-from staqr.numerics.jit import Array
-from staqr.results.labels import parameter_names, variable_axes
+from staqr.results.tables.labels import parameter_names, variable_axes
 from staqr.sampler.convergence import LEAST_ESS, MOST_RHAT
 from staqr.sampler.run import Run
-
-
-def tails(level: float) -> list[float]:
-    """Return the probabilities at the ends of a central interval."""
-    level = require_positive("level", level, below=1)
-    return [(1 - level) / 2, (1 + level) / 2]
-
-
-def tabulated_draws(model: Model, run: Run) -> Iterator[tuple[str, list[str], Array]]:
-    """Yield the summary's variables: name, parameters, draws as (chain, draw, tau, parameter)."""
-    axes = variable_axes(model, run)
-    coefficients = {term.name: term.tabulated for term in model.terms}
-    for name in sorted(run.diagnoses, key=lambda name: name not in coefficients):
-        if coefficients.get(name, True):
-            values = run.draws[name].reshape(*run.draws[name].shape[:3], -1)
-            yield name, parameter_names(model, name, axes[name], range(values.shape[3])), values
-
-
-def summary_table(model: Model, run: Run, level: float) -> pd.DataFrame:
-    """Tabulate the coefficients that stand alone, and all hyperparameters."""
-    probabilities, names, parts = tails(level), [], []
-    for name, parameters, values in tabulated_draws(model, run):
-        pooled = values.reshape(-1, *values.shape[2:]).astype(np.float64, copy=False)
-        spread = pooled.std(axis=0, ddof=int(len(pooled) > 1))
-        lower, upper = np.quantile(pooled, probabilities, axis=0)
-        ess, rhat = run.diagnoses[name].ess, run.diagnoses[name].rhat
-        parts.append(np.stack([pooled.mean(axis=0), spread, lower, upper, ess, rhat], axis=-1))
-        names += parameters
-    taus = [level.tau for level in run.levels]
-    return pd.DataFrame(
-        np.concatenate([np.empty((len(taus), 0, 6)), *parts], axis=1).reshape(-1, 6),
-        index=pd.MultiIndex.from_product([taus, names], names=["tau", "parameter"]),
-        columns=["mean", "sd", "lower", "upper", "ess", "rhat"],
-    )
-
-
-def with_normal_interval(
-    table: pd.DataFrame, prefix: str, errors: Array, level: float
-) -> pd.DataFrame:
-    """Add an interval around each coefficient's mean. Hyperparameters, which follow, get NaN."""
-    padded = np.full((len(errors), len(table) // len(errors)), np.nan)
-    padded[:, : errors.shape[1]] = errors
-    reach = ndtri(tails(level)[1]) * padded.ravel()
-    ends = {f"{prefix}_lower": table["mean"] - reach, f"{prefix}_upper": table["mean"] + reach}
-    return table.assign(**ends)
 
 
 def convergence_problem(model: Model, run: Run) -> str | None:

@@ -10,7 +10,7 @@ from staqr.errors import StaqrError
 from staqr.model.model import Model, checked
 from staqr.model.syntax import pieces
 from staqr.numerics.design import Design
-from staqr.results.predictor import Predictor
+from staqr.results.prediction.predictor import Predictor
 from staqr.sampler.run import Run
 from staqr.terms.contract import INTERCEPT, Term
 

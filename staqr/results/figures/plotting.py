@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from staqr.model.model import Model
-from staqr.results import clustering, figures, sandwich, selection, trajectories
-from staqr.results.effects import find_terms
+from staqr.results.figures import choices, trajectories
+from staqr.results.tables import clustering, robust, selection
+from staqr.results.tables.effects import find_terms
 from staqr.sampler.run import Run
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ class Plotting(ABC):
 
     def plot(self, level: float = 0.95) -> "Figure":
         """Draw an overview: the first twelve coefficients, and all curves, surfaces and maps."""
-        figure: Figure = figures.plot_overview(self._model, self._run, self.summary(level), level)
+        figure: Figure = choices.plot_overview(self._model, self._run, self.summary(level), level)
         return figure
 
     def plot_effect(
@@ -53,7 +54,7 @@ class Plotting(ABC):
         is one panel and the Figure otherwise.
         """
         found = find_terms(self._model, term)
-        return figures.plot_effect(
+        return choices.plot_effect(
             self._model, self._run, found, tau, level, ax, simultaneous=simultaneous
         )
 
@@ -67,7 +68,7 @@ class Plotting(ABC):
     ) -> Any:
         """Map the regions whose interval lies wholly above or below zero."""
         found = find_terms(self._model, term)
-        return figures.plot_effect(self._model, self._run, found, tau, level, ax, significance=True)
+        return choices.plot_effect(self._model, self._run, found, tau, level, ax, significance=True)
 
     def plot_trace(
         self,
@@ -79,8 +80,8 @@ class Plotting(ABC):
         """Draw the chains of parameters of the summary; by default the first twelve."""
         from staqr.plots.chains import traces
 
-        draws = figures.parameter_draws(self._model, self._run, parameters)
-        return traces(draws, {k: self.tau[k] for k in figures.chosen_levels(self._run, tau)}, ax)
+        draws = choices.parameter_draws(self._model, self._run, parameters)
+        return traces(draws, {k: self.tau[k] for k in choices.chosen_levels(self._run, tau)}, ax)
 
     def plot_coefficients(
         self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None
@@ -88,8 +89,8 @@ class Plotting(ABC):
         """Draw coefficients against the level, with the summary's band and least squares."""
         from staqr.plots.coefficients import across_quantiles
 
-        names = figures.chosen_names(figures.coefficient_names(self._model, self._run), parameters)
-        lines = figures.least_squares(self._model, self._run)
+        names = choices.chosen_names(choices.coefficient_names(self._model, self._run), parameters)
+        lines = choices.least_squares(self._model, self._run)
         return across_quantiles(self.summary(level), names, lines, ax)
 
     def plot_posterior(
@@ -103,11 +104,11 @@ class Plotting(ABC):
         from staqr.plots.chains import histograms
 
         model, run = self._model, self._run
-        position, names = figures.level_position(run, tau), figures.coefficient_names(model, run)
+        position, names = choices.level_position(run, tau), choices.coefficient_names(model, run)
         errors = {}
         if names and not model.response.sides.any():
-            errors = dict(zip(names, sandwich.adjusted_errors(model, run)[position], strict=True))
-        found = figures.parameter_draws(model, run, parameters)
+            errors = dict(zip(names, robust.adjusted_errors(model, run)[position], strict=True))
+        found = choices.parameter_draws(model, run, parameters)
         draws = {name: values[..., position] for name, values in found.items()}
         return histograms(draws, errors, self.tau[position], ax)
 
@@ -115,8 +116,8 @@ class Plotting(ABC):
         """Draw the intervals of the clearest coefficients, marking those that leave out zero."""
         from staqr.plots.selection import intervals
 
-        names = [n for n in figures.coefficient_names(self._model, self._run) if n != "Intercept"]
-        chosen = figures.chosen_names(names, names)
+        names = [n for n in choices.coefficient_names(self._model, self._run) if n != "Intercept"]
+        chosen = choices.chosen_names(names, names)
         return intervals(self.summary(level).loc[:, chosen, :], ax)
 
     def plot_inclusion(self, *, ax: Any = None) -> Any:
@@ -129,7 +130,7 @@ class Plotting(ABC):
         """Draw the most probable models of ``ssvs()`` at one level."""
         from staqr.plots.selection import models
 
-        position = figures.level_position(self._run, tau)
+        position = choices.level_position(self._run, tau)
         shares = selection.inclusion(self._model, self._run).iloc[:, position]
         top = selection.top_models(self._model, self._run, position, count)
         return models(top, shares.sort_values(ascending=False).index, self.tau[position], ax)
@@ -149,7 +150,7 @@ class Plotting(ABC):
         ax: Any = None,
     ) -> Any:
         """Draw some individuals' quantiles with their observations; by default four."""
-        levels = figures.chosen_levels(self._run, tau)
+        levels = choices.chosen_levels(self._run, tau)
         return trajectories.plot_individuals(self._model, self._run, groups, levels, along, ax)
 
     def plot_clusters(
@@ -164,7 +165,7 @@ class Plotting(ABC):
         model, run = self._model, self._run
         mixture, position = (
             clustering.chosen_mixture(model, run, term),
-            figures.level_position(run, tau),
+            choices.level_position(run, tau),
         )
         found = clustering.clusters(mixture, position)
         return trajectories.plot_clusters(model, run, mixture.groups, found, position, along, ax)

@@ -1,0 +1,1 @@
+"""The fitted quantiles at any rows."""

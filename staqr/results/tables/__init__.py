@@ -1,0 +1,1 @@
+"""The draws as labelled arrays, tables and text."""
