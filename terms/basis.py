@@ -83,24 +83,19 @@ class Basis:
 
         Beyond the knots each function continues along its tangent, unless the basis is cyclic.
         """
-        from scipy.interpolate import BSpline
-
-        knots, degree, span = self._extended(), self.degree, self.high - self.low
-        position = (x - self.low) % span if self.cyclic else x - self.low
-        inside = np.clip(position, 0, span)
-        first = np.searchsorted(knots[degree + 1 : degree + self.knots - 1], inside, side="right")
-        columns = first.astype(np.int32)[:, None] + np.arange(degree + 1, dtype=np.int32)
-        # Functions that are degree + 1 apart never overlap, so each such set is one spline.
-        sets = np.arange(len(knots) - degree - 1)[:, None] % (degree + 1) == np.arange(degree + 1)
-        splines = BSpline(knots, sets.astype(np.float64), degree)
-        values = splines(inside)
+        span = self.high - self.low if self.positions else self.knots - 1
+        position = x - self.low
+        position = position if self.positions else position / (self.high - self.low) * span
+        position = position % span if self.cyclic else position
+        inside, pieces = np.clip(position, 0, span), self._uneven if self.positions else self._even
+        values, first = pieces(inside, 0)
         if (beyond := position != inside).any():
             warn(
                 f"{user}: {counted(len(np.unique(x[beyond])), 'distinct value')} outside the "
                 f"fitted range {self.low:g} to {self.high:g}; the curve goes on as a straight line."
             )
-            values[beyond] += splines(inside[beyond], nu=1) * (position - inside)[beyond, None]
-        return values[np.arange(len(x))[:, None], columns % (degree + 1)], columns % self.size
+            values[beyond] += pieces(inside[beyond], 1)[0] * (position - inside)[beyond, None]
+        return values, (first[:, None] + np.arange(self.degree + 1, dtype=np.int32)) % self.size
 
     def grid(self, count: int) -> Array:
         """Return points from end to end, equally many between any two knots."""
@@ -138,6 +133,26 @@ class Basis:
         places = np.append(0, np.cumsum(self._steps()))[: self.size]
         count = 1 if self.cyclic else self.order
         return np.vander(2 * places / places[-1] - 1, count, increasing=True).T
+
+    def _even(self, position: Array, derivative: int) -> tuple[Array, Array]:
+        """Return the values and first columns at positions counted in intervals, all alike."""
+        from scipy.interpolate import BSpline
+
+        first, degree = np.minimum(position.astype(np.int32), self.knots - 2), self.degree
+        pieces = BSpline(np.arange(-degree, degree + 2.0), np.eye(degree + 1), degree)
+        return pieces(position - first, nu=derivative), first
+
+    def _uneven(self, position: Array, derivative: int) -> tuple[Array, Array]:
+        """Do the same at distances from ``low``."""
+        from scipy.interpolate import BSpline
+
+        knots, width = self._extended(), self.degree + 1
+        first = np.searchsorted(knots[width : width + self.knots - 2], position, side="right")
+        # Functions that are degree + 1 apart never overlap, so each such set is one spline.
+        sets = np.arange(len(knots) - width)[:, None] % width == np.arange(width)
+        values = BSpline(knots, sets.astype(np.float64), self.degree)(position, nu=derivative)
+        order = (first[:, None] + np.arange(width)) % width
+        return np.take_along_axis(values, order, axis=1), first.astype(np.int32)
 
     def _differences(self) -> Array:
         identity = np.eye(self.size)

@@ -170,8 +170,8 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
     """
     import pandas as pd
 
-    from staqr.io.archive import replacing
     from staqr.io.tables import Cells, as_csv
+    from staqr.io.writing import replacing
     from staqr.results.fit import load
 
     options.check_output(out, file, data)

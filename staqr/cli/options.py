@@ -66,7 +66,7 @@ def assignments(option: str, given: Sequence[str]) -> dict[str, str]:
 
 def check_output(path: Path | None, *inputs: Path) -> None:
     """Refuse, before any work, a destination that cannot be written or is an input."""
-    from staqr.io.archive import require_writable
+    from staqr.io.writing import require_writable
 
     if path is not None:
         require_writable(path)

@@ -1,76 +1,71 @@
 """Objects as JSON and plain arrays. Reading them back runs no code from the file.
 
-Only the classes that the reader is given can be rebuilt, and only by setting their fields.
+Only the records of ``io.schema`` can be rebuilt, and only by setting their fields.
 """
 
-import dataclasses
 import io
 import json
-import os
-import secrets
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+import zipfile
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from datetime import timezone
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from staqr.errors import StaqrError
+from staqr.errors import StaqrError, warn
+from staqr.io.schema import record_of
 from staqr.numerics.jit import Array
 
-Classes = Mapping[str, type]
+Rebuild = Callable[[str, Mapping[str, Any]], Any]
+"""From a record's name and fields to its object."""
 
 
-@contextmanager
-def replacing(target: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a path to write to, which replaces ``target`` only once it is whole and on disk."""
-    path = Path(target)
-    require_writable(path)
-    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
-    try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise StaqrError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def require_writable(path: Path) -> None:
-    """Check a destination before the work that is to go there."""
-    if path.exists() and not path.is_file():
-        raise StaqrError(f"Cannot write {path}: it is not a regular file. Give a file name.")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise StaqrError(f"Cannot write {path}: its folder does not exist or is read-only.")
-
-
-def pack(value: Any, classes: Classes) -> bytes:
-    """Write a value as an .npz archive. ``classes`` names its dataclasses."""
-    writer, file = _Writer(classes), io.BytesIO()
+def pack(value: Any) -> bytes:
+    """Write a value as an .npz archive."""
+    writer, file = _Writer(), io.BytesIO()
     manifest = np.frombuffer(json.dumps(writer.encode(value)).encode(), dtype=np.uint8)
     np.savez(file, manifest, *writer.arrays)
     return file.getvalue()
 
 
-def unpack(raw: bytes, classes: Classes) -> Any:
+def unpack(raw: bytes, rebuild: Rebuild) -> Any:
     """Read what ``pack`` wrote."""
-    with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
-        manifest, *arrays = (archive[f"arr_{k}"] for k in range(len(archive.files)))
-    return _Reader(arrays, classes).decode(json.loads(manifest.tobytes()))
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        count = len(archive.namelist())
+        manifest, *arrays = (_array(archive.read(f"arr_{k}.npy")) for k in range(count))
+    return _Reader(arrays, rebuild).decode(json.loads(manifest.tobytes()))
+
+
+def _array(raw: bytes) -> Array:
+    """Read one array. Version 1 has floats of 16 bytes, which are decoded from their bits."""
+    if b"'descr': '<f16'" not in raw[:64]:
+        return np.asarray(np.load(io.BytesIO(raw), allow_pickle=False))
+    cells = np.load(io.BytesIO(raw.replace(b"<f16", b"|V16", 1)), allow_pickle=False)
+    return np.reshape([_extended(cell.tobytes()) for cell in cells.ravel()], cells.shape)
+
+
+def _extended(cell: bytes) -> float:
+    """Decode Intel's 80 bits, whose padding is arbitrary, or else IEEE's 128, as ARM Linux has."""
+    bits = int.from_bytes(cell, "little")
+    top, fraction = bits >> 64 & 0xFFFF, bits % 2**64 / 2**63
+    if not (fraction >= 1 and abs(top % 2**15 - 16383) < 1023):
+        top, fraction = bits >> 112, 1 + bits % 2**112 / 2**112
+    exponent = top % 2**15 - 16383
+    return (-1.0) ** (top >> 15) * fraction * 2.0**exponent if abs(exponent) < 1023 else 0.0
 
 
 class _Writer:
-    def __init__(self, classes: Classes) -> None:
+    def __init__(self) -> None:
         self.arrays: list[Array] = []
-        self._names = {kind: name for name, kind in classes.items()}
         self._places: dict[int, int] = {}
 
     def encode(self, value: Any) -> Any:
         """Return a JSON scalar, or a list that starts with the kind of value."""
+        if isinstance(value, np.ndarray | np.generic) and value.dtype == np.longdouble:
+            value = value.astype(np.float64)
         value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, bool | int | float | str | None):
             return value
@@ -83,9 +78,8 @@ class _Writer:
         return [kind, *map(self.encode, parts)]
 
     def _parts(self, value: Any) -> tuple[str, Any]:
-        if type(value) in self._names:
-            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-            return "object", [self._names[type(value)], fields]
+        if record := record_of(value):
+            return "object", record
         match value:
             case tuple() if value and all(isinstance(item, bytes) for item in value):
                 return "blobs", [
@@ -101,7 +95,7 @@ class _Writer:
             case pd.MultiIndex():
                 return "levels", [value.get_level_values(k) for k in range(value.nlevels)]
             case pd.DatetimeIndex() if value.tz is not None:
-                return "zoned", [value.tz_convert(None), str(value.tz)]
+                return "zoned", [value.tz_convert(None), _zone(value)]
             case pd.Index():
                 return "index", [_values(value), value.name]
             case pd.Categorical():
@@ -115,6 +109,18 @@ class _Writer:
         )
 
 
+def _zone(times: pd.DatetimeIndex) -> str:
+    """Name a time zone so that it gives these same local times when it is read."""
+    file = str(getattr(times.tz, "_filename", "")).rpartition("zoneinfo/")[2]  # dateutil's
+    fixed = timezone(times.max().utcoffset())
+    for name in filter(None, [str(times.tz), file, str(fixed)]):
+        with suppress(KeyError, OSError, TypeError, ValueError):
+            if times.tz_convert(name).tz_localize(None).equals(times.tz_localize(None)):
+                return str(name)
+    warn(f"The time zone {times.tz} has no name, so the rows' labels are saved in UTC.")
+    return "UTC"
+
+
 def _values(column: Any) -> Any:
     """Return a column's numbers or categories as they are, and other labels as numbers or text."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -125,8 +131,8 @@ def _values(column: Any) -> Any:
 
 
 class _Reader:
-    def __init__(self, arrays: list[Array], classes: Classes) -> None:
-        self._arrays, self._classes = arrays, classes
+    def __init__(self, arrays: list[Array], rebuild: Rebuild) -> None:
+        self._arrays, self._rebuild = arrays, rebuild
 
     def decode(self, node: Any) -> Any:
         if not isinstance(node, list):
@@ -160,24 +166,3 @@ class _Reader:
             case "object", [name, fields]:
                 return self._rebuild(name, fields)
         raise ValueError(f"unknown kind of value {node[0]!r}")
-
-    def _rebuild(self, name: str, fields: Mapping[str, Any]) -> Any:
-        if name not in self._classes:
-            raise StaqrError(
-                f"The file holds the custom term {name.removeprefix('custom.')}. Pass its class: "
-                f"staqr.load(path, terms=[{name.removeprefix('custom.')}])."
-            )
-        result: Any = object.__new__(self._classes[name])
-        known = {field.name: field for field in dataclasses.fields(result)}
-        if extra := set(fields) - set(known):
-            raise ValueError(f"{name} has no field {min(extra)!r}")
-        # A field that is newer than the file takes its default.
-        for key, field in known.items():
-            if key in fields:
-                value = fields[key]
-            elif field.default_factory is not dataclasses.MISSING:
-                value = field.default_factory()
-            elif (value := field.default) is dataclasses.MISSING:
-                raise ValueError(f"{name} lacks its field {key!r}")
-            object.__setattr__(result, key, value)
-        return result

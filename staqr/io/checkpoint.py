@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from staqr.errors import StaqrError
-from staqr.io.archive import pack, replacing, require_writable, unpack
-from staqr.io.classes import BUILT_IN
+from staqr.io.archive import pack, unpack
+from staqr.io.schema import FORMAT_VERSION, Rebuilder
+from staqr.io.version1 import Version1, without_means
+from staqr.io.writing import replacing, require_writable
 from staqr.model.model import Model
 from staqr.sampler.run import Run
 
@@ -25,11 +27,13 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(path)
         require_writable(self._path)
-        self._identity, self._due = "", 0.0
+        self._identity, self._due, self._first_format = "", 0.0, False
         self._kept: dict[str, Any] = {}
         if self._path.exists():
             try:
-                self._kept = unpack(self._path.read_bytes(), BUILT_IN)
+                raw, rebuilder = self._path.read_bytes(), Rebuilder()
+                self._first_format = "format" not in unpack(raw, lambda name, fields: None)
+                self._kept = unpack(raw, Version1(rebuilder) if self._first_format else rebuilder)
                 self._kept["identity"], self._kept["run"].schedule
             except Exception:  # whatever it is, it must not be overwritten
                 raise StaqrError(
@@ -43,8 +47,11 @@ class Checkpoint:
 
     def attach(self, model: Model) -> None:
         """Say which model is being fitted."""
-        digest = hashlib.sha256()
-        for part in vars(model.response).values():
+        if self._first_format:
+            self._migrate(model)
+        digest, own = hashlib.sha256(), model.response
+        parts = own.values, own.sides, own.unit, own.labels, own.weights, own.offset, own.limits
+        for part in (*parts, *["sampling"] * own.sampling):
             digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
         with np.printoptions(threshold=10**6, precision=17):
             digest.update(repr([model.scale, *(_settings(term) for term in model.terms)]).encode())
@@ -62,9 +69,11 @@ class Checkpoint:
         kept: Run = self._kept.pop("run")
         same = self._kept["identity"] == self._identity and kept.schedule == run.schedule
         if not (same and _same_levels(kept, run)):
+            corrected = ", or to knots or a map that an earlier staqr laid out otherwise"
             raise StaqrError(
-                f"{self._path} belongs to a run with other data, terms or settings. Repeat the "
-                "call exactly, or delete the file to start again."
+                f"{self._path} belongs to a run with other data, terms or settings"
+                f"{corrected * self._first_format}. Repeat the call exactly, or delete the file to "
+                "start again."
             )
         return kept
 
@@ -72,11 +81,26 @@ class Checkpoint:
         """Write the run, unless that was done a moment ago."""
         started = time.monotonic()
         if finished or started >= self._due:
-            content = {"identity": self._identity, "run": replace(run, diagnoses={})}
+            bare = replace(run, diagnoses={})
+            content = {"format": FORMAT_VERSION, "identity": self._identity, "run": bare}
             with replacing(self._path) as temporary:
-                temporary.write_bytes(pack(content, BUILT_IN))
+                temporary.write_bytes(pack(content))
             now = time.monotonic()
             self._due = now + max(_SECONDS_BETWEEN, (now - started) / _MOST_OVERHEAD)
+
+    def _migrate(self, model: Model) -> None:
+        """Bring a run of format version 1 up to date, unless its model has been corrected since."""
+        run, reason = without_means(model, self._kept["run"]), None
+        if model.scale == "calibrated":
+            reason = "the calibration of the scale"
+        elif run is None or any(term.offers().clusters for term in model.terms):
+            reason = "the model of the groups' mean effects"
+        if reason:
+            raise StaqrError(
+                f"{self._path} was written by an earlier staqr, and {reason} has been corrected "
+                "since, so its chains cannot continue. It is left as it is. Give another path."
+            )
+        self._kept["run"] = run
 
 
 def _settings(term: Any) -> Any:

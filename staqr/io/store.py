@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from staqr.errors import StaqrError
-from staqr.io.archive import pack, replacing, unpack
-from staqr.io.classes import with_custom
+from staqr.io.archive import pack, unpack
+from staqr.io.schema import FORMAT_VERSION, Rebuilder
+from staqr.io.version1 import Version1
+from staqr.io.writing import replacing
 from staqr.model.expression import columns_in
 from staqr.model.model import Model
 from staqr.numerics.variates import Random
 from staqr.sampler.run import Run
-
-FORMAT_VERSION = 1
 
 
 def tree_name(name: str) -> str:
@@ -39,7 +39,11 @@ def save(path: str | os.PathLike[str], model: Model, run: Run, adjusted: bool, t
         "shapes": shapes,
         "adjusted": adjusted,
     }
-    archive = np.frombuffer(pack(content, with_custom(map(type, model.terms))), dtype=np.uint8)
+    archive = np.frombuffer(packed := pack(content), dtype=np.uint8)
+    try:  # what saves must also load
+        unpack(packed, lambda name, fields: None)
+    except Exception as error:
+        raise StaqrError(f"The fit cannot be saved, since it could not be read: {error}") from None
     groups = {
         "/": xarray.Dataset(attrs={"staqr_format": FORMAT_VERSION, "formula": model.formula}),
         "posterior": tree["posterior"].to_dataset(),
@@ -57,7 +61,7 @@ def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Ru
     """Read what ``save`` wrote."""
     import xarray
 
-    path, classes = Path(path), with_custom(terms)
+    path, earlier = Path(path), Version1(rebuilder := Rebuilder(terms))
     if not path.is_file():
         raise StaqrError(f"The file {path} does not exist.")
     try:
@@ -68,7 +72,8 @@ def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Ru
                     f"{path.name} has format version {version}, and this staqr reads up to "
                     f"{FORMAT_VERSION}. Upgrade staqr."
                 )
-            content = unpack(tree["staqr"].dataset["archive"].values.tobytes(), classes)
+            packed = tree["staqr"].dataset["archive"].values.tobytes()
+            content = unpack(packed, earlier if version == 1 else rebuilder)
             if content["model"].formula != tree.attrs["formula"]:
                 raise ValueError("its formula was changed")
             draws = {
@@ -78,6 +83,7 @@ def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Ru
         model, run = content["model"], replace(content["run"], draws=draws)
         columns_in(model.left_side, model.data.columns)
         model.recipe.inputs(list(model.data.columns))  # refuses all that a formula may not hold
+        model, run = earlier.migrated(model, run) if version == 1 else (model, run)
         _verify(model, run)
     except StaqrError:
         raise

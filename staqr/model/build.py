@@ -15,7 +15,7 @@ from staqr.model.frame import describe_missing, select
 from staqr.model.identifiability import completed, require_identified
 from staqr.model.maps import Map
 from staqr.model.matrix import one_column
-from staqr.model.means import missing_means
+from staqr.model.means import means_note, missing_means
 from staqr.model.model import Model
 from staqr.model.response import Response, read_response
 from staqr.model.syntax import pieces
@@ -104,7 +104,7 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     terms = completed([term.learn(frame, context) for term in terms], frame, response)
     for means in missing_means(terms, frame, recipe, context):
         terms.insert(bool(linear.columns), means)
-        notes.append(f"Added for the mean of the groups' effects: {listing(means.columns, 20)}.")
+        notes.append(means_note(means))
     _require_distinct_names(terms)
     model = Model(
         formula=spec.formula,

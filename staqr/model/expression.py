@@ -15,9 +15,9 @@ import pandas as pd
 import patsy.builtins
 
 from staqr.errors import StaqrError, listing, unknown
+from staqr.model.transforms import STATEFUL, Memory, transformed
 
 DEEPEST_NESTING = 50
-MOST_BASIS_FUNCTIONS = 1000
 
 _MATHS = (
     "abs absolute arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp exp2 expm1 "
@@ -25,7 +25,6 @@ _MATHS = (
 )
 _ARITY = dict.fromkeys(_MATHS.split(), 1) | {"clip": 3, "where": 3}
 _ARITY |= dict.fromkeys(["arctan2", "hypot", "maximum", "minimum", "mod", "power"], 2)
-_STATEFUL = ("center", "standardize", "scale", "bs", "cr", "cc")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -49,9 +48,6 @@ _LOGIC: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-
-Memory = dict[str, dict[str, Any]]
-"""What each call of a transform such as ``center(x)`` learned from the training data."""
 
 
 @dataclass(frozen=True)
@@ -136,7 +132,7 @@ def _function_name(node: ast.Call) -> str:
         if len(node.args) != _ARITY[bare] or node.keywords:
             raise StaqrError(f"{name}() in a formula takes {_ARITY[bare]} unnamed argument(s).")
         return bare
-    known = ("I", "C", *_STATEFUL, *_CONTRASTS)
+    known = ("I", "C", *STATEFUL, *_CONTRASTS)
     if name not in known:
         raise StaqrError(
             f"The function {name[:60]}() is not allowed here. Expressions may use "
@@ -219,14 +215,4 @@ def _call(node: ast.Call, arguments: list[Any], named: dict[str, Any], memory: M
     if name in _CONTRASTS:
         return getattr(patsy, name)(*arguments, **named)
     arguments = [_floats(arguments[0]), *arguments[1:]]
-    if name in ("bs", "cr", "cc"):
-        sizes = [*arguments[1:], named.get("df"), named.get("degree")]
-        if any(isinstance(size, int | float) and size > MOST_BASIS_FUNCTIONS for size in sizes):
-            raise ValueError(f"at most {MOST_BASIS_FUNCTIONS} basis functions; use s() instead")
-    transform, key = getattr(patsy, name).__patsy_stateful_transform__(), ast.unparse(node)
-    if key not in memory:
-        transform.memorize_chunk(*arguments, **named)
-        transform.memorize_finish()
-        memory[key] = dict(vars(transform))
-    vars(transform).update(memory[key])
-    return np.asarray(transform.transform(*arguments, **named), dtype=np.float64)
+    return transformed(name, arguments, named, memory, ast.unparse(node))

@@ -172,6 +172,8 @@ def separate(
             if sign == "-":
                 raise StaqrError(f"{piece} cannot be subtracted in a formula: leave it out.")
             calls.append((call[1], call[2]))
+        elif any(_is_bare_bar(factor, table) for _, factor in syntax.split(piece, ":*/")):
+            raise StaqrError(f"{piece[:80]}: group terms can only be added, not multiplied.")
         else:
             plain += f" {sign} {piece}"
     return sides[0], plain.strip(), calls
@@ -189,8 +191,7 @@ def _is_bare_bar(piece: str, table: pd.DataFrame) -> bool:
             return np.ndim(value) == 1 and set(pd.Series(value).dropna().unique()) <= {0, 1}
         return False
 
-    compares = any(sign in side for side in sides[:-1] for sign in "<>=")
-    return len(sides) > 1 and not all(map(is_truth, sides)) and not (compares and is_truth(piece))
+    return len(sides) > 1 and not all(map(is_truth, sides))
 
 
 def read_formula(

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, listing, unknown
-from staqr.model.expression import Memory, columns_in, display_name
+from staqr.model.expression import columns_in, display_name
 from staqr.model.matrix import Matrix, one_column
 from staqr.model.syntax import pieces
+from staqr.model.transforms import Memory
 from staqr.numerics.jit import Array
 from staqr.terms.columns import label
 

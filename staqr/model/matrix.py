@@ -10,8 +10,9 @@ import pandas as pd
 import patsy.builtins
 
 from staqr.errors import StaqrError, listing
-from staqr.model.expression import Factor, Memory, display_name, evaluate
+from staqr.model.expression import Factor, display_name, evaluate
 from staqr.model.syntax import Product
+from staqr.model.transforms import Memory
 from staqr.numerics.jit import Array
 from staqr.terms.columns import codes_of, label, levels_of
 from staqr.terms.contract import INTERCEPT

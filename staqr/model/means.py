@@ -3,12 +3,13 @@
 Each is a coefficient of the model. Where the other terms do not span it already, it gets a column.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
+from staqr.errors import listing
 from staqr.model.frame import Recipe
 from staqr.model.identifiability import Span
 from staqr.numerics.design import Design
@@ -25,16 +26,11 @@ def missing_means(
     terms: Sequence[Term], frame: pd.DataFrame, recipe: Recipe, context: Context
 ) -> list[Term]:
     """Return a learned term for the mean effects that the others lack, if there are any."""
-    effects = {
-        name: column
-        for term in terms
-        if (groups := term.offers().groups)
-        for name, column in zip(groups.effects, groups.effect_matrix(frame).T, strict=True)
-    }
+    effects = effect_columns(terms, frame)
     span, named = Span(terms, frame), {c for term in terms if term.tabulated for c in term.columns}
     curves = [term for term in terms if _is_curve(term, frame, context)]
-    missing = [
-        name
+    missing = {
+        name: column
         for name, column in effects.items()
         if name not in named
         and not any(
@@ -44,12 +40,30 @@ def missing_means(
             for curve in curves
         )
         and span.take(column)
-    ]
-    if not missing:
-        return []
-    sizes = np.array([np.mean(effects[name] ** 2) for name in missing])
-    prior = _BINARY_PRIOR / sizes if context.binary else None
-    return [Means(missing, prior_covariance=prior).learn(frame, context)]
+    }
+    return [means_term(missing, frame, context.binary)] if missing else []
+
+
+def effect_columns(terms: Sequence[Term], frame: pd.DataFrame) -> dict[str, Array]:
+    """Return the column of each effect that some groups deviate in."""
+    return {
+        name: column
+        for term in terms
+        if (groups := term.offers().groups)
+        for name, column in zip(groups.effects, groups.effect_matrix(frame).T, strict=True)
+    }
+
+
+def means_term(columns: Mapping[str, Array], frame: pd.DataFrame, binary: bool) -> Term:
+    """Make the term for some mean effects, under a flat prior unless the response is binary."""
+    sizes = np.array([np.mean(column**2) for column in columns.values()])
+    prior = _BINARY_PRIOR / sizes if binary else None
+    return Means(tuple(columns), prior_covariance=prior).learn(frame, Context())
+
+
+def means_note(term: Term) -> str:
+    """Say which columns were added."""
+    return f"Added for the mean of the groups' effects: {listing(term.columns, 20)}."
 
 
 def _is_curve(term: Term, frame: pd.DataFrame, context: Context) -> bool:

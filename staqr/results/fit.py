@@ -10,7 +10,7 @@ import pandas as pd
 from staqr.errors import ConvergenceWarning, StaqrError, require_integer, warn
 from staqr.inference.joint import extend
 from staqr.io import store
-from staqr.io.archive import replacing
+from staqr.io.writing import replacing
 from staqr.model.model import Model
 from staqr.results import report
 from staqr.results.criteria import likelihood

@@ -27,6 +27,10 @@ CASES = {
         {"scale": 1, "terms": [Linear(prior_covariance=4)]},
     ),
     "groups": ("y ~ s(z, knots=4) + dpm(1 + z | region, components=20) + re(1 + x | g)", {}),
+    "means": (
+        "y ~ center(x) + lasso(w) + s(z, knots=5) + dpm(x + w + log(z) | region, components=20)",
+        {},
+    ),
 }
 
 

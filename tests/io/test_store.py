@@ -2,7 +2,7 @@ import io
 import json
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import h5netcdf
@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dateutil.tz import tzoffset
 
 import staqr
 from staqr import StaqrError
+from staqr.io import archive, schema
+from staqr.sampler.draws import split
 from tests.io.everything import CASES, DATA, fitted, results
 from tests.support import ROOT, quick
 from tests.terms.test_contract import Slope
@@ -40,24 +43,68 @@ def test_a_fit_from_another_process_predicts_reports_and_extends_alike(folder, c
     assert "<h2>Calibration</h2>" in (folder / "report.html").read_text()
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_version_1_files_open_whole(case):
-    fit = staqr.load(SAVED / "1" / f"{case}.nc")
-    expected = np.load(SAVED / "1" / f"{case}.npy")
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_the_files_of_every_version_open_whole(path, tmp_path):
+    fit, expected = staqr.load(path), np.load(path.with_suffix(".npy"))
     np.testing.assert_allclose(results(fit), expected, rtol=1e-9, atol=1e-9)
+    fit.save(tmp_path / "again.nc")
+    np.testing.assert_array_equal(results(staqr.load(tmp_path / "again.nc")), results(fit))
+    # The chains stand where their last draws were made, unless a sandwich has moved those.
+    model, run = fit._model, fit._run
+    parts = split(model, np.mean([state.coefficients for state in run.states[0]], axis=0))
+    own = sum(design.dot(part) for design, part in zip(model.designs, parts, strict=True))
+    if model.response.offset is None and run.levels[0].sandwich is None:
+        last = fit.discard(run.length - 1).predict(rearrange=False)
+        np.testing.assert_allclose(own, last.iloc[:, 0], atol=1e-7)
     assert np.isfinite(fit.extend(10).summary()).all(axis=None)
+
+
+def test_neither_version_needs_floats_of_128_bits(folder, monkeypatch):
+    def plain_only(file, **options):
+        assert b"<f16" not in file.getvalue()[:64]
+        return load(file, **options)
+
+    assert b"<f16" in (SAVED / "1" / "smooth.nc").read_bytes()
+    assert b"<f16" not in (folder / "smooth.nc").read_bytes()
+    load = np.load
+    monkeypatch.setattr(np, "load", plain_only)
+    assert np.isfinite(results(staqr.load(SAVED / "1" / "smooth.nc"))).all()
+
+
+@pytest.mark.parametrize(
+    ("value", "intel", "arm"),
+    [
+        (1.0, "3fff8000000000000000", "3fff"),
+        (-2.5, "c000a000000000000000", "c0004"),
+        (0.1, "3ffbcccccccccccccccd", "3ffb999999999999999999999999999a"),
+        (0.0, "0", "0"),
+    ],
+)
+def test_both_kinds_of_extended_float_are_decoded(value, intel, arm):
+    for digits in ("00007f12ab34" + intel.zfill(20), arm.ljust(32, "0")):
+        assert archive._extended(bytes.fromhex(digits)[::-1]) == pytest.approx(value, rel=1e-15)
+
+
+def test_the_schema_has_every_field_under_a_name_of_its_own():
+    for name, (kind, _) in schema._RECORDS.items():
+        assert set(schema._ATTRIBUTES[name].values()) == {field.name for field in fields(kind)}
+        assert not any(field.startswith("_") for field in schema._ATTRIBUTES[name])
 
 
 def test_the_file_is_what_arviz_expects(folder):
     with xr.open_datatree(folder / "groups.nc") as tree:  # all that arviz.from_netcdf does
         xr.testing.assert_identical(tree["posterior"].to_dataset(), fitted("groups").posterior)
-        assert tree.attrs["staqr_format"] == 1
+        assert tree.attrs["staqr_format"] == 2
 
 
 @pytest.mark.parametrize(
     "index",
     [
         pd.date_range("2020", periods=80, tz="Europe/Berlin"),
+        pd.date_range("2020-03", periods=80, tz="dateutil/Europe/Berlin"),
+        pd.date_range("2020", periods=80, tz=tzoffset("somewhere", 19800)),
         pd.MultiIndex.from_product([["a", "b"], range(40)]),
     ],
 )
@@ -88,6 +135,9 @@ def test_a_save_that_is_killed_leaves_the_earlier_file_whole(folder, tmp_path):
     killed = subprocess.run([sys.executable, "-c", script, folder / "groups.nc", path], check=False)
     assert killed.returncode not in (0, 1)
     assert path.read_bytes() == before
+    assert len(list(tmp_path.iterdir())) == 2
+    staqr.load(path).save(path)
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_a_damaged_or_newer_file_is_explained(folder, tmp_path):
@@ -100,8 +150,8 @@ def test_a_damaged_or_newer_file_is_explained(folder, tmp_path):
             staqr.load(path)
     path.write_bytes(whole)
     with h5netcdf.File(path, "a") as file:
-        file.attrs["staqr_format"] = 2
-    with pytest.raises(StaqrError, match=r"format version 2.*Upgrade"):
+        file.attrs["staqr_format"] = 3
+    with pytest.raises(StaqrError, match=r"format version 3.*Upgrade"):
         staqr.load(path)
 
 
@@ -119,13 +169,11 @@ def test_a_formula_from_a_file_is_checked_like_any_other(tmp_path, monkeypatch, 
 
 
 def test_neither_pickles_nor_foreign_classes_are_loaded():
-    from staqr.io.archive import unpack
-
-    def archive(node, *arrays):
+    def unpacked(node, *arrays):
         np.savez(file := io.BytesIO(), np.frombuffer(json.dumps(node).encode(), np.uint8), *arrays)
-        return file.getvalue()
+        return archive.unpack(file.getvalue(), schema.Rebuilder())
 
     with pytest.raises(ValueError, match="allow_pickle=False"):
-        unpack(archive(["array", 0], np.array([print], dtype=object)), {})
+        unpacked(["array", 0], np.array([print], dtype=object))
     with pytest.raises(StaqrError, match="Pass its class"):
-        unpack(archive(["object", "subprocess.Popen", ["dict"]]), {})
+        unpacked(["object", "subprocess.Popen", ["dict"]])
