@@ -21,14 +21,8 @@ from staqr.numerics.variates import Random
 from staqr.terms import sticks
 from staqr.terms.contract import Conditional, State
 
-_SLACK = (
-    0.01  # of the variance within clusters, which keeps the tie of a single one from being rigid
-)
-
-
-def scatter(between: Array, within: Array) -> Array:
-    """Return ``G`` times the prior covariance of the groups' average location."""
-    return np.asarray(between + np.diag(_SLACK * within))
+SLACK = 0.01
+"""The share of the variance within clusters that keeps the tie of a single one from being rigid."""
 
 
 def centre_and_between(locations: Array, labels: Array) -> tuple[Array, Array]:
@@ -36,10 +30,6 @@ def centre_and_between(locations: Array, labels: Array) -> tuple[Array, Array]:
     shares = np.bincount(labels, minlength=len(locations)) / len(labels)
     centred = locations - (centre := shares @ locations)
     return centre, centred.T * shares @ centred
-
-
-def _log_normal(value: Array, covariance: Array) -> float:
-    return -float(np.linalg.slogdet(covariance)[1] + value @ np.linalg.solve(covariance, value)) / 2
 
 
 class _Posterior(NamedTuple):
@@ -102,7 +92,8 @@ class Clusters:
         if not np.array_equal(labels, self._labels):
             after = self._posterior(labels, base)
             for sign, own in ((1, after), (-1, before)):
-                gain += sign * _log_normal(kept - own.pulled(own.means), own.pulled_covariance)
+                gap = kept - own.pulled(own.means)
+                gain += sign * mixture.log_normal(gap, own.pulled_covariance, 0 * gap)
         noise = np.linalg.cholesky(after.covariances) @ rng.standard_normal((*after.means.shape, 1))
         drawn, locations = after.means + noise[..., 0], self._locations.copy()
         missing = np.linalg.solve(after.pulled_covariance, kept - after.pulled(drawn))
@@ -119,7 +110,8 @@ class Clusters:
         """Draw the average location from its normal conditional; return state and coefficients."""
         own = self._locations.take(self._labels, axis=0)
         effects = self._effects + np.einsum("gab,gb->ga", self._pull, own - self._first)
-        precision = np.linalg.inv(scatter(self._between, self._within)) + np.diag(1 / self._within)
+        scatter = self._between + np.diag(SLACK * self._within)
+        precision = np.linalg.inv(scatter) + np.diag(1 / self._within)
         noise = np.linalg.cholesky(precision / self._count) @ self._rng.standard_normal(
             len(precision)
         )
@@ -140,8 +132,7 @@ class Clusters:
         return _Posterior(occupied, (covariances @ totals[..., -1:])[..., 0], covariances, pulls)
 
     def _log_tie(self, average: Array, between: Array) -> float:
-        total = scatter(between, self._within) + np.diag(self._within)
-        return _log_normal(average, total / self._count)
+        return mixture.log_normal(average * self._count**0.5, between, (1 + SLACK) * self._within)
 
     def _try(self, labels: Array, locations: Array, average: Array, gain: float = 0.0) -> None:
         between = centre_and_between(locations, labels)[1]

@@ -9,11 +9,12 @@ import pandas as pd
 from scipy import sparse
 
 from staqr.errors import StaqrError, require_integer, require_positive
+from staqr.numerics import mixture
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms import sticks
-from staqr.terms.clusters import Clusters, scatter
+from staqr.terms.clusters import SLACK, Clusters
 from staqr.terms.contract import Axes, Conditional, State
 from staqr.terms.grouped import Grouped
 from staqr.terms.offers import Offers
@@ -81,17 +82,15 @@ class DPM(Grouped):
         return canonical(sparse.block_array(blocks, format="csr"))
 
     def precision(self, state: State) -> Array:
-        within, groups = 1 / (variances := self._variances(state)), len(self._groups)
-        corner = np.diag(within) + np.linalg.inv(scatter(state["between"], variances))
-        last_rows = np.hstack([np.repeat(-within[:, None], groups, axis=1), groups * corner])
-        return np.append(np.tile(np.outer(within, [1, -1]).ravel(), groups), last_rows)
+        groups, within = len(self._groups), self._variances(state)
+        return mixture.arrow_precision(groups, within, state["between"], SLACK)
 
     def mean(self, state: State) -> Array:
         return np.append(state["locations"].take(state["labels"], axis=0), 0 * self._sizes)
 
     def log_prior(self, state: State) -> float:
-        spread = scatter(state["between"], self._variances(state))
-        return super().log_prior(state) - float(np.linalg.slogdet(spread)[1]) / 2
+        slack = SLACK * self._variances(state)
+        return super().log_prior(state) + mixture.log_normal(0 * slack, state["between"], slack)
 
     def start(self, rng: Random) -> State:
         # One cluster: distinct ones soon split off, whereas overlapping ones merge slowly.
@@ -149,7 +148,8 @@ class DPM(Grouped):
 
     @property
     def unawaited(self) -> Sequence[str]:
-        return ("clusters", "concentration", "base_variance")
+        # One wide cluster and several that overlap are much the same mixture.
+        return ("clusters", "concentration", "base_variance", "variance")
 
     def review(self, records: State) -> Sequence[str]:
         # The last component takes all that the infinite process would spread further.

@@ -50,6 +50,8 @@ def run_plan(
     for name, own in chains.diagnoses.items() if chains else ():
         joint: Diagnosis = diagnoses[name]
         joint.ess[plan.chained], joint.rhat[plan.chained] = own.ess, own.rhat
+        if np.ndim(own.awaited):  # a mixture has chains at every level
+            diagnoses[name] = own
     return replace(run, diagnoses=diagnoses)
 
 

@@ -217,3 +217,40 @@ def swap_labels(stream: Array, concentration: float, counts: Array, former: Arra
                 current, former[k], former[k + 1] = trial, former[k + 1], former[k]
             else:
                 counts[k], counts[k + 1] = counts[k + 1], counts[k]
+
+
+@allocating_kernel
+def log_normal(value: Array, covariance: Array, diagonal: Array) -> float:
+    """Return a normal log density, less its constant, under ``covariance + diag(diagonal)``."""
+    size = len(value)
+    system = np.empty((size, size + 1))
+    for a in range(size):
+        for b in range(size):
+            system[a, b] = covariance[a, b]
+        system[a, a], system[a, size] = system[a, a] + diagonal[a], value[a]
+    total = _eliminate(system)
+    for a in range(size):
+        total += value[a] * system[a, size]
+    return -0.5 * total
+
+
+@allocating_kernel
+def arrow_precision(groups: int, within: Array, between: Array, slack: float) -> Array:
+    """Return, row by row, the precision of groups that are normal around a common coefficient.
+
+    That comes last, and has the covariance ``(between + slack * diag(within)) / groups``.
+    """
+    size = len(within)
+    values, system = np.empty(size * (3 * groups + size)), np.empty((size, 2 * size))
+    for a in range(size):
+        for b in range(size):
+            system[a, b], system[a, size + b] = between[a, b] + (a == b) * slack * within[a], a == b
+    _eliminate(system)
+    for a in range(size):
+        precision, last = 1.0 / within[a], 2 * groups * size + a * (groups + size)
+        for group in range(groups):
+            values[2 * (group * size + a)] = precision
+            values[2 * (group * size + a) + 1] = values[last + group] = -precision
+        for b in range(size):
+            values[last + groups + b] = groups * (system[a, size + b] + (a == b) * precision)
+    return values

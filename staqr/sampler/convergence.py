@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from staqr.terms.contract import Term
 LEAST_ESS = 400
 MOST_RHAT = 1.02
 _MOST_WATCHED = 500  # of a term whose coefficients are not tabulated
+_TORN = 0.05  # share of a mixture's effects that is not awaited: groups torn between clusters
 _COST_OF_KEEPING = 0.5  # a draw, in sweeps: it is stored, diagnosed and later summarised
 
 
@@ -22,18 +23,24 @@ _COST_OF_KEEPING = 0.5  # a draw, in sweeps: it is stored, diagnosed and later s
 class Diagnosis:
     """ESS and R-hat, of shape (tau, position), at some flat positions of one variable.
 
-    One that is not ``awaited`` is reported, but holds up no run.
+    What is not ``awaited`` is reported, but holds up no run.
     """
 
     positions: Array
     ess: Array
     rhat: Array
-    awaited: bool = True
+    awaited: Array | bool = True
 
     @property
     def failed(self) -> Array:
         """Mark what has not converged, or has too few draws to tell."""
         return np.asarray(~((self.ess >= LEAST_ESS) & (self.rhat <= MOST_RHAT)))
+
+    @property
+    def worst(self) -> tuple[Array, Array]:
+        """Each level's smallest ESS and largest R-hat among what is awaited."""
+        ess, rhat = np.where(self.awaited, self.ess, np.inf), np.where(self.awaited, self.rhat, 1)
+        return ess.min(axis=1), rhat.max(axis=1)
 
 
 def diagnose(
@@ -63,14 +70,36 @@ def diagnose(
             for k, result in zip(levels, pool.map(ess_and_rhat, parts), strict=True):
                 ess[k], rhat[k] = result
             diagnoses[name] = Diagnosis(positions, ess, rhat, name not in slow)
+    for term in terms:
+        if labels := term.offers().clusters:
+            own = diagnoses[term.name]
+            slowest = np.quantile(own.ess, _TORN, axis=1, keepdims=True)
+            diagnoses[term.name] = replace(own, awaited=~(own.ess < slowest))
+            name = f"the clustering of {term.name}"
+            diagnoses[name] = _clustering(draws[f"{term.name}.{labels}"])
     return diagnoses
+
+
+def _clustering(labels: Array) -> Diagnosis:
+    """Diagnose the chances that two groups share a cluster, from which a clustering follows.
+
+    The ESS is that of an even chance with the same mean squared error, which comes from how the
+    quarters of the chains differ over a sample of pairs.
+    """
+    chains, length, levels, groups = labels.shape
+    order = np.random.default_rng(0).permutation(groups)[:_MOST_WATCHED]
+    together = labels[..., order] == labels[..., np.roll(order, 1)]
+    parts = np.array_split(together, min(4, length), axis=1)
+    chances = np.concatenate([part.mean(axis=1) for part in parts])
+    errors = chances.var(axis=0, ddof=int(len(chances) > 1)).mean(axis=1) / len(chances)
+    ess = 0.25 / np.maximum(errors, 0.25 / (chains * length))
+    return Diagnosis(np.zeros(1, dtype=np.int64), ess[:, None], np.ones((levels, 1)))
 
 
 def growth_needed(diagnoses: dict[str, Diagnosis], sweeps: Array, most: int) -> Array:
     """Say by what factor each level's chains should grow: 1 if they have converged or cannot."""
-    awaited = [diagnosis for diagnosis in diagnoses.values() if diagnosis.awaited]
-    ess = np.min([diagnosis.ess.min(axis=1) for diagnosis in awaited], axis=0)
-    rhat = np.max([diagnosis.rhat.max(axis=1) for diagnosis in awaited], axis=0)
+    sizes, ratios = zip(*(diagnosis.worst for diagnosis in diagnoses.values()), strict=True)
+    ess, rhat = np.min(sizes, axis=0), np.max(ratios, axis=0)
     # Both 1 / ESS and R-hat - 1 fall like 1 / draws. A short run exaggerates them.
     factors = np.maximum(LEAST_ESS / ess, (rhat - 1) / (MOST_RHAT - 1))
     hopeless = (sweeps >= most / 10) & (sweeps * factors > 3 * most)

@@ -23,13 +23,12 @@ def convergence_problem(model: Model, run: Run) -> str | None:
         )
     if run.chained and run.length < FEWEST_DRAWS:
         return f"ESS and R-hat are NaN because they need {FEWEST_DRAWS} draws a chain."
-    failed = {name: own for name, own in run.diagnoses.items() if own.awaited and own.failed.any()}
-    if not failed:
+    if not any((own.failed & own.awaited).any() for own in run.diagnoses.values()):
         return None
     axes, failures = variable_axes(model, run), []
-    for name, diagnosis in failed.items():
-        taus, places = np.nonzero(diagnosis.failed)
-        names = parameter_names(model, name, axes[name], diagnosis.positions[places])
+    for name, diagnosis in run.diagnoses.items():
+        taus, places = np.nonzero(diagnosis.failed & diagnosis.awaited)
+        names = parameter_names(model, name, axes.get(name, {}), diagnosis.positions[places])
         for k, (level, place) in enumerate(zip(taus, places, strict=True)):
             ess, rhat = diagnosis.ess[level, place], diagnosis.rhat[level, place]
             where = f"{names[k % len(names)]} at tau {run.levels[level].tau:g}"
@@ -57,10 +56,10 @@ def convergence_line(model: Model, run: Run) -> str:
         return f"Not converged: {problem}"
     if not run.chained:
         return "Converged: the draws are independent."
-    awaited = [own for own in run.diagnoses.values() if own.awaited]
-    ess, rhat = min(own.ess.min() for own in awaited), max(own.rhat.max() for own in awaited)
+    sizes, ratios = zip(*(own.worst for own in run.diagnoses.values()), strict=True)
+    ess, rhat = np.min(sizes), np.max(ratios)
     slow = [
-        f"{name} (ESS {own.ess.min():.0f})"
+        f"{name} (ESS from {own.ess.min():.0f})"
         for name, own in run.diagnoses.items()
         if own.failed.any()
     ]

@@ -18,7 +18,7 @@ def tabulated_draws(model: Model, run: Run) -> Iterator[tuple[str, list[str], Ar
     axes = variable_axes(model, run)
     coefficients = {term.name: term.tabulated for term in model.terms}
     for name in sorted(run.diagnoses, key=lambda name: name not in coefficients):
-        if coefficients.get(name, True):
+        if name in run.draws and coefficients.get(name, True):
             values = run.draws[name].reshape(*run.draws[name].shape[:3], -1)
             yield name, parameter_names(model, name, axes[name], range(values.shape[3])), values
 
