@@ -73,7 +73,7 @@ def terneuzen():
     """The Terneuzen cohort at five levels with the preset's defaults."""
     data = pd.read_csv(data_file("terneuzen_growth.csv"))
     fit, seconds = timed(growth_curves, "bmi_z ~ C(sex)", data, seed=1, progress=False)
-    print(*str(fit).splitlines()[5:8], f"{seconds:.0f} s\n", sep="\n")
+    print(*str(fit).splitlines()[5:9], f"{seconds:.0f} s\n", sep="\n")
     return fit
 
 
