@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from staqr.calibration.cautions import Cautions
 from staqr.calibration.exact import beside_the_minimiser
 from staqr.calibration.sandwich import sandwich
 from staqr.calibration.scale import Calibrated, calibrate
-from staqr.calibration.shares import Shares
-from staqr.calibration.tails import Tails
 from staqr.calibration.ties import Ties
 from staqr.errors import StaqrError, collecting, listing
 from staqr.model.model import Model
@@ -27,7 +26,6 @@ _ATOM = 0.05  # share of the rows that an atom must pin for the posterior to be 
 # With fewer of a group's rows beyond the quantile, its posterior is so skewed that propagation
 # makes it over 7% too narrow (benchmarks/agreement.py).
 _FEWEST_BEYOND = 0.8
-_FAR_OFF = 1.0  # standard deviations from rest, at which even chains get a wrong sandwich
 _IN_ATOM = "the quantile sits on a value that many responses share"
 _ASTRAY = "expectation propagation did not converge"
 
@@ -76,7 +74,7 @@ def make_plan(
                 doubts.setdefault(doubt, []).append(tau)
             bar.update()
     texts = [f"At tau = {listing(own)} {doubt}" for doubt, own in doubts.items()]
-    cautions, notes = planner.cautions(), []
+    cautions, notes = planner.cautions.texts() if planner.cautions else [], []
     if method == "ep":
         chained = []
         rough = [text for text in texts if not text.endswith(_ASTRAY)]  # the fit says that itself
@@ -107,10 +105,7 @@ class _Planner:
         median = Level(0.5, np.ones(len(model.data)), None, response.vague_scale_prior)
         self._start = self._least_squares(tamed, median)[0]
         self._group_size = group_size(model.terms, model.designs, response.weights)
-        self._rounded: list[float] = []
-        self._unsettled: list[float] = []
-        calibrated = model.scale == "calibrated"
-        self._checks = (Tails(model), Shares(model, self._ties)) if calibrated else None
+        self.cautions = Cautions(model, self._ties) if model.scale == "calibrated" else None
 
     def at(self, tau: float) -> tuple[Level, Given, str | None]:
         """Return the level, its factorised surrogate, and any reason to doubt that."""
@@ -123,38 +118,16 @@ class _Planner:
         pinned = self._ties.pinned(sites.residual, sites.variance, found.sharpness)
         surrogate = sites.surrogate(Likelihood.of(found.level, self._model.response))
         level = replace(found.level, surrogate=replace(surrogate, visited=visited))
-        if self._checks:
+        in_atom = bool(np.average(pinned, weights=self._model.response.weights) > _ATOM)
+        in_atom |= self._ties.along_a_heap(sites.residual, sites.variance)
+        if self.cautions:
             robust, left_out = sandwich(found, self._model.response, self._ties, pinned)
             level = replace(level, sandwich=beside_the_minimiser(found, self._model, robust))
-            self._checks[0].add(found)
-            self._checks[1].add(found, left_out)
-        if self._checks and (pinned * self._ties.rounding).any():
-            self._rounded.append(tau)
+            self.cautions.add(found, left_out, pinned, in_atom)
         doubt = None if surrogate.converged else _ASTRAY
         if self._group_size * min(tau, 1 - tau) < _FEWEST_BEYOND:
             doubt = "a typical group or coefficient has hardly a row beyond the quantile"
-        atom = np.average(pinned, weights=self._model.response.weights) > _ATOM
-        if atom or self._ties.along_a_heap(sites.residual, sites.variance):
-            doubt = _IN_ATOM
-        elif self._checks and sites.distance > _FAR_OFF:
-            self._unsettled.append(tau)
-        return level, sites.given, doubt
-
-    def cautions(self) -> list[str]:
-        """Collect what the checks have found."""
-        found = [text for check in self._checks or () for text in check.cautions()]
-        if self._rounded:
-            found.append(
-                f"At tau = {listing(self._rounded)} the fit sits on tied responses, whose rounding "
-                "is coarse beside its uncertainty. The estimate moves in steps, which intervals "
-                "allow for only in part. To estimate the unrounded variable, add uniform noise."
-            )
-        if self._unsettled:
-            found.append(
-                f"At tau = {listing(self._unsettled)} the calibration did not settle, so the "
-                "intervals may be far off. Check the fit with staqr.cross_validate."
-            )
-        return found
+        return level, sites.given, _IN_ATOM if in_atom else doubt
 
     def _least_squares(self, model: Model, level: Level) -> tuple[LeastSquares, Visited]:
         """Fit by least squares, after a pilot at this level if some term needs a stand-in."""

@@ -1,0 +1,45 @@
+"""All that a calibrated fit may have to warn of."""
+
+from staqr.calibration.scale import Calibrated
+from staqr.calibration.shares import Shares
+from staqr.calibration.tails import Tails
+from staqr.calibration.ties import Ties
+from staqr.errors import listing
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+
+_FAR_OFF = 1.0  # standard deviations from rest, at which even chains get a wrong sandwich
+
+
+class Cautions:
+    """Collects them quantile by quantile."""
+
+    def __init__(self, model: Model, ties: Ties) -> None:
+        self._ties, self._tails, self._shares = ties, Tails(model), Shares(model, ties)
+        self._rounded: list[float] = []
+        self._unsettled: list[float] = []
+
+    def add(self, found: Calibrated, left_out: Array, pinned: Array, in_atom: bool) -> None:
+        """Look at one quantile. In an atom the sites need not rest, since it holds the fit."""
+        self._tails.add(found)
+        self._shares.add(found, left_out)
+        if (pinned * self._ties.rounding).any():
+            self._rounded.append(found.level.tau)
+        if found.sites.distance > _FAR_OFF and not in_atom:
+            self._unsettled.append(found.level.tau)
+
+    def texts(self) -> list[str]:
+        """Word what was found."""
+        found = [*self._tails.cautions(), *self._shares.cautions()]
+        if self._rounded:
+            found.append(
+                f"At tau = {listing(self._rounded)} the fit sits on tied responses, whose rounding "
+                "is coarse beside its uncertainty. The estimate moves in steps, which intervals "
+                "allow for only in part. To estimate the unrounded variable, add uniform noise."
+            )
+        if self._unsettled:
+            found.append(
+                f"At tau = {listing(self._unsettled)} the calibration did not settle, so the "
+                "intervals may be far off. Check the fit with staqr.cross_validate."
+            )
+        return found
