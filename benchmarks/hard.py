@@ -1,4 +1,4 @@
-"""Coverage on hard designs that played no part in choosing the calibration's constants."""
+"""Coverage on hard designs, with other terms and responses than curves and lines have."""
 
 import numpy as np
 import pandas as pd

@@ -9,8 +9,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
-from staqr.calibration.sparsity import sparsity
+from staqr.calibration.sparsity import normal_density, sparsity
 from staqr.calibration.ties import Ties
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
@@ -56,8 +57,10 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
     level = Level(tau, np.ones(len(seen)), max(pooled, _least_scale(response, ties, pooled, tau)))
     sites = start.begin(level)
     leverage = _leverage(level, response, sites.variance)
+    shrinking = _inflation(start.leverage, tau) ** -0.5
     for round_ in range(1, _MOST_ROUNDS + 1):
-        level = replace(level, working_tau=_working_levels(tau, leverage))
+        # The mean's outward bias is in proportion to the scale.
+        level = replace(level, working_tau=_working_levels(tau, leverage * shrinking))
         likelihood = Likelihood.of(level, response)
         for _ in range(2):
             sites.advance(likelihood)
@@ -69,7 +72,8 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
         before, seen = seen, within_limits(response, sites.residual)
         pooled = _pooled_scale(response, ties, sites.left_out, seen, tau)
         traced = _traced_scale(level, response, sites, leverage)
-        scale = max(math.sqrt(pooled * traced), _least_scale(response, ties, pooled, tau))
+        scale = math.sqrt(pooled * traced) * shrinking
+        scale = max(scale, _least_scale(response, ties, pooled, tau))
         assert level.scale is not None
         change, flipped = scale / level.scale, np.mean(before != seen)
         if round_ >= _FEWEST_ROUNDS and max(abs(np.log(change)), 10 * flipped) < _SETTLED:
@@ -118,6 +122,16 @@ def _pooled_scale(
     residuals = left_out[rows] + ties.steps[rows] * (np.arange(len(rows)) * _GOLDEN % 1 - 0.5)
     weights = response.weights[rows] if response.weights is not None and response.sampling else None
     return tau * (1 - tau) * max(sparsity(residuals, tau, weights), FINEST * response.unit)
+
+
+def _inflation(leverage: float, tau: float) -> float:
+    """Return the variance of leave-one-out residuals over that of the errors, were those normal.
+
+    The residuals also hold the fit's error. Left in, that would smooth more and so grow further,
+    until small groups had no effects. So the mean ``leverage`` is that of least squares.
+    """
+    efficiency = normal_density(ndtri(tau)) ** 2 / (tau * (1 - tau))
+    return 1 + leverage / max(1 - leverage, leverage) / efficiency
 
 
 def _least_scale(response: Response, ties: Ties, pooled: float, tau: float) -> float:

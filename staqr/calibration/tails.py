@@ -12,11 +12,14 @@ from staqr.model.identifiability import undetermined
 from staqr.model.matrix import one_column
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.terms.columns import codes_of
+from staqr.terms.offers import Groups
 
 _FEWEST_ROWS = 5  # expected beyond the quantile in all
 _CHANCE = 0.05  # of no row beyond the quantile, above which the data close no 95% interval
 # A fit rests on one row from this leverage on, or if it has less than this of a row in its tail.
 _ALONE, _HARDLY = 0.75, 0.1
+_FEWEST_IN_GROUP = 0.25  # rows beyond the quantile, under which bands cover less than 0.9
 _SAMPLE = 1000
 
 
@@ -29,6 +32,8 @@ class Tails:
         self._thin: list[float] = []
         self._places: dict[str, list[float]] = {}
         self._censored: list[str] = []
+        self._sizes = {groups.name: _typical_size(groups, model) for groups in model.groups}
+        self._small: dict[str, list[float]] = {}
 
     def add(self, found: Calibrated) -> None:
         """Look at one quantile."""
@@ -42,6 +47,9 @@ class Tails:
         if weights.sum() * tail < max(_FEWEST_ROWS, self._flat / 2):
             self._thin.append(tau)
             return
+        for name, size in self._sizes.items():
+            if size * tail < _FEWEST_IN_GROUP:
+                self._small.setdefault(name, []).append(tau)
         named = np.zeros(len(weights), dtype=bool)
         for codes, labels in self._groups:
             counts: Array = np.bincount(codes, weights, len(labels))
@@ -68,6 +76,12 @@ class Tails:
                 f"beyond the quantile at tau = {listing(self._thin)}: too few to estimate it or "
                 "its interval well."
             )
+        found += [
+            f"{name}: a typical group has {self._sizes[name]:.0f} rows, too few to tell its own "
+            f"tail at tau = {listing(taus)} from the differences between groups. Those come out "
+            "too small, and the groups' bands too narrow."
+            for name, taus in self._small.items()
+        ]
         by_levels: dict[str, list[str]] = {}
         for place, taus in self._places.items():
             by_levels.setdefault(listing(taus), []).append(place)
@@ -83,6 +97,12 @@ class Tails:
     def _note(self, place: str, rows: Array, tau: float) -> None:
         taus = self._places.setdefault(f"{place} ({counted(int(rows.sum()), 'row')})", [])
         taus.append(tau)
+
+
+def _typical_size(groups: Groups, model: Model) -> float:
+    """Average over the rows the size of a row's group."""
+    sizes = np.bincount(codes_of(model.frame[groups.group], groups.labels), model.response.weights)
+    return float(sizes @ sizes / sizes.sum())
 
 
 def _groups(model: Model) -> Iterator[tuple[Array, Sequence[str]]]:

@@ -22,12 +22,13 @@ Data without noise would take it to zero, and any prior under the rounding of th
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """A fit to the tamed response: its prior, coefficients and leave-one-out residuals."""
+    """A fit to the tamed response: its prior, coefficients, left-out residuals, mean leverage."""
 
     response: Response
     prior: Prior
     coefficients: Array
     left_out: Array
+    leverage: float
 
     @classmethod
     def of(cls, system: System, response: Response, stand_ins: StandIns) -> "LeastSquares":
@@ -46,7 +47,8 @@ class LeastSquares:
             fit.slopes = fit.weights * residual
             fit.climb()
         prior = Prior(system, prior.states(fit.given.point), stand_ins)
-        return cls(response, prior, fit.given.mean, fit.left_out + pulled)
+        leverage = float(np.average(fit.weights * fit.variance, weights=response.weights))
+        return cls(response, prior, fit.given.mean, fit.left_out + pulled, leverage)
 
     def begin(self, level: Level) -> Propagation:
         """Shift the fit to the residuals' quantile, under the weights that sites will average."""

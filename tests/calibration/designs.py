@@ -35,6 +35,11 @@ DESIGNS = {
     "many columns": (".", _wide, lambda d, u: d.v0 + norm.ppf(u)),
     "small cells": ("C(g)", _cells(150, *[10] * 15), lambda d, u: d.g % 3 + norm.ppf(u)),
     "tiny cells": ("C(g)", _cells(*[4] * 40), lambda d, u: d.g % 3 + norm.ppf(u)),
+    "triples": (
+        "re(1 | g)",
+        lambda rng: _cells(*[3] * 300)(rng).assign(own=rng.normal(size=300).repeat(3)),
+        lambda d, u: d.own + 0.7 * norm.ppf(u),
+    ),
     "zeros": (
         "C(g)",
         _cells(400, 400),

@@ -143,6 +143,15 @@ def a_thin_tail_is_named():
     return "Fewer than 5 of the 50 rows" in cautions("y ~ x", toy(50), tau=0.05)
 
 
+def tiny_groups_are_named():
+    data = toy(300).assign(id=np.arange(300) // 3)
+    return "has 3 rows" in cautions("y ~ x + (1 | id)", data, tau=0.05, method="ep")
+
+
+def small_groups_keep_their_effects_in_a_tail():
+    return performance("triples", 0.1, 6, method="ep").coverage > 0.87
+
+
 def a_rare_level_is_named():
     return " = 1 (20 rows)" in cautions("y ~ C(g)", cells([1, 1], [400, 20]), tau=0.95)
 
@@ -197,6 +206,7 @@ CASES = [
     (ties, "_HEAP", 1, a_common_count_gets_chains),
     (plan, "_FEWEST_BEYOND", 0, small_groups_get_chains_in_a_tail),
     (tails, "_FEWEST_ROWS", 0, a_thin_tail_is_named),
+    (tails, "_FEWEST_IN_GROUP", 0, tiny_groups_are_named),
     (tails, "_CHANCE", 1, a_rare_level_is_named),
     (tails, "_ALONE", OFF, a_far_value_is_named),
     (tails, "_HARDLY", 1e-9, a_sparse_end_is_named_in_a_tail),
@@ -216,3 +226,9 @@ def test_a_constant_is_needed(module, name, without, check, monkeypatch):
     assert check()
     monkeypatch.setattr(module, name, without)
     assert not check()
+
+
+def test_the_fits_own_error_must_be_taken_out_of_the_scale(monkeypatch):
+    assert small_groups_keep_their_effects_in_a_tail()
+    monkeypatch.setattr(scale, "_inflation", lambda leverage, tau: 1.0)
+    assert not small_groups_keep_their_effects_in_a_tail()
