@@ -69,11 +69,8 @@ class DPM(Grouped):
         return replace(super().offers(), clusters="labels")
 
     def working_design(self, data: pd.DataFrame) -> Design:
-        design = self.design(data)
+        design = super().working_design(data)
         return replace(design, size=design.size + len(self.effects))
-
-    def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
-        return draws[:, : -len(self.effects)], {}
 
     def structure(self) -> Any:
         groups, size = len(self._groups), len(self.effects)

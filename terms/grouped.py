@@ -17,6 +17,7 @@ from staqr.terms.offers import Offers
 from staqr.terms.penalised import InverseGammaVariances
 
 MOST_EFFECTS = 20
+_FAR = 2.0  # standard deviations from a column's mean to zero, beyond which zero is off its range
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +26,15 @@ class Grouped(InverseGammaVariances):
 
     Those are coefficients of other terms. Its own are ordered by group, then by effect.
     The state's variances are those of *standardised* effects, whose columns have a mean square of
-    one, so that one hyperprior suits them all.
+    one, so that one hyperprior suits them all. A column far from zero, such as a year, is centred
+    for that too: at zero, intercepts and slopes would be more closely tied than the prior allows.
     """
 
     effects: Sequence[str]
     group: str
     _groups: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
     _sizes: Array = field(default_factory=lambda: np.ones(0), repr=False, kw_only=True)
+    _centres: Array | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,11 +62,21 @@ class Grouped(InverseGammaVariances):
         groups = levels_of(data[self.group])
         if len(groups) < 2:
             raise StaqrError(f"{self.name} needs at least two groups.")
-        sizes = np.sqrt(np.average(self.effect_matrix(data) ** 2, axis=0, weights=context.weights))
+        matrix = self.effect_matrix(data)
+        means, spreads = np.average(matrix, 0, context.weights), matrix.std(axis=0)
+        centres = (
+            means * (abs(means) > _FAR * spreads) * (np.ptp(matrix, axis=0) > 0) * self._may_centre
+        )
+        sizes = np.sqrt(np.average((matrix - centres) ** 2, axis=0, weights=context.weights))
         if not sizes.all():
             zeros = listing(np.array(self.effects)[sizes == 0])
             raise StaqrError(f"{self.name}: these are zero in every row: {zeros}. Remove them.")
-        return replace(super().learn(data, context), _groups=groups, _sizes=sizes)
+        return replace(
+            super().learn(data, context),
+            _groups=groups,
+            _sizes=sizes,
+            _centres=centres if centres.any() else None,
+        )
 
     def effect_matrix(self, data: pd.DataFrame) -> Array:
         """Return the column of each effect."""
@@ -77,10 +90,14 @@ class Grouped(InverseGammaVariances):
         return codes_of(data[self.group], self._groups) >= 0
 
     def design(self, data: pd.DataFrame) -> Design:
-        codes, width = codes_of(data[self.group], self._groups)[:, None], len(self.effects)
-        columns = np.maximum(codes, 0) * width + np.arange(width)
-        values = self.effect_matrix(data) * (codes >= 0)
-        return Design.from_rows(values, columns, len(self._groups) * width)
+        return self._spread_out(data, self.effect_matrix(data))
+
+    def working_design(self, data: pd.DataFrame) -> Design:
+        return self._spread_out(data, self.effect_matrix(data) @ self._uncentring)
+
+    def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
+        own = draws.reshape(len(draws), -1, len(self.effects))[:, : len(self._groups)]
+        return self._uncentred(own).reshape(len(draws), -1), {}
 
     def axes(self) -> Axes:
         return {self.group: self._groups, **self._effect_axis()}
@@ -93,7 +110,7 @@ class Grouped(InverseGammaVariances):
         return {**super().start(rng), "new": np.zeros(len(self.effects))}
 
     def record(self, state: State) -> State:
-        return {"variance": self._variances(state), "new": state["new"]}
+        return {"variance": self._variances(state), "new": self._uncentred(state["new"])}
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         return {name: self._effect_axis() for name in ("variance", "new")}
@@ -114,6 +131,28 @@ class Grouped(InverseGammaVariances):
         standard = [state[f"variance {j}"] for j in range(len(self.effects))]
         half = 0.5 * len(self._groups)
         return float(sum(self._log_hyperprior(v) - half * np.log(v) for v in standard))
+
+    @property
+    def _may_centre(self) -> bool:
+        """Whether the prior is meant for wherever the data are, and not for a column's zero."""
+        return INTERCEPT in self.effects
+
+    @property
+    def _uncentring(self) -> Array:
+        """The matrix from a group's working effects to those of the columns as given."""
+        return self._uncentred(np.eye(len(self.effects))).T
+
+    def _uncentred(self, effects: Array) -> Array:
+        if self._centres is None:
+            return effects
+        result = effects.copy()
+        result[..., self.effects.index(INTERCEPT)] -= (effects * self._centres).sum(axis=-1)
+        return result
+
+    def _spread_out(self, data: pd.DataFrame, matrix: Array) -> Design:
+        codes, width = codes_of(data[self.group], self._groups)[:, None], len(self.effects)
+        columns = np.maximum(codes, 0) * width + np.arange(width)
+        return Design.from_rows(matrix * (codes >= 0), columns, len(self._groups) * width)
 
     def _variances(self, state: State) -> Array:
         standard = [state[f"variance {j}"] for j in range(len(self.effects))]

@@ -81,19 +81,30 @@ class RandomEffects(Grouped):
 
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
         """Draw a new individual."""
-        root = np.sqrt(self._variances(state))[:, None] * self._correlation_root(state)
-        return {**state, "new": root @ rng.standard_normal(len(self.effects))}
+        return {**state, "new": self._root(state) @ rng.standard_normal(len(self.effects))}
 
     def record(self, state: State) -> State:
         if not self._pairs:
             return super().record(state)
-        root = self._correlation_root(state)
-        correlations = np.array([root[a] @ root[b] for a, b in self._pairs])
-        return {**super().record(state), "correlation": correlations}
+        root = self._uncentring @ self._root(state)
+        spreads = np.sqrt((root**2).sum(axis=1))
+        correlations = [root[a] @ root[b] / (spreads[a] * spreads[b]) for a, b in self._pairs]
+        return super().record(state) | {
+            "variance": spreads**2,
+            "correlation": np.array(correlations),
+        }
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         pairs = [f"{self.effects[a]}, {self.effects[b]}" for a, b in self._pairs]
         return {**super().hyperparameter_axes(), "correlation": {f"{self.name}.pair": pairs}}
+
+    @property
+    def _may_centre(self) -> bool:
+        return super()._may_centre and self.correlated  # independence is asked for at zero
+
+    def _root(self, state: State) -> Array:
+        """Return the Cholesky factor of a group's covariance."""
+        return np.asarray(np.sqrt(self._variances(state))[:, None] * self._correlation_root(state))
 
     def _correlation_root(self, state: State) -> Array:
         """Build the correlations' Cholesky factor from the partial correlations."""

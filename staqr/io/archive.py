@@ -96,6 +96,12 @@ class _Writer:
                 return "levels", [value.get_level_values(k) for k in range(value.nlevels)]
             case pd.DatetimeIndex() if value.tz is not None:
                 return "zoned", [value.tz_convert(None), _zone(value)]
+            case pd.PeriodIndex():
+                return "periods", [value.asi8, value.freqstr, value.name]
+            case pd.IntervalIndex():
+                return "intervals", [value.left, value.right, value.closed, value.name]
+            case pd.Index() if value.inferred_type == "date":
+                return "dates", [pd.DatetimeIndex(value)]
             case pd.Index():
                 return "index", [_values(value), value.name]
             case pd.Categorical():
@@ -155,6 +161,12 @@ class _Reader:
                 return pd.MultiIndex.from_arrays(parts)
             case "zoned", [index, zone]:
                 return index.tz_localize("UTC").tz_convert(zone)
+            case "periods", [ordinals, frequency, name]:
+                return pd.PeriodIndex.from_ordinals(ordinals, freq=frequency, name=name)
+            case "intervals", [left, right, closed, name]:
+                return pd.IntervalIndex.from_arrays(left, right, closed, name)
+            case "dates", [times]:
+                return pd.Index(times.date, name=times.name)
             case "index", [values, name]:
                 return pd.Index(values, name=name)
             case "categories", [codes, categories, ordered]:

@@ -69,7 +69,7 @@ class Checkpoint:
         kept: Run = self._kept.pop("run")
         same = self._kept["identity"] == self._identity and kept.schedule == run.schedule
         if not (same and _same_levels(kept, run)):
-            corrected = ", or to knots or a map that an earlier staqr laid out otherwise"
+            corrected = ", or to knots, a map or far slopes that an earlier staqr treated otherwise"
             raise StaqrError(
                 f"{self._path} belongs to a run with other data, terms or settings"
                 f"{corrected * self._first_format}. Repeat the call exactly, or delete the file to "

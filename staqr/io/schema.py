@@ -33,7 +33,7 @@ _LINEAR = f"{_COLUMNS} {_PRIOR} initial"
 _SHRINKAGE = f"{_COLUMNS} standardise spreads=_spreads unit=_unit a b"
 _VARIANCES = "a b unit=_unit shape=_shape"
 _PENALISED = f"{_VARIANCES} constraints=_constraints penalty=_penalty rank=_rank column"
-_GROUPED = f"{_VARIANCES} effects group groups=_groups sizes=_sizes"
+_GROUPED = f"{_VARIANCES} effects group groups=_groups sizes=_sizes centres=_centres"
 _RECORDS: dict[str, tuple[type, str]] = {
     "model": (
         Model,

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from staqr.errors import StaqrError
+from staqr.errors import StaqrError, warn
 from staqr.io.archive import pack, unpack
 from staqr.io.schema import FORMAT_VERSION, Rebuilder
 from staqr.io.version1 import Version1
@@ -90,6 +90,8 @@ def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Ru
     except Exception as error:  # damage can surface anywhere between HDF5 and the last field
         reason = " ".join(f"{type(error).__name__}: {error}".split())[:120]
         raise StaqrError(f"{path.name} is damaged, or is not a saved fit ({reason}).") from None
+    for text in run.cautions if version == 1 else ():
+        warn(text)
     return model, run, bool(content["adjusted"])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from staqr.io.schema import Rebuilder
 from staqr.model.identifiability import Span
-from staqr.model.means import effect_columns, means_note, means_term
+from staqr.model.means import effect_columns, means_note, means_term, unspanned
 from staqr.model.model import Model, checked
 from staqr.model.transforms import facts
 from staqr.numerics.jit import Array
@@ -34,6 +34,11 @@ _RENAMED = {
     "SSVS": "selection",
     "Tensor": "surface",
 }
+_CORRECTED = (
+    "This fit was saved before the model of the groups' mean effects was corrected. It predicts as "
+    "it did, but its effects and variances may be wrong, and new draws will differ. Fit it again, "
+    "or extend it and discard the first {:,} draws."
+)
 
 Directions = Mapping[str, Mapping[str, Array]]
 """For a group term's effect, the coefficients of each other term that together reproduce it."""
@@ -76,7 +81,17 @@ class Version1:
         if any(state.coefficients.shape != (sum(sizes),) for row in run.states for state in row):
             raise ValueError("its parts do not fit together")
         states = [[_moved(state, model, new, directions) for state in row] for row in run.states]
-        return new, replace(run, draws=draws, states=states).diagnosed(new.terms)
+        run = replace(run, draws=draws, states=states)
+        if self._was_wrong(model):
+            run.cautions = (_CORRECTED.format(run.length),)
+        return new, run.diagnosed(new.terms)
+
+    def _was_wrong(self, model: Model) -> bool:
+        """Tell whether a mean effect had no flat prior, or a mixture's had no host."""
+        span = Span(model.terms, model.frame, shrunk=False)
+        mixed = [own.groups for term in model.terms if (own := term.offers()).clusters]
+        lost = any(e not in self._hosts for groups in mixed if groups for e in groups.effects)
+        return lost or any(map(span.take, effect_columns(model.terms, model.frame).values()))
 
 
 def without_means(model: Model, run: Run) -> Run | None:
@@ -94,9 +109,7 @@ def _rank(variable: str, ranks: Mapping[str, int]) -> int:
 
 def _with_means(model: Model) -> Model:
     """Add a column for each mean effect that the other terms do not give exactly."""
-    effects, span = effect_columns(model.terms, model.frame), Span(model.terms, model.frame)
-    named = {column for term in model.terms if term.tabulated for column in term.columns}
-    missing = {name: own for name, own in effects.items() if name not in named and span.take(own)}
+    missing = unspanned(model.terms, model.frame, lambda name, column: False)
     if not missing:
         return model
     terms, means = list(model.terms), means_term(missing, model.frame, model.response.binary)

@@ -192,4 +192,6 @@ def _terms(
 def _require_distinct_names(terms: Sequence[Term]) -> None:
     names = Counter(["scale", *(term.name for term in terms)])
     if repeated := [name for name, count in names.items() if count > 1]:
-        raise StaqrError(f"More than one term is named {listing(repeated)}. Keep one of them.")
+        grouped = any(term.name in repeated and term.offers().groups for term in terms)
+        cure = "Join them, or give one a copy of the grouping column." if grouped else "Keep one."
+        raise StaqrError(f"More than one term is named {listing(repeated)}. {cure}")

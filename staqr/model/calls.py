@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, unknown
@@ -75,7 +76,10 @@ def _two_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
 
 
 def _any_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
-    return [(tuple(ast.unparse(parse(argument)) for argument in arguments), None, {})]
+    trees = [parse(argument) for argument in arguments]
+    if any(isinstance(tree, ast.Constant) for tree in trees):
+        raise StaqrError(f"{call} takes columns, and then options by name, as in name=value.")
+    return [(tuple(map(ast.unparse, trees)), None, {})]
 
 
 def _sum_of_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
@@ -174,13 +178,14 @@ def _literal(call: str, name: str, code: str) -> Any:
     raise StaqrError(f"{call}: {name} must be a plain value, not {code[:60]}.")
 
 
-def uncorrelated(requests: Sequence[Request]) -> tuple[Request, ...]:
+def uncorrelated(requests: Sequence[Request], table: pd.DataFrame) -> tuple[Request, ...]:
     """Make one term of lme4's ``(1 | id) + (0 + t | id)``, which is ``(1 + t || id)``."""
     merged: list[Request] = []
     places: dict[tuple[str, ...], int] = {}
     for request in requests:
         products = request.matrix.products if request.matrix else ()
         single = request.kind is RandomEffects and len(products) == 1 and not request.options
+        single = single and all(_is_number(code, table) for code in products[0])
         place = places.setdefault(request.expressions, len(merged)) if single else len(merged)
         if place == len(merged):
             merged.append(request)
@@ -188,3 +193,11 @@ def uncorrelated(requests: Sequence[Request]) -> tuple[Request, ...]:
         matrix = Matrix(tuple(sorted({*cast(Matrix, merged[place].matrix).products, *products})))
         merged[place] = dataclasses.replace(request, matrix=matrix, options={"correlated": False})
     return tuple(merged)
+
+
+def _is_number(code: str, table: pd.DataFrame) -> bool:
+    """Tell whether an expression gives one numeric column, unlike a factor or a basis."""
+    with contextlib.suppress(StaqrError):
+        value = evaluate(code, table, {})
+        return np.ndim(value) == 1 and value.dtype.kind in "iuf"
+    return False

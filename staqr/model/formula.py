@@ -62,6 +62,8 @@ def separate(
             calls.append((call[1], call[2]))
         elif any(_is_bare_bar(factor, table) for _, factor in syntax.split(piece, ":*/")):
             raise StaqrError(f"{piece[:80]}: group terms can only be added, not multiplied.")
+        elif _is_bare_bar(f"({piece})", table):
+            raise StaqrError(f"{piece[:80]}: a group term goes in brackets, as in (1 + t | id).")
         else:
             plain += f" {sign} {piece}"
     return sides[0], plain.strip(), calls
@@ -121,7 +123,7 @@ def read_formula(
     linear = linear or Matrix(tuple(syntax.products(plain, others(), intercept=True)))
     claim((), linear)
     ordered = [request for place in sorted(requests) for request in requests[place]]
-    return _share_intercept(Formula(response, linear, uncorrelated(ordered)))
+    return _share_intercept(Formula(response, linear, uncorrelated(ordered, table)))
 
 
 def _share_intercept(formula: Formula) -> Formula:

@@ -14,6 +14,7 @@ from staqr.model.model import checked
 from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.numerics.variates import Random
 from staqr.terms import Term
 
 _TOLERANCE = 1e-12  # an eigenvalue of the correlation matrix; rounding leaves about 1e-15
@@ -48,10 +49,13 @@ def completed(terms: Sequence[Term], frame: pd.DataFrame, response: Response) ->
 
 
 class Span:
-    """The effects of all columns and of all directions under a flat prior, found when needed."""
+    """The effects of all columns and of all directions under a flat prior, found when needed.
 
-    def __init__(self, terms: Sequence[Term], frame: pd.DataFrame) -> None:
-        self._terms, self._frame = terms, frame
+    Columns under a learned prior count only if they may be ``shrunk``.
+    """
+
+    def __init__(self, terms: Sequence[Term], frame: pd.DataFrame, shrunk: bool = True) -> None:
+        self._terms, self._frame, self._shrunk = terms, frame, shrunk
         self._taken: Any = sparse.csr_array((0, len(frame)))
 
     @property
@@ -64,6 +68,20 @@ class Span:
         if new := self._lacks(effect):
             self._taken = sparse.vstack([self._taken, sparse.csr_array(effect[None])], format="csr")
         return new
+
+    def has_as_one_column(self, effect: Array) -> bool:
+        """Tell whether a single shrunk column gives what these lack of an effect."""
+        basis, columns = self._basis, np.column_stack([effect, *self._columns(learned=True)])
+        rests = columns - basis @ (basis.T @ columns)
+        squares = (rests**2).sum(axis=0)
+        return bool(((rests[:, 0] @ rests) ** 2 > (1 - 1e-8) * squares * squares[0])[1:].any())
+
+    def _columns(self, *, learned: bool) -> list[Array]:
+        return [
+            design.dot(np.eye(design.size))
+            for term, design in zip(self._terms, self.designs, strict=True)
+            if term.tabulated and bool(term.start(Random.seeded(0))) == learned
+        ]
 
     def _lacks(self, effect: Array) -> bool:
         basis, rest = self._basis, effect - self._basis @ (self._basis.T @ effect)
@@ -80,8 +98,7 @@ class Span:
 
     @cached_property
     def _basis(self) -> Array:
-        pairs = zip(self._terms, self.designs, strict=True)
-        given = [design.dot(np.eye(design.size)) for term, design in pairs if term.tabulated]
+        given = self._columns(learned=False) + (self._columns(learned=True) if self._shrunk else [])
         given = [own for own in given if own.shape[1] < len(own) - 1]  # or it spans anything
         columns = np.column_stack([_flat_columns(self._terms, self.designs), *given])
         lengths = np.linalg.norm(columns, axis=0)

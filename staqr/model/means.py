@@ -1,9 +1,11 @@
 """The population's mean effects, from which group terms deviate.
 
 Each is a coefficient of the model. Where the other terms do not span it already, it gets a column.
+Several shrunk columns or a curve that is shrunk to zero do not count: their prior would rather
+leave the effect to the groups.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -26,22 +28,33 @@ def missing_means(
     terms: Sequence[Term], frame: pd.DataFrame, recipe: Recipe, context: Context
 ) -> list[Term]:
     """Return a learned term for the mean effects that the others lack, if there are any."""
-    effects = effect_columns(terms, frame)
-    span, named = Span(terms, frame), {c for term in terms if term.tabulated for c in term.columns}
-    curves = [term for term in terms if _is_curve(term, frame, context)]
-    missing = {
-        name: column
-        for name, column in effects.items()
-        if name not in named
-        and not any(
+    curves = [term for term in terms if term.flat_directions() and _is_curve(term, frame, context)]
+
+    def in_a_curve(name: str, column: Array) -> bool:
+        return any(
             set() < recipe.reads(name) <= set().union(*map(recipe.reads, curve.columns))
-            and span.has_constant
             and _can_follow(curve, frame, column)
             for curve in curves
         )
+
+    missing = unspanned(terms, frame, in_a_curve)
+    return [means_term(missing, frame, context.binary)] if missing else []
+
+
+def unspanned(
+    terms: Sequence[Term], frame: pd.DataFrame, in_a_curve: Callable[[str, Array], bool]
+) -> dict[str, Array]:
+    """Return the columns of the groups' effects that the other terms lack."""
+    span = Span(terms, frame, shrunk=False)
+    named = {column for term in terms if term.tabulated for column in term.columns}
+    return {
+        name: column
+        for name, column in effect_columns(terms, frame).items()
+        if name not in named
+        and not (in_a_curve(name, column) and span.has_constant)
+        and not span.has_as_one_column(column)
         and span.take(column)
     }
-    return [means_term(missing, frame, context.binary)] if missing else []
 
 
 def effect_columns(terms: Sequence[Term], frame: pd.DataFrame) -> dict[str, Array]:

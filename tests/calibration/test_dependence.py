@@ -44,7 +44,10 @@ def test_robust_errors_beside_groups_hold_under_an_estimated_scale():
     fit = quick("y ~ x + re(1 + t | id)", grouped(0), draws=2000)
     row = fit.summary(cluster="id", adjusted=True).loc[(0.5, "x")]
     errors = np.array([row.robust_upper - row["mean"], row.adj_upper - row["mean"]]) / 1.96
-    np.testing.assert_allclose(errors, 60**-0.5, rtol=0.35)
+    means = grouped(0).groupby("id").apply(lambda own: np.polyfit(own.t, own.y, 1)[1])
+    x = grouped(0).groupby("id").x.first().pipe(lambda own: own - own.mean())
+    scores = x * (means - np.polyval(np.polyfit(x, means, 1), x))
+    np.testing.assert_allclose(errors, np.linalg.norm(scores) / (x @ x), rtol=0.3)
 
 
 @pytest.mark.parametrize("method", ["ep", "mcmc"])

@@ -46,6 +46,7 @@ def test_a_fit_from_another_process_predicts_reports_and_extends_alike(folder, c
 @pytest.mark.parametrize(
     "path", sorted(SAVED.glob("*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
+@pytest.mark.filterwarnings("ignore:This fit was saved before")
 def test_the_files_of_every_version_open_whole(path, tmp_path):
     fit, expected = staqr.load(path), np.load(path.with_suffix(".npy"))
     np.testing.assert_allclose(results(fit), expected, rtol=1e-9, atol=1e-9)
@@ -59,6 +60,12 @@ def test_the_files_of_every_version_open_whole(path, tmp_path):
         last = fit.discard(run.length - 1).predict(rearrange=False)
         np.testing.assert_allclose(own, last.iloc[:, 0], atol=1e-7)
     assert np.isfinite(fit.extend(10).summary()).all(axis=None)
+
+
+def test_a_fit_whose_mean_effects_were_wrong_says_so():
+    with pytest.warns(staqr.StaqrWarning, match="discard the first 10 draws"):
+        assert "was corrected" in str(staqr.load(SAVED / "1" / "groups.nc"))
+    assert "was corrected" not in str(staqr.load(SAVED / "1" / "smooth.nc"))
 
 
 def test_neither_version_needs_floats_of_128_bits(folder, monkeypatch):
@@ -105,6 +112,9 @@ def test_the_file_is_what_arviz_expects(folder):
         pd.date_range("2020", periods=80, tz="Europe/Berlin"),
         pd.date_range("2020-03", periods=80, tz="dateutil/Europe/Berlin"),
         pd.date_range("2020", periods=80, tz=tzoffset("somewhere", 19800)),
+        pd.period_range("2000-01", periods=80, freq="M"),
+        pd.interval_range(0, 80),
+        pd.Index(pd.date_range("2020", periods=80).date),
         pd.MultiIndex.from_product([["a", "b"], range(40)]),
     ],
 )

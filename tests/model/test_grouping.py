@@ -59,6 +59,8 @@ def test_the_dot_keeps_a_random_slopes_column():
         ("a:b + (1 | a:b)", "both a linear term and a grouping"),
         ("x:(1 + z | a)", "can only be added"),
         ("(1 + z | a) + (1 + x | a)", r"More than one term is named re\(a\)"),
+        ("(1 | a) + (0 + g | a)", "a copy of the grouping column"),
+        ("x + 1 | a", "goes in brackets"),
     ],
 )
 def test_a_bad_grouping_is_refused(right, message):

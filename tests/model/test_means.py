@@ -66,6 +66,10 @@ def test_a_mean_slope_has_the_sampling_error_of_the_groups(term):
         ("s(x, by=t)", None),
         (".", None),
         ("s(x)", "t"),
+        ("ridge(center(t) + x)", None),
+        ("ridge(g:t)", "t"),
+        ("ridge(bs(t, df=5))", "t"),
+        ("s(t, cyclic=(-4, 6))", "t"),
     ],
 )
 def test_a_mean_effect_is_added_and_named_unless_it_is_spanned(right, added):
@@ -74,6 +78,22 @@ def test_a_mean_effect_is_added_and_named_unless_it_is_spanned(right, added):
     slope = np.diff(fit.predict(NEW, groups="population")[0.5])[0]
     assert slope == pytest.approx(2, abs=0.2)
     assert fit.summary().loc[(0.5, "re(id).variance[t]"), "mean"] < 0.2
+
+
+@pytest.mark.parametrize("term", ["re", "dpm"])
+def test_a_random_slope_does_not_depend_on_where_its_column_starts(term):
+    rows, found = NEW.assign(id=3), []
+    for start in (20, 2000):
+        fit = quick(f"y ~ g + t + {term}(1 + t | id)", panel().eval(f"t = t + {start}"), draws=300)
+        shifted = rows.eval(f"t = t + {start}")
+        found.append([fit.predict(shifted), *fit.credible(shifted, groups="new")])
+        assert fit.summary().loc[(0.5, f"{term}(id).variance[t]"), "mean"] > 0.04
+    np.testing.assert_allclose(found[0][0], found[1][0], atol=0.05)
+    np.testing.assert_allclose(found[0][1:], found[1][1:], atol=0.25)
+    own = panel().query("id == 3")
+    np.testing.assert_allclose(
+        found[1][0][0.5][:2], np.polyval(np.polyfit(own.t, own.y, 1), [0, 1]), atol=0.25
+    )
 
 
 def test_a_curve_stands_for_a_function_of_its_own_column_only():
