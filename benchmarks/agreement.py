@@ -15,15 +15,16 @@ def _moments(fit):
 
 
 def _cell(case, tau):
-    fits = [quietly(case.fit, tau=tau, method=m, seed=1, **QUIET) for m in ("ep", "mcmc")]
+    options = {"tau": tau, "seed": 1, **QUIET}
+    fits = [quietly(case.fit, method="ep", draws=1000, **options)]
+    fits.append(chains := quietly(case.fit, method="mcmc", **options))
+    doubted = any(text in str(fits[0]) for text in ("the draws may be off", "Not converged"))
+    if tau in (TAUS[0], TAUS[-1]) and not doubted and len(case.rows) < 5000:  # the noisiest
+        quietly(chains.extend, 2 * chains.posterior.sizes["draw"])
     (mean, spread), (exact_mean, exact_spread) = map(_moments, fits)
     gap, ratio = np.sqrt(np.mean(((mean - exact_mean) / exact_spread) ** 2)), spread / exact_spread
-    text = f"{gap:.2f}, {np.median(ratio):.2f}" + "?" * ("Not converged" in str(fits[1]))
-    return (
-        f"({text})"
-        if "so the draws may be off" in str(fits[0]) or "Not conv" in str(fits[0])
-        else text
-    )
+    text = f"{gap:.2f}, {np.median(ratio):.2f}" + "?" * ("Not converged" in str(chains))
+    return f"({text})" if doubted else text
 
 
 def fitted():
