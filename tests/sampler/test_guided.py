@@ -51,3 +51,11 @@ def test_guided_moves_give_the_posterior_of_plain_gibbs(right, tuned):
     assert not any(key.endswith(tuned) for key in plain.states[0][0].tuning)
     for name in guided.diagnoses:
         assert_same_moments(*(run.draws[name][..., :8] for run in (guided, plain)))
+
+
+def test_variances_that_carry_skewed_coefficients_give_the_posterior_of_plain_gibbs():
+    data = toy(80).assign(id=np.arange(80) // 4)
+    data["y"] = np.random.default_rng(3).normal(size=20)[data.id] + data.x / 2
+    guided, plain = (chains("re(1 | id)", data, m, 6000, tau=0.1) for m in ("auto", "gibbs"))
+    assert guided.states[0][0].tuning["0+1:rough"] < 20
+    assert_same_moments(guided.draws["re(id).variance"], plain.draws["re(id).variance"])

@@ -1,5 +1,6 @@
 import itertools
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ from scipy.special import betaln, softmax
 from sklearn.metrics import adjusted_rand_score
 
 import staqr
+from staqr.numerics.design import Design
 from staqr.numerics.variates import Random
 from staqr.results.tables.clustering import consensus
-from staqr.terms import Linear, sticks
+from staqr.terms import Conditional, Linear, sticks
+from staqr.terms.clusters import Clusters, centre_and_between
 from tests.support import (
     assert_follows_prior,
     assert_mean,
@@ -87,6 +90,34 @@ def test_splits_merges_and_swaps_alone_give_the_exact_posterior_of_the_labels():
 
     exact = softmax([log_posterior(state) for state in states]) @ features(states)
     assert_mean(features(np.array(visited))[None], exact)
+
+
+def test_regrouping_given_the_average_effect_preserves_the_posterior():
+    """Make the move from independent draws of the model, whose groups are very unequally known."""
+    rng, weights, changes = Random.seeded(2), np.array([50.0, 0.02, 1.0]), []
+    design = replace(Design.from_rows(np.ones((3, 1)), np.arange(3)[:, None], 3), size=4)
+    for _ in range(12_000):
+        breaks = np.append(rng.beta(1, 1, 2), 1)
+        labels = rng.choice(3, 3, p=breaks * np.cumprod([1, *(1 - breaks[:2])]))
+        locations = rng.normal(0, 2, (3, 1))
+        offset, between = centre_and_between(locations, labels)
+        centre = rng.normal(0, np.sqrt((between[0] + 0.01 * 0.3) / 3))
+        effects = (centre + locations - offset)[labels, 0] + rng.normal(0, 0.3**0.5, 3)
+        given = Conditional(
+            np.append(effects, centre), design, weights, rng.normal(effects, weights**-0.5)
+        )
+        state = {"labels": labels, "locations": locations - offset, "between": between}
+        moving = Clusters(state | {"base_mean": -offset}, given, np.array([0.3]), rng)
+        moving.regroup(np.array([4.0]), 1.0)
+        after, coefficients = moving.finished()
+        changes.append(
+            [
+                len(set(after["labels"])) - len(set(labels)),
+                np.sqrt(after["between"].item()) - np.sqrt(between.item()),
+                *(abs(coefficients) - abs(given.coefficients)),
+            ]
+        )
+    assert_mean(np.array(changes)[None], 0)
 
 
 def test_the_consensus_ignores_label_switching_and_needs_no_matrix_of_pairs():
