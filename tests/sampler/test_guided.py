@@ -20,11 +20,16 @@ from tests.support import (
 )
 
 
-def chains(right, data, moves, draws, tau=0.2, seed=1):
-    """Sample a calibrated level's working posterior, before the sandwich corrects it."""
+def chains(right, data, moves, draws, tau=0.2, sites=1.0):
+    """Sample a calibrated level's working posterior, before the sandwich corrects it.
+
+    The weights of the ``sites`` are multiplied by that factor.
+    """
     model = build_model(Specification(f"y ~ {right}", read_maps({"region": lattice(4)})), data)
-    schedule = Schedule(draws, 300, 2, 1, seed, moves)
+    schedule = Schedule(draws, 300, 2, 1, 1, moves)
     level = replace(make_plan(model, [tau], "mcmc", schedule, False).levels[0], sandwich=None)
+    found = level.surrogate
+    level = replace(level, surrogate=replace(found, weights=sites * found.weights))
     return sample(model, [level], schedule, Resources(1, None, False))
 
 
@@ -53,9 +58,8 @@ def test_guided_moves_give_the_posterior_of_plain_gibbs(right, tuned):
         assert_same_moments(*(run.draws[name][..., :8] for run in (guided, plain)))
 
 
-def test_variances_that_carry_skewed_coefficients_give_the_posterior_of_plain_gibbs():
-    data = toy(80).assign(id=np.arange(80) // 4)
-    data["y"] = np.random.default_rng(3).normal(size=20)[data.id] + data.x / 2
-    guided, plain = (chains("re(1 | id)", data, m, 6000, tau=0.1) for m in ("auto", "gibbs"))
+def test_wrong_sites_cost_the_carried_variances_speed_but_not_their_posterior():
+    data = toy(120).assign(id=np.arange(120) // 10)
+    guided, plain = (chains("re(1 | id)", data, m, 5000, 0.4, sites=3) for m in ("auto", "gibbs"))
     assert guided.states[0][0].tuning["0+1:rough"] < 20
     assert_same_moments(guided.draws["re(id).variance"], plain.draws["re(id).variance"])
