@@ -15,15 +15,11 @@ def _moments(fit):
 
 
 def _cell(case, tau):
-    options = {"tau": tau, "seed": 1, **QUIET}
-    fits = [quietly(case.fit, method="ep", draws=1000, **options)]
-    fits.append(chains := quietly(case.fit, method="mcmc", **options))
-    doubted = any(text in str(fits[0]) for text in ("the draws may be off", "Not converged"))
-    if tau in (TAUS[0], TAUS[-1]) and not doubted and len(case.rows) < 5000:  # the noisiest
-        quietly(chains.extend, 2 * chains.posterior.sizes["draw"])
+    fits = [quietly(case.fit, tau=tau, method=m, seed=1, **QUIET) for m in ("ep", "mcmc")]
     (mean, spread), (exact_mean, exact_spread) = map(_moments, fits)
     gap, ratio = np.sqrt(np.mean(((mean - exact_mean) / exact_spread) ** 2)), spread / exact_spread
-    text = f"{gap:.2f}, {np.median(ratio):.2f}" + "?" * ("Not converged" in str(chains))
+    text = f"{gap:.2f}, {np.median(ratio):.2f}" + "?" * ("Not converged" in str(fits[1]))
+    doubted = any(words in str(fits[0]) for words in ("the draws may be off", "Not converged"))
     return f"({text})" if doubted else text
 
 
