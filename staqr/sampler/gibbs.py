@@ -9,9 +9,12 @@ from staqr.sampler.block import Block
 from staqr.sampler.factored import Factored
 from staqr.sampler.prior import BlockPrior
 from staqr.sampler.state import Chain
-from staqr.terms.contract import Conditional
+from staqr.terms.contract import Conditional, overrides
 
 _PLAIN_SWEEPS = 20  # far from the posterior, overrelaxation would only swing to the other side
+# Beside a term that redraws itself. Its groups' mean is then all but independent of the latent
+# weights, and full overrelaxation would leave every second draw of it nearly the same.
+_MILD_OVERRELAXATION = -0.6
 _BACKUP = 10  # sweeps between such walks, which lead out of the far tails
 _CHEAP = 5000  # multiplications under which it is nearly free to make up for the skipped walks
 
@@ -45,6 +48,8 @@ class GaussianMove:
         self._whitened, self._step = np.empty((2, len(self._score)))
         self._cheap = block.layout.operations < _CHEAP
         self._relieved = relieved
+        redrawn = any(overrides(chain.problem.terms[k], "redraw") for k in block.terms)
+        self._correlation = _MILD_OVERRELAXATION if redrawn else gaussian.OVERRELAXATION
         self._walks = block.walks and self._prior.has_variances
         designs = chain.problem.designs
         self._products = [Products(designs[m.term], m.columns, m.positions) for m in block.members]
@@ -63,7 +68,7 @@ class GaussianMove:
         if walking:
             for _ in range(period if self._cheap and not self._relieved else 1):
                 self._prior.walk(self._gain, self._accept)
-        correlation = gaussian.OVERRELAXATION if self._block.draws else 1.0
+        correlation = self._correlation if self._block.draws else 1.0
         self._draw(correlation if chain.sweeps >= _PLAIN_SWEEPS else 0.0)
 
     def _condition(self) -> None:
