@@ -23,9 +23,8 @@ _INWARD_ROWS = 0.15  # on each side for each effective parameter, against the me
 # Rows whose quantile is censored pull it outwards. Together they count as so many rows: enough to
 # keep the posterior proper, and no more for large data.
 _UNSEEN_ROWS = 0.001
-_ATOM_WIDTH = (
-    0.01  # of the response's spread. An atom has no density, and would take the scale to 0
-)
+# Of the response's spread. An atom has no density, and would take the scale to zero.
+_ATOM_WIDTH = 0.01
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 _FEWEST_SEEN = 10
 _SAMPLE = 100_000  # residuals, which give the density to a few per cent

@@ -1,6 +1,7 @@
 """Tied responses, which have no density, and quantiles that sit in them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Ties:
         touching = self.touching(residual, variance)
         return any(np.average(touching[rows], None, self.counts[rows]) > 0.5 for rows in self.heaps)
 
-    @property
+    @cached_property
     def rounding(self) -> Array:
         """The steps of the rows that are tied through rounding, rather than on a heap."""
         steps = self.steps.copy()

@@ -36,11 +36,12 @@ class Diagnosis:
         """Mark what has not converged, or has too few draws to tell."""
         return np.asarray(~((self.ess >= LEAST_ESS) & (self.rhat <= MOST_RHAT)))
 
-    @property
-    def worst(self) -> tuple[Array, Array]:
-        """Each level's smallest ESS and largest R-hat among what is awaited."""
-        ess, rhat = np.where(self.awaited, self.ess, np.inf), np.where(self.awaited, self.rhat, 1)
-        return ess.min(axis=1), rhat.max(axis=1)
+
+def worst(diagnoses: dict[str, Diagnosis]) -> tuple[Array, Array]:
+    """Return each level's smallest ESS and largest R-hat among what is awaited."""
+    ess = [np.where(own.awaited, own.ess, np.inf).min(axis=1) for own in diagnoses.values()]
+    rhat = [np.where(own.awaited, own.rhat, 1).max(axis=1) for own in diagnoses.values()]
+    return np.min(ess, axis=0), np.max(rhat, axis=0)
 
 
 def diagnose(
@@ -98,8 +99,7 @@ def _clustering(labels: Array) -> Diagnosis:
 
 def growth_needed(diagnoses: dict[str, Diagnosis], sweeps: Array, most: int) -> Array:
     """Say by what factor each level's chains should grow: 1 if they have converged or cannot."""
-    sizes, ratios = zip(*(diagnosis.worst for diagnosis in diagnoses.values()), strict=True)
-    ess, rhat = np.min(sizes, axis=0), np.max(ratios, axis=0)
+    ess, rhat = worst(diagnoses)
     # Both 1 / ESS and R-hat - 1 fall like 1 / draws. A short run exaggerates them.
     factors = np.maximum(LEAST_ESS / ess, (rhat - 1) / (MOST_RHAT - 1))
     hopeless = (sweeps >= most / 10) & (sweeps * factors > 3 * most)

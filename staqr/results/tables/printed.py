@@ -7,7 +7,7 @@ from staqr.errors import counted, listing
 from staqr.model.model import Model
 from staqr.numerics.diagnostics import FEWEST_DRAWS
 from staqr.results.tables.labels import parameter_names, variable_axes
-from staqr.sampler.convergence import LEAST_ESS, MOST_RHAT
+from staqr.sampler.convergence import LEAST_ESS, MOST_RHAT, worst
 from staqr.sampler.run import Run
 
 
@@ -56,15 +56,14 @@ def convergence_line(model: Model, run: Run) -> str:
         return f"Not converged: {problem}"
     if not run.chained:
         return "Converged: the draws are independent."
-    sizes, ratios = zip(*(own.worst for own in run.diagnoses.values()), strict=True)
-    ess, rhat = np.min(sizes), np.max(ratios)
+    ess, rhat = worst(run.diagnoses)
     slow = [
         f"{name} (ESS from {own.ess.min():.0f})"
         for name, own in run.diagnoses.items()
         if own.failed.any()
     ]
     rough = f" Not waited for, and so only rough: {listing(slow)}." if slow else ""
-    return f"Converged: smallest ESS {ess:,.0f}, largest R-hat {rhat:.3f}.{rough}"
+    return f"Converged: smallest ESS {ess.min():,.0f}, largest R-hat {rhat.max():.3f}.{rough}"
 
 
 def facts(model: Model, run: Run) -> dict[str, str]:
