@@ -1,0 +1,1 @@
+"""What users ask of the fitted quantiles: differences, slopes, percentiles and centile charts."""
