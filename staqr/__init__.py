@@ -3,6 +3,8 @@
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from staqr.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from staqr import datasets, presets, terms
     from staqr.api import fit
@@ -13,7 +15,6 @@ if TYPE_CHECKING:
     from staqr.results.fit import Fit, load
     from staqr.validation import cross_validate
 
-__version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",

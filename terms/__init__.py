@@ -10,8 +10,9 @@ from staqr.terms.offers import Offers
 from staqr.terms.pspline import PSpline
 from staqr.terms.random_effects import RandomEffects
 from staqr.terms.ridge import Ridge
+from staqr.terms.shaped import ShapedSpline
 from staqr.terms.ssvs import SSVS
-from staqr.terms.tensor import Tensor
+from staqr.terms.tensor import Interaction, Tensor
 
 __all__ = [
     "DPM",
@@ -20,6 +21,7 @@ __all__ = [
     "By",
     "Conditional",
     "Context",
+    "Interaction",
     "Lasso",
     "Linear",
     "MarkovRandomField",
@@ -27,6 +29,7 @@ __all__ = [
     "PSpline",
     "RandomEffects",
     "Ridge",
+    "ShapedSpline",
     "State",
     "Tensor",
     "Term",

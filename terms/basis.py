@@ -103,7 +103,12 @@ class Basis:
         return np.interp(np.linspace(0, len(knots) - 1, count), np.arange(len(knots)), knots)
 
     def penalty(self, least: float = 1e-6) -> Any:
-        """Return ``D' D``, with ``D`` the differences of neighbouring coefficients.
+        """Return ``D' D``, with ``D`` the matrix of ``roughness``."""
+        differences = self.roughness(least)
+        return sparse.csr_array(differences.T @ differences)
+
+    def roughness(self, least: float = 1e-6) -> Array:
+        """Return the matrix of the penalised differences of neighbouring coefficients.
 
         Between uneven knots a second difference is the change of slope times a mean of its two
         steps. So a line stays free, and a curve can bend as much at one knot as at another. That
@@ -119,7 +124,7 @@ class Basis:
             weights = np.maximum(weights, least * np.maximum(steps, after))
             bends = (np.roll(slopes, -1, axis=0) - slopes) * weights[:, None]
             differences = bends if self.cyclic else bends[:-1]
-        return sparse.csr_array(differences.T @ differences)
+        return differences
 
     def slope_penalty(self) -> Array:
         """Return the sum of squares of the first differences about a line's, as a matrix."""

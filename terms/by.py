@@ -13,8 +13,8 @@ from staqr.errors import StaqrError, listing
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.terms.columns import codes_of, label, levels_of, numeric
-from staqr.terms.contract import Axes, Context, State, Term, overrides
+from staqr.terms.columns import codes_of, is_measured, label, levels_of, numeric
+from staqr.terms.contract import Axes, Conditional, Context, State, Term, overrides
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import Centred
 
@@ -27,12 +27,13 @@ class By(Term):
 
     A numeric column gets a coefficient that varies; a factor gets an effect, with its own variance,
     for each level. If the column is also in the model by itself, the effects are centred. If it is
-    not, they carry its main effect.
+    not, they carry its main effect. Beside the same term without ``by=``, a factor's effects are
+    departures from that common one, and their trends add up to none.
 
     Parameters
     ----------
     term
-        A ``PSpline``, ``MarkovRandomField`` or ``Tensor``, or a term of your own with an effect.
+        A curve, a surface or a field, or a term of your own with an effect.
     column
         Numbers, or labels.
     """
@@ -42,11 +43,12 @@ class By(Term):
     _copies: tuple[Term, ...] = field(default=(), repr=False, kw_only=True)
     _levels: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
     _free: tuple[bool, ...] = field(default=(), repr=False, kw_only=True)
+    _trends: Array | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        plain = isinstance(self.term, Term) and self.term.gaussian and not self.term.scaled
-        if not plain or any(overrides(self.term, name) for name in ("redraw", "working_design")):
-            raise StaqrError("by= needs a term with a normal prior, such as s(), mrf() or te().")
+        plain = isinstance(self.term, Term) and not self.term.scaled
+        if not plain or overrides(self.term, "working_design"):
+            raise StaqrError("by= needs a term such as s(), mrf() or te().")
         if self.term.offers() != Offers(effect_over=self.term.columns):
             raise StaqrError(f"by= needs a term with one effect to vary, unlike {self.term.name}.")
         if self.column in self.term.columns:
@@ -65,6 +67,10 @@ class By(Term):
         return bool(self._levels) and self.term.centred
 
     @property
+    def gaussian(self) -> bool:
+        return self.term.gaussian
+
+    @property
     def _delegate(self) -> Term:
         return self.term
 
@@ -73,7 +79,7 @@ class By(Term):
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         alone = self.column not in context.main_effects and isinstance(self.term, Centred)
-        if data[self.column].dtype.kind in "iuf":
+        if is_measured(data[self.column]):
             size = np.sqrt(
                 np.average(numeric(data, self.column, self.name) ** 2, None, context.weights)
             )
@@ -96,7 +102,9 @@ class By(Term):
         )
         # The first level's mean is the intercept.
         free = tuple(alone and (k > 0 or not context.has_intercept) for k in range(len(levels)))
-        return replace(self, _copies=copies, _levels=levels, _free=free)
+        own = replace(self, _copies=copies, _levels=levels, _free=free)
+        common = self.gaussian and self.term.name in context.names
+        return own._as_departures(data, weights) if common else own
 
     def completed(self, lacks: Callable[[Array], bool]) -> Self:
         def within(copy: Term, place: Array) -> Term:
@@ -140,6 +148,7 @@ class By(Term):
             return None
         pairs = zip(self._copies, self._free, strict=True)
         matrix = block_diag(*(np.asarray(copy.constraints())[int(free) :] for copy, free in pairs))
+        matrix = matrix if self._trends is None else np.concatenate([matrix, self._trends])
         return matrix if len(matrix) else None
 
     def flat_directions(self) -> Mapping[str, Array]:
@@ -153,7 +162,12 @@ class By(Term):
             )
             place = np.eye(len(self._copies))[k]
             directions |= {f"{name} {where}": np.kron(place, v) for name, v in own.items()}
-        return directions
+        if self._trends is None:
+            return directions
+        # The first level's trends make up for those of the others.
+        first = np.array([directions.pop(name) for name in list(directions)[: len(self._trends)]]).T
+        making_up = first @ np.linalg.solve(self._trends @ first, self._trends)
+        return {name: direction - making_up @ direction for name, direction in directions.items()}
 
     def start(self, rng: Random) -> State:
         return _joined([copy.start(rng) for copy in self._copies])
@@ -161,6 +175,35 @@ class By(Term):
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
         pairs = zip(self._each(state), np.split(coefficients, len(self._copies)), strict=True)
         return _joined([copy.update(own, part, scale, rng) for (copy, own), part in pairs])
+
+    def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
+        """Let each copy draw given its own rows."""
+        design, (weights, totals) = conditional.design, conditional.by_distinct_row()
+        size, drawn = design.size // len(self._copies), []
+        runs = np.searchsorted(design.columns[:, 0], np.arange(len(self._copies) + 1) * size)
+        for k, (copy, own) in enumerate(self._each(state)):
+            starts = design.starts[runs[k] : runs[k + 1] + 1]
+            rows, index = slice(starts[0], starts[-1]), np.arange(starts[-1] - starts[0])
+            columns = design.columns[runs[k] : runs[k + 1]] - k * size
+            values = np.ascontiguousarray(design.values[:, rows])
+            held = copy.constraints()
+            given = Conditional(
+                conditional.coefficients[k * size : (k + 1) * size],
+                Design(values, columns, starts - starts[0], index.astype(np.uint32), size),
+                weights[rows],
+                totals[rows] / weights[rows],
+                None if held is None or len(held) == self._free[k] else held[int(self._free[k]) :],
+            )
+            drawn.append(copy.redraw(own, given, rng))
+        return _joined([own for own, _ in drawn]), np.concatenate([part for _, part in drawn])
+
+    def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
+        if not overrides(self.term, "report"):
+            return draws, {}
+        parts = np.split(draws, len(self._copies), axis=1)
+        own = [{n: v[:, k] for n, v in records.items()} for k in range(len(self._levels))]
+        each = zip(self._copies, parts, own or [records], strict=True)
+        return np.hstack([copy.report(part, kept)[0] for copy, part, kept in each]), {}
 
     @property
     def variances(self) -> Sequence[str]:
@@ -188,6 +231,19 @@ class By(Term):
         inner = self._copies[0].grid(data)
         parts = [inner.assign(**{self.column: value}) for value in self._levels or [1.0]]
         return pd.concat(parts, ignore_index=True)
+
+    def _as_departures(self, data: pd.DataFrame, weights: Array | None) -> Self:
+        """Leave each flat direction to the common effect: over all rows, no trend is left in it.
+
+        The prior tells the rest apart, and these constraints do not change its normalisation.
+        """
+        flat = [list(copy.flat_directions().values()) for copy in self._copies]
+        if not flat[0] or self.term.constraints() is None or len(flat) < 2:
+            return self
+        design, ones = self.design(data), np.ones(len(data))
+        effects = design.dot(np.hstack(flat).T) * (ones if weights is None else weights)[:, None]
+        trends = np.array([design.totals(effect) for effect in effects.T])
+        return replace(self, _trends=trends / np.abs(trends).sum(axis=1, keepdims=True))
 
     def _level_axis(self) -> Axes:
         return {self.column: self._levels} if self._levels else {}

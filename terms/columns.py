@@ -9,11 +9,14 @@ import pandas as pd
 
 from staqr.errors import StaqrError
 from staqr.numerics.jit import Array
+from staqr.terms.dates import days, is_time
 
 
 def numeric(data: pd.DataFrame, column: str, user: str) -> Array:
-    """Return a column as floats, or explain why ``user`` cannot take it."""
+    """Return a column as floats, with times in days, or explain why ``user`` cannot take it."""
     values = data[column]
+    if is_time(values):
+        return days(values)
     if not pd.api.types.is_numeric_dtype(values):
         unreadable = values[pd.to_numeric(values.astype(object), errors="coerce").isna()]
         found = f"has the type {values.dtype}"
@@ -38,11 +41,26 @@ def label(value: Any) -> str:
     return str(value).strip()
 
 
+def spelled(value: Any, digits: int = 5) -> str:
+    """Write a value for a reader: a number rounded, and a date without a time of midnight."""
+    if isinstance(value, pd.Timestamp | pd.Timedelta):
+        return str(value.round("s")).removesuffix(" 00:00:00")
+    return f"{value:.{digits}g}" if isinstance(value, float) and value % 1 else label(value)
+
+
 def levels_of(values: pd.Series) -> tuple[Any, ...]:
     """List the distinct labels that occur, in the order of the categories or else sorted."""
     present = pd.Categorical(values).remove_unused_categories().categories.tolist()
     plain = [level if isinstance(level, int | float) else label(level) for level in present]
     return tuple({label(level): level for level in plain}.values())
+
+
+def alike_but_case(levels: Sequence[Any]) -> list[str]:
+    """Spell each set of labels that differ only in case, as ``Good/good``."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        spellings.setdefault(str(level).casefold(), []).append(str(level))
+    return ["/".join(twins) for twins in spellings.values() if len(twins) > 1]
 
 
 def codes_of(values: pd.Series, levels: Sequence[Any]) -> Array:
@@ -51,3 +69,8 @@ def codes_of(values: pd.Series, levels: Sequence[Any]) -> Array:
     position = {label(level): code for code, level in enumerate(levels)}
     found = [position.get(label(value), -1) for value in distinct]
     return np.asarray(np.array([*found, -1], dtype=np.int64)[codes])
+
+
+def is_measured(values: pd.Series) -> bool:
+    """Tell whether a column holds numbers or times, rather than labels or truth values."""
+    return values.dtype.kind in "iufMm"

@@ -18,6 +18,8 @@ from scipy import sparse
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.terms.columns import is_measured, numeric
+from staqr.terms.dates import like
 from staqr.terms.graph import Graph
 from staqr.terms.offers import Offers
 
@@ -50,6 +52,8 @@ class Context:
         How many copies each row counts as; None if one.
     main_effects
         The columns that are in the model by themselves, as linear terms or as smooth ones.
+    names
+        The names of all terms.
     """
 
     unit: float = 1.0
@@ -59,6 +63,7 @@ class Context:
     calibrated: bool = False
     weights: Array | None = None
     main_effects: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
 
     @property
     def has_intercept(self) -> bool:
@@ -84,12 +89,15 @@ class Conditional:
         Their current values.
     design, weights, response
         Row by row, ``response ~ N(design.dot(coefficients), 1 / weights)``.
+    constraints
+        The term's constraints that hold in this model, if any.
     """
 
     coefficients: Array
     design: Design
     weights: Array
     response: Array
+    constraints: Array | None = None
 
     def by_distinct_row(self) -> tuple[Array, Array]:
         """Sum the weights and the weighted response over each distinct row of the design."""
@@ -231,9 +239,9 @@ class Term(ABC):
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return the values of ``columns`` at which to show the effect."""
         values = data[list(self.columns)]
-        if values.shape[1] == 1 and pd.api.types.is_numeric_dtype(values.dtypes.iloc[0]):
-            points = np.linspace(values.iloc[:, 0].min(), values.iloc[:, 0].max(), 200)
-            return pd.DataFrame(points, columns=values.columns)
+        if values.shape[1] == 1 and is_measured(column := values.iloc[:, 0]):
+            x = numeric(values, self.columns[0], self.name)
+            return pd.DataFrame({column.name: like(np.linspace(x.min(), x.max(), 200), column)})
         return values.drop_duplicates().sort_values(list(self.columns), ignore_index=True)
 
     @property

@@ -124,7 +124,8 @@ class MarkovRandomField(Penalised):
             zeros = any(region.lstrip("0") in unpadded for region in absent)
             raise StaqrError(
                 f"{self.name}: the map lacks {counted(len(absent), 'region')} of the data: "
-                f"{listing(absent)}. The map's labels look like {label(self._regions[0])!r}; "
+                f"{listing(absent)}, first in row {data.index[np.argmax(codes < 0)]}. The map's "
+                f"labels look like {label(self._regions[0])!r}; "
                 + ("check for leading zeros." if zeros else "check that they are the same codes.")
             )
         return codes

@@ -74,7 +74,7 @@ class Centred(InverseGammaVariances):
         return np.ones(self._constraints.shape[1])
 
     def _centre(self, direction: Array) -> Array:
-        return np.asarray(direction - self._constraints[0] @ direction)
+        return np.asarray(direction - self._constraints[0] @ direction * self.constant())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,6 +16,8 @@ from staqr.terms.contract import Axes, Conditional, Context, State
 from staqr.terms.offers import Offers
 from staqr.terms.shrinkage import Shrinkage
 
+_CERTAIN = 1e100  # the size of a beta prior that no count of predictors changes
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SSVS(Shrinkage):
@@ -29,6 +31,8 @@ class SSVS(Shrinkage):
         Those that are always in, under a flat prior: names of columns or factors, or positions.
     a, b
         The shapes of the beta prior on the probability of inclusion.
+    probability
+        A fixed probability of inclusion, in place of that prior.
     standardise
         State the slab for standardised columns. Results are always for the columns as given.
     """
@@ -36,12 +40,17 @@ class SSVS(Shrinkage):
     include: Sequence[str | int] = ()
     a: float = 1.0
     b: float = 1.0
+    probability: float | None = None
     _forced: Array = field(default_factory=lambda: np.zeros(0, dtype=bool), repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive("ssvs: a", self.a)
         require_positive("ssvs: b", self.b)
+        if self.probability is not None:
+            require_positive("ssvs: probability", self.probability, below=1)
+            if (self.a, self.b) != (1, 1):
+                raise StaqrError("ssvs: give a fixed probability or its prior's a and b, not both.")
 
     @property
     def name(self) -> str:
@@ -97,12 +106,16 @@ class SSVS(Shrinkage):
         values = conditional.design.values
         # All are zero at the start, which is too far out to overrelax, and in the empty model.
         correlation = OVERRELAXATION if np.count_nonzero(coefficients) else 0.0
-        shapes = (float(self.a), float(self.b))
+        shapes, fixed = (float(self.a), float(self.b)), self.probability
+        shapes = shapes if fixed is None else (_CERTAIN * fixed, _CERTAIN * (1 - fixed))
         model = (values, weights, values @ totals, precisions, shapes)
         scan(rng.stream, *model, correlation, noise, included, coefficients)
         count, forced = np.count_nonzero(included), np.count_nonzero(self._forced)
-        probability = rng.beta(self.a + count - forced, self.b + len(included) - count)
+        probability = fixed or rng.beta(self.a + count - forced, self.b + len(included) - count)
         return {"included": included, "probability": probability}, coefficients
+
+    def record(self, state: State) -> State:
+        return state if self.probability is None else {"included": state["included"]}
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         return {"included": self.axes()}

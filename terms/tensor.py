@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import null_space
 
 from staqr.errors import StaqrError, require_integer
 from staqr.numerics.design import Design
@@ -26,7 +27,8 @@ _GRID = 60
 class Tensor(Centred):
     """A smooth surface, ``te(x, z)``, with one smoothing variance for each direction.
 
-    It holds the main effects too, so ``s(x)`` or ``x`` beside it is redundant.
+    It holds the main effects too, so ``s(x)`` or ``x`` beside it is redundant. To have them
+    apart, see ``Interaction``.
 
     Parameters
     ----------
@@ -87,17 +89,12 @@ class Tensor(Centred):
         ]
         pattern = canonical(abs(along[0]) + abs(along[1]))
         entries = pattern.tocoo()
-        # The eigenvalues of the sum are all sums of one eigenvalue from each direction.
-        values = [np.linalg.eigvalsh(penalty.toarray()) for penalty in penalties]
-        for spectrum in values:
-            spectrum[: self.order] = 0.0
-        pairs = np.reshape(np.meshgrid(*values, indexing="ij"), (2, -1))
         return replace(
             super().learn(data, context),
             _bases=bases,
             _pattern=pattern,
             _penalties=np.array([penalty[entries.row, entries.col] for penalty in along]),
-            _spectra=pairs[:, pairs.any(axis=0)],
+            _spectra=_spectra([penalty.toarray() for penalty in penalties], self.order),
         ).centred_on(data, context.weights)
 
     def design(self, data: pd.DataFrame) -> Design:
@@ -139,3 +136,51 @@ class Tensor(Centred):
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
         axes = [basis.grid(_GRID) for basis in self._bases]
         return pd.MultiIndex.from_product(axes, names=self.columns).to_frame(index=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction(Tensor):
+    """A surface without its main effects, ``ti(x, z)``, to stand beside ``s(x)`` and ``s(z)``.
+
+    At every value of one column, it averages zero over the data's values of the other. Its
+    parameters are those of ``Tensor``, with 8 knots by default.
+    """
+
+    knots: int | tuple[Knots, Knots] = 8
+
+    @property
+    def name(self) -> str:
+        return f"ti({self.column}, {self.other_column})"
+
+    def centred_on(self, data: pd.DataFrame, weights: Array | None) -> Self:
+        """Constrain the overall mean, and then the differences along both margins."""
+        means, penalties = [], []
+        for basis, name in zip(self._bases, self.columns, strict=True):
+            rows = basis.evaluate(numeric(data, name, self.name), self.name)
+            means.append(Design.from_rows(*rows, basis.size).column_means(weights)[None])
+            centred = null_space(means[-1])
+            penalties.append(centred.T @ basis.penalty(_LEAST_BOND) @ centred)
+        first, second = (np.diff(np.eye(basis.size), axis=0) for basis in self._bases)
+        margins = [np.kron(*means), np.kron(first, means[1]), np.kron(means[0], second)]
+        spectra = _spectra(penalties, self.order - 1)
+        return replace(self, _constraints=np.concatenate(margins), _spectra=spectra)
+
+    def flat_directions(self) -> Mapping[str, Array]:
+        if self.order == 1:
+            return {}
+        means = self._constraints[0].reshape([basis.size for basis in self._bases])
+        lines = [basis.unpenalised()[1] for basis in self._bases]
+        centred = [line - means.sum(axis=1 - k) @ line for k, line in enumerate(lines)]
+        return {f"the trend of {self.name}": np.kron(*centred)}
+
+
+def _spectra(penalties: Sequence[Array], free: int) -> Array:
+    """Pair the eigenvalues of both directions, ``free`` of which are zero in each.
+
+    Those of the whole penalty are their weighted sums. The pairs of two zeros are left out.
+    """
+    values = [np.linalg.eigvalsh(penalty) for penalty in penalties]
+    for spectrum in values:
+        spectrum[:free] = 0.0
+    pairs = np.reshape(np.meshgrid(*values, indexing="ij"), (2, -1))
+    return np.asarray(pairs[:, pairs.any(axis=0)])

@@ -11,6 +11,8 @@ from staqr.calibration.scale import Calibrated, within_limits
 from staqr.calibration.ties import Ties
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.terms.columns import is_measured, numeric, spelled
+from staqr.terms.dates import like
 
 _CHANCE = 0.001  # that a right model gets this warning at one level
 _MATTERS = 0.4  # gap in the log odds of the share: 0.07 for 0.05, or 0.6 for 0.5
@@ -71,11 +73,11 @@ def _bins(column: pd.Series) -> Iterator[tuple[str, Array, list[str]]]:
     """Yield a column's name, each row's bin and the bins' names, unless it has many labels."""
     name = str(column.name)
     codes, labels = pd.factorize(column)
-    if len(labels) <= (_BINS if column.dtype.kind in "iuf" else _MOST_LABELS):
+    if len(labels) <= (_BINS if is_measured(column) else _MOST_LABELS):
         yield name, codes, [f" with {name} = {label}" for label in labels]
-    elif column.dtype.kind in "iuf":
-        values = column.to_numpy()
+    elif is_measured(column):
+        values = numeric(column.to_frame(name), name, name)
         cuts = np.unique(np.quantile(values, np.arange(1, _BINS) / _BINS, method="lower"))
-        edges = [values.min(), *cuts, values.max()]
-        spans = [f" with {name} from {a:.4g} to {b:.4g}" for a, b in pairwise(edges)]
+        edges = [spelled(edge, 4) for edge in like([values.min(), *cuts, values.max()], column)]
+        spans = [f" with {name} from {a} to {b}" for a, b in pairwise(edges)]
         yield name, np.searchsorted(cuts, values), spans

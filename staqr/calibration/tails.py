@@ -12,7 +12,7 @@ from staqr.model.identifiability import undetermined
 from staqr.model.matrix import one_column
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.terms.columns import codes_of
+from staqr.terms.columns import codes_of, is_measured, numeric, spelled
 from staqr.terms.offers import Groups
 
 _FEWEST_ROWS = 5  # expected beyond the quantile in all
@@ -137,13 +137,13 @@ def _groups(model: Model) -> Iterator[tuple[Array, Sequence[str]]]:
 def _ranges(model: Model, thin: Array) -> Iterator[tuple[str, Array]]:
     """Yield the ends of numeric columns in which every row is ``thin``."""
     for name in model.predictors:
-        if (column := model.data[name]).dtype.kind not in "iuf" or name in model.maps:
+        if not is_measured(column := model.data[name]) or name in model.maps:
             continue
-        values = column.to_numpy()
+        values = numeric(model.data, name, name)
         for rows in (values < values[~thin].min(), values > values[~thin].max()):
             if rows.any():
-                low, high = values[rows].min(), values[rows].max()
+                low, high = spelled(column[rows].min()), spelled(column[rows].max())
                 yield (
-                    f"{name} = {low:g}" if low == high else f"{name} from {low:g} to {high:g}",
+                    f"{name} = {low}" if low == high else f"{name} from {low} to {high}",
                     rows,
                 )

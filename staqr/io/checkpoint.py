@@ -16,6 +16,7 @@ from staqr.io.version1 import Version1, without_means
 from staqr.io.writing import replacing, require_writable
 from staqr.model.model import Model
 from staqr.sampler.run import Run
+from staqr.terms import SSVS
 
 _SECONDS_BETWEEN = 5.0
 _MOST_OVERHEAD = 0.1  # the share of the time that goes into writing
@@ -106,6 +107,8 @@ class Checkpoint:
 def _settings(term: Any) -> Any:
     """List a term's public attributes, leaving out any whose text would change between runs."""
     public = {name: repr(value) for name, value in vars(term).items() if name[0] != "_"}
+    if isinstance(term, SSVS) and term.probability is None:  # as before it had that option
+        del public["probability"]
     return term.name, {name: text for name, text in public.items() if " at 0x" not in text}
 
 

@@ -34,6 +34,10 @@ _SHRINKAGE = f"{_COLUMNS} standardise spreads=_spreads unit=_unit a b"
 _VARIANCES = "a b unit=_unit shape=_shape"
 _PENALISED = f"{_VARIANCES} constraints=_constraints penalty=_penalty rank=_rank column"
 _GROUPED = f"{_VARIANCES} effects group groups=_groups sizes=_sizes centres=_centres"
+_SURFACE = (
+    f"{_VARIANCES} constraints=_constraints column other_column knots degree order "
+    "bases=_bases pattern=_pattern penalties=_penalties spectra=_spectra"
+)
 _RECORDS: dict[str, tuple[type, str]] = {
     "model": (
         Model,
@@ -51,22 +55,23 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "ridge": (terms.Ridge, f"{_SHRINKAGE} shape=_shape"),
     "lasso": (terms.Lasso, f"{_SHRINKAGE} shape=_shape hierarchical scale_dependent"),
     "adaptive lasso": (terms.AdaptiveLasso, f"{_SHRINKAGE} shape=_shape"),
-    "selection": (terms.SSVS, f"{_SHRINKAGE} include forced=_forced"),
+    "selection": (terms.SSVS, f"{_SHRINKAGE} include probability forced=_forced"),
     "curve": (
         terms.PSpline,
         f"{_PENALISED} knots degree order cyclic tension basis=_basis slopes=_slopes "
         "spectrum=_spectrum",
     ),
-    "surface": (
-        terms.Tensor,
-        f"{_VARIANCES} constraints=_constraints column other_column knots degree order "
-        "bases=_bases pattern=_pattern penalties=_penalties spectra=_spectra",
+    "shaped curve": (
+        terms.ShapedSpline,
+        f"{_VARIANCES} constraints=_constraints column form=shape knots degree basis=_basis",
     ),
+    "surface": (terms.Tensor, _SURFACE),
+    "interaction": (terms.Interaction, _SURFACE),
     "field": (
         terms.MarkovRandomField,
         f"{_PENALISED} regions=_regions parts=_parts free=_free empty=_empty",
     ),
-    "varying": (terms.By, "term column copies=_copies levels=_levels free=_free"),
+    "varying": (terms.By, "term column copies=_copies levels=_levels free=_free trends=_trends"),
     "random effects": (terms.RandomEffects, f"{_GROUPED} correlated"),
     "mixture": (terms.DPM, f"{_GROUPED} components concentration"),
     "run": (Run, "schedule levels states draws warmups thins diagnoses notes cautions"),

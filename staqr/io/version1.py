@@ -14,13 +14,14 @@ from staqr.io.schema import Rebuilder
 from staqr.model.identifiability import Span
 from staqr.model.means import effect_columns, means_note, means_term, unspanned
 from staqr.model.model import Model, checked
-from staqr.model.transforms import facts
+from staqr.model.transforms import TICKS, facts
 from staqr.numerics.jit import Array
 from staqr.sampler.draws import split
 from staqr.sampler.run import Run
 from staqr.sampler.state import ChainState
 from staqr.terms.clusters import centre_and_between
 from staqr.terms.contract import State
+from staqr.terms.dates import is_time
 
 _RENAMED = {
     "AdaptiveLasso": "adaptive lasso",
@@ -63,6 +64,7 @@ class Version1:
 
     def migrated(self, model: Model, run: Run) -> tuple[Model, Run]:
         """Move the groups' mean effects into coefficients that give the same predictions."""
+        model = _in_ticks(model)
         if not model.groups:
             return model, run
         draws, sizes = dict(run.draws), [design.size for design in model.designs]
@@ -92,6 +94,17 @@ class Version1:
         mixed = [own.groups for term in model.terms if (own := term.offers()).clusters]
         lost = any(e not in self._hosts for groups in mixed if groups for e in groups.effects)
         return lost or any(map(span.take, effect_columns(model.terms, model.frame).values()))
+
+
+def _in_ticks(model: Model) -> Model:
+    """Keep counting times in their column's resolution, which the coefficients are for."""
+    times = {name: values for name, values in model.data.items() if is_time(values)}
+    ticks = {
+        n: float(np.timedelta64(1, "D") / np.timedelta64(1, v.dt.unit)) for n, v in times.items()
+    }
+    if not ticks:
+        return model
+    return replace(model, recipe=replace(model.recipe, memory=model.recipe.memory | {TICKS: ticks}))
 
 
 def without_means(model: Model, run: Run) -> Run | None:

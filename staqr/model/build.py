@@ -2,12 +2,20 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from staqr.errors import StaqrError, counted, listing, require_choice, require_positive, unknown
+from staqr.errors import (
+    StaqrError,
+    counted,
+    listing,
+    require_choice,
+    require_positive,
+    unknown,
+    warn,
+)
 from staqr.model.expression import columns_in, display_name
 from staqr.model.extras import Extras
 from staqr.model.formula import Formula, read_formula
@@ -20,6 +28,7 @@ from staqr.model.model import Model
 from staqr.model.response import Response, read_response
 from staqr.model.syntax import pieces
 from staqr.terms import Context, Term
+from staqr.terms.columns import alike_but_case, levels_of
 from staqr.terms.linear import linear_part
 
 
@@ -79,6 +88,7 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
             raise StaqrError(f"weights: {extras.weights} is zero in every row.")
         notes.append(f"Dropped {counted(int((weights == 0).sum()), 'row')} with a weight of zero.")
         data, weights = data[weights > 0], weights[weights > 0]
+    _warn_of_case(data[predictors])
     recipe = recipe.learn(data)
     frame, matrix_columns = recipe.apply(data)
     outcome, column = (
@@ -100,6 +110,7 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
         calibrated=scale == "calibrated",
         weights=response.weights,
         main_effects=_main_effects(formula, terms),
+        names=tuple(term.name for term in terms),
     )
     terms = completed([term.learn(frame, context) for term in terms], frame, response)
     for means in missing_means(terms, frame, recipe, context):
@@ -119,6 +130,7 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
         maps=spec.maps,
         notes=(*notes, *_response_notes(outcome, response, extras)),
     )
+    model = replace(model, notes=(*model.notes, *_time_notes(model)))
     vars(model)["frame"] = frame  # fill the cache
     _require_scale_suits(model)
     require_identified(model.terms, model.designs, response)
@@ -133,6 +145,23 @@ def _main_effects(formula: Formula, terms: Sequence[Term]) -> tuple[str, ...]:
         inner = pieces(code[2:-1], ",")[0] if code.startswith("C(") and code.endswith(")") else code
         names += [display_name(code), display_name(inner), f"C({inner})"]
     return tuple(names)
+
+
+def _warn_of_case(data: pd.DataFrame) -> None:
+    for name, values in data.items():
+        if values.dtype == "category" and (twins := alike_but_case(levels_of(values))):
+            warn(
+                f"{name} has labels that differ only in case, and each counts as a level of its "
+                f"own: {listing(twins)}. If they are the same, spell them alike."
+            )
+
+
+def _time_notes(model: Model) -> Iterator[str]:
+    """State the unit of the columns of times."""
+    labels = model.label_columns
+    for kind, unit in (("M", "days since 1970-01-01"), ("m", "days")):
+        if names := [n for n, v in model.data.items() if v.dtype.kind == kind and n not in labels]:
+            yield f"Counted in {unit}: {listing(names)}."
 
 
 def _response_notes(outcome: str, response: Response, extras: Extras) -> Iterator[str]:

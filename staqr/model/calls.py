@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, unknown
-from staqr.model import syntax
+from staqr.model import mgcv, syntax
 from staqr.model.expression import columns_in, display_name, evaluate, parse
 from staqr.model.frame import product_name
 from staqr.model.matrix import Matrix
@@ -21,14 +21,17 @@ from staqr.terms import (
     SSVS,
     AdaptiveLasso,
     By,
+    Interaction,
     Lasso,
     MarkovRandomField,
     PSpline,
     RandomEffects,
     Ridge,
+    ShapedSpline,
     Tensor,
     Term,
 )
+from staqr.terms.columns import is_measured
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,10 @@ expressions, its matrix and the options that the syntax implies: a list of those
 
 def _one_column(call: str, arguments: list[str], others: Sequence[str]) -> Any:
     if len(arguments) != 1:
-        raise StaqrError(f"{call} takes one column, then options by name, as in s(x, knots=10).")
+        surface = " A surface is te(x, z)." * (len(arguments) == 2)
+        raise StaqrError(
+            f"{call} takes one column, then options by name, as in s(x, knots=10).{surface}"
+        )
     return _any_columns(call, arguments, others)
 
 
@@ -71,6 +77,7 @@ def _two_columns(call: str, arguments: list[str], others: Sequence[str]) -> Any:
     if len(arguments) != 2:
         raise StaqrError(
             f"{call} takes two columns, then options by name, as in te(x, z, knots=8)."
+            + " A curve is s(x)." * (len(arguments) == 1)
         )
     return _any_columns(call, arguments, others)
 
@@ -112,6 +119,7 @@ BUILT_IN: Calls = {
     "s": (PSpline, _one_column),
     "mrf": (MarkovRandomField, _one_column),
     "te": (Tensor, _two_columns),
+    "ti": (Interaction, _two_columns),
     "lasso": (Lasso, _sum_of_columns),
     "alasso": (AdaptiveLasso, _sum_of_columns),
     "ridge": (Ridge, _sum_of_columns),
@@ -138,22 +146,27 @@ def read_call(function: str, inner: str, kinds: Calls, others: Sequence[str]) ->
     """Read the arguments of one call. ``others`` are the columns that ``.`` stands for."""
     kind, reader = kinds[function]
     call = f"{function}({inner[:60]})"
-    fields = dataclasses.fields(kind)
-    built_in = function in BUILT_IN
-    unnamed = ("_", "column", "other_column", "effects", "group") if built_in else ("_",)
-    allowed = [field.name for field in fields if not field.name.startswith(unnamed)]
-    allowed += ["by"] * (reader not in (_sum_of_columns, _effects_by_group))
-    arguments, options, by = [], {}, None
-    for argument in syntax.pieces(inner, ","):
-        name, *value = syntax.pieces(argument, "=")
-        if not value:
-            arguments.append(argument)
-        elif name not in allowed:
+    split = [syntax.pieces(argument, "=") for argument in syntax.pieces(inner, ",")]
+    arguments = [parts[0] for parts in split if len(parts) == 1]
+    named = {name: "=".join(value) for name, *value in split if value}
+    built_in, smooth = function in BUILT_IN, kind in (PSpline, Tensor, Interaction)
+    if smooth and "bs" in named:
+        raise mgcv.basis_hint(call, named["bs"])
+    allowed = _options(kind, built_in) + ["by"] * (
+        reader not in (_sum_of_columns, _effects_by_group)
+    )
+    allowed += ["k"] * smooth + ["shape"] * (kind is PSpline)
+    for name in named:
+        if name not in allowed:
             raise unknown(f"option of {function}()", name, allowed)
-        elif name == "by":
-            by = ast.unparse(parse("=".join(value)))
-        else:
-            options[name] = _literal(call, name, "=".join(value))
+    by = ast.unparse(parse(named.pop("by"))) if "by" in named else None
+    options = {name: _literal(call, name, code) for name, code in named.items()}
+    if smooth and "k" in options:
+        options = mgcv.with_knots(call, options, pair=kind is not PSpline)
+    if kind is PSpline and "shape" in options:
+        kind = ShapedSpline
+        if others_given := sorted(set(options) - set(_options(kind, built_in))):
+            raise StaqrError(f"{call}: shape= does not go with {others_given[0]}=.")
     try:
         if not built_in:
             inspect.signature(kind).bind(*arguments, **options)
@@ -167,9 +180,14 @@ def read_call(function: str, inner: str, kinds: Calls, others: Sequence[str]) ->
     ]
 
 
+def _options(kind: Any, built_in: bool) -> list[str]:
+    unnamed = ("_", "column", "other_column", "effects", "group") if built_in else ("_",)
+    return [field.name for field in dataclasses.fields(kind) if not field.name.startswith(unnamed)]
+
+
 def _literal(call: str, name: str, code: str) -> Any:
     """Read an option: numbers, text, truth values and lists, with arithmetic such as ``2 * pi``."""
-    tree = parse(code)
+    tree = parse(code := f"[{code[2:-1]}]" if code[:2] + code[-1:] == "c()" else code)  # R's list
     with contextlib.suppress(TypeError, ValueError):
         return ast.literal_eval(tree)
     with contextlib.suppress(StaqrError):
@@ -199,5 +217,5 @@ def _is_number(code: str, table: pd.DataFrame) -> bool:
     """Tell whether an expression gives one numeric column, unlike a factor or a basis."""
     with contextlib.suppress(StaqrError):
         value = evaluate(code, table, {})
-        return np.ndim(value) == 1 and value.dtype.kind in "iuf"
+        return np.ndim(value) == 1 and is_measured(value)
     return False

@@ -5,6 +5,7 @@ patsy's built-ins and NumPy's mathematical functions have a meaning here.
 """
 
 import ast
+import contextlib
 import operator
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -15,7 +16,8 @@ import pandas as pd
 import patsy.builtins
 
 from staqr.errors import StaqrError, listing, unknown
-from staqr.model.transforms import STATEFUL, Memory, transformed
+from staqr.model.transforms import STATEFUL, TICKS, Memory, transformed
+from staqr.terms.dates import days, is_time
 
 DEEPEST_NESTING = 50
 
@@ -95,6 +97,16 @@ def column_name(node: ast.expr) -> str | None:
 def display_name(code: str) -> str:
     """Name an expression's value: a column keeps its own name."""
     return column_name(parse(code)) or code
+
+
+def labelled_column(code: str) -> str | None:
+    """Return the column whose values are an expression's labels, as in ``g`` and ``C(g)``."""
+    with contextlib.suppress(StaqrError):
+        match node := parse(code):
+            case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
+                return column_name(first)
+        return column_name(node)
+    return None
 
 
 def columns_in(code: str, available: Collection[str] | None = None) -> list[str]:
@@ -190,29 +202,31 @@ def _evaluate(node: ast.expr, data: pd.DataFrame, memory: Memory) -> Any:
         case ast.BinOp(op=op) | ast.UnaryOp(op=op) | ast.Compare(ops=[op]):
             if type(op) in _LOGIC:
                 return _LOGIC[type(op)](*values)
-            return _OPERATORS[type(op)](*map(_floats, values))
+            return _OPERATORS[type(op)](*(_floats(value, memory) for value in values))
         case ast.Call(args=arguments, keywords=keywords):
             named = {str(k.arg): v for k, v in zip(keywords, values[len(arguments) :], strict=True)}
             return _call(node, values[: len(arguments)], named, memory)
     return values
 
 
-def _floats(value: Any) -> Any:
+def _floats(value: Any, memory: Memory) -> Any:
     """Arithmetic is on floats: integers would overflow, and text or lists would be repeated."""
     if isinstance(value, list):
         raise TypeError("a list cannot take part in arithmetic")
+    if is_time(value):
+        return days(value) * memory.get(TICKS, {}).get(value.name, 1)
     return np.asarray(value, dtype=np.float64)
 
 
 def _call(node: ast.Call, arguments: list[Any], named: dict[str, Any], memory: Memory) -> Any:
     name = _function_name(node)
     if name in _ARITY:
-        return getattr(np, name)(*map(_floats, arguments))
+        return getattr(np, name)(*(_floats(value, memory) for value in arguments))
     if name == "C":
         return Factor(*arguments, **named)
     if name == "I":
         return patsy.builtins.I(*arguments, **named)
     if name in _CONTRASTS:
         return getattr(patsy, name)(*arguments, **named)
-    arguments = [_floats(arguments[0]), *arguments[1:]]
+    arguments = [_floats(arguments[0], memory), *arguments[1:]]
     return transformed(name, arguments, named, memory, ast.unparse(node))

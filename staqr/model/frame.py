@@ -1,5 +1,6 @@
 """From the user's table to the model frame: the columns that the terms read."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,12 +16,17 @@ from staqr.model.syntax import pieces
 from staqr.model.transforms import Memory
 from staqr.numerics.jit import Array
 from staqr.terms.columns import label
+from staqr.terms.dates import is_time
 
 
 def as_table(data: Any) -> pd.DataFrame:
-    """Accept a DataFrame, a dict of columns or anything with ``to_pandas``."""
+    """Accept a DataFrame, a dict of columns, anything with ``to_pandas``, or one row."""
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
+    if isinstance(data, pd.Series):
+        data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+    elif isinstance(data, dict) and data and all(map(pd.api.types.is_scalar, data.values())):
+        data = pd.DataFrame([data])
     if not isinstance(data, pd.DataFrame | dict):
         raise StaqrError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
     try:
@@ -49,8 +55,16 @@ def _plain(values: pd.Series) -> Any:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.array
     if values.dtype == object:
-        decimal = pd.api.types.infer_dtype(values) == "decimal"
-        values = values.astype(float) if decimal else values.infer_objects()
+        kind = pd.api.types.infer_dtype(values)
+        values = values.astype(float) if kind == "decimal" else values.infer_objects()
+        if kind in ("date", "datetime") and values.dtype == object:  # days, or several zones
+            values = pd.to_datetime(values, utc=any(getattr(v, "tzinfo", None) for v in values))
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    if isinstance(values.dtype, pd.ArrowDtype) and is_time(values):
+        values = pd.Series(
+            (pd.to_datetime if values.dtype.kind == "M" else pd.to_timedelta)([*values])
+        )
     if values.dtype.kind in "biuf":
         return values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype), copy=True)
     if values.dtype.kind in "Mm":
@@ -58,6 +72,33 @@ def _plain(values: pd.Series) -> Any:
     if values.dtype.kind == "c":
         raise StaqrError(f"{values.name} holds complex numbers. Use their real or imaginary part.")
     return pd.Categorical(values.astype(str))
+
+
+def as_fitted(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
+    """Check that new rows have times where the fitted ones had, and only there.
+
+    Text in the form 2024-09-06 is read as a date. Any other text could be misread.
+    """
+    for name in new.columns.intersection(fitted.columns) if len(new) else ():
+        own, known = new[name], fitted[name]
+        if is_time(own) and known.dtype.kind in "iuf":
+            raise StaqrError(f"{name} holds dates or durations, but it held numbers in fitting.")
+        if not is_time(known):
+            continue
+        if known.dtype.kind == "M" and isinstance(own.dtype, pd.CategoricalDtype):
+            text = own.astype(str)
+            if text.str.match(r"\d{4}-\d\d").all():
+                with contextlib.suppress(ValueError):
+                    own = pd.to_datetime(text, format="ISO8601")
+        if own.dtype.kind != known.dtype.kind:
+            kind = "dates, such as '2024-09-06'" if known.dtype.kind == "M" else "durations"
+            raise StaqrError(
+                f"{name} must hold {kind}, as in fitting, not {own.tolist()[0]!r}. Convert it."
+            )
+        if known.dtype.kind == "M" and (own.dt.tz is None) != (known.dt.tz is None):
+            own = own.dt.tz_localize(known.dt.tz)  # the same time on the clock
+        new = new.assign(**{name: own})
+    return new
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from staqr.errors import StaqrError, listing
+from staqr.errors import StaqrError, listing, warn
 from staqr.model.expression import Factor, display_name, evaluate
 from staqr.model.syntax import Product
 from staqr.model.transforms import Memory
 from staqr.numerics.jit import Array
 from staqr.terms.columns import codes_of, label, levels_of
 from staqr.terms.contract import INTERCEPT
+from staqr.terms.dates import days, is_time
 
 MOST_COLUMNS = 5000
+_MANY_LEVELS = 500  # from which a fit takes many seconds
 _MOST_NUMERIC_LEVELS = 10
 
 
@@ -61,6 +63,14 @@ class Matrix:
                 f"The formula expands to about {columns:,} dense columns and the limit is "
                 f"{MOST_COLUMNS:,}. {widest} has {widths[widest]:,} levels: use a random effect, "
                 "re(1 | column), or convert it if it is meant to be numeric."
+            )
+        if max(map(len, levels.values()), default=0) > _MANY_LEVELS:
+            widest = max(levels, key=lambda code: widths[code])
+            warn(
+                f"{widest} has {widths[widest]:,} levels, which makes {columns:,} dense columns: "
+                f"{8e-9 * columns * (len(data) + 4 * columns):,.2g} GB or more, and some "
+                f"{(columns / _MANY_LEVELS) ** 3:,.0f} times the work of {_MANY_LEVELS} levels. A "
+                "random effect, re(1 | column), takes seconds."
             )
         return replace(self, levels=levels)
 
@@ -129,12 +139,8 @@ def _as_factor(code: str, value: Any, data: pd.DataFrame) -> Factor | None:
     factor = value if declared else Factor(value)
     _require_rows(code, factor.data, data, most_dimensions=1 if declared else 2)
     kind = factor.data.dtype.kind
-    if not declared and kind in "iuf":
+    if not declared and kind in "iufMm":
         return None
-    if not declared and kind in "Mm":
-        raise StaqrError(
-            f"{code} holds dates or durations. Convert it to a number, such as days since a start."
-        )
     return replace(factor, data=pd.Series(factor.data, index=data.index))
 
 
@@ -160,7 +166,7 @@ def finite(code: str, value: Any, data: pd.DataFrame) -> Array:
     """Return an expression's value as floats, naming the first row that is not a finite number."""
     _require_rows(code, value, data, most_dimensions=2)
     try:
-        array = np.asarray(value, dtype=np.float64)
+        array = days(value) if is_time(value) else np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise StaqrError(f"{code} must be numeric, as it was in fitting: {error}.") from None
     if not np.isfinite(array).all():

@@ -16,6 +16,7 @@ from staqr.model.frame import Recipe
 from staqr.model.identifiability import Span
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.terms.columns import is_measured
 from staqr.terms.contract import Context, Term
 from staqr.terms.linear import Means
 
@@ -81,9 +82,7 @@ def means_note(term: Term) -> str:
 
 def _is_curve(term: Term, frame: pd.DataFrame, context: Context) -> bool:
     offers = term.offers()
-    numeric = all(
-        frame[c].dtype.kind in "iuf" and c not in context.graphs for c in offers.effect_over
-    )
+    numeric = all(is_measured(frame[c]) and c not in context.graphs for c in offers.effect_over)
     return bool(offers.effect_over) and numeric and not offers.groups
 
 

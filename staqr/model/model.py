@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, unknown
-from staqr.model.expression import display_name
+from staqr.model.expression import display_name, labelled_column
 from staqr.model.extras import Extras
 from staqr.model.frame import Recipe
 from staqr.model.maps import Map
@@ -48,6 +48,25 @@ class Model:
     def groups(self) -> list[Groups]:
         """The terms that hold deviations of groups."""
         return [groups for term in self.terms if (groups := term.offers().groups)]
+
+    @property
+    def only_group_labels(self) -> set[str]:
+        """The columns that serve only to label the groups of group terms."""
+        reads = self.recipe.reads
+        labels = {name for groups in self.groups for name in reads(groups.group)}
+        used = [name for groups in self.groups for name in groups.effects]
+        used += [name for term in self.terms if not term.offers().groups for name in term.columns]
+        matrices = replace(self.recipe, expressions=()).inputs(list(self.data))
+        return labels.intersection(self.data).difference(matrices, *map(reads, used))
+
+    @property
+    def label_columns(self) -> set[str]:
+        """The columns that some term reads as labels, though they may hold numbers."""
+        codes = [code for own in self.groups for code in (own.group, *own.group.split(":"))]
+        codes += [code for matrix in self.recipe.matrices for code in matrix.levels or ()]
+        codes += [term.columns[-1] for term in self.terms if term.offers().facets]
+        names = {*self.maps, *codes, *map(labelled_column, codes)}
+        return {name for name in self.data if name in names}
 
     @cached_property
     def frame(self) -> pd.DataFrame:

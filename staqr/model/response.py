@@ -8,7 +8,8 @@ import pandas as pd
 
 from staqr.errors import StaqrError, listing
 from staqr.numerics.jit import Array
-from staqr.terms.columns import codes_of, levels_of, numeric
+from staqr.terms.columns import alike_but_case, codes_of, levels_of, numeric
+from staqr.terms.dates import days, is_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +103,18 @@ def read_response(
     limits: Array | None = None,
 ) -> Response:
     """Read a response of the ``kind`` that is asked for, or else of the kind that it looks."""
+    column = pd.Series(days(column), column.index) if is_time(column) else column
     numbers = column.dtype.kind in "iuf"
+    levels = () if numbers else levels_of(column)
+    if len({str(level).casefold() for level in levels}) == 2 < len(levels):
+        raise StaqrError(
+            f"The response {name} has labels that differ only in case: "
+            f"{listing(alike_but_case(levels))}. Spell them alike, and it is binary."
+        )
     if (np.ptp(column.to_numpy()) == 0) if numbers else column.nunique() == 1:
         raise StaqrError(f"The response {name} is {column.iloc[0]} in every row: nothing to fit.")
     if kind == "auto":
-        two = ((column == 0) | (column == 1)).all() if numbers else len(levels_of(column)) == 2
+        two = ((column == 0) | (column == 1)).all() if numbers else len(levels) == 2
         kind = "binary" if two else "continuous"
     labels: tuple[Any, ...] = ()
     if kind == "binary":

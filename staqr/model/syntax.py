@@ -105,6 +105,8 @@ def products(text: str, others: Sequence[str], *, intercept: bool) -> list[Produ
             continue
         if piece == "0":
             sign, piece = "+" if sign == "-" else "-", "1"
+        if sign != "-" and _drops_intercept(piece):
+            terms.pop(frozenset(), None)
         for product in _expand(piece, others):
             if sign == "-":
                 terms.pop(frozenset(product), None)
@@ -113,6 +115,19 @@ def products(text: str, others: Sequence[str], *, intercept: bool) -> list[Produ
         if len(terms) > MOST_TERMS:
             raise _too_many_terms()
     return sorted(terms.values(), key=len)
+
+
+def _drops_intercept(piece: str) -> bool:
+    """Tell whether a sum in brackets takes the intercept out, as ``(x - 1)`` does."""
+    if not (piece.startswith("(") and piece.endswith(")")) or len(split(piece, ":*/")) > 1:
+        return False
+    dropped = False
+    for sign, inner in split(piece[1:-1], "+-"):
+        if inner in ("0", "1"):
+            dropped = (inner == "1") == (sign == "-")
+        elif sign != "-":
+            dropped = dropped or _drops_intercept(inner)
+    return dropped
 
 
 def _expand(piece: str, others: Sequence[str]) -> list[Product]:

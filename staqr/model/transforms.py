@@ -1,11 +1,12 @@
 """Patsy's transforms that learn from the data, with what they learned as plain numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import patsy
 
+from staqr.errors import counted, warn
 from staqr.numerics.jit import Array
 
 STATEFUL = ("center", "standardize", "scale", "bs", "cr", "cc")
@@ -13,6 +14,9 @@ MOST_BASIS_FUNCTIONS = 1000
 
 Memory = dict[str, dict[str, Any]]
 """What each call of a transform such as ``center(x)`` learned from the training data."""
+
+TICKS = " ticks"
+"""In a memory from format version 1: by column of times, the units in a day that it counted."""
 
 # Our name for each of patsy's attributes. Those that share one belong to different transforms.
 _FACTS = {
@@ -52,4 +56,27 @@ def transformed(
     for attribute, fact in _FACTS.items():
         if fact in memory[key]:
             setattr(transform, attribute, memory[key][fact])
-    return np.asarray(transform.transform(*arguments, **named), dtype=np.float64)
+
+    def at(x: Array) -> Array:
+        return np.asarray(transform.transform(x, *arguments[1:], **named), dtype=np.float64)
+
+    return (
+        _continued(at, arguments[0], memory[key]["knots"], key)
+        if name == "bs"
+        else at(arguments[0])
+    )
+
+
+def _continued(basis: Callable[[Array], Array], x: Array, knots: Array, user: str) -> Array:
+    """Evaluate B-splines, and beyond their knots, where patsy stops, go on along the tangent."""
+    low, high = np.min(knots), np.max(knots)
+    values = basis(inside := np.clip(x, low, high))
+    if (beyond := (x < low) | (x > high)).any():
+        warn(
+            f"{user}: {counted(len(np.unique(x[beyond])), 'distinct value')} outside the fitted "
+            f"range {low:g} to {high:g}; the curve goes on as a straight line."
+        )
+        gaps = (x - inside)[beyond]
+        steps = np.sign(gaps) * (high - low) * 1e-7
+        values[beyond] += (values[beyond] - basis(inside[beyond] - steps)) * (gaps / steps)[:, None]
+    return values

@@ -111,6 +111,10 @@ class Design:
         layout = (self.values, self.columns, self.starts, self.index)
         subtract_product(*layout, coefficients, np.empty((1, self.values.shape[1])), residual)
 
+    def totals(self, amounts: Array) -> Array:
+        """Multiply the transpose by a vector."""
+        return np.asarray(np.bincount(self.index, amounts, self.values.shape[1]) @ self.distinct())
+
     def column_means(self, weights: Array | None = None) -> Array:
         """Average each column over all rows."""
         counts = np.bincount(self.index, weights, self.values.shape[1])

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.stats import binom
 
 from staqr.plots import style
+from staqr.terms.columns import is_measured
 
 
 def shares(table: pd.DataFrame, ax: Any) -> Any:
@@ -25,7 +26,11 @@ def shares(table: pd.DataFrame, ax: Any) -> Any:
         return ax
     for tau in taus.unique():
         rows, part, colour = taus == tau, table.loc[tau], style.colour(tau)
-        x = part.index if part.index.dtype.kind in "iuf" else [*map(style.plain, part.index)]
+        x = (
+            style.placed(ax.xaxis, part.index)
+            if is_measured(part.index)
+            else [*map(style.plain, part.index)]
+        )
         ax.fill_between(np.asarray(x), low[rows], high[rows], color=colour, alpha=0.15, linewidth=0)
         ax.plot(np.asarray(x), part["share"], "o-", color=colour, markersize=4)
     ax.set_yticks(taus.unique())

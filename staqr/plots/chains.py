@@ -31,6 +31,6 @@ def histograms(draws: Mapping[str, Array], errors: Mapping[str, float], tau: flo
             density = np.exp(-z * z / 2) / (error * np.sqrt(2 * np.pi))
             (line,) = panel.plot(values.mean() + error * z, density, color="#009E73")
             if panel is axes[0]:
-                panel.legend([line], ["adjusted"], frameon=False, fontsize="small")
+                style.note(panel, line, "adjusted")
         style.tidy(panel, name, f"density at {style.tau_label(tau)}" if panel is axes[0] else "")
     return style.result(axes)

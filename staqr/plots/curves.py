@@ -19,20 +19,21 @@ def effect_curves(
     for panel, (title, (table, observed)) in zip(axes, parts.items(), strict=True):
         taus = table["tau"].unique()
         for tau, part in table.groupby("tau"):
-            x, colour, opacity = part.iloc[:, 1], style.colour(tau), min(0.18, 0.6 / len(taus))
+            x = style.placed(panel.xaxis, part.iloc[:, 1])
+            colour, opacity = style.colour(tau), min(0.18, 0.6 / len(taus))
             panel.fill_between(x, part["lower"], part["upper"], color=colour, alpha=opacity, lw=0)
             panel.plot(x, part["mean"], color=colour)
         panel.axhline(0, color="0.6", linewidth=0.6, zorder=0)
         rug(panel, observed.iloc[:, 0])
         panel.set_title(title, fontsize="medium")
-        style.tidy(panel, observed.columns[0], name)
+        style.tidy(panel, style.axis_name(observed.iloc[:, 0]), name)
     style.share_vertical(axes)
-    style.legend(axes[0], taus)
+    style.legend(axes, taus)
     return style.result(axes)
 
 
 def rug(ax: Any, observed: pd.Series) -> None:
     """Mark the data along the horizontal axis; of many, evenly spaced quantiles."""
-    ticks = np.sort(observed.to_numpy(dtype=float))
+    ticks = np.sort(style.placed(ax.xaxis, observed))
     ticks = ticks[np.linspace(0, len(ticks) - 1, min(len(ticks), _MOST_TICKS)).astype(int)]
     ax.vlines(ticks, 0, 0.025, "0.2", alpha=0.25, linewidth=0.5, transform=ax.get_xaxis_transform())

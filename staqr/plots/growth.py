@@ -1,4 +1,4 @@
-"""Curves over time: of the population, of individuals and of clusters."""
+"""Curves over time: of individuals and of clusters."""
 
 from collections.abc import Mapping
 from itertools import cycle
@@ -14,21 +14,8 @@ _COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#
 MOST_CLUSTERS = len(_COLOURS)
 
 
-def population(curves: pd.DataFrame, bounds: Array, observed: pd.Series, ax: Any) -> Any:
-    """Draw each level's curve and band over a sample of the observations."""
-    (ax,) = style.panels(1, ax, (6.5, 4.2))
-    sample = observed.sample(min(len(observed), 4000), random_state=0)
-    ax.scatter(sample.index, sample, s=3, color="0.75", linewidth=0)
-    for k, (tau, curve) in enumerate(curves.items()):
-        ax.fill_between(curves.index, *bounds[:, :, k], color=style.colour(tau), alpha=0.2, lw=0)
-        ax.plot(curves.index, curve, color=style.colour(tau))
-    style.legend(ax, curves.columns)
-    style.tidy(ax, curves.index.name, observed.name)
-    return ax
-
-
 def individuals(
-    times: Array,
+    times: pd.Index,
     panels: Mapping[float, tuple[Array, Array]],
     visits: Mapping[str, pd.Series],
     ax: Any,
@@ -36,14 +23,17 @@ def individuals(
     """Draw a panel for each level: the population solid, individuals dashed among their visits."""
     axes = style.panels(len(panels), ax, (4.6, 3.8))
     for panel, (tau, (overall, curves)) in zip(axes, panels.items(), strict=True):
-        panel.plot(times, overall, color="black", linewidth=2, label="population")
+        x = style.placed(panel.xaxis, times)
+        panel.plot(x, overall, color="black", linewidth=2, label="population")
         for (name, seen), curve, colour in zip(visits.items(), curves, cycle(_COLOURS)):
-            panel.plot(times, curve, "--", color=colour, label=style.plain(name))
-            panel.scatter(seen.index, seen, marker="^", s=22, color=colour)
-            style.tidy(panel, seen.index.name, seen.name)
+            panel.plot(x, curve, "--", color=colour, label=style.plain(name))
+            panel.scatter(
+                style.placed(panel.xaxis, seen.index), seen, marker="^", s=22, color=colour
+            )
+            style.tidy(panel, style.axis_name(times), seen.name)
         panel.set_title(style.tau_label(tau))
     style.share_vertical(axes)
-    axes[0].legend(frameon=False, fontsize="small")
+    style.key(axes, axes[0].lines)
     return style.result(axes)
 
 
@@ -52,20 +42,21 @@ def clusters(
 ) -> Any:
     """Draw members' curves faintly and their mean boldly, each only over the times ``seen``."""
     (ax,) = style.panels(1, ax, (6.5, 4.2))
+    x = style.placed(ax.xaxis, curves.columns)
     for cluster, members in curves.groupby(level=0):
         colour, name = _COLOURS[cluster - 1], f"cluster {cluster} ({sizes[cluster]:,})"
         shown = seen[seen.index == cluster].to_numpy()
         mean = members.mean().where(shown.any(axis=0))
         ax.plot(
-            curves.columns,
+            x,
             np.where(shown, members, np.nan).T,
             color=colour,
             linewidth=0.5,
             alpha=0.3,
         )
-        ax.plot(curves.columns, mean, color=colour, linewidth=2.5, label=name, zorder=3)
+        ax.plot(x, mean, color=colour, linewidth=2.5, label=name, zorder=3)
     more = f", the {MOST_CLUSTERS} largest of {len(sizes)}" if len(sizes) > MOST_CLUSTERS else ""
     ax.set_title(style.tau_label(tau) + more)
-    ax.legend(frameon=False, fontsize="small")
-    style.tidy(ax, curves.columns.name, outcome)
+    style.key([ax], ax.get_legend_handles_labels()[0])
+    style.tidy(ax, style.axis_name(curves.columns), outcome)
     return ax

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
 
 from staqr.plots import style
 
@@ -14,13 +15,13 @@ MOST_ROWS = 40
 def inclusion(table: pd.DataFrame, ax: Any) -> Any:
     """Draw the inclusion probabilities of the most probable predictors at every level."""
     shown = table.iloc[np.argsort(-table.mean(axis=1).to_numpy(), kind="stable")[:MOST_ROWS]]
-    ax = _rows(shown.index, len(table), ax)
+    ax = style.rows(shown.index, len(table), ax)
     for tau, values in shown.items():
         ax.plot(values, range(len(shown)), "o", color=style.colour(tau), clip_on=False, alpha=0.85)
     ax.axvline(0.5, color="0.5", linestyle="--", linewidth=0.8)
     ax.set_xlim(0, 1)
     ax.set_xlabel("probability of inclusion")
-    style.legend(ax, table.columns)
+    style.legend([ax], table.columns)
     return ax
 
 
@@ -28,14 +29,15 @@ def models(top: pd.DataFrame, order: pd.Index, tau: float, ax: Any) -> Any:
     """Draw a column for each model, marking its predictors."""
     used = [name for name in order if any(name in model for model in top["predictors"])]
     shown = used[:MOST_ROWS] or list(order[:1])
-    ax = _rows(shown, len(used), ax)
+    ax = style.rows(shown, len(used), ax)
     marks = [[name in model for model in top["predictors"]] for name in shown]
     edges = np.arange(len(top) + 1) - 0.5, np.arange(len(shown) + 1) - 0.5
     colours = ListedColormap(["0.93", style.colour(tau)])
     ax.pcolormesh(*edges, marks, cmap=colours, vmin=0, vmax=1, edgecolor="white", linewidth=1)
-    ax.set_xticks(range(len(top)), [f"{value:.2f}" for value in top["probability"]])
+    ax.set_xticks(range(len(top)), [f"{value:.2f}" for value in top["probability"]], size="small")
     ax.set(xlabel="posterior probability of the model", title=style.tau_label(tau))
     ax.grid(False)
+    style.key([ax], [Patch(color=colours(k), label=t) for k, t in ((1, "in"), (0, "out"))])
     return ax
 
 
@@ -43,7 +45,7 @@ def intervals(summary: pd.DataFrame, ax: Any) -> Any:
     """Draw each coefficient's interval at every level, filled if it leaves out zero."""
     strength = (summary["mean"].abs() / summary["sd"]).fillna(0).groupby("parameter").max()
     names = strength.sort_values(ascending=False).index[:MOST_ROWS]
-    ax = _rows(names, len(strength), ax)
+    ax = style.rows(names, len(strength), ax)
     taus = summary.index.unique("tau")
     for k, tau in enumerate(taus):
         part, colour = summary.loc[tau].loc[names], style.colour(tau)
@@ -54,15 +56,5 @@ def intervals(summary: pd.DataFrame, ax: Any) -> Any:
         ax.scatter(part["mean"], heights, 16, facecolors=faces, edgecolors=[colour], zorder=3)
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.set_xlabel("coefficient (filled: the interval leaves out zero)")
-    style.legend(ax, taus)
-    return ax
-
-
-def _rows(names: Any, total: int, ax: Any) -> Any:
-    (ax,) = style.panels(1, ax, (6.5, 1.3 + 0.28 * len(names)))
-    ax.set_yticks(range(len(names)), map(style.plain, names))
-    ax.set_ylim(len(names) - 0.5, -0.5)
-    ax.grid(axis="y", color="0.92")
-    ax.set_axisbelow(True)
-    style.tidy(ax, "", f"the first {len(names)} of {total:,}" if total > len(names) else "")
+    style.legend([ax], taus)
     return ax

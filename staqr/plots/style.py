@@ -1,21 +1,28 @@
 """What all plots share: colours, labels and the arrangement of panels."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+from matplotlib import dates
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
 from staqr.errors import StaqrError
+from staqr.numerics.jit import Array
+from staqr.terms.dates import days, is_time
 
 # Blue through dark grey to vermilion, from Okabe and Ito's colour-blind-safe palette.
 _QUANTILES = LinearSegmentedColormap.from_list(
     "quantiles", ["#004C8C", "#56B4E9", "#303030", "#E69F00", "#B33A00"]
 )
-DIVERGING = "RdBu_r"
+DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+_narrow = ContextVar("narrow", default=False)
 
 
 def colour(tau: float) -> Any:
@@ -33,12 +40,44 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend(ax: Any, taus: Iterable[float]) -> None:
-    """Explain the colours; of many levels, an even choice."""
+def legend(axes: Sequence[Any], taus: Iterable[float]) -> None:
+    """Explain the colours, the highest level on top; of many levels, an even choice."""
     levels = list(taus)
-    levels = levels if len(levels) <= 7 else [levels[(len(levels) - 1) * k // 4] for k in range(5)]
-    lines = [Line2D([], [], color=colour(tau), label=tau_label(tau)) for tau in levels]
-    ax.legend(handles=lines, frameon=False, fontsize="small")
+    levels = levels if len(levels) <= 9 else [levels[(len(levels) - 1) * k // 4] for k in range(5)]
+    key(axes, [Line2D([], [], color=colour(tau), label=tau_label(tau)) for tau in levels[::-1]])
+
+
+def key(axes: Sequence[Any], handles: Sequence[Any]) -> None:
+    """Put a legend where it covers no data: to the right of the first row of panels."""
+    ax = max(axes, key=lambda own: (round(own.get_position().y1, 3), own.get_position().x1))
+    if ax.get_figure(root=True).get_layout_engine() is None:  # then nothing else makes room
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position([left, bottom, 0.88 * width, height])
+        ax.set_in_layout(True)
+    options = {"frameon": False, "fontsize": "small", "handlelength": 1.3, "borderaxespad": 0.2}
+    ax.legend(handles=list(handles), loc="upper left", bbox_to_anchor=(1, 1), **options)
+
+
+def note(ax: Any, handle: Any, text: str) -> None:
+    """Name one line of a panel, under the panel's lower right corner."""
+    options = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
+    ax.legend([handle], [text], loc="upper right", bbox_to_anchor=(1, -0.25), **options)
+
+
+def placed(axis: Any, values: Any) -> Array:
+    """Return the positions of values on an axis, which shows dates if they are dates."""
+    if values.dtype.kind != "M":
+        return days(values) if is_time(values) else np.asarray(values, dtype=np.float64)
+    calendar: Any = dates  # which has no type annotations
+    axis.axis_date(zone := pd.DatetimeIndex(values).tz)
+    axis.set_major_locator(locator := calendar.AutoDateLocator(zone, minticks=3, maxticks=7))
+    axis.set_major_formatter(calendar.ConciseDateFormatter(locator, zone))
+    return np.asarray(days(values) + calendar.date2num(np.datetime64("1970-01-01")))
+
+
+def axis_name(values: Any) -> str:
+    """Name a column on an axis, a duration with its unit."""
+    return f"{values.name}{' (days)' * (values.dtype.kind == 'm')}"
 
 
 def tidy(ax: Any, x: object, y: object) -> None:
@@ -54,6 +93,16 @@ def share_vertical(axes: Sequence[Any]) -> None:
         ax.set_ylim(min(limits), max(limits))
 
 
+@contextmanager
+def narrow() -> Iterator[None]:
+    """Stack the panels of new figures, for the width of a phone."""
+    token = _narrow.set(True)
+    try:
+        yield
+    finally:
+        _narrow.reset(token)
+
+
 def panels(count: int, ax: Any, size: tuple[float, float], across: int = 3) -> list[Any]:
     """Return the caller's axes, or those of a new figure."""
     if ax is not None:
@@ -64,10 +113,25 @@ def panels(count: int, ax: Any, size: tuple[float, float], across: int = 3) -> l
                 "or choose fewer levels or parameters."
             )
         return given
-    across = min(count, across)
+    if _narrow.get() and size[0] < 3.5:
+        across, size = 2, (2.4, 2.1)
+    elif _narrow.get():  # a lone column of names keeps its height
+        across, size = 1, (4.8, size[1] if across == 1 else min(size[1], 3.6))
+    across = min(count, 2 if count == 4 and across == 3 else across)
     down = math.ceil(count / across)
     figure = plt.figure(figsize=(size[0] * across, size[1] * down), layout="constrained")
     return [figure.add_subplot(down, across, k + 1) for k in range(count)]
+
+
+def rows(names: Any, total: int, ax: Any) -> Any:
+    """Return Axes with a line for each name, of ``total`` names in all."""
+    (ax,) = panels(1, ax, (6.5, 1.3 + 0.28 * len(names)), across=1)
+    ax.set_yticks(range(len(names)), map(plain, names))
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+    tidy(ax, "", f"the first {len(names)} of {total:,}" if total > len(names) else "")
+    return ax
 
 
 def result(axes: Sequence[Any]) -> Any:
@@ -75,18 +139,21 @@ def result(axes: Sequence[Any]) -> Any:
     return axes[0] if len(axes) == 1 else axes[0].get_figure(root=True)
 
 
-def overview(small: int, curves: int, maps: Sequence[int]) -> tuple[Any, list[list[Any]]]:
-    """Stack small panels, curves and rows of maps; return the figure and each section's axes."""
-    sections = [(small, 4 if small < 9 else 6, 2.0), (curves, 2 if curves == 4 else 3, 3.3)]
-    sections += [(count, 2 if count == 4 else 3, 3.4) for count in maps]
-    heights = [math.ceil(count / across) * height for count, across, height in sections if count]
-    if not heights:
-        raise StaqrError("This model has no coefficients, curves or maps to draw.")
-    figure = plt.figure(figsize=(12, sum(heights) + 0.4), layout="constrained")
-    parts = iter(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
-    rows: list[list[Any]] = []
-    for count, most, _ in sections:
-        part, across = next(parts) if count else None, min(max(count, 2), most)
-        down = math.ceil(count / most)
-        rows.append([part.add_subplot(down, across, k + 1) for k in range(count)] if part else [])
-    return figure, rows
+def overview(sections: Sequence[tuple[int, int, float]]) -> tuple[Any, list[Any]]:
+    """Stack sections, each a count of panels, the most in a row and a row's height.
+
+    Rows are about equally full and each takes the whole width. Returns the figure and all axes.
+    """
+    rows = [
+        [len(row) for row in np.array_split(range(count), math.ceil(count / most))]
+        for count, most, _ in sections
+    ]
+    heights = [len(own) * height for own, (_, _, height) in zip(rows, sections, strict=True)]
+    width = max(own[0] / most for own, (_, most, _) in zip(rows, sections, strict=True))
+    figure = plt.figure(figsize=(max(13 * width, 7), sum(heights) + 0.4), layout="constrained")
+    parts, axes = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat, []
+    for part, counts in zip(parts, rows, strict=True):
+        grid = part.add_gridspec(len(counts), 1)
+        for cell, count in zip(grid, counts, strict=True):
+            axes += [part.add_subplot(place) for place in cell.subgridspec(1, count)]
+    return figure, axes

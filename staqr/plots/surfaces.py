@@ -5,29 +5,45 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
+from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
-from scipy.spatial import KDTree
 
+from staqr.numerics.jit import Array
 from staqr.plots import style
 
-_REACH = 0.06  # of each axis; further from all data the surface is only its prior
+_MARGIN = 0.015  # of each axis, around the data's convex hull
+_MOST_POINTS = 1500
 
 
 def surfaces(parts: Mapping[str, pd.DataFrame], observed: pd.DataFrame, name: str, ax: Any) -> Any:
-    """Draw the posterior mean where there are data, on one scale that is centred on zero."""
-    axes, points = style.panels(len(parts), ax, (4.4, 3.8)), observed.to_numpy(dtype=float)
-    tree, shown = KDTree(points / np.ptp(points, axis=0)), []
-    for part in parts.values():
-        near = tree.query(part.iloc[:, 1:3].to_numpy() / np.ptp(points, axis=0))[0] < _REACH
-        shown.append(part["mean"].where(near).set_axis(pd.MultiIndex.from_frame(part.iloc[:, 1:3])))
-    reach = max(means.abs().max() for means in shown)
+    """Draw the posterior mean within the data's convex hull, on one scale centred on zero."""
+    axes, grids = style.panels(len(parts), ax, (4.4, 3.8)), []
+    for panel, part in zip(axes, parts.values(), strict=True):
+        index = pd.MultiIndex.from_arrays(_placed(panel, part.iloc[:, 1:3]).T)
+        grids.append(part["mean"].set_axis(index))
+    points = _placed(axes[0], observed)
+    spans = np.ptp(points, axis=0)
+    hull = shapely.MultiPoint(points / spans).convex_hull.buffer(_MARGIN)
+    inside = [shapely.contains_xy(hull, np.array([*grid.index]) / spans) for grid in grids]
+    reach = max(grid[own].abs().max() for grid, own in zip(grids, inside, strict=True))
     steps = MaxNLocator(16, symmetric=True).tick_values(-reach, reach)
-    for panel, title, means in zip(axes, parts, shown, strict=True):
-        grid = means.unstack(0)
+    for panel, title, means in zip(axes, parts, grids, strict=True):
+        grid = means.unstack(0).clip(steps[0], steps[-1])
         filled = panel.contourf(grid.columns, grid.index, grid, steps, cmap=style.DIVERGING)
-        panel.contour(grid.columns, grid.index, grid, steps, colors="0.35", linewidths=0.3)
+        lines = panel.contour(grid.columns, grid.index, grid, steps, colors="0.35", linewidths=0.3)
+        outline = Polygon(np.array(hull.exterior.coords) * spans, transform=panel.transData)
+        filled.set_clip_path(outline)
+        lines.set_clip_path(outline)
+        panel.scatter(*points[:: len(points) // _MOST_POINTS + 1].T, 1.5, "0.2", alpha=0.3, lw=0)
         panel.set_title(title)
-        panel.locator_params(nbins=5)
-        style.tidy(panel, *observed.columns)
+        if not any(kind.kind == "M" for kind in observed.dtypes):
+            panel.locator_params(nbins=5)
+        style.tidy(panel, *(style.axis_name(observed[column]) for column in observed))
     axes[0].figure.colorbar(filled, ax=axes, shrink=0.8, label=style.plain(name))
     return style.result(axes)
+
+
+def _placed(ax: Any, columns: pd.DataFrame) -> Array:
+    axes = (ax.xaxis, ax.yaxis)
+    return np.column_stack([style.placed(axis, columns.iloc[:, k]) for k, axis in enumerate(axes)])

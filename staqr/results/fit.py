@@ -2,38 +2,37 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 
-from staqr.errors import ConvergenceWarning, StaqrError, require_integer, warn
+from staqr.errors import ConvergenceWarning, require_integer, require_positive, warn
 from staqr.inference.joint import extend
 from staqr.io import store
 from staqr.io.writing import replacing
 from staqr.model.model import Model
-from staqr.results import report
 from staqr.results.criteria import likelihood
 from staqr.results.criteria.observed import Observed
-from staqr.results.figures import choices
 from staqr.results.figures.plotting import Plotting
-from staqr.results.prediction.predictor import Predictor
-from staqr.results.prediction.probability import probability_of_one
-from staqr.results.prediction.rows import Rows
+from staqr.results.questions.asking import Asking
+from staqr.results.report import page
 from staqr.results.tables import clustering, labels, robust, selection
 from staqr.results.tables.effects import effect_table, find_terms
 from staqr.results.tables.printed import concerns, convergence_problem, describe
-from staqr.results.tables.summary import summary_table, with_normal_interval
+from staqr.results.tables.summary import (
+    coefficient_names,
+    level_position,
+    summary_table,
+    with_normal_interval,
+)
 from staqr.sampler.driver import Resources
 from staqr.sampler.run import Run
 
 if TYPE_CHECKING:
     import xarray
 
-Groups = Literal["fitted", "population", "new"]
 
-
-class Fit(Plotting):
+class Fit(Asking, Plotting):
     """Posterior draws of a model at one or more quantiles. ``staqr.fit`` makes one."""
 
     def __init__(self, model: Model, run: Run, resources: Resources, adjusted: bool) -> None:
@@ -117,89 +116,30 @@ class Fit(Plotting):
         run = self._run.without_first(burnin, self._model.terms)
         return Fit(self._model, run, self._resources, self._adjusted)
 
-    def predict(
-        self, data: pd.DataFrame | None = None, *, groups: Groups = "fitted", rearrange: bool = True
-    ) -> pd.DataFrame:
-        """Return the posterior mean of each quantile: the index of ``data`` by the levels.
-
-        Without ``data``, the rows are those that were fitted. Rows with missing values give NaN,
-        with a warning. Under ``ssvs()`` this averages over models, and for a binary response it is
-        a quantile of the latent variable.
-
-        With random effects, ``groups`` chooses the ``"fitted"`` individuals, the ``"population"``
-        or ``"new"`` individuals. The last two have the same mean but not the same bounds.
-
-        Levels are fitted apart and may cross; ``rearrange`` sorts each row so that they do not.
-        """
-        rows = Rows.of(self._model, data, groups)
-        return rows.table(
-            self._predictor(rows, groups).mean() if len(rows.frame) else None, self._run, rearrange
-        )
-
-    def credible(
-        self,
-        data: pd.DataFrame | None = None,
-        level: float = 0.95,
-        *,
-        groups: Groups = "fitted",
-        rearrange: bool = True,
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return lower and upper bounds of each fitted quantile, laid out like ``predict``.
-
-        Each level keeps its own band, so bands may cross. With ``rearrange``, a band is stretched
-        where that is needed for it to hold the sorted prediction.
-        """
-        rows = Rows.of(self._model, data, groups)
-        lower = upper = None
-        if len(rows.frame):
-            lower, upper = (predictor := self._predictor(rows, groups)).bounds(level)
-            if rearrange and (moved := np.sort(mean := predictor.mean(), axis=1) != mean).any():
-                ordered = np.where(moved, np.sort(mean, axis=1), np.nan)
-                lower, upper = np.fmin(lower, ordered), np.fmax(upper, ordered)
-        return rows.table(lower, self._run, False), rows.table(upper, self._run, False)
-
-    def predict_proba(
-        self, data: pd.DataFrame | None = None, *, groups: Groups = "fitted"
-    ) -> pd.Series:
-        """Return the probability that a binary response is 1.
-
-        From several levels it is Kordas's estimate, whose resolution is that of the grid of
-        levels. From a single level it is the probability under the working likelihood.
-        """
-        if not self._model.response.binary:
-            raise StaqrError("predict_proba needs a binary response. Use predict.")
-        rows = Rows.of(self._model, data, groups)
-        values = (
-            probability_of_one(self._predictor(rows, groups), self._run)
-            if len(rows.frame)
-            else None
-        )
-        return pd.Series(rows.spread(values), index=rows.index, name="probability")
-
     def selected(self, level: float = 0.95) -> pd.DataFrame:
         """Mark the coefficients whose credible interval leaves out zero: coefficients by levels."""
         table = summary_table(self._model, self._run, level)
         chosen = ((table["lower"] > 0) | (table["upper"] < 0)).unstack("tau")
-        return chosen.loc[choices.coefficient_names(self._model, self._run)]
+        return chosen.loc[coefficient_names(self._model, self._run)]
 
     def inclusion(self) -> pd.DataFrame:
         """Return the inclusion probabilities of ``ssvs()``: predictors by levels."""
         return selection.inclusion(self._model, self._run)
 
-    def median_model(self, tau: float | None = None) -> list[str]:
-        """List the predictors of ``ssvs()`` whose inclusion probability is above one half."""
-        shares = self.inclusion().iloc[:, choices.level_position(self._run, tau)]
-        return list(shares.index[shares > 0.5])
+    def median_model(self, tau: float | None = None, threshold: float = 0.5) -> list[str]:
+        """List the predictors of ``ssvs()`` whose inclusion probability is above a threshold."""
+        shares = self.inclusion().iloc[:, level_position(self._run, tau)]
+        return list(shares.index[shares > require_positive("threshold", threshold, below=1)])
 
     def top_models(self, tau: float | None = None, count: int = 10) -> pd.DataFrame:
         """Rank the models of ``ssvs()``, with ``probability``, ``size`` and ``predictors``."""
-        position = choices.level_position(self._run, tau)
+        position = level_position(self._run, tau)
         return selection.top_models(self._model, self._run, position, count)
 
     def clusters(self, tau: float | None = None, *, term: str | None = None) -> pd.Series:
         """Return each group's cluster under ``dpm()``, numbered from 1 by falling size."""
         found = clustering.chosen_mixture(self._model, self._run, term)
-        return clustering.clusters(found, choices.level_position(self._run, tau))
+        return clustering.clusters(found, level_position(self._run, tau))
 
     def cluster_counts(self, *, term: str | None = None) -> pd.DataFrame:
         """Return the posterior of the number of clusters: counts by levels."""
@@ -257,15 +197,12 @@ class Fit(Plotting):
         store.save(path, self._model, self._run, self._adjusted, self.to_arviz())
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML page with the model, its convergence, tables, plots and calibration."""
+        """Write one HTML page with the quantiles, the effects and a check on left-out rows."""
         with replacing(path) as temporary:
-            temporary.write_text(report.page(self), encoding="utf-8")
+            temporary.write_text(page.page(self), encoding="utf-8")
 
     def _repr_html_(self) -> str:
-        return report.fragment(self)
-
-    def _predictor(self, rows: Rows, groups: Groups) -> Predictor:
-        return Predictor.of(self._model, self._run, rows.frame, groups)
+        return page.fragment(self)
 
     def _reviewed(self) -> Self:
         if problem := convergence_problem(self._model, self._run):

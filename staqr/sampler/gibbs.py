@@ -131,13 +131,14 @@ class RedrawMove:
     def __init__(self, position: int, chain: Chain) -> None:
         self._position, self._chain = position, chain
         self._term = chain.problem.terms[position]
-        self._design = chain.problem.designs[position]
+        self._design, self._constraints = chain.problem.designs[position], self._term.constraints()
 
     def __call__(self) -> None:
         chain, position, design = self._chain, self._position, self._design
         coefficients = chain.parts[position]
         design.subtract(-coefficients, chain.residual)
-        given = Conditional(coefficients, design, chain.weights, chain.residual - chain.shift)
+        response = chain.residual - chain.shift
+        given = Conditional(coefficients, design, chain.weights, response, self._constraints)
         state, drawn = self._term.redraw(chain.hyperparameters[position], given, chain.rng)
         chain.hyperparameters[position], coefficients[:] = state, drawn
         design.subtract(coefficients, chain.residual)

@@ -16,6 +16,7 @@ from staqr.results.prediction.predictor import Predictor
 from staqr.sampler.level import Level
 from staqr.sampler.run import Run
 
+FEWEST_DRAWS = 100
 _RELIABLE_K = 0.7
 _RELIABLE_WIDENING = 100.0  # of a fit's variance without its row, which then all but determines it
 
@@ -25,7 +26,9 @@ def scale_draws(run: Run) -> Array:
     return run.draws["scale"].reshape(-1, len(run.levels)).T
 
 
-def log_likelihood(model: Model, run: Run, rows: slice, predictor: Array, scale: Array) -> Array:
+def log_likelihood(
+    model: Model, run: Run, rows: slice | Array, predictor: Array, scale: Array
+) -> Array:
     """Evaluate some rows' working likelihood at a predictor of shape (row, tau, draw)."""
     tau = np.column_stack([level.asymmetries[rows] for level in run.levels])[..., None]
     rates = np.column_stack([level.rates[rows] for level in run.levels])[..., None] / scale
@@ -102,8 +105,10 @@ def _by_importance(model: Model, run: Run) -> Array:
     from arviz_stats.base import array_stats
 
     scale = scale_draws(run)
-    if scale.shape[1] < 100:
-        raise StaqrError("Leave-one-out estimates need at least 100 draws. Use fit.extend().")
+    if scale.shape[1] < FEWEST_DRAWS:
+        raise StaqrError(
+            f"Leave-one-out estimates need at least {FEWEST_DRAWS} draws. Use fit.extend()."
+        )
     left_out, within, shapes, predicted = np.zeros((4, len(model.data), len(run.levels)))
     for rows, draws in Predictor.of(model, run, model.frame).chunks():
         values = log_likelihood(model, run, rows, draws, scale)

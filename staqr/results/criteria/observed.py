@@ -8,11 +8,12 @@ import pandas as pd
 
 from staqr.errors import StaqrError, require_integer, unknown
 from staqr.model.expression import columns_in
-from staqr.model.frame import as_table, select
+from staqr.model.frame import as_fitted, as_table, select
 from staqr.model.matrix import finite, one_column
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import check_loss
+from staqr.terms.columns import is_measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Observed:
         extras = extras if extras.weights in table else replace(extras, weights=None)
         needed = [*columns_in(model.left_side, table.columns), *model.predictors, *extras.columns]
         chosen, complete = select(table, list(dict.fromkeys(needed)))
+        chosen = as_fitted(chosen, model.data)
         if not len(chosen):
             raise StaqrError("There are no complete rows to check.")
         values = finite(
@@ -78,7 +80,7 @@ class Observed:
         if along not in self.rows:
             raise unknown("column", along, self.rows.columns)
         values = self.rows[along].reset_index(drop=True)
-        if values.dtype.kind not in "iuf" or values.nunique() <= require_integer("bins", bins, 1):
+        if not is_measured(values) or values.nunique() <= require_integer("bins", bins, 1):
             return values
         groups = values.groupby(pd.qcut(values, bins, duplicates="drop"), observed=True)
         return groups.transform("median")

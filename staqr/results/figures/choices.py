@@ -1,32 +1,24 @@
 """Choosing the levels, parameters and effects to draw."""
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from staqr.errors import StaqrError, listing, unknown
+from staqr.errors import StaqrError, unknown
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.tables.effects import effect_table, find_terms, point_column
 from staqr.results.tables.robust import coefficient_draws
-from staqr.results.tables.summary import tabulated_draws
+from staqr.results.tables.summary import coefficient_names, level_position, tabulated_draws
 from staqr.sampler.run import Run
-from staqr.terms.columns import codes_of
-from staqr.terms.contract import Term
+from staqr.terms.columns import codes_of, is_measured
+from staqr.terms.contract import INTERCEPT, Term
 
-
-def level_position(run: Run, tau: float | None) -> int:
-    """Find a level among the fitted ones. If there is only one, it need not be named."""
-    if tau is None and len(run.levels) == 1:
-        return 0
-    for position, level in enumerate(run.levels):
-        if isinstance(tau, float) and abs(level.tau - tau) < 1e-9:
-            return position
-    fitted = listing((level.tau for level in run.levels), 20)
-    raise StaqrError(f"tau={tau!r} was not fitted. Choose one of {fitted}.")
+_MOST_IN_A_FOREST = 40
 
 
 def chosen_levels(run: Run, tau: float | Sequence[float] | None) -> list[int]:
@@ -47,7 +39,7 @@ def kind_of(model: Model, terms: Sequence[Term]) -> str | None:
     first, columns = terms[0], terms[0].offers().effect_over
     if len(columns) == 1 and columns[0] in model.maps:
         return "map" if model.maps[columns[0]]._outlines else None
-    if first.offers().groups or any(model.frame[c].dtype.kind not in "iuf" for c in columns):
+    if first.offers().groups or not all(is_measured(model.frame[c]) for c in columns):
         return None
     if len(columns) == 2:
         grid = first.grid(model.frame)[list(columns)].drop_duplicates()
@@ -104,10 +96,10 @@ def plot_effect(
     }
     if kind == "surface":
         return surfaces.surfaces(panels, observed, name, ax)
-    outlines = model.maps[observed.columns[0]].geometry
+    outlines, seen = model.maps[observed.columns[0]].geometry, observed.iloc[:, 0]
     if significance:
-        return maps.significance_maps(panels, outlines, name, level, ax)
-    return maps.effect_maps(panels, outlines, name, ax)
+        return maps.significance_maps(panels, outlines, seen, name, level, ax)
+    return maps.effect_maps(panels, outlines, seen, name, ax)
 
 
 def parameter_draws(model: Model, run: Run, parameters: Any) -> dict[str, Array]:
@@ -133,12 +125,6 @@ def chosen_names(known: Sequence[str], parameters: Any) -> list[str]:
     return names
 
 
-def coefficient_names(model: Model, run: Run) -> list[str]:
-    """List the summary's parameters that are coefficients."""
-    terms = {term.name for term in model.terms}
-    return [p for name, names, _ in tabulated_draws(model, run) if name in terms for p in names]
-
-
 def least_squares(model: Model, run: Run) -> dict[str, float]:
     """Regress the response, less the other terms near the median, on the linear columns.
 
@@ -158,6 +144,11 @@ def least_squares(model: Model, run: Run) -> dict[str, float]:
     return dict(zip(names, solution / lengths, strict=True)) if rank == len(names) else {}
 
 
+def slopes_first(names: Sequence[str]) -> list[str]:
+    """Choose coefficients for one axis, which the intercept would dwarf."""
+    return ([name for name in names if name != INTERCEPT] or list(names))[:_MOST_IN_A_FOREST]
+
+
 def plot_overview(model: Model, run: Run, summary: pd.DataFrame, level: float) -> Any:
     """Draw the coefficients, then the curves, then rows of maps and surfaces."""
     from staqr.plots import coefficients, style
@@ -165,16 +156,31 @@ def plot_overview(model: Model, run: Run, summary: pd.DataFrame, level: float) -
     effects = {name: find_terms(model, name) for name in drawable(model)}
     curves = [terms for terms in effects.values() if kind_of(model, terms) == "curve"]
     others = [terms for terms in effects.values() if terms not in curves]
-    names, shown = coefficient_names(model, run), outer_levels(run)
-    names = ([name for name in names if name != "Intercept"] or names * (not effects))[:12]
+    names, shown, single = coefficient_names(model, run), outer_levels(run), len(run.levels) == 1
+    names = [] if effects and names == [INTERCEPT] else slopes_first(names)[:12]
+    small = min(len(names), 1) if single else len(names)
     counts = [len(terms[0].offers().facets) or 1 for terms in curves]
     wide = [len(shown) * (len(terms[0].offers().facets) or 1) for terms in others]
-    figure, rows = style.overview(len(names), sum(counts), wide)
+    if small + sum(counts) <= 3 or single:  # too few for rows of their own
+        sections = [(small + sum(counts), 3, 3.4)]
+    else:
+        sections = [(small, 4 if small < 9 else 6, 2.3), (sum(counts), 3, 3.3)]
+    if single and sum(wide) == len(wide):
+        sections = [(sections[0][0] + len(wide), 3, 3.6)]
+    else:
+        sections += [(count, 3, 3.4) for count in wide]
+    if not (sections := [section for section in sections if section[0]]):
+        raise StaqrError("This model has no coefficients, curves or maps to draw.")
+    figure, axes = style.overview(sections)
+    places = iter(axes)
     if names:
-        coefficients.across_quantiles(summary, names, {}, rows[0])
-    for terms, end, count in zip(curves, np.cumsum(counts, dtype=int), counts, strict=True):
-        plot_effect(model, run, terms, None, level, rows[1][end - count : end])
-    for terms, axes in zip(others, rows[2:], strict=True):
-        plot_effect(model, run, terms, shown, level, axes)
+        own = list(islice(places, small))
+        if single:
+            coefficients.forest(summary, names, own)
+        else:
+            coefficients.across_quantiles(summary, names, {}, own)
+    for terms, count in zip([*curves, *others], [*counts, *wide], strict=True):
+        taus = None if terms in curves else shown
+        plot_effect(model, run, terms, taus, level, list(islice(places, count)))
     figure.suptitle(style.plain(f"Quantiles of {model.outcome}, with {100 * level:g}% intervals"))
     return figure

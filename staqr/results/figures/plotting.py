@@ -4,12 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from staqr.model.model import Model
-from staqr.results.figures import choices, trajectories
+from staqr.results.figures import charts, choices, trajectories
+from staqr.results.prediction.quantiles import Groups
+from staqr.results.questions.charts import Chart
 from staqr.results.tables import clustering, robust, selection
 from staqr.results.tables.effects import find_terms
+from staqr.results.tables.summary import coefficient_names, level_position
 from staqr.sampler.run import Run
 
 if TYPE_CHECKING:
@@ -38,6 +42,26 @@ class Plotting(ABC):
         """Draw an overview: the first twelve coefficients, and all curves, surfaces and maps."""
         figure: Figure = choices.plot_overview(self._model, self._run, self.summary(level), level)
         return figure
+
+    def plot_quantiles(
+        self,
+        column: str,
+        by: str | None = None,
+        at: dict[str, Any] | None = None,
+        *,
+        tau: float | Sequence[float] | None = None,
+        level: float = 0.95,
+        groups: Groups | None = None,
+        back_transform: bool = True,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the table of ``curves`` over the data, with a panel for each value of ``by``.
+
+        The points are fitted rows, moved to the values at which the chart holds the other columns.
+        A column with a map gives a map for each level.
+        """
+        chart = Chart.of(self._model, self._run, column, by, at, groups, back_transform)
+        return charts.plot_chart(chart, choices.chosen_levels(self._run, tau), level, ax)
 
     def plot_effect(
         self,
@@ -86,12 +110,20 @@ class Plotting(ABC):
     def plot_coefficients(
         self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None
     ) -> Any:
-        """Draw coefficients against the level, with the summary's band and least squares."""
-        from staqr.plots.coefficients import across_quantiles
+        """Draw coefficients against the level, with the summary's band and least squares.
 
-        names = choices.chosen_names(choices.coefficient_names(self._model, self._run), parameters)
-        lines = choices.least_squares(self._model, self._run)
-        return across_quantiles(self.summary(level), names, lines, ax)
+        At a single level they share one forest plot, unless ``ax`` has one Axes for each.
+        """
+        from staqr.plots.coefficients import across_quantiles, forest
+
+        known = coefficient_names(self._model, self._run)
+        names, summary = choices.chosen_names(known, parameters), self.summary(level)
+        if len(self.tau) > 1 or len(names) == 1 or np.size(np.array(ax, dtype=object)) > 1:
+            return across_quantiles(
+                summary, names, choices.least_squares(self._model, self._run), ax
+            )
+        drawn = forest(summary, choices.slopes_first(known) if parameters is None else names, ax)
+        return drawn.figure if ax is None else drawn
 
     def plot_posterior(
         self,
@@ -104,7 +136,7 @@ class Plotting(ABC):
         from staqr.plots.chains import histograms
 
         model, run = self._model, self._run
-        position, names = choices.level_position(run, tau), choices.coefficient_names(model, run)
+        position, names = level_position(run, tau), coefficient_names(model, run)
         errors = {}
         if names and not model.response.sides.any():
             errors = dict(zip(names, robust.adjusted_errors(model, run)[position], strict=True))
@@ -116,7 +148,7 @@ class Plotting(ABC):
         """Draw the intervals of the clearest coefficients, marking those that leave out zero."""
         from staqr.plots.selection import intervals
 
-        names = [n for n in choices.coefficient_names(self._model, self._run) if n != "Intercept"]
+        names = [n for n in coefficient_names(self._model, self._run) if n != "Intercept"]
         chosen = choices.chosen_names(names, names)
         return intervals(self.summary(level).loc[:, chosen, :], ax)
 
@@ -130,7 +162,7 @@ class Plotting(ABC):
         """Draw the most probable models of ``ssvs()`` at one level."""
         from staqr.plots.selection import models
 
-        position = choices.level_position(self._run, tau)
+        position = level_position(self._run, tau)
         shares = selection.inclusion(self._model, self._run).iloc[:, position]
         top = selection.top_models(self._model, self._run, position, count)
         return models(top, shares.sort_values(ascending=False).index, self.tau[position], ax)
@@ -138,8 +170,19 @@ class Plotting(ABC):
     def plot_population(
         self, along: str | None = None, *, level: float = 0.95, ax: Any = None
     ) -> Any:
-        """Draw the population's quantiles ``along`` a column, the others at typical values."""
-        return trajectories.plot_population(self._model, self._run, along, level, ax)
+        """Draw a typical individual's quantiles ``along`` a column, on the formula's scale.
+
+        The first factor with few levels gets a panel for each, unless ``ax`` is a single Axes. For
+        the quantiles over all individuals, see ``plot_quantiles``.
+        """
+        model, run = self._model, self._run
+        time = trajectories.time_column(model, along)
+        single = ax is not None and np.size(np.array(ax, dtype=object)) == 1
+        by = next(
+            (name for name in charts.small_factors(model) if name != time and not single), None
+        )
+        chart = Chart.of(model, run, time, by, None, "population", back_transform=False)
+        return charts.plot_chart(chart, choices.chosen_levels(run, None), level, ax)
 
     def plot_trajectories(
         self,
@@ -165,7 +208,7 @@ class Plotting(ABC):
         model, run = self._model, self._run
         mixture, position = (
             clustering.chosen_mixture(model, run, term),
-            choices.level_position(run, tau),
+            level_position(run, tau),
         )
         found = clustering.clusters(mixture, position)
         return trajectories.plot_clusters(model, run, mixture.groups, found, position, along, ax)

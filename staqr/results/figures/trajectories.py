@@ -1,4 +1,4 @@
-"""Fitted quantiles along one column: for the population, for individuals and by cluster."""
+"""Fitted quantiles along one column: for individuals and by cluster."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +10,11 @@ from staqr.errors import StaqrError, listing, unknown
 from staqr.model.model import Model
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.rows import Rows
+from staqr.results.questions.charts import POINTS, typical
 from staqr.sampler.run import Run
 from staqr.terms.columns import codes_of, numeric
+from staqr.terms.dates import like
 from staqr.terms.offers import Groups
-
-POINTS = 120
 
 
 def group_term(model: Model) -> Groups:
@@ -42,21 +42,19 @@ def time_column(model: Model, along: str | None) -> str:
 
 def typical_row(model: Model) -> pd.DataFrame:
     """Return one row with each column's lower median, or for labels the most frequent."""
-    row = {}
-    for name in model.predictors:
-        values = model.data[name]
-        ordered = values.sort_values() if values.dtype.kind in "iuf" else values.mode()
-        row[name] = ordered.iloc[[(len(ordered) - 1) // 2 * (values.dtype.kind in "iuf")]].array
-    return pd.DataFrame(row)
+    return pd.DataFrame([{name: typical(model, name) for name in model.predictors}])
 
 
 def along_time(
     model: Model, run: Run, rows: pd.DataFrame, time: str, groups: str = "fitted"
 ) -> tuple[Any, Predictor]:
     """Repeat each row over a grid of times; return the grid and the predictor of all repeats."""
-    times = np.linspace(model.data[time].min(), model.data[time].max(), POINTS)
+    x = numeric(model.data, time, "The horizontal axis")
+    times = pd.Index(like(np.linspace(x.min(), x.max(), POINTS), model.data[time]), name=time)
     repeated = rows.iloc[np.repeat(np.arange(len(rows)), POINTS)]
-    frame = Rows.of(model, repeated.assign(**{time: np.tile(times, len(rows))}), groups).frame
+    frame = Rows.of(
+        model, repeated.assign(**{time: times[np.tile(np.arange(POINTS), len(rows))]}), groups
+    ).frame
     return times, Predictor.of(model, run, frame, groups)
 
 
@@ -68,17 +66,6 @@ def rows_by_group(model: Model, term: Groups, groups: Sequence[Any]) -> list[Any
         if not len(rows):
             raise unknown("group", group, term.labels)
     return found
-
-
-def plot_population(model: Model, run: Run, along: str | None, level: float, ax: Any) -> Any:
-    """Draw the population's curves over the data."""
-    from staqr.plots import growth
-
-    time = time_column(model, along)
-    times, predictor = along_time(model, run, typical_row(model), time, "population")
-    curves = pd.DataFrame(predictor.mean(), pd.Index(times, name=time), run.taus)
-    observed = pd.Series(model.response.observed, model.data[time], name=model.outcome)
-    return growth.population(curves, predictor.bounds(level), observed, ax)
 
 
 def plot_individuals(
@@ -116,11 +103,10 @@ def plot_clusters(
     others = typical_row(model).drop(columns=[*model.recipe.reads(term.group)], errors="ignore")
     times, predictor = along_time(model, run, rows.assign(**others.iloc[0].to_dict()), time)
     values = predictor.mean()[:, position].reshape(len(sample), POINTS)
-    curves = pd.DataFrame(values, sample.to_numpy(), pd.Index(times, name=time))
-    spans = np.array([model.data[time].iloc[r].agg(["min", "max"]) for r in visits])
-    seen = pd.DataFrame(
-        (spans[:, :1] <= times) & (times <= spans[:, 1:]), curves.index, curves.columns
-    )
+    curves = pd.DataFrame(values, sample.to_numpy(), times)
+    x, grid = (numeric(table, time, time) for table in (model.data, times.to_frame()))
+    spans = np.array([(x[r].min(), x[r].max()) for r in visits])
+    seen = pd.DataFrame((spans[:, :1] <= grid) & (grid <= spans[:, 1:]), curves.index, times)
     return growth.clusters(
         curves, seen, found.value_counts(), model.outcome, run.levels[position].tau, ax
     )

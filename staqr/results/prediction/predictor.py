@@ -1,6 +1,6 @@
 """The predictor's posterior at some rows. Its draws exist for a chunk of rows at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,10 +23,14 @@ def tails(level: float) -> list[float]:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Designs for some rows, each with its term's draws as (chain, draw, tau, coefficient)."""
+    """Designs for some rows, each with its term's draws as (chain, draw, tau, coefficient).
+
+    A ``transform`` is applied to each draw of their sum.
+    """
 
     designs: Sequence[Design]
     draws: Sequence[Array]
+    transform: Callable[[Array], Array] | None = None
 
     @classmethod
     def of(cls, model: Model, run: Run, frame: pd.DataFrame, groups: str = "fitted") -> "Predictor":
@@ -53,8 +57,20 @@ class Predictor:
 
     def mean(self) -> Array:
         """Return the posterior mean as (row, tau)."""
+        if self.transform is None:
+            return self.linear_mean()
+        return np.concatenate([draws.mean(axis=2) for _, draws in self.chunks()])
+
+    def linear_mean(self) -> Array:
+        """Return it before any transform, which needs only the mean coefficients."""
         pairs = zip(self.designs, self.draws, strict=True)
         return np.asarray(sum(design.dot(draws.mean(axis=(0, 1)).T) for design, draws in pairs))
+
+    def summed(self, amounts: Array) -> Array:
+        """Return the rows' sum, each times its amount and before any transform, as (tau, draw)."""
+        pairs = zip(self.designs, self.draws, strict=True)
+        total = np.asarray(sum(draws @ design.totals(amounts) for design, draws in pairs))
+        return total.reshape(-1, total.shape[2]).T
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield rows and their draws as (row, tau, draw), chain after chain."""
@@ -69,6 +85,7 @@ class Predictor:
                     used = np.unique(part.indices)
                     part, flat = part[:, used], flat[:, used]
                 total = total + part @ flat.T
+            total = total if self.transform is None else self.transform(total)
             yield rows, total.reshape(len(total), -1, levels).transpose(0, 2, 1)
 
     def bounds(self, level: float) -> Array:

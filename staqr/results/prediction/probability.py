@@ -1,5 +1,7 @@
 """Probabilities of a binary response."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from staqr.numerics.jit import Array
@@ -11,10 +13,13 @@ from staqr.sampler.run import Run
 def probability_of_one(predictor: Predictor, run: Run) -> Array:
     """Use Kordas's (2006) method over several levels, and the working likelihood at one."""
     if len(run.levels) > 1:
-        # The latent quantile passes zero between two levels: take the middle of that interval.
-        edges = np.array([0.0, *(level.tau for level in run.levels), 1.0])
-        negative = (predictor.mean() < 0).sum(axis=1)
-        return np.asarray(1 - (edges[negative] + edges[negative + 1]) / 2)
+        return between_levels(predictor.mean(), run.taus)
     tau, scale = run.levels[0].tau, run.draws["scale"].ravel()
     logarithms = (log_survival(-draws[:, 0] / scale, tau) for _, draws in predictor.chunks())
     return np.concatenate([np.exp(part).mean(axis=1) for part in logarithms])
+
+
+def between_levels(quantiles: Array, taus: Iterable[float]) -> Array:
+    """Find the two levels between which the latent quantile passes zero, and take their middle."""
+    edges, negative = np.array([0.0, *taus, 1.0]), (quantiles < 0).sum(axis=1)
+    return np.asarray(1 - (edges[negative] + edges[negative + 1]) / 2)

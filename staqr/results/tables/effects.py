@@ -13,6 +13,7 @@ from staqr.numerics.design import Design
 from staqr.results.prediction.predictor import Predictor
 from staqr.sampler.run import Run
 from staqr.terms.contract import INTERCEPT, Term
+from staqr.terms.dates import like
 
 
 def find_terms(model: Model, names: str) -> list[Term]:
@@ -63,7 +64,9 @@ def effect_table(
     predictor = Predictor(designs, draws)
     lower, upper = (predictor.simultaneous_bounds if simultaneous else predictor.bounds)(level)
     bands = {"mean": predictor.mean(), "lower": lower, "upper": upper}
-    points = grid.rename(columns=point_column)
+    counted = [n for n in grid if n in model.frame and grid[n].dtype.kind == "f"]
+    points = grid.assign(**{n: like(grid[n], model.frame[n]) for n in counted})
+    points = points.rename(columns=point_column)
     table = pd.concat([points] * len(run.levels), ignore_index=True)
     table.insert(0, "tau", run.taus.repeat(len(grid)))
     return table.assign(**{name: values.T.ravel() for name, values in bands.items()})

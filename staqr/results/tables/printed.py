@@ -6,6 +6,7 @@ import pandas as pd
 from staqr.errors import counted, listing
 from staqr.model.model import Model
 from staqr.numerics.diagnostics import FEWEST_DRAWS
+from staqr.results.tables import overview
 from staqr.results.tables.labels import parameter_names, variable_axes
 from staqr.sampler.convergence import LEAST_ESS, MOST_RHAT, worst
 from staqr.sampler.run import Run
@@ -107,7 +108,4 @@ def describe(model: Model, run: Run, table: pd.DataFrame) -> str:
         *concerns(model, run),
         convergence_line(model, run),
     ]
-    for tau, part in table.groupby("tau"):
-        rows = formatted(part.droplevel("tau").rename_axis(None))
-        lines += ["", f"tau = {tau:g}", rows.to_string(max_rows=60)]
-    return "\n".join(lines)
+    return "\n".join([*lines, *overview.lines(model, run, table)])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from staqr.errors import StaqrError, listing
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.results.prediction.predictor import tails
@@ -21,6 +22,23 @@ def tabulated_draws(model: Model, run: Run) -> Iterator[tuple[str, list[str], Ar
         if name in run.draws and coefficients.get(name, True):
             values = run.draws[name].reshape(*run.draws[name].shape[:3], -1)
             yield name, parameter_names(model, name, axes[name], range(values.shape[3])), values
+
+
+def coefficient_names(model: Model, run: Run) -> list[str]:
+    """List the summary's parameters that are coefficients."""
+    terms = {term.name for term in model.terms}
+    return [p for name, names, _ in tabulated_draws(model, run) if name in terms for p in names]
+
+
+def level_position(run: Run, tau: float | None) -> int:
+    """Find a level among the fitted ones. If there is only one, it need not be named."""
+    if tau is None and len(run.levels) == 1:
+        return 0
+    for position, level in enumerate(run.levels):
+        if isinstance(tau, float) and abs(level.tau - tau) < 1e-9:
+            return position
+    fitted = listing((level.tau for level in run.levels), 20)
+    raise StaqrError(f"tau={tau!r} was not fitted. Choose one of {fitted}.")
 
 
 def summary_table(model: Model, run: Run, level: float) -> pd.DataFrame:

@@ -1,0 +1,98 @@
+"""Centile charts: the quantiles along one column, over the data."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.plots import style
+from staqr.terms.columns import codes_of, label
+
+
+def charts(
+    parts: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]],
+    response: str,
+    conditions: str,
+    ax: Any,
+    *,
+    continuous: bool,
+) -> Any:
+    """Draw a panel for each titled part: the table's curves and bands over its points."""
+    axes = style.panels(len(parts), ax, (6.8, 4.4) if len(parts) == 1 else (4.6, 4.0))
+    for panel, (title, (table, points)) in zip(axes, parts.items(), strict=True):
+        (_curves if continuous else _intervals)(panel, table, points)
+        panel.set_title(style.plain(title), fontsize="medium")
+        style.tidy(panel, style.axis_name(table.iloc[:, 1]), response)
+        _keep_in_view(panel, table, points["mean"])
+    style.share_vertical(axes)
+    style.legend(axes, next(iter(parts.values()))[0]["tau"].unique())
+    state(axes, conditions, own=ax is None)
+    return style.result(axes)
+
+
+def state(axes: list[Any], conditions: str, *, own: bool) -> None:
+    """Say what is held fixed: under the plot's ``own`` figure, or else under the first axes."""
+    if not conditions:
+        return
+    figure = axes[0].figure
+    inches = (figure if own else axes[0]).bbox.width / figure.dpi
+    text = style.plain(textwrap.fill(f"For {conditions}", int(15 * inches), max_lines=4))
+    if own:
+        figure.supxlabel(text, fontsize="small", color="0.3")
+    else:
+        below = {"xycoords": axes[0].xaxis.label, "ha": "center", "va": "top"}
+        axes[0].annotate(text, (0.5, -0.3), fontsize="small", color="0.3", **below)
+
+
+def probabilities(curves: Mapping[str, pd.Series], outcome: str, conditions: str) -> Any:
+    """Draw the probability of a binary response along its index, a line for each name."""
+    (ax,) = style.panels(1, None, (6.8, 4.0))
+    for name, curve in curves.items():
+        ax.plot(style.placed(ax.xaxis, curve.index), curve, label=style.plain(name))
+        style.tidy(ax, style.axis_name(curve.index), f"probability of {outcome}")
+    ax.set_ylim(0, 1)
+    if len(curves) > 1:
+        style.key([ax], ax.lines)
+    state([ax], conditions, own=True)
+    return ax
+
+
+def _curves(ax: Any, table: pd.DataFrame, points: pd.DataFrame) -> None:
+    size = float(np.clip(4000 / max(len(points), 1), 3, 12))
+    x = style.placed(ax.xaxis, points.iloc[:, 0])
+    ax.scatter(x, points["mean"], s=size, color="0.72", linewidth=0)
+    for tau, part in table.groupby("tau"):
+        x, colour = style.placed(ax.xaxis, part.iloc[:, 1]), style.colour(tau)
+        ax.fill_between(x, part["lower"], part["upper"], color=colour, alpha=0.2, linewidth=0)
+        ax.plot(x, part["mean"], color=colour)
+
+
+def _intervals(ax: Any, table: pd.DataFrame, points: pd.DataFrame) -> None:
+    """Draw each label's quantiles beside a strip of its points."""
+    labels = list(table.iloc[:, 1].unique())
+    places = codes_of(points.iloc[:, 0], labels)
+    spread = np.random.default_rng(0).uniform(-0.3, 0.3, len(places))
+    ax.scatter((places + spread)[places >= 0], points["mean"][places >= 0], 4, "0.75", linewidth=0)
+    for tau, part in table.groupby("tau"):
+        x, colour = np.arange(len(labels)), style.colour(tau)
+        heights = part["upper"] - part["lower"]
+        ax.bar(x, heights, 0.7, part["lower"], color=colour, alpha=0.2, linewidth=0)
+        ax.hlines(part["mean"], x - 0.35, x + 0.35, colour, linewidth=2)
+    ax.use_sticky_edges = False
+    long = sum(len(label(value)) + 2 for value in labels) > 45
+    ax.set_xticks(x, [style.plain(label(value)) for value in labels], rotation=90 * long)
+
+
+def _keep_in_view(ax: Any, table: pd.DataFrame, values: pd.Series) -> None:
+    """Keep a few far points from flattening the curves, and say how many are out of view."""
+    low, high = table["lower"].min(), table["upper"].max()
+    if not len(values):
+        return
+    low, high = min(low, values.quantile(0.01)), max(high, values.quantile(0.99))
+    margin = 0.4 * (high - low)
+    if hidden := int(((values < low - margin) | (values > high + margin)).sum()):
+        shown = np.append(values[values.between(low - margin, high + margin)], [low, high])
+        ax.set_ylim(shown.min() - margin / 10, shown.max() + margin / 10)
+        ax.set_title(f"{hidden} out of view", loc="right", fontsize="x-small", color="0.4")

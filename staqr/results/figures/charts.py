@@ -1,0 +1,85 @@
+"""Which charts of the quantiles suit a model, and how each is drawn."""
+
+from typing import Any
+
+import pandas as pd
+
+from staqr.model.model import Model
+from staqr.results.prediction.probability import probability_of_one
+from staqr.results.questions.charts import Chart, is_continuous
+from staqr.results.tables.effects import point_column
+from staqr.terms.columns import codes_of, spelled
+
+_MOST_PANELS = 4
+
+
+def small_factors(model: Model) -> list[str]:
+    """List the columns with few enough values for a panel each, those of ``by=`` first."""
+    facets = [term.columns[-1] for term in model.terms if 0 < len(term.offers().facets) <= 12]
+    few = [
+        name
+        for name in model.predictors
+        if name not in model.only_group_labels
+        and 1 < model.data[name].nunique() <= (_MOST_PANELS if name in model.label_columns else 2)
+    ]
+    read = [name for facet in facets for name in model.recipe.reads(facet) if name in model.data]
+    return list(dict.fromkeys([*(n for n in read if not is_continuous(model, n)), *few]))
+
+
+def is_mapped(model: Model, column: str) -> bool:
+    """Tell whether a column's regions have polygons."""
+    return column in model.maps and bool(model.maps[column]._outlines)
+
+
+def plot_chart(chart: Chart, levels: list[int], level: float, ax: Any) -> Any:
+    """Draw curves or labels with a panel for each value of ``by``, or a map for each level."""
+    from staqr.plots import maps, quantiles, style
+
+    model, table = chart.quantiles.model, chart.table(level)
+    table, response = table[table["tau"].isin(chart.quantiles.run.taus[levels])], chart.response
+    if not is_mapped(model, chart.x):
+        points = chart.points()
+        parts = {
+            title: (part, _of_panel(chart, points, value))
+            for title, value, part in _panels(chart, table)
+        }
+        continuous = is_continuous(model, chart.x)
+        return quantiles.charts(parts, response, chart.conditions, ax, continuous=continuous)
+    panels = {
+        ", ".join(filter(None, [style.plain(title), style.tau_label(tau)])): rows
+        for title, _, part in _panels(chart, table)
+        for tau, rows in part.groupby("tau")
+    }
+    axes = maps.quantile_maps(
+        panels, model.maps[chart.x].geometry, model.data[chart.x], response, ax
+    )
+    quantiles.state(axes, chart.conditions, own=ax is None)
+    return style.result(axes)
+
+
+def plot_probability(chart: Chart) -> Any:
+    """Draw the probability of a binary response along the chart's column."""
+    from staqr.plots import quantiles
+
+    model, rows = chart.quantiles.model, chart.quantiles.rows(chart.rows)
+    values = probability_of_one(chart.quantiles.at(rows.frame), chart.quantiles.run)
+    table = chart.grid.rename(columns=point_column).assign(mean=values)
+    curves = {
+        title: part.set_index(point_column(chart.x))["mean"]
+        for title, _, part in _panels(chart, table)
+    }
+    outcome = f"{model.outcome} = {spelled(model.response.labels[1])}"
+    return quantiles.probabilities(curves, outcome, chart.conditions)
+
+
+def _panels(chart: Chart, table: pd.DataFrame) -> list[tuple[str, Any, pd.DataFrame]]:
+    if chart.by is None:
+        return [("", None, table)]
+    parts = table.groupby(point_column(chart.by), sort=False, observed=True)
+    return [(f"{chart.by} = {spelled(value)}", value, part) for value, part in parts]
+
+
+def _of_panel(chart: Chart, points: pd.DataFrame, value: Any) -> pd.DataFrame:
+    if chart.by is None:
+        return points
+    return points[codes_of(points[point_column(chart.by)], [value]) == 0]

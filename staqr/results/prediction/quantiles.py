@@ -1,0 +1,59 @@
+"""The fitted quantiles as a user asks for them: for some choice of groups, and in some unit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import require_flag
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+from staqr.results.prediction.marginal import Marginal
+from staqr.results.prediction.predictor import Predictor
+from staqr.results.prediction.rows import Rows
+from staqr.results.prediction.units import Unit
+from staqr.sampler.run import Run
+
+Groups = Literal["fitted", "population", "new", "marginal"]
+
+
+@dataclass(frozen=True, eq=False)
+class Quantiles:
+    """A fit with the choices that hold for all rows."""
+
+    model: Model
+    run: Run
+    groups: str
+    unit: Unit
+
+    @classmethod
+    def of(cls, model: Model, run: Run, groups: str, back_transform: bool = False) -> "Quantiles":
+        """Check the choices."""
+        require_flag("back_transform", back_transform)
+        return cls(model, run, groups, Unit.of(model, back_transform))
+
+    def rows(self, data: Any) -> Rows:
+        """Prepare new rows, or the training rows if ``data`` is None."""
+        return Rows.of(self.model, data, self.groups)
+
+    def at(self, frame: pd.DataFrame) -> Predictor:
+        """Return the posterior at the rows of a model frame."""
+        if self.groups == "marginal" and self.model.groups:
+            population = Predictor.of(self.model, self.run, frame, "population")
+            predictor = self._marginal.added_to(population, frame)
+        else:
+            predictor = Predictor.of(self.model, self.run, frame, self.groups)
+        return replace(predictor, transform=self.unit) if self.unit.steps else predictor
+
+    @cached_property
+    def _marginal(self) -> Marginal:
+        return Marginal.of(self.model, self.run)
+
+
+def band_around_sorted(bounds: Array, mean: Array) -> Array:
+    """Stretch each level's band where that is needed for it to hold the sorted prediction."""
+    ordered = np.sort(mean, axis=1)
+    ordered = np.where(ordered != mean, ordered, np.nan)
+    return np.stack([np.fmin(bounds[0], ordered), np.fmax(bounds[1], ordered)])

@@ -1,0 +1,202 @@
+"""The quantiles along one column, with the other columns held at typical or given values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError, collecting, require_flag, unknown
+from staqr.model.model import Model
+from staqr.results.prediction.quantiles import Quantiles, band_around_sorted
+from staqr.results.prediction.units import Unit
+from staqr.results.tables.effects import point_column
+from staqr.sampler.run import Run
+from staqr.terms.columns import codes_of, is_measured, levels_of, numeric, spelled
+from staqr.terms.dates import is_time, like
+
+POINTS = 120
+_FEW = 8  # distinct numbers, up to which a column is shown at each of them
+_MOST_PANELS = 100
+_MOST_POINTS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """A ``grid`` of ``x`` and ``by``, and the values at which the other columns are ``held``."""
+
+    quantiles: Quantiles
+    x: str
+    by: str | None
+    grid: pd.DataFrame
+    held: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        run: Run,
+        x: str,
+        by: str | None = None,
+        at: Any = None,
+        groups: str | None = None,
+        back_transform: bool = True,
+    ) -> "Chart":
+        """Check the user's choices. Unless they name a group, the chart is of all individuals."""
+        require_flag("back_transform", back_transform)
+        if not isinstance(at := at.to_dict() if isinstance(at, pd.Series) else at, Mapping | None):
+            raise StaqrError("at must be a dict of columns and values, such as {'sex': 'girl'}.")
+        given, shown = dict(at or {}), [x] if by is None else [x, by]
+        for name in [*shown, *given]:
+            if not isinstance(name, str) or name not in model.predictors:
+                raise unknown("column of the model", name, model.predictors)
+        if by == x:
+            raise StaqrError("by must be another column than the one to go along.")
+        if groups is None:
+            named = any(model.recipe.reads(g.group) <= {*shown, *given} for g in model.groups)
+            groups = "fitted" if named else "population" if model.response.binary else "marginal"
+        held = {
+            name: given[name] if name in given else typical(model, name)
+            for name in model.predictors
+            if name not in shown and (groups == "fitted" or name not in model.only_group_labels)
+        }
+        if listed := [name for name, value in held.items() if np.ndim(value)]:
+            raise StaqrError(f"at holds {listed[0]} at one value. For several, set by= to it.")
+        unit = Unit.nearest(model) if back_transform else Unit(model.left_side)
+        return cls(Quantiles(model, run, groups, unit), x, by, _grid(model, x, by, given), held)
+
+    @staticmethod
+    def response_of(model: Model) -> str:
+        """Name what a chart shows by default."""
+        return Unit.nearest(model).name
+
+    @property
+    def response(self) -> str:
+        """What the quantiles are of."""
+        return "latent " * self.quantiles.model.response.binary + self.quantiles.unit.name
+
+    @property
+    def conditions(self) -> str:
+        """What is held fixed, in words."""
+        parts = [f"{name} = {spelled(value)}" for name, value in self.held.items()]
+        whom = {"marginal": "all individuals", "population": "a typical individual"}
+        if self.quantiles.model.groups and self.quantiles.groups in whom:
+            parts.insert(0, whom[self.quantiles.groups])
+        return ", ".join(parts)
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """The rows to predict for."""
+        return self.grid.assign(**self.held)
+
+    def table(self, level: float) -> pd.DataFrame:
+        """Return a row for each level and point of the grid. The levels are sorted at each."""
+        rows, taus = self.quantiles.rows(self.rows), self.quantiles.run.taus
+        if not rows.complete.all():
+            raise StaqrError("at holds a missing value.")
+        predictor = self.quantiles.at(rows.frame)
+        lower, upper = band_around_sorted(predictor.bounds(level), mean := predictor.mean())
+        bands = {"mean": np.sort(mean, axis=1), "lower": lower, "upper": upper}
+        table = pd.concat([self.grid.rename(columns=point_column)] * len(taus), ignore_index=True)
+        table.insert(0, "tau", taus.repeat(len(self.grid)))
+        table = table.assign(**{name: values.T.ravel() for name, values in bands.items()})
+        table.attrs |= {"response": self.response, "held": dict(self.held)}
+        return table
+
+    def points(self) -> pd.DataFrame:
+        """Return ``x``, ``by`` and the response of some fitted rows, moved to the chart.
+
+        A row keeps its place relative to its own quantiles. So the points can be read against the
+        curves, although the rows differ in what the chart holds fixed.
+        """
+        model = self.quantiles.model
+        rows = np.flatnonzero(model.response.sides == 0)
+        rows = np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_POINTS])
+        own, values = model.data.iloc[rows], model.response.values[rows]
+        moved = own.assign(**self.held)
+        if self.by is not None and is_measured(own[self.by]) and self.by not in model.label_columns:
+            panels = self.grid[[self.by]].drop_duplicates()
+            places, own_places = (numeric(part, self.by, "by") for part in (panels, own))
+            nearest = np.abs(own_places[:, None] - places).argmin(axis=1)
+            moved[self.by] = panels[self.by].array[nearest]
+        if len(rows) and not moved.equals(own):
+            plain = replace(self.quantiles, unit=Unit(model.left_side))
+            with collecting():  # the chart's own rows have had their say
+                old, new = (
+                    np.sort(plain.at(plain.rows(table).frame).mean()) for table in (own, moved)
+                )
+            middle, (before, after) = old.shape[1] // 2, np.ptp([old, new], axis=2)
+            ratio = np.divide(after, before, out=np.ones(len(rows)), where=before > after / 4)
+            values = new[:, middle] + (values - old[:, middle]) * ratio
+        with collecting():  # a point may be moved below a square root's zero
+            values = self.quantiles.unit(values)
+        return moved[list(self.grid)].rename(columns=point_column).assign(mean=values)
+
+
+def typical(model: Model, name: str) -> Any:
+    """Return a column's lower median, or for labels the most frequent."""
+    values = model.data[name]
+    weights = pd.Series(model.response.weighted(np.ones(len(values))))
+    totals = weights.groupby(values.array, observed=True).sum()
+    if is_measured(values) and name not in model.label_columns:
+        totals = totals.cumsum() >= totals.sum() / 2
+    return totals.index[[totals.argmax()]].tolist()[0]
+
+
+def is_continuous(model: Model, name: str) -> bool:
+    """Tell whether a column is drawn as a line, rather than at each of its values."""
+    values = model.data[name]
+    return is_measured(values) and name not in model.label_columns and values.nunique() > _FEW
+
+
+def _grid(model: Model, x: str, by: str | None, given: Mapping[str, Any]) -> pd.DataFrame:
+    """Lay out ``x`` for each value of ``by``: over the range of its rows, if it has some."""
+    if by is None:
+        return pd.DataFrame({x: _along(model, x, model.data, given)})
+    panels = _listed(given[by]) if by in given else _panels(model, by)
+    if len(panels) > _MOST_PANELS:
+        raise StaqrError(f"{by} has {len(panels):,} values. Choose some: at={{{by!r}: [...]}}.")
+    codes, parts = codes_of(model.data[by], list(panels)), []
+    for k, value in enumerate(panels):
+        own = model.data[codes == k]
+        ranged = is_continuous(model, x) and not is_continuous(model, by) and own[x].nunique() > 1
+        parts.append(pd.DataFrame({x: _along(model, x, own if ranged else model.data, given)}))
+        parts[-1][by] = value
+    return pd.concat(parts, ignore_index=True)
+
+
+def _along(model: Model, x: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Any:
+    if x in given:
+        return _listed(given[x])
+    if x in model.maps and all(
+        not (term.offers().groups or term.tabulated)
+        for term in model.terms
+        if any(x in model.recipe.reads(name) for name in term.columns)
+    ):  # a field has a value for regions without rows too
+        return list(model.maps[x]._graph.labels)
+    if not is_continuous(model, x):
+        return _distinct(data[x])
+    values = numeric(data, x, "curves")
+    even = np.linspace(values.min(), values.max(), POINTS)
+    # A skewed column has most of its curve in a small part of its range.
+    if np.histogram(values, even[:: POINTS // 20])[0].max() > len(values) / 3:
+        even = np.union1d(even[1:-1:2], np.quantile(values, np.linspace(0, 1, POINTS // 2)))
+    return like(even, data[x])
+
+
+def _panels(model: Model, by: str) -> Any:
+    if not is_continuous(model, by):
+        return _distinct(model.data[by])
+    ordered = model.data[by].sort_values()
+    return ordered.iloc[(np.array([0.1, 0.5, 0.9]) * len(ordered)).astype(int)].unique()
+
+
+def _distinct(values: pd.Series) -> Any:
+    return values.drop_duplicates().sort_values().array if is_time(values) else levels_of(values)
+
+
+def _listed(values: Any) -> Any:
+    if not len(listed := pd.Series(values if np.ndim(values) else [values]).drop_duplicates()):
+        raise StaqrError("at holds an empty list.")
+    return listed.array

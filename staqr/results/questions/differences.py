@@ -1,0 +1,156 @@
+"""Differences of fitted quantiles: between two sets of rows, and between two levels."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError, counted, listing, require_flag, warn
+from staqr.model.frame import as_table
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+from staqr.results.prediction.predictor import Predictor, tails
+from staqr.results.prediction.quantiles import Quantiles
+from staqr.results.prediction.rows import Rows
+from staqr.results.tables.robust import coefficient_draws
+from staqr.results.tables.summary import coefficient_names, level_position
+from staqr.sampler.run import Run
+
+COLUMNS = ["mean", "sd", "lower", "upper"]
+
+
+def contrast(
+    quantiles: Quantiles, a: Any, b: Any, average: bool, ratio: bool, level: float
+) -> pd.DataFrame:
+    """Pair the rows of two tables by position. A single row is paired with all the other's."""
+    require_flag("ratio", ratio)
+    tables = [as_table(a), as_table(b)]
+    longer = max(tables, key=len)
+    if any(len(table) not in (1, len(longer)) for table in tables):
+        raise StaqrError(
+            f"a has {counted(len(tables[0]), 'row')} and b has {len(tables[1]):,}. They are "
+            "compared row by row, so give as many of each, or a single row of one."
+        )
+    sides = [quantiles.rows(table).repeated(longer.index) for table in tables]
+    first, second = (side.only(sides[0].complete & sides[1].complete) for side in sides)
+    weights = averaging(quantiles.model, longer, first, average)
+    if not len(first.frame):
+        return tabulated([], first, quantiles.run, weights, level)
+    pair = quantiles.at(first.frame), quantiles.at(second.frame)
+    parts = _ratios(*pair) if ratio else differences(*pair, np.ones(len(first.frame)), weights)
+    return tabulated(parts, first, quantiles.run, weights, level)
+
+
+def differences(
+    first: Predictor, second: Predictor, factors: Array, weights: Array | None
+) -> Iterable[Array]:
+    """Yield draws of each row's difference times its factor.
+
+    If only their weighted sum is wanted and it is linear, no row needs draws of its own: the sum
+    comes in one piece, without the axis of rows.
+    """
+    if weights is not None and first.transform is None:
+        yield first.summed(factors * weights) - second.summed(factors * weights)
+        return
+    for (rows, upper), (_, lower) in zip(first.chunks(), second.chunks(), strict=True):
+        yield (upper - lower) * factors[rows, None, None]
+
+
+def _ratios(first: Predictor, second: Predictor) -> Iterable[Array]:
+    unsure = 0
+    for (_, upper), (_, lower) in zip(first.chunks(), second.chunks(), strict=True):
+        if not lower.all():
+            raise StaqrError("Some draws of the quantiles of b are zero. Use a difference.")
+        unsure += int((lower.min(axis=2) * lower.max(axis=2) < 0).any(axis=1).sum())
+        yield upper / lower
+    if unsure:
+        warn(
+            f"In {counted(unsure, 'row')} a quantile of b may be zero, so the ratio has no "
+            "reliable mean or bounds. Use a difference."
+        )
+
+
+def averaging(model: Model, table: pd.DataFrame, rows: Rows, average: bool) -> Array | None:
+    """Return the complete rows' shares of an average: by the fit's weights, if they are there."""
+    require_flag("average", average)
+    if not average:
+        return None
+    weights = None
+    if model.extras.weights in table:
+        weights = model.extras.weights_of(table[rows.complete])
+    weights = np.ones(len(rows.frame)) if weights is None else weights
+    if not weights.any():
+        raise StaqrError("There are no complete rows, with a weight above zero, to average over.")
+    return np.asarray(weights / weights.sum())
+
+
+def tabulated(
+    parts: Iterable[Array], rows: Rows, run: Run, weights: Array | None, level: float
+) -> pd.DataFrame:
+    """Summarise chunks of draws, as (row, tau, draw): for each row, or averaged over them."""
+    ends = tails(level)
+    if weights is not None:
+        total, done = np.zeros(()), 0
+        for part in parts:
+            own = weights[done : (done := done + len(part))]
+            total = total + (part if part.ndim == 2 else np.tensordot(own, part, 1))
+        return pd.DataFrame(_summary(total, ends), run.taus, COLUMNS)
+    found = [_summary(part, ends) for part in parts]
+    values = rows.spread(np.concatenate(found) if found else None, len(run.levels), len(COLUMNS))
+    index = pd.MultiIndex.from_product([run.taus, rows.index.to_flat_index()], names=["tau", "row"])
+    return pd.DataFrame(values.swapaxes(0, 1).reshape(-1, len(COLUMNS)), index, COLUMNS)
+
+
+def between_levels(
+    quantiles: Quantiles, low: float, high: float, data: Any, level: float
+) -> pd.DataFrame:
+    """Take each coefficient, or each row's quantile, at one level less that at another."""
+    model, run, ends = quantiles.model, quantiles.run, tails(level)
+    lower, upper = level_position(run, low), level_position(run, high)
+    if lower == upper:
+        raise StaqrError("compare_levels needs two different levels.")
+    _require_joint(quantiles, [lower, upper], by_row=data is not None)
+    if data is None:
+        if quantiles.unit.steps:
+            raise StaqrError("Coefficients cannot be back-transformed. Pass some rows as data.")
+        draws = coefficient_draws(model, run)
+        index = pd.Index(coefficient_names(model, run), name="parameter")
+        return pd.DataFrame(_summary((draws[:, upper] - draws[:, lower]).T, ends), index, COLUMNS)
+    rows = quantiles.rows(data)
+    chunks = quantiles.at(rows.frame).chunks() if len(rows.frame) else ()
+    found = [_summary(draws[:, upper] - draws[:, lower], ends) for _, draws in chunks]
+    values = rows.spread(np.concatenate(found) if found else None, len(COLUMNS))
+    return pd.DataFrame(values, rows.index, COLUMNS)
+
+
+def _require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> None:
+    """Refuse levels whose draws are independent, since their estimates are not."""
+    model, run = quantiles.model, quantiles.run
+    sandwiches = [own for k in positions if (own := run.levels[k].sandwich)]
+    if not sandwiches:
+        cure = "Fit again with the default scale."
+        raise StaqrError(
+            "The levels of this fit were drawn apart, so the draws do not show how their estimates "
+            "move together. "
+            + ("A binary response has no joint draws." if model.response.binary else cure)
+        )
+    if by_row and quantiles.groups == "new" and model.groups and set(positions) & set(run.chained):
+        raise StaqrError(
+            "Chains draw a different new individual at each level. Use groups='population' or "
+            "'marginal'."
+        )
+    held = np.any([own.held for own in sandwiches if own.held is not None], axis=0)
+    ends = np.cumsum([design.size for design in model.designs])
+    parts = zip(model.terms, np.split(held, ends[:-1]), strict=True)
+    if apart := [term.name for term, own in parts if own.any() and (by_row or term.tabulated)]:
+        warn(
+            f"What is exactly zero in some draws of {listing(apart)} is drawn apart at each level, "
+            "so its differences have intervals that are wider than they need be."
+        )
+
+
+def _summary(draws: Array, ends: list[float]) -> Array:
+    """Replace the last axis, of draws, by one of ``COLUMNS``."""
+    spread = draws.std(axis=-1, ddof=int(draws.shape[-1] > 1))
+    return np.stack([draws.mean(axis=-1), spread, *np.quantile(draws, ends, axis=-1)], axis=-1)

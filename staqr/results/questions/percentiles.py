@@ -1,0 +1,86 @@
+"""Where each response lies among its own fitted quantiles."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from staqr.errors import StaqrError, collecting, counted, warn
+from staqr.model.expression import columns_in
+from staqr.model.frame import as_table, describe_missing, select
+from staqr.model.matrix import finite, one_column
+from staqr.numerics.jit import Array
+from staqr.results.prediction.quantiles import Quantiles
+from staqr.results.prediction.rows import Rows
+
+_LEVER = 0.5  # on the normal scale, between the two levels that set the slope beyond the outermost
+
+
+def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
+    """Interpolate between the levels on the normal scale, and go on in a line beyond them."""
+    model, taus = quantiles.model, quantiles.run.taus.to_numpy()
+    if model.response.binary:
+        raise StaqrError("A binary response has no percentile. Use predict_proba.")
+    if len(taus) < 2:
+        raise StaqrError(
+            "A percentile lies between levels, and this fit has one. Fit several, such as "
+            "tau=[0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97]."
+        )
+    table = model.data if data is None else as_table(data)
+    measured, known = select(table, needed := columns_in(model.left_side, table.columns))
+    if not known.all():
+        warn(
+            f"The percentile is NaN for {counted(int((~known).sum()), 'row')} with missing values "
+            f"in {describe_missing(table, needed)}."
+        )
+    rows = (rows := quantiles.rows(data)).only(rows.complete & known)
+    scores = beyond = None
+    if len(rows.frame):
+        measured = measured[rows.complete[known]]
+        values = one_column(model.left_side, measured, model.recipe.memory)
+        values = finite(model.left_side, values, measured)
+        _warn_of_censoring(quantiles, table[rows.complete], values)
+        fitted = np.sort(_fitted(quantiles, rows), axis=1)
+        scores = normal_scores(values, fitted, ndtri(taus), model.response.unit)
+        beyond = (values < fitted[:, 0]) | (values > fitted[:, -1])
+    z = rows.spread(scores)
+    columns = {"percentile": 100 * ndtr(z), "z": z, "beyond": rows.spread(beyond) == 1}
+    return pd.DataFrame(columns, rows.index)
+
+
+def normal_scores(values: Array, fitted: Array, scores: Array, unit: float) -> Array:
+    """Map each value through its row of sorted quantiles to the levels' ``scores``.
+
+    Next to the outermost level, a close one may all but cross it. So beyond it the slope is taken
+    from a level further in.
+    """
+    last, count = len(scores) - 1, (fitted <= values[:, None]).sum(axis=1)
+    lower = np.append(np.arange(-1, last).clip(0), 0)
+    upper = np.append(np.arange(last + 1), last)
+    upper[0] = min(np.searchsorted(scores, scores[0] + _LEVER), last)
+    lower[-1] = max(np.searchsorted(scores, scores[-1] - _LEVER, side="right") - 1, 0)
+    lower, upper, rows = lower[count], upper[count], np.arange(len(values))
+    spans = np.maximum(fitted[rows, upper] - fitted[rows, lower], np.finfo(float).eps * unit)
+    shares = (values - fitted[rows, lower]) / spans
+    return np.asarray(scores[lower] + shares * (scores[upper] - scores[lower]))
+
+
+def _fitted(quantiles: Quantiles, rows: Rows) -> Array:
+    """Return the quantiles. A new individual's response varies as all individuals' do."""
+    unseen = np.full(len(rows.frame), quantiles.groups == "new")
+    for term in quantiles.model.groups if quantiles.groups == "fitted" else ():
+        unseen |= ~term.is_known(rows.frame)
+    fitted = quantiles.at(rows.frame).mean()
+    if unseen.any():
+        with collecting():  # all that there is to say of these rows has been said
+            fitted[unseen] = replace(quantiles, groups="marginal").at(rows.frame[unseen]).mean()
+    return fitted
+
+
+def _warn_of_censoring(quantiles: Quantiles, table: pd.DataFrame, values: Array) -> None:
+    extras = quantiles.model.extras
+    limits = extras.limits_of(table) if set(extras.limit_columns) <= set(table) else None
+    if limits is not None and (count := int(((values <= limits[0]) | (values >= limits[1])).sum())):
+        warn(f"The percentile is only a bound for {counted(count, 'censored row')}.")

@@ -1,0 +1,69 @@
+"""Derivatives of the fitted quantiles in a column of the data, by central differences."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError, collecting, unknown
+from staqr.model.frame import as_table
+from staqr.model.response import robust_spread
+from staqr.numerics.jit import Array
+from staqr.results.prediction.predictor import Predictor
+from staqr.results.prediction.quantiles import Quantiles
+from staqr.results.questions.differences import averaging, differences, tabulated
+from staqr.terms.columns import is_measured, numeric
+from staqr.terms.dates import is_time, like
+
+_STEP = 1e-4  # of the column's spread, or of a smaller positive value
+
+
+def slopes(
+    quantiles: Quantiles, column: str, data: Any, average: bool, level: float
+) -> pd.DataFrame:
+    """Differentiate through every term and expression that reads the column."""
+    model = quantiles.model
+    if not isinstance(column, str) or column not in model.predictors:
+        raise unknown("column of the model", column, model.predictors)
+    if not is_measured(model.data[column]) or column in model.label_columns:
+        raise StaqrError(f"{column} holds labels, which have no slope. Use contrast.")
+    rows = quantiles.rows(data)
+    weights = averaging(model, model.data if data is None else as_table(data), rows, average)
+    if not len(rows.frame):
+        return tabulated([], rows, quantiles.run, weights, level)
+    quantiles.at(rows.frame)  # what there is to say of these rows is said once, here
+    with collecting():
+        *pair, factors = _around(quantiles, rows.data, column, _STEP)
+        *wide, _ = _around(quantiles, rows.data, column, 4 * _STEP)
+    near, far = (np.abs(upper.linear_mean() - lower.linear_mean()) for upper, lower in (pair, wide))
+    # Over four times the step a slope gives four times the change, and a jump the same.
+    noticeable = near > _STEP * model.response.unit
+    if (jumps := (noticeable & (far < 1.5 * near)).any(axis=1)).any():
+        raise StaqrError(
+            f"The quantiles jump at the value of {column} in row {rows.data.index[jumps][0]}, so "
+            "they have no slope there. Use contrast."
+        )
+    parts = differences(pair[0], pair[1], factors, weights)
+    return tabulated(parts, rows, quantiles.run, weights, level)
+
+
+def _around(
+    quantiles: Quantiles, data: pd.DataFrame, column: str, step: float
+) -> tuple[Predictor, Predictor, Array]:
+    """Predict just above and below each row, and give the reciprocals of those distances.
+
+    At an end of the fitted range, only the step inwards is made.
+    """
+    model = quantiles.model
+    x, fitted = numeric(data, column, "slopes"), numeric(model.data, column, "slopes")
+    steps = np.full(len(x), step * (robust_spread(fitted) or 1.0))
+    if fitted.min() > 0 and not is_time(data[column]):  # as a logarithm needs
+        steps = np.where(x > 0, np.minimum(steps, step * x), steps)
+    inside = (fitted.min() <= x) & (x <= fitted.max()) & (np.ptp(fitted) > 0)
+    tables = []
+    for moved in (x + steps, x - steps):
+        moved = np.where(inside, np.clip(moved, fitted.min(), fitted.max()), moved)
+        tables.append(data.assign(**{column: like(moved, data[column])}))
+    distances = np.subtract(*(numeric(table, column, "slopes") for table in tables))
+    upper, lower = (quantiles.at(model.recipe.apply(table)[0]) for table in tables)
+    return upper, lower, 1 / distances

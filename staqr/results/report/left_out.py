@@ -1,0 +1,63 @@
+"""The report's check of the fit, on each row as if it had been left out."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from staqr.model.model import Model
+from staqr.results.criteria.likelihood import FEWEST_DRAWS, LeftOut
+from staqr.results.criteria.observed import Observed
+from staqr.results.prediction.probability import between_levels
+from staqr.results.report import markup
+from staqr.sampler.run import Run
+
+
+def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
+    """Compare the responses with their leave-one-out quantiles: overall, and along some columns."""
+    from staqr.plots.calibration import shares
+
+    if run.levels[0].surrogate is None and run.schedule.chains * run.length < FEWEST_DRAWS:
+        yield markup.paragraph(f"A check on left-out rows needs at least {FEWEST_DRAWS} draws.")
+        return
+    found = LeftOut.of(model, run)
+    predicted = np.sort(model.response.values[:, None] - found.residual, axis=1)
+    words = "Each row is predicted by the fit without it, which is estimated without refitting."
+    within = " Its group's other rows stay in, so this checks the quantiles within a group."
+    yield markup.paragraph(words + within * bool(model.groups))
+    if model.response.binary:
+        yield markup.paragraph(
+            "The rows by predicted probability. The share that is 1 should lie in each range."
+        )
+        yield markup.table(_by_probability(found, predicted))
+        return
+    observed, table = Observed.of(model, None), pd.DataFrame(predicted, columns=run.taus)
+    overall = observed.shares(table)
+    row = [f"{100 * share:.1f}%" for share in overall["share"]]
+    yield markup.by_level(list(overall.index), {"Left-out rows under the quantile": row})
+    yield markup.figure(
+        partial(shares, overall, None),
+        "The share of left-out rows under each quantile, less its level. A point outside its grey "
+        "bar misses the level by more than chance.",
+    )
+    for name in columns:
+        yield markup.figure(
+            partial(shares, observed.shares(table, name), None),
+            f"The same shares along {name}. A line that leaves its band shows where the model "
+            "lacks a curve or an interaction.",
+        )
+
+
+def _by_probability(found: LeftOut, predicted: np.ndarray) -> pd.DataFrame:
+    response = found.response
+    weights = response.weighted(np.ones(len(predicted)))
+    if predicted.shape[1] > 1:
+        probability = between_levels(predicted, found.taus)
+    else:
+        own = np.exp(found.elpd[:, 0] / weights)
+        probability = np.where(response.observed, own, 1 - own)
+    parts = pd.DataFrame({"rows": 1, "all": weights, "ones": weights * response.observed})
+    sums = parts.groupby((probability * 10).astype(int).clip(0, 9)).sum()
+    sums.index = [f"{k / 10:.1f} to {(k + 1) / 10:.1f}" for k in sums.index]
+    return sums[["rows"]].assign(share=(sums["ones"] / sums["all"]).round(2))

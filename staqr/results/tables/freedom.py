@@ -1,0 +1,72 @@
+"""How many parameters each term is worth: its effective degrees of freedom."""
+
+import numpy as np
+import pandas as pd
+
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+from staqr.propagation.evidence import Given
+from staqr.propagation.system import System
+from staqr.results.criteria.likelihood import log_likelihood
+from staqr.results.prediction.predictor import Predictor
+from staqr.sampler.level import Surrogate
+from staqr.sampler.run import Run
+from staqr.sampler.workers import one_blas_thread
+
+_MOST_DRAWS, _MOST_ROWS, _CHUNK = 400, 40_000, 2000
+
+
+def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
+    """Return the trace of each term's part of the hat matrix: terms by levels.
+
+    Terms with a line in the summary for each coefficient are left out.
+    """
+    shown = [k for k, term in enumerate(model.terms) if not term.tabulated]
+    surrogates = [level.surrogate for level in run.levels if level.surrogate]
+    values = np.zeros((len(model.terms), len(run.levels)))
+    if shown and surrogates and not any(own.stand_ins.keys() & {*shown} for own in surrogates):
+        with one_blas_thread:
+            system = System.of(model, run.schedule.cholesky)
+            values = np.column_stack([_exactly(model, system, own) for own in surrogates])
+    elif shown:
+        values = _from_draws(model, run)
+    return pd.DataFrame(values[shown], [model.terms[k].name for k in shown], run.taus)
+
+
+def _exactly(model: Model, system: System, surrogate: Surrogate) -> Array:
+    """Count the free coefficients, less the prior's share of each."""
+    given = Given.restored(system, model.response, surrogate)
+    shares = given.covariance[system.stored] * given.precision
+    counts = []
+    for term, member in zip(model.terms, system.members, strict=True):
+        held = 0 if (constraints := term.constraints()) is None else len(constraints)
+        counts.append(len(member.ranks) - held - shares[member.prior].sum())
+    return np.array(counts)
+
+
+def _from_draws(model: Model, run: Run) -> Array:
+    """Sum the covariances of each term's effect with the slope of minus the log likelihood.
+
+    By Stein's identity that is the same trace, and it needs no prior.
+    """
+    count, levels = run.schedule.chains * run.length, len(run.levels)
+    kept = np.unique(np.linspace(0, count - 1, _MOST_DRAWS).astype(int))
+    rows = np.arange(len(model.data))[:: len(model.data) // _MOST_ROWS + 1]
+    scale, nudge = run.draws["scale"].reshape(count, levels)[kept].T, 1e-6 * model.response.unit
+    whole = Predictor.of(model, run, model.frame.iloc[rows])
+    draws = [own.reshape(count, levels, -1)[kept].transpose(2, 1, 0) for own in whole.draws]
+    pairs = [(design.distinct(), design.index) for design in whole.designs]
+    totals = np.zeros((len(draws), levels))
+    for part in np.array_split(np.arange(len(rows)), 1 + len(rows) * levels // _CHUNK):
+        effects = [
+            (matrix[index[part]] @ own.reshape(len(own), -1)).reshape(len(part), levels, -1)
+            for (matrix, index), own in zip(pairs, draws, strict=True)
+        ]
+        low, high = (
+            log_likelihood(model, run, rows[part], np.sum(effects, axis=0) + step, scale)
+            for step in (-nudge, nudge)
+        )
+        slopes = (low - high) / (2 * nudge)
+        slopes -= slopes.mean(axis=2, keepdims=True)
+        totals += [np.einsum("rtd,rtd->t", effect, slopes) for effect in effects]
+    return np.asarray(totals * len(model.data) / len(rows) / max(len(kept) - 1, 1))

@@ -1,0 +1,3 @@
+"""The version of staqr."""
+
+__version__ = "0.1.0"
