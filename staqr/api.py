@@ -18,7 +18,7 @@ from staqr.model.build import Specification, build_model
 from staqr.model.frame import as_table
 from staqr.model.model import Model
 from staqr.results.fit import Fit
-from staqr.sampler.driver import Resources, sample
+from staqr.sampler.driver import Keeper, Resources, sample
 from staqr.sampler.level import Level
 from staqr.sampler.run import PLACED_WARMUP, Schedule
 from staqr.sampler.workers import one_blas_thread
@@ -170,7 +170,7 @@ def fit_chains(
     *,
     scale_prior: tuple[float, float] | None = None,
     adjusted: bool = False,
-    keeper: Checkpoint | None = None,
+    keeper: Keeper | None = None,
 ) -> Fit:
     """Sample under a fixed or an estimated scale."""
     fixed = None if model.scale == "estimate" else float(model.scale)

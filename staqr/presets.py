@@ -29,6 +29,7 @@ from staqr.model.frame import as_table, select
 from staqr.model.matrix import one_column
 from staqr.model.response import read_response
 from staqr.results.fit import Fit
+from staqr.results.tables.verbose import Verbose
 from staqr.sampler.driver import Resources
 from staqr.sampler.run import Schedule
 from staqr.terms import Linear
@@ -138,6 +139,7 @@ def mcmcquantreg(
     b0: ArrayLike = 0.0,
     B0: ArrayLike = 0.0,
     *,
+    verbose: int = 0,
     chains: int = 1,
     jobs: int | None = None,
     progress: bool = True,
@@ -154,13 +156,16 @@ def mcmcquantreg(
         The first coefficients; by default least squares, shifted to the quantile.
     b0, B0
         The prior mean and *precision*. A precision of 0 is a flat prior.
+    verbose
+        Print the coefficients at every so many sweeps; never if 0.
     """
     _linear_sides(formula, as_table(data))
     mean = b0 if np.any(B0) else 0.0
     prior = Linear(prior_mean=mean, prior_precision=B0, initial=beta_start)
-    options = _mcmcpack_options(burnin, mcmc, thin)
-    options |= {"seed": seed, "chains": chains, "jobs": jobs, "progress": progress}
-    return fit(formula, data, tau=tau, terms=[prior], **options)
+    schedule = _mcmcpack_schedule(burnin, mcmc, thin, chains, seed)
+    return _mcmcpack(
+        formula, [prior], data, tau, schedule, Resources(jobs, None, progress), verbose
+    )
 
 
 def ssvsquantreg(
@@ -175,6 +180,7 @@ def ssvsquantreg(
     pi0a0: float = 1.0,
     pi0b0: float = 1.0,
     *,
+    verbose: int = 0,
     chains: int = 1,
     jobs: int | None = None,
     progress: bool = True,
@@ -191,6 +197,8 @@ def ssvsquantreg(
         Sweeps to discard, sweeps after those, and one in how many to keep.
     pi0a0, pi0b0
         The shapes of the beta prior on the probability of inclusion.
+    verbose
+        Print the coefficients at every so many sweeps; never if 0.
     """
     left, right = _linear_sides(formula, as_table(data))
     entries = np.array([] if include is None else include, dtype=object).ravel()
@@ -202,9 +210,9 @@ def ssvsquantreg(
     ]
     shapes = f"a={require_positive('pi0a0', pi0a0)}, b={require_positive('pi0b0', pi0b0)}"
     term = f"ssvs(1 + {right}, include={forced}, {shapes}, standardise=False)"
-    options = _mcmcpack_options(burnin, mcmc, thin)
-    options |= {"seed": seed, "chains": chains, "jobs": jobs, "progress": progress}
-    return fit(f"{left} ~ 0 + {term}", data, tau=tau, **options)
+    schedule = _mcmcpack_schedule(burnin, mcmc, thin, chains, seed)
+    resources = Resources(jobs, None, progress)
+    return _mcmcpack(f"{left} ~ 0 + {term}", [], data, tau, schedule, resources, verbose)
 
 
 def binary_lasso(
@@ -308,8 +316,26 @@ def _linear_sides(formula: str, table: pd.DataFrame) -> tuple[str, str]:
     return left, plain.lstrip("+ ")
 
 
-def _mcmcpack_options(burnin: int, mcmc: int, thin: int) -> dict[str, Any]:
+def _mcmcpack_schedule(
+    burnin: int, mcmc: int, thin: int, chains: int, seed: int | None
+) -> Schedule:
     if require_integer("mcmc", mcmc, 1) % require_integer("thin", thin, 1):
         raise StaqrError(f"mcmc={mcmc} must be a multiple of thin={thin}.")
-    sweeps = {"warmup": require_integer("burnin", burnin, 0), "draws": mcmc // thin, "thin": thin}
-    return {"scale": 1.0, "response": "continuous", **sweeps}
+    return Schedule.checked(mcmc // thin, require_integer("burnin", burnin, 0), chains, thin, seed)
+
+
+def _mcmcpack(
+    formula: str,
+    terms: list[Linear],
+    data: Any,
+    tau: Levels,
+    schedule: Schedule,
+    resources: Resources,
+    verbose: int,
+) -> Fit:
+    every = require_integer("verbose", int(verbose) if isinstance(verbose, bool) else verbose, 0)
+    spec = Specification(formula, terms=terms, response="continuous", scale=1.0)
+    model = build_model(spec, as_table(data))
+    return fit_chains(
+        model, tau, schedule, resources, keeper=Verbose(model, every) if every else None
+    )

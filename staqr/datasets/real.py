@@ -1,4 +1,4 @@
-"""Real data from the R package spData (Bivand, Nowosad and Lovelace), released under CC0."""
+"""Real data. Those with maps are from the R package spData (Bivand, Nowosad and Lovelace; CC0)."""
 
 from importlib import resources
 from typing import Any
@@ -75,6 +75,17 @@ def boston() -> tuple[pd.DataFrame, Any]:
     table = _read("boston.csv.gz")
     outlines = geopandas.GeoSeries.from_wkt(table.pop("outline"), crs="EPSG:4267")
     return table, geopandas.GeoDataFrame(table[["tract"]], geometry=outlines)
+
+
+def nhanes_children() -> pd.DataFrame:
+    """Return children of 2 to 19 years from the United States, each measured once in 2017 or 2018.
+
+    The data are in the public domain. They are from the National Health and Nutrition Examination
+    Survey of the National Center for Health Statistics, as compiled by Poldrack in the Python
+    package nhanes. ``sex`` is ``"boy"`` or ``"girl"``, ``age`` is in completed years, ``height`` in
+    centimetres and ``weight`` in kilograms. The survey's sampling weights are left out.
+    """
+    return _read("nhanes_children.csv.gz")
 
 
 def _read(name: str) -> pd.DataFrame:

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps, rc_context
+import shapely
+from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PathCollection
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch
+from matplotlib.path import Path
 
 from staqr.numerics.jit import Array
 from staqr.plots import style
@@ -36,7 +39,8 @@ def quantile_maps(
     for panel, part, regions in _panels(parts, outlines, axes):
         scale = ScalarMappable(Normalize(part["mean"].min(), part["mean"].max()), style.SEQUENTIAL)
         _fill(panel, regions, seen, scale.to_rgba(part["mean"].to_numpy()))
-        panel.figure.colorbar(scale, ax=panel, shrink=0.7, label=style.plain(name))
+        bar = panel.figure.colorbar(scale, ax=panel, shrink=0.7, label=style.plain(name))
+        style.thousands(bar.ax.yaxis, part["mean"])
     return axes
 
 
@@ -77,16 +81,24 @@ def _panels(
 
 
 def _fill(ax: Any, regions: Any, seen: pd.Series, colours: Array) -> None:
-    drawn = ~regions.is_empty.to_numpy()
-    width = 0.2 if len(regions) < 2000 else 0.0
-    regions[drawn].plot(ax=ax, color=colours[drawn], edgecolor="0.55", linewidth=width)
-    empty = drawn.copy()
+    """Draw the polygons. ``GeoSeries.plot`` would render the whole figure again for each map."""
+    drawn, empty = ~regions.is_empty.to_numpy(), np.ones(len(regions), dtype=bool)
     empty[[code for code in codes_of(seen.drop_duplicates(), regions.index) if code >= 0]] = False
-    if empty.any():
-        with rc_context({"hatch.linewidth": 0.4}):
-            regions[empty].plot(
-                ax=ax, facecolor="none", edgecolor="0.3", hatch="//////", linewidth=0
-            )
+    paths = np.array([_path(shape) for shape in shapely.orient_polygons(regions[drawn].array)])
+    width = 0.2 if len(regions) < 2000 else 0.0
+    edges: dict[str, Any] = {"edgecolor": "0.55", "linewidth": width}
+    ax.add_collection(PathCollection(list(paths), facecolor=colours[drawn], **edges))
+    if len(hatched := paths[empty[drawn]]):
+        lines: dict[str, Any] = {"edgecolor": "0.3", "hatch": "//////", "hatch_linewidth": 0.4}
+        ax.add_collection(PathCollection(list(hatched), facecolor="none", linewidth=0, **lines))
         corner = {"transform": ax.transAxes, "fontsize": "x-small", "color": "0.3", "va": "top"}
         ax.text(0, 0.02, "hatched: no data", **corner)
+    geographic = regions.crs is not None and regions.crs.is_geographic
+    ax.set_aspect(1 / np.cos(np.radians(regions.total_bounds[1::2].mean())) if geographic else 1)
+    ax.autoscale_view()
     ax.set_axis_off()
+
+
+def _path(shape: Any) -> Path:
+    rings = shapely.get_rings(shapely.get_parts(shape))
+    return Path.make_compound_path(*(Path(shapely.get_coordinates(r), closed=True) for r in rings))

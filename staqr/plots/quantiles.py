@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from staqr.errors import counted
 from staqr.plots import style
-from staqr.terms.columns import codes_of, label
+from staqr.terms.columns import codes_of, spelled
 
 
 def charts(
@@ -25,7 +26,7 @@ def charts(
         (_curves if continuous else _intervals)(panel, table, points)
         panel.set_title(style.plain(title), fontsize="medium")
         style.tidy(panel, style.axis_name(table.iloc[:, 1]), response)
-        _keep_in_view(panel, table, points["mean"])
+        style.thousands(panel.yaxis, table["mean"])
     style.share_vertical(axes)
     style.legend(axes, next(iter(parts.values()))[0]["tau"].unique())
     state(axes, conditions, own=ax is None)
@@ -60,9 +61,10 @@ def probabilities(curves: Mapping[str, pd.Series], outcome: str, conditions: str
 
 
 def _curves(ax: Any, table: pd.DataFrame, points: pd.DataFrame) -> None:
-    size = float(np.clip(4000 / max(len(points), 1), 3, 12))
-    x = style.placed(ax.xaxis, points.iloc[:, 0])
-    ax.scatter(x, points["mean"], s=size, color="0.72", linewidth=0)
+    along = table.iloc[:, 1]
+    shown = _in_view(ax, table, points, points.iloc[:, 0].between(along.min(), along.max()))
+    size = float(np.clip(4000 / max(len(shown), 1), 3, 12))
+    ax.scatter(style.placed(ax.xaxis, shown.iloc[:, 0]), shown["mean"], size, "0.72", linewidth=0)
     for tau, part in table.groupby("tau"):
         x, colour = style.placed(ax.xaxis, part.iloc[:, 1]), style.colour(tau)
         ax.fill_between(x, part["lower"], part["upper"], color=colour, alpha=0.2, linewidth=0)
@@ -72,27 +74,27 @@ def _curves(ax: Any, table: pd.DataFrame, points: pd.DataFrame) -> None:
 def _intervals(ax: Any, table: pd.DataFrame, points: pd.DataFrame) -> None:
     """Draw each label's quantiles beside a strip of its points."""
     labels = list(table.iloc[:, 1].unique())
-    places = codes_of(points.iloc[:, 0], labels)
-    spread = np.random.default_rng(0).uniform(-0.3, 0.3, len(places))
-    ax.scatter((places + spread)[places >= 0], points["mean"][places >= 0], 4, "0.75", linewidth=0)
+    shown = _in_view(ax, table, points, codes_of(points.iloc[:, 0], labels) >= 0)
+    spread = np.random.default_rng(0).uniform(-0.3, 0.3, len(shown))
+    ax.scatter(codes_of(shown.iloc[:, 0], labels) + spread, shown["mean"], 4, "0.75", linewidth=0)
     for tau, part in table.groupby("tau"):
         x, colour = np.arange(len(labels)), style.colour(tau)
         heights = part["upper"] - part["lower"]
         ax.bar(x, heights, 0.7, part["lower"], color=colour, alpha=0.2, linewidth=0)
         ax.hlines(part["mean"], x - 0.35, x + 0.35, colour, linewidth=2)
     ax.use_sticky_edges = False
-    long = sum(len(label(value)) + 2 for value in labels) > 45
-    ax.set_xticks(x, [style.plain(label(value)) for value in labels], rotation=90 * long)
+    texts = [style.plain(spelled(value)) for value in labels]
+    crowded = max(map(len, texts)) * len(texts) > 10 * ax.bbox.width / ax.figure.dpi
+    ax.set_xticks(x, texts, **({"rotation": 45, "ha": "right"} if crowded else {}))
 
 
-def _keep_in_view(ax: Any, table: pd.DataFrame, values: pd.Series) -> None:
+def _in_view(ax: Any, table: pd.DataFrame, points: pd.DataFrame, within: Any) -> pd.DataFrame:
     """Keep a few far points from flattening the curves, and say how many are out of view."""
-    low, high = table["lower"].min(), table["upper"].max()
-    if not len(values):
-        return
-    low, high = min(low, values.quantile(0.01)), max(high, values.quantile(0.99))
-    margin = 0.4 * (high - low)
-    if hidden := int(((values < low - margin) | (values > high + margin)).sum()):
-        shown = np.append(values[values.between(low - margin, high + margin)], [low, high])
-        ax.set_ylim(shown.min() - margin / 10, shown.max() + margin / 10)
-        ax.set_title(f"{hidden} out of view", loc="right", fontsize="x-small", color="0.4")
+    values = points["mean"]
+    low = np.fmin(table["lower"].min(), values.quantile(0.01))
+    high = np.fmax(table["upper"].max(), values.quantile(0.99))
+    shown = within & values.between(low - 0.4 * (high - low), high + 0.4 * (high - low))
+    if hidden := int((~shown).sum()):
+        corner = {"transform": ax.transAxes, "ha": "right", "va": "bottom", "color": "0.4"}
+        ax.text(0.99, 0.005, f"{counted(hidden, 'point')} out of view", size="x-small", **corner)
+    return points[shown]

@@ -75,6 +75,12 @@ def placed(axis: Any, values: Any) -> Array:
     return np.asarray(days(values) + calendar.date2num(np.datetime64("1970-01-01")))
 
 
+def thousands(axis: Any, values: Any) -> None:
+    """Write large amounts, such as prices, in full and with commas."""
+    if 1e4 <= np.abs(values).max() < 1e10 and np.ptp(values) > 20:
+        axis.set_major_formatter("{x:,.0f}")
+
+
 def axis_name(values: Any) -> str:
     """Name a column on an axis, a duration with its unit."""
     return f"{values.name}{' (days)' * (values.dtype.kind == 'm')}"
@@ -149,8 +155,8 @@ def overview(sections: Sequence[tuple[int, int, float]]) -> tuple[Any, list[Any]
         for count, most, _ in sections
     ]
     heights = [len(own) * height for own, (_, _, height) in zip(rows, sections, strict=True)]
-    width = max(own[0] / most for own, (_, most, _) in zip(rows, sections, strict=True))
-    figure = plt.figure(figsize=(max(13 * width, 7), sum(heights) + 0.4), layout="constrained")
+    width = {1: 7.0, 2: 11.0}.get(max(own[0] for own in rows), 13.0)
+    figure = plt.figure(figsize=(width, sum(heights) + 0.4), layout="constrained")
     parts, axes = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat, []
     for part, counts in zip(parts, rows, strict=True):
         grid = part.add_gridspec(len(counts), 1)

@@ -58,7 +58,8 @@ class Plotting(ABC):
         """Draw the table of ``curves`` over the data, with a panel for each value of ``by``.
 
         The points are fitted rows, moved to the values at which the chart holds the other columns.
-        A column with a map gives a map for each level.
+        A long end of the column with hardly any rows is left out. A column with a map gives a map
+        for each level.
         """
         chart = Chart.of(self._model, self._run, column, by, at, groups, back_transform)
         return charts.plot_chart(chart, choices.chosen_levels(self._run, tau), level, ax)

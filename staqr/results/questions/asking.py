@@ -224,7 +224,8 @@ class Asking:
         back_transform
             Undo as much of the left side as can be.
         """
-        return Chart.of(self._model, self._run, column, by, at, groups, back_transform).table(level)
+        choices = column, by, at, groups, back_transform
+        return Chart.of(self._model, self._run, *choices, trimmed=False).table(level)
 
     def _quantiles(self, groups: str, back_transform: bool = False) -> Quantiles:
         return Quantiles.of(self._model, self._run, groups, back_transform)

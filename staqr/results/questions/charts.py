@@ -18,6 +18,7 @@ from staqr.terms.dates import is_time, like
 
 POINTS = 120
 _FEW = 8  # distinct numbers, up to which a column is shown at each of them
+_RARE, _LONG = 0.003, 0.25  # share of the rows in an end, and its length against the rest's
 _MOST_PANELS = 100
 _MOST_POINTS = 4000
 
@@ -42,8 +43,13 @@ class Chart:
         at: Any = None,
         groups: str | None = None,
         back_transform: bool = True,
+        *,
+        trimmed: bool = True,
     ) -> "Chart":
-        """Check the user's choices. Unless they name a group, the chart is of all individuals."""
+        """Check the user's choices. Unless they name a group, the chart is of all individuals.
+
+        A chart to draw is ``trimmed`` of a long end of ``x`` that has hardly any rows.
+        """
         require_flag("back_transform", back_transform)
         if not isinstance(at := at.to_dict() if isinstance(at, pd.Series) else at, Mapping | None):
             raise StaqrError("at must be a dict of columns and values, such as {'sex': 'girl'}.")
@@ -64,7 +70,10 @@ class Chart:
         if listed := [name for name, value in held.items() if np.ndim(value)]:
             raise StaqrError(f"at holds {listed[0]} at one value. For several, set by= to it.")
         unit = Unit.nearest(model) if back_transform else Unit(model.left_side)
-        return cls(Quantiles(model, run, groups, unit), x, by, _grid(model, x, by, given), held)
+        grid = _grid(model, x, by, given)
+        if trimmed and x not in given and is_continuous(model, x):
+            grid = _trimmed(grid, model.data, x)
+        return cls(Quantiles(model, run, groups, unit), x, by, grid, held)
 
     @staticmethod
     def response_of(model: Model) -> str:
@@ -137,8 +146,8 @@ class Chart:
 def typical(model: Model, name: str) -> Any:
     """Return a column's lower median, or for labels the most frequent."""
     values = model.data[name]
-    weights = pd.Series(model.response.weighted(np.ones(len(values))))
-    totals = weights.groupby(values.array, observed=True).sum()
+    weights = pd.Series(model.response.weighted(np.ones(len(values))), pd.Index(values))
+    totals = weights.groupby(level=0, observed=True).sum()
     if is_measured(values) and name not in model.label_columns:
         totals = totals.cumsum() >= totals.sum() / 2
     return totals.index[[totals.argmax()]].tolist()[0]
@@ -164,6 +173,14 @@ def _grid(model: Model, x: str, by: str | None, given: Mapping[str, Any]) -> pd.
         parts.append(pd.DataFrame({x: _along(model, x, own if ranged else model.data, given)}))
         parts[-1][by] = value
     return pd.concat(parts, ignore_index=True)
+
+
+def _trimmed(grid: pd.DataFrame, data: pd.DataFrame, x: str) -> pd.DataFrame:
+    values, places = np.sort(numeric(data, x, x)), numeric(grid, x, x)
+    few = int(_RARE * len(values))
+    low, high, reach = values[few], values[-1 - few], _LONG * (values[-1 - few] - values[few])
+    kept = (places >= low) | (low - values[0] <= reach)
+    return grid[kept & ((places <= high) | (values[-1] - high <= reach))].reset_index(drop=True)
 
 
 def _along(model: Model, x: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Any:
