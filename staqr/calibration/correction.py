@@ -22,6 +22,8 @@ _SELDOM = 0.01  # share of draws that may leave a coefficient out before it is h
 _ENOUGH_DRAWS = 100  # to estimate a whitened coordinate's spread
 _SHARES = 16  # steps in which the prior's share of a coordinate is told apart
 _NUDGE = 1e-4
+_PROBES = 64
+_LEAST_KEPT = 0.9  # of a correlation; levels whose breads differ by more differ in truth
 
 
 def corrected(
@@ -32,7 +34,8 @@ def corrected(
     white = [own.whiten(values, rng) for own, values in zip(maps, draws, strict=True)]
     if len(levels) > 1:
         shares = np.mean([own.prior_shares() for own in maps], axis=0)
-        _mix(white, np.round(shares * _SHARES) / _SHARES, _between(levels), _alike(givens))
+        between = _realigned(_between(levels), model, maps)
+        _mix(white, np.round(shares * _SHARES) / _SHARES, between, _alike(givens))
     for own, values in zip(maps, draws, strict=True):
         own.colour(white.pop(0), values)
     return [replace(level, sandwich=own.sandwich) for level, own in zip(levels, maps, strict=True)]
@@ -47,33 +50,34 @@ class _Map:
 
     def __init__(self, model: Model, level: Level, given: Given, draws: Array) -> None:
         assert level.sandwich is not None
-        self.sandwich, self._system = level.sandwich, given.prior.system
+        self.sandwich, self.system = level.sandwich, given.prior.system
         if self.sandwich.centre is None:
             held = (draws == 0).mean(axis=0) > _SELDOM
             self.sandwich = replace(self.sandwich, centre=draws.mean(axis=0), held=held)
         assert self.sandwich.held is not None
-        system, self._held = self._system, self._system.in_block_order(self.sandwich.held)
+        system, self.held = self.system, self.system.in_block_order(self.sandwich.held)
         self._precision, self._normal = given.precision.copy(), given.normal
         self._holding = np.zeros(system.size)
         for member, term, design in zip(system.members, model.terms, model.designs, strict=True):
-            if not term.gaussian and (own := self._held[member.ranks]).any():
+            if not term.gaussian and (own := self.held[member.ranks]).any():
                 self._holding[member.ranks] = absent_precision(design, model.response.unit) * own
                 self._precision[member.prior] += self._holding[member.ranks]
         if self._holding.any():
             self._normal = system.normal(given.sites.gram, self._precision)
         self._meat_gram = system.design.gram(self.sandwich.meat)
         self._meat = system.normal(self._meat_gram, self._precision)
+        self._bread = system.normal(system.design.gram(self.sandwich.bread), self._precision)
         self._following: Array | float = 0.0
 
     def whiten(self, draws: Array, rng: Random) -> Array:
         """Return standard coordinates as (coefficient, draw)."""
-        deviations = self._system.in_block_order((draws - self.sandwich.centre).T)
+        deviations = self.system.in_block_order((draws - self.sandwich.centre).T)
         if self._holding.any():
             self._following = self._normal.solve(self._holding[:, None] * deviations)
             deviations -= self._following
         white = self._normal.whiten(np.ascontiguousarray(deviations), rng)
         if self._holding.any():
-            white[self._held] = rng.standard_normal((np.count_nonzero(self._held), len(draws)))
+            white[self.held] = rng.standard_normal((np.count_nonzero(self.held), len(draws)))
         if self.sandwich.spreads is None:
             spreads = np.sqrt(np.einsum("ij,ij->i", white, white) / len(draws))
             spreads = spreads if len(draws) >= _ENOUGH_DRAWS else np.ones(len(white))
@@ -83,19 +87,22 @@ class _Map:
 
     def colour(self, white: Array, draws: Array) -> None:
         """Overwrite the draws with those that standard coordinates give under the sandwich."""
-        system, sandwich = self._system, self.sandwich
+        system, sandwich = self.system, self.sandwich
         assert sandwich.held is not None
         assert sandwich.centre is not None
-        bread = system.normal(system.design.gram(sandwich.bread), self._precision)
-        white *= self._spreads
-        deviations = bread.solve(self._meat.scatter(white)) + self._following
+        deviations = self.coloured(white) + self._following
         free = (draws != 0) & ~sandwich.held
         centre = sandwich.centre if sandwich.shift is None else sandwich.centre + sandwich.shift
         np.add(system.in_model_order(deviations).T, centre, out=draws, where=free)
 
+    def coloured(self, white: Array) -> Array:
+        """Return the deviations that standard coordinates give, which are overwritten."""
+        white *= self._spreads
+        return self._bread.solve(self._meat.scatter(white))
+
     def prior_shares(self) -> Array:
         """Return the prior's share of each coordinate: how its pivot follows the prior's scale."""
-        firmer = self._system.normal(self._meat_gram, self._precision * (1 + _NUDGE))
+        firmer = self.system.normal(self._meat_gram, self._precision * (1 + _NUDGE))
         return np.asarray(np.clip(2 * (firmer.pivots() - self._meat.pivots()) / _NUDGE, 0, 1))
 
     @property
@@ -113,6 +120,27 @@ def _between(levels: Sequence[Level]) -> Array:
     scores = np.array([level.sandwich.scores for level in levels if level.sandwich])
     scores /= np.linalg.norm(scores, axis=1, keepdims=True)
     return np.asarray(scores @ scores.T)
+
+
+def _realigned(between: Array, model: Model, maps: Sequence[_Map]) -> Array:
+    """Raise the correlations by what the noise of the levels' breads will take from them.
+
+    That is measured on the linear coefficients, by colouring the same coordinates at each level.
+    It is little, but so is all that tells neighbouring levels apart.
+    """
+    system = maps[0].system
+    places = [m.ranks for m, term in zip(system.members, model.terms, strict=True) if term.tabulated]
+    held = np.any([own.held for own in maps], axis=0)
+    if not len(chosen := np.setdiff1d(np.concatenate([[], *places]), np.flatnonzero(held))):
+        return between
+    probes = np.random.default_rng(0).standard_normal((system.size, _PROBES))
+    images = np.array([own.coloured(probes.copy())[chosen.astype(np.int64)] for own in maps])
+    images /= np.linalg.norm(images, axis=2, keepdims=True)
+    kept = np.median(np.einsum("kcp,lcp->klc", images, images), axis=2)
+    values, vectors = np.linalg.eigh(np.minimum(between / np.maximum(kept, _LEAST_KEPT), 1))
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    return np.asarray(root @ root.T)
 
 
 def _alike(givens: Sequence[Given]) -> Array:
