@@ -61,8 +61,60 @@ def test_predictions_keep_every_row_in_order(run, saved):
     assert table.region.tolist() == new.region.tolist()
     assert table.note.tolist() == ["'@cmd()", "NA", "007", "a,b", "", "é"]
     with pytest.warns(staqr.StaqrWarning):
-        np.testing.assert_allclose(table[["q0.1", "q0.9"]], staqr.load("fit.nc").predict(new))
-    assert "q0.9_upper" in table
+        np.testing.assert_allclose(table[["q0.1", "q0.9"]], staqr.load("fit.nc").predict(new), 1e-5)
+    assert list(table)[-6:] == [f"q{t}{b}" for t in (0.1, 0.9) for b in ("", "_lower", "_upper")]
+
+
+def test_predictions_take_the_dialect_of_the_input(run, saved, tmp_path):
+    lines = [";x;z;g;region;year", "7;0,50;,5;a;003;1970", "9;1,25;0,25;b;011;NA"]
+    (tmp_path / "new.csv").write_text("\n".join(lines))
+    status, out, _ = run("predict", "fit.nc", "new.csv")
+    assert status == 0
+    assert [line.rsplit(";", 2)[0] for line in out.splitlines()] == lines
+    assert re.search(r"NA(;-?\d,\d{3,7}){2}\n", out)
+
+
+def test_three_formats_of_one_table_give_the_same_frame(run):
+    table = pd.DataFrame(
+        {
+            "date": pd.to_datetime(["2024-09-06", "2024-09-13", None]).as_unit("us"),
+            "rent": [7.95, np.nan, 12.0],
+            "year": [1970, 1985, 2001],
+            "site": ["Süd", "Nähe Fluß", None],
+        }
+    )
+    dialect = {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y", "encoding": "cp1252"}
+    table.to_csv("t.csv", index=False, **dialect)
+    table.to_stata("t.dta", write_index=False, convert_dates={"date": "td"}, version=118)
+    table.to_excel("t.xlsx", index=False)
+    with pytest.warns(staqr.StaqrWarning, match="cp1252"):
+        frames = [staqr.read_table(name) for name in ("t.csv", "t.dta", "t.xlsx")]
+    for frame in frames:
+        pd.testing.assert_frame_equal(frame, table, check_exact=True)
+
+
+def test_new_rows_with_unclear_dates_are_asked_about(run, tmp_path):
+    days = pd.date_range("2024-06-01", periods=len(DATA))
+    DATA.assign(date=days).to_csv("days.csv", index=False, date_format="%d/%m/%Y")
+    assert run("fit", "days.csv", "y ~ center(date)", *BRIEF, "--out", "fit.nc")[0] == 0
+    (tmp_path / "new.csv").write_text("date,other\n06/09/2024,01/02/2024\n")
+    status, _, err = run("predict", "fit.nc", "new.csv")
+    assert status == 1
+    assert re.search("row 2: date holds '06/09/2024', in which day and month .*dayfirst", err)
+    for flag, day in (("--dayfirst", "2024-09-06"), ("--monthfirst", "2024-06-09")):
+        out = pd.read_csv(io.StringIO(run("predict", "fit.nc", "new.csv", flag)[1]))
+        expected = staqr.load("fit.nc").predict(pd.DataFrame({"date": pd.to_datetime([day])}))
+        assert out.iloc[0].tolist() == [
+            "06/09/2024",
+            "01/02/2024",
+            pytest.approx(expected.iloc[0, 0], 1e-5),
+        ]
+
+
+def test_row_names_are_a_predictor_only_by_name(run):
+    DATA[["y", "x"]].to_csv("named.csv")
+    assert "column1" not in run("fit", "named.csv", "y ~ .", *BRIEF)[1]
+    assert "column1" in run("fit", "named.csv", "y ~ column1", *BRIEF)[1]
 
 
 def test_the_other_options_reach_the_fit(run):
@@ -84,6 +136,8 @@ def test_the_other_options_reach_the_fit(run):
         (["fit", "rents.csv", "y ~ x", "--out", "rents.csv"], 1, "is an input"),
         (["fit", "rents.csv", "y ~ x", "--out", "no/fit.nc"], 1, "folder does not exist"),
         (["fit", "absent.csv", "y ~ x"], 2, "does not exist"),
+        (["fit", "rents.csv", "y ~ x", "--map", "g=map.gpkg", "--layer", "g=no"], 1, "layer 'no'"),
+        (["predict", "map.gpkg", "rents.csv", "--out", "q.ods"], 1, "not written as .ods"),
         (["summary", "rents.csv"], 1, "not a saved fit"),
         (["forecast"], 2, "No such command"),
     ],

@@ -33,6 +33,7 @@ def staqr() -> None:
 @click.option("--tau", default="0.5", metavar="LEVELS", help="Quantiles, separated by commas.")
 @click.option("--map", "maps", multiple=True, metavar="COLUMN=FILE", help="A column's regions.")
 @click.option("--map-column", multiple=True, metavar="COLUMN=NAME", help="Its name in the map.")
+@click.option("--layer", multiple=True, metavar="COLUMN=NAME", help="Its layer in the map's file.")
 @click.option(
     "--contiguity",
     type=click.Choice(["touch", "edge"]),
@@ -91,7 +92,9 @@ def staqr() -> None:
 @click.option("--progress/--no-progress", default=True, help="Show a progress bar.")
 @options.table_options
 def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
-    """Fit FORMULA to the table DATA (CSV, TSV, xlsx or Parquet), and print the summary.
+    """Fit FORMULA to the table DATA, and print the summary.
+
+    DATA is a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file.
 
     \b
     The terms of a formula such as "rent ~ bath + s(area) + mrf(district)":
@@ -103,26 +106,32 @@ def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
       `living area`     a column whose name has spaces
     """  # noqa: D301
     from staqr import api
+    from staqr.io.cells import UNNAMED
     from staqr.io.maps import read_map
-    from staqr.io.tables import Cells
     from staqr.model.formula import read_formula
     from staqr.terms import Linear
 
     files = options.assignments("--map", given.pop("maps"))
     options.check_output(out, data, *map(Path, files.values()))
-    sep, encoding, header, sheet, decimal, na, text, numeric = map(given.pop, options.TABLE_OPTIONS)
-    cells = Cells.read(data, sep, encoding, header, sheet)
+    encoding = given["encoding"]
+    cells = options.read_cells(data, given)
     given |= {name: options.number_or_word(given[name]) for name in ("scale", "draws")}
     given |= {"tau": options.levels(given["tau"]), "censored": options.limits(given["censored"])}
     extras = [given["weights"], given["offset"], *(given["censored"] or ())]
-    columns = list(cells.table.columns)
-    used = {*extras, *read_formula(formula, cells.table, extras).inputs(columns)}
-    table = cells.converted(decimal, na, text, numeric, [c for c in columns if c not in used])
+    # Row names are no column, unless they are asked for by name.
+    table = cells.table if UNNAMED in f"{formula} {extras}" else cells.table[cells.columns]
+    used = {*extras, *read_formula(formula, table, extras).inputs(list(table))}
+    table = table.copy()
+    for name, column in cells.converted([name for name in table if name in used]).items():
+        table[name] = column
 
     names = options.assignments("--map-column", given.pop("map_column"))
-    contact = {name: given.pop(name) for name in ("contiguity", "tolerance")}
+    layers = options.assignments("--layer", given.pop("layer"))
+    if unmapped := sorted(layers.keys() - files.keys()):
+        raise click.UsageError(f"--layer names the column {unmapped[0]}, which has no --map.")
+    how = {"encoding": encoding} | {name: given.pop(name) for name in ("contiguity", "tolerance")}
     maps = {
-        column: read_map(file, names.get(column, column), encoding=encoding, **contact)
+        column: read_map(file, names.get(column, column), layer=layers.get(column), **how)
         for column, file in files.items()
     }
     variance = given.pop("prior_variance")
@@ -139,7 +148,7 @@ def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
 @click.option("--csv", is_flag=True, help="Print the table alone, as CSV.")
 def summary(file: Path, level: float, csv: bool) -> None:
     """Print the summary of the saved fit FILE."""
-    from staqr.io.tables import as_csv
+    from staqr.io.export import as_csv
     from staqr.results.fit import load
     from staqr.results.tables.printed import describe
 
@@ -152,7 +161,9 @@ def summary(file: Path, level: float, csv: bool) -> None:
 @staqr.command()
 @click.argument("file", type=FILE)
 @click.argument("data", type=FILE)
-@click.option("--out", type=NEW_FILE, help="Write the CSV here instead of printing it.")
+@click.option(
+    "--out", type=NEW_FILE, help="A file to write: .csv, .tsv, .xlsx, .parquet, .dta, ..."
+)
 @click.option("--level", type=float, help="Add bounds with this probability, such as 0.95.")
 @click.option(
     "--groups",
@@ -170,39 +181,23 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
     """
     import pandas as pd
 
-    from staqr.io.tables import Cells, as_csv
-    from staqr.io.writing import replacing
+    from staqr.io.export import write_table
     from staqr.results.fit import load
 
-    options.check_output(out, file, data)
+    options.check_table_output(out, file, data)
     result = load(file)
-    sep, encoding, header, sheet, decimal, na, text, numeric = map(given.pop, options.TABLE_OPTIONS)
-    cells, model = Cells.read(data, sep, encoding, header, sheet), result._model
-    # Columns take the types that they had in fitting, which a few new rows might not show.
-    kinds = {name: model.data[name].dtype.kind for name in model.predictors if name in cells.table}
-    numbers = [*numeric, *(name for name, kind in kinds.items() if kind in "iuf")]
-    labels = [name for name in cells.table if kinds.get(name, "O") == "O" and name not in numbers]
-    table = cells.converted(decimal, na, text, numbers, labels)
+    model = result._model
+    cells = options.read_cells(data, given).typed_like(model.data[list(model.predictors)])
+    table = cells.converted([name for name in model.predictors if name in cells.table])
 
-    parts = [result.predict(table, **given).add_prefix("q")]
+    parts = {"": result.predict(table, **given)}
     if level is not None:
-        lower, upper = result.credible(table, level, **given)
-        parts += [
-            lower.add_prefix("q").add_suffix("_lower"),
-            upper.add_prefix("q").add_suffix("_upper"),
-        ]
+        parts["_lower"], parts["_upper"] = result.credible(table, level, **given)
+    added = {f"q{tau}{bound}": part[tau] for tau in parts[""] for bound, part in parts.items()}
     if model.response.binary:
-        parts.append(result.predict_proba(table, groups=given["groups"]).to_frame())
-    added = pd.concat(parts, axis=1)
-    # A column that the model does not read goes out as it came in.
-    shown = cells.table.assign(**{name: table[name] for name in kinds})
-    shown = shown.rename(columns={name: f"{name}_input" for name in added})
-    written = as_csv(pd.concat([shown, added], axis=1))
-    if out is None:
-        click.echo(written, nl=False)
-        return
-    with replacing(out) as temporary:  # with a byte-order mark if Excel would need one
-        temporary.write_text(written, encoding="utf-8" if written.isascii() else "utf-8-sig")
+        probability = result.predict_proba(table, groups=given["groups"])
+        added[probability.name] = probability
+    write_table(pd.DataFrame(added), out, like=cells, beside=True)
 
 
 @staqr.command()

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from staqr.errors import StaqrError
+
+if TYPE_CHECKING:
+    from staqr.io.tables import Cells
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
@@ -14,14 +17,17 @@ NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 _TABLE = [
     click.option("--sep", metavar="CHAR", help="Separator of the table, or 'tab' or 'space'."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Its decimal mark."),
-    click.option("--encoding", metavar="NAME", help="Its code page, such as cp1252."),
+    click.option(
+        "--dayfirst/--monthfirst", default=None, help="Whether 06/09/2024 is in September or June."
+    ),
+    click.option("--encoding", metavar="NAME", help="Its code page, such as cp1250."),
     click.option("--header", type=int, metavar="LINE", help="The line with the columns' names."),
-    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or R's data frame."),
     click.option("--na", multiple=True, metavar="TEXT", help="A spelling of a missing value."),
     click.option("--text", multiple=True, metavar="COLUMN", help="Read a column as labels."),
     click.option("--numeric", multiple=True, metavar="COLUMN", help="Read a column as numbers."),
+    click.option("--dates", multiple=True, metavar="COLUMN", help="Read a column as dates."),
 ]
-TABLE_OPTIONS = ("sep", "encoding", "header", "sheet", "decimal", "na", "text", "numeric")
 
 
 def table_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -29,6 +35,17 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(_TABLE):
         command = option(command)
     return command
+
+
+def read_cells(path: Path, given: dict[str, Any]) -> "Cells":
+    """Read a table with the options of ``table_options``, which are taken out of ``given``."""
+    from staqr.io.tables import Cells, Reading
+
+    layout = {name: given.pop(name) for name in ("sep", "encoding", "header", "sheet")}
+    types = {
+        name: given.pop(name) for name in ("decimal", "dayfirst", "na", "text", "numeric", "dates")
+    }
+    return Cells.read(path, Reading(**types), **layout)
 
 
 def number_or_word(text: str | None) -> Any:
@@ -72,3 +89,12 @@ def check_output(path: Path | None, *inputs: Path) -> None:
         require_writable(path)
         if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
             raise StaqrError(f"{path} is an input of this command. Give --out another name.")
+
+
+def check_table_output(path: Path | None, *inputs: Path) -> None:
+    """Refuse as ``check_output`` does, and also the name of a format that is not written."""
+    from staqr.io.export import output_format
+
+    check_output(path, *inputs)
+    if path is not None:
+        output_format(path)

@@ -9,6 +9,7 @@ from staqr.errors import StaqrError
 from staqr.terms.graph import Graph
 
 _HEADER = re.compile(r"""(?:"([^"]*)"|'([^']*)')\s*[,;\s]\s*(\d{1,9})""")
+_REGION = re.compile(r'("[^"]*"|\S+)((?:\s+[0-9]{1,9})+)')
 _IS_IN = re.compile(r"""is\.in\s*[,;\s]\s*["']?(.*?)["']?""")
 
 
@@ -20,8 +21,8 @@ class Lines:
         self._lines = [(number, line) for number, line in numbered if line][::-1]
         self._name, self._number, self._last = name, 0, ""
 
-    def __bool__(self) -> bool:
-        return bool(self._lines)
+    def __len__(self) -> int:
+        return len(self._lines)
 
     def peek(self) -> str:
         """Return the next line without taking it; empty at the end."""
@@ -109,21 +110,56 @@ def _points(lines: Lines, count: int) -> Iterator[tuple[float, float]]:
 def read_gra(text: str, name: str) -> Graph:
     """Read the number of regions, then each one's label, count and neighbours' positions.
 
-    Positions count from zero. Weights that follow them on the line are not used.
+    These have a line each, and positions count from zero; weights that follow them are not used.
+    Or they share a line, and then R2BayesX counts positions from one.
     """
+    if len(fields := text.split()) > 1 and "\n" not in text.strip():
+        text = _a_line_each(fields)
     lines = Lines(text, name)
     (size,) = lines.whole_numbers("the number of regions", 1)
-    labels, positions = [], []
-    for _ in range(size):
-        labels.append(lines.take("a region's label").strip('"'))
-        (count,) = lines.whole_numbers(f"the number of neighbours of {labels[-1]}", 1)
-        expected = f"{count} positions from 0 to {size - 1}"
-        positions.append(lines.whole_numbers(expected, count) if count else [])
-        if max(positions[-1], default=0) >= size:
-            raise lines.error(expected)
+    compact = len(lines) < 2 * size and _REGION.fullmatch(lines.peek())
+    regions = [(_in_one_line if compact else _in_three_lines)(lines, size) for _ in range(size)]
     lines.finish(size)
+    labels = [region for region, _ in regions]
     if len(set(labels)) < size:
         repeated = next(label for label in labels if labels.count(label) > 1)
         raise StaqrError(f"{name} lists region {repeated} more than once.")
-    lists = ([labels[k] for k in row] for row in positions)
-    return Graph.from_neighbours(dict(zip(labels, lists, strict=True)))
+    first = 0
+    if compact:
+        # The first region that has neighbours is also the first that is anybody's neighbour.
+        listed = {position for _, row in regions for position in row}
+        linked = [place for place, (_, row) in enumerate(regions) if row]
+        first = int(min(listed, default=0) != min(linked, default=0))
+        if listed and (min(listed) < first or max(listed) >= size + first):
+            raise StaqrError(f"{name} must count its neighbours from 1 to {size}, or from 0.")
+    return Graph.from_neighbours({own: [labels[k - first] for k in row] for own, row in regions})
+
+
+def _in_three_lines(lines: Lines, size: int) -> tuple[str, list[int]]:
+    label = lines.take("a region's label").strip('"')
+    (count,) = lines.whole_numbers(f"the number of neighbours of {label}", 1)
+    expected = f"{count} positions from 0 to {size - 1}"
+    positions = lines.whole_numbers(expected, count) if count else []
+    if max(positions, default=0) >= size:
+        raise lines.error(expected)
+    return label, positions
+
+
+def _in_one_line(lines: Lines, size: int) -> tuple[str, list[int]]:
+    expected = f"a label, a count and so many positions up to {size}"
+    region = _REGION.fullmatch(lines.take(expected))
+    count, *positions = map(int, region[2].split()) if region else [-1]
+    if not region or count != len(positions) or max(positions, default=0) > size:
+        raise lines.error(expected)
+    return region[1].strip('"'), positions
+
+
+def _a_line_each(fields: list[str]) -> str:
+    """Break a file that has no line ends into its regions."""
+    lines, at = fields[:1], 1
+    while at < len(fields):
+        count = "".join(fields[at + 1 : at + 2])
+        end = at + 2 + (int(count) if re.fullmatch("[0-9]{1,9}", count) else 0)
+        lines.append(" ".join(fields[at:end]))
+        at = end
+    return "\n".join(lines)

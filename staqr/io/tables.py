@@ -1,17 +1,27 @@
-"""Reading tables as people save them, and writing them so that text stays text."""
+"""Reading tables as people save them."""
 
 import os
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 
-from staqr.errors import StaqrError, require_choice, unknown
-from staqr.io.cells import text_rows, under_header, workbook_rows
-from staqr.io.values import MISSING, Column
+from staqr.errors import StaqrError, require_choice, require_flag, unknown, warn
+from staqr.io.cells import UNNAMED, under_header
+from staqr.io.delimited import text_rows
+from staqr.io.formats import Source
+from staqr.io.rfiles import read_r
+from staqr.io.statistical import READERS, read_statistical
+from staqr.io.text import decoded
+from staqr.io.typed import Typed, labelled, read_arrow, without
+from staqr.io.values import Column, spelled
+from staqr.io.workbooks import workbook_rows
+
+_WORKBOOKS = ("xlsx", "xls", "ods")
 
 
 def read_table(
@@ -19,144 +29,257 @@ def read_table(
     *,
     sep: str | None = None,
     decimal: Literal[".", ","] | None = None,
+    dayfirst: bool | None = None,
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
     na: Sequence[str] = (),
     text: Sequence[str] = (),
     numeric: Sequence[str] = (),
+    dates: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, white-space, xlsx or Parquet file.
+    """Read a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file.
 
     What the file shows is detected. Where it is ambiguous, the error names the option to set.
+    Row names become the index.
 
     Parameters
     ----------
     path
-        The file. Its format is told from its content.
+        The file, which may be compressed. Its format is told from its content.
     sep
         The separator: one character, ``"tab"``, or ``"space"`` for any white space.
     decimal
         The decimal mark. The other one may then separate thousands.
+    dayfirst
+        Whether ``06/09/2024`` is in September (True) or in June (False).
     encoding
-        The code page of a file that is not Unicode, such as ``"cp1252"``.
+        The code page of a file that is not Unicode, such as ``"cp1250"``.
     header
         The line with the columns' names, counted from 1. Lines above it are skipped.
     sheet
-        The sheet of a workbook that has several.
+        The sheet of a workbook, or the data frame of an R file, that has several.
     na
         Further spellings of a missing value, such as ``"-999"``.
-    text, numeric
-        Columns to keep as text, even an ``NA`` in them, and columns to read as numbers despite
-        their leading zeros.
+    text
+        Columns to keep as text, even an ``NA`` in them.
+    numeric
+        Columns to read as numbers, despite their leading zeros or their value labels.
+    dates
+        Columns to read as dates, though they look like numbers (``20240906``) or are declared text.
 
     Raises
     ------
     StaqrError
-        If the file is damaged or ambiguous, or a numeric column holds a stray word.
+        If the file is damaged or ambiguous, or a column of numbers or dates holds a stray word.
     """
-    cells = Cells.read(Path(path), sep, encoding, header, sheet)
-    return cells.converted(decimal, na, text, numeric).reset_index(drop=True)
+    reading = Reading(decimal, dayfirst, *map(_names, (na, text, numeric, dates)))
+    cells = Cells.read(Path(path), reading, sep=sep, encoding=encoding, header=header, sheet=sheet)
+    table = cells.converted(cells.columns).reset_index(drop=True)
+    return table if cells.row_names is None else table.set_axis(cells.row_names)
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    return tuple(map(str, [given] if isinstance(given, str | int | float) else given))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user said about the cells. ``labels`` are like ``text``, but can be missing."""
+
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    na: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            require_choice("decimal", self.decimal, [".", ","])
+        if self.dayfirst is not None:
+            require_flag("dayfirst", self.dayfirst)
+
+    @property
+    def named(self) -> list[str]:
+        """The columns whose type is given."""
+        return [*self.text, *self.numeric, *self.dates, *self.labels]
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A file's cells by line number, and its separator if it is a text file."""
+    """A file's cells by line number, as they stand in it, and how to give them their types."""
 
     name: str
+    format: str
     table: pd.DataFrame
-    sep: str | None
+    reading: Reading
+    sep: str | None = None
+    first_unnamed: bool = False
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
 
     @classmethod
     def read(
         cls,
         path: Path,
-        sep: str | None,
-        encoding: str | None,
-        header: int | None,
-        sheet: str | None,
+        reading: Reading,
+        *,
+        sep: str | None = None,
+        encoding: str | None = None,
+        header: int | None = None,
+        sheet: str | None = None,
     ) -> "Cells":
         """Read a file of any of the formats."""
-        try:
-            with path.open("rb") as file:
-                start = file.read(4)
-        except OSError as error:
-            raise StaqrError(f"Cannot read {path}: {error.strerror}.") from None
-        if start == b"\xd0\xcf\x11\xe0":
-            raise StaqrError(f"{path.name} is in Excel's old format. Save it as .xlsx or .csv.")
-        if start == b"PK\x03\x04":
-            return cls(path.name, under_header(workbook_rows(path, sheet), path.name, header), None)
-        if start == b"PAR1" and path.suffix.lower() not in (".csv", ".tsv", ".txt"):
-            return cls(path.name, _parquet(path), None)
-        rows, sep = text_rows(path, sep, encoding)
-        return cls(path.name, under_header(rows, path.name, header), sep)
+        source = Source.open(path)
+        name, kind = source.name, source.format
+        if kind == "text":
+            rows, sep = text_rows(decoded(source.content, name, encoding), name, sep)
+            table, unnamed = under_header(rows, name, header, sep)
+            cells = cls(name, kind, table, reading, sep, unnamed)
+        elif kind in _WORKBOOKS:
+            table, unnamed = under_header(workbook_rows(source, sheet), name, header)
+            cells = cls(name, kind, table, reading, None, unnamed)
+        else:
+            typed = _read_typed(source, encoding, sheet)
+            table = typed.table.set_axis(pd.RangeIndex(1, len(typed.table) + 1))
+            cells = cls(name, kind, table, reading, None, typed.row_names, typed.value_labels)
+        for column in reading.named:
+            if column not in table:
+                raise unknown("column", column, table.columns)
+        return cells
 
-    def converted(
-        self,
-        decimal: str | None,
-        na: Collection[str],
-        text: Collection[str],
-        numeric: Collection[str],
-        labels: Collection[str] = (),
-    ) -> pd.DataFrame:
-        """Give each column its type. ``labels`` are text too, but can be missing."""
-        if decimal is not None:
-            require_choice("decimal", decimal, [".", ","])
-        na, text, numeric = (
-            [v] if isinstance(v, str) else [*map(str, v)] for v in (na, text, numeric)
-        )
-        for name in [*text, *numeric]:
-            if name not in self.table:
-                raise unknown("column", name, self.table.columns)
-        columns = {
-            name: Column.of(cells, na if name in text else [*MISSING, *na])
-            for name, cells in self.table.items()
-            if cells.dtype == object or isinstance(cells.dtype, pd.StringDtype)
-        }
-        numbers = {
-            name
-            for name, column in columns.items()
-            if name not in text and (name in numeric or column.is_numeric)
-        }
-        marks = set().union(*(columns[name].marks for name in numbers))
-        result: dict[str, Any] = dict(self.table.items())
-        for name, column in columns.items():
-            if name in numbers and name not in labels:
-                result[name] = column.numbers(decimal or self._mark(column, marks), self.name)
-            else:
-                result[name] = column.labels(as_text=name in text or name in labels)
-        return pd.DataFrame(result, index=self.table.index)
+    @property
+    def declares_types(self) -> bool:
+        """Whether the file says what each column holds."""
+        return self.format not in ("text", *_WORKBOOKS)
 
-    def _mark(self, column: Column, of_file: set[str]) -> str | None:
+    @cached_property
+    def row_names(self) -> pd.Index | None:
+        """The first column, if it has no heading and holds distinct words or whole numbers."""
+        if not self.first_unnamed or UNNAMED in self.reading.named or self.table.shape[1] == 1:
+            return None
+        names = pd.Index([spelled(cell).strip() for cell in self.table[UNNAMED]])
+        if names.has_duplicates or "" in names:
+            return None
+        if names.str.fullmatch(r"0|[1-9][0-9]{0,14}").all():
+            return names.astype("int64")
+        column = self._column(UNNAMED)
+        return None if not self.declares_types and (column.is_numeric or column.is_dates) else names
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns, apart from the row names."""
+        return list(self.table.columns[0 if self.row_names is None else 1 :])
+
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark, if it is given or the cells show a single one."""
+        return self.reading.decimal or _single(self._marks)
+
+    def typed_like(self, fitted: pd.DataFrame) -> "Cells":
+        """Expect the types of the columns of ``fitted``, which a few new rows might not show."""
+        open_ = [name for name in fitted if name in self.table and name not in self.reading.named]
+        kinds = {
+            option: (
+                *getattr(self.reading, option),
+                *(n for n in open_ if fitted[n].dtype.kind in k),
+            )
+            for option, k in {"numeric": "iuf", "dates": "M", "labels": "O"}.items()
+        }
+        return replace(self, reading=replace(self.reading, **kinds))  # type: ignore[arg-type]
+
+    def converted(self, names: Collection[str]) -> pd.DataFrame:
+        """Return these columns, each with its type."""
+        convert = self._declared if self.declares_types else self._detected
+        return pd.DataFrame({name: convert(name) for name in names}, index=self.table.index)
+
+    def _detected(self, name: str) -> Any:
+        given, column = self.reading, self._column(name)
+        if name in given.text or name in given.labels:
+            return column.labels(as_text=True)
+        if self._is_numeric(name):
+            if name not in given.numeric:
+                column.question_numbers(stored_as_text=self.format in _WORKBOOKS)
+            return column.numbers(given.decimal or self._mark(column), given.na)
+        if name in given.dates or column.is_dates:
+            if given.dayfirst is not None:
+                return column.dates(bool(given.dayfirst))
+            return column.dates(_single(column.orders or self._orders))
+        if column.is_durations:
+            return column.durations()
+        self._question_namibia(column)
+        return column.labels(as_text=False)
+
+    def _declared(self, name: str) -> Any:
+        given, labels = self.reading, self.value_labels.get(name, {})
+        cells = without(self.table[name], given.na, labels)
+        if name in given.numeric:
+            return cells if cells.dtype.kind in "biufMm" else self._detected(name)
+        if name in given.dates:
+            return cells if cells.dtype.kind == "M" else self._detected(name)
+        if labels:
+            cells = pd.Series(labelled(cells, labels, self.name), cells.index)
+        if name in given.text:
+            return cells.astype(object).map(spelled, na_action="ignore")
+        return cells
+
+    @cached_property
+    def _columns(self) -> dict[str, Column]:
+        return {}
+
+    def _column(self, name: str) -> Column:
+        if name not in self._columns:
+            cells, usual = self.table[name], name not in self.reading.text
+            if self.declares_types:
+                cells = cells.astype(object).map(spelled, na_action="ignore")
+            self._columns[name] = Column.of(self.name, cells, self.reading.na, usual=usual)
+        return self._columns[name]
+
+    def _is_numeric(self, name: str) -> bool:
+        if name in self.reading.named:
+            return name in self.reading.numeric
+        return self._column(name).is_numeric
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        names = [] if self.declares_types else filter(self._is_numeric, self.table)
+        return {mark for name in names for mark in self._column(name).marks}
+
+    @cached_property
+    def _orders(self) -> set[bool]:
+        names = [] if self.declares_types else self.table.columns.difference(self.reading.text)
+        columns = [column for column in map(self._column, names) if column.is_dates]
+        return {order for column in columns for order in column.orders}
+
+    def _mark(self, column: Column) -> str | None:
         """Take the decimal mark that the column shows, else the one that the file shows."""
-        if len(marks := column.marks or of_file) == 1:
+        if len(marks := column.marks or self._marks) == 1:
             return next(iter(marks))
         commas = any("," in str(cell) for cell in column.cells)
         return "." if self.sep in (",", " ") and not marks and not commas else None
 
-
-def _parquet(path: Path) -> pd.DataFrame:
-    try:
-        table = pd.read_parquet(path)
-    except Exception as error:  # Arrow has exceptions of many kinds
-        raise StaqrError(f"Cannot read {path.name} as Parquet: {error}") from None
-    table = table.reset_index(drop=not any(table.index.names)).rename(columns=str)
-    boxed = {
-        name: cells.map(str, na_action="ignore")
-        for name, cells in table.items()
-        if cells.dtype == object
-    }
-    return table.assign(**boxed).set_axis(pd.RangeIndex(1, len(table) + 1))
+    def _question_namibia(self, column: Column) -> None:
+        codes = all(re.fullmatch("[A-Z]{2}", str(cell)) for cell in column.cells)
+        if codes and "NA" not in self.reading.na and (self.table[column.name] == "NA").any():
+            warn(
+                f"{self.name}: NA was read as missing in {column.name}, whose other labels have "
+                "two capitals too. If it is a code, such as Namibia's, name the column in text=; "
+                "if not, list NA in na=."
+            )
 
 
-def as_csv(table: pd.DataFrame) -> str:
-    """Write a table so that a spreadsheet will not run any of its text as a formula."""
+def _single(choices: set[Any]) -> Any:
+    return next(iter(choices)) if len(choices) == 1 else None
 
-    def inert(cell: Any) -> Any:
-        active = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if active and not re.fullmatch(r"[-+][\d.,]*(e[-+]?\d+)?", cell) else cell
 
-    texts = table.copy()
-    for name in [name for name, cells in table.items() if cells.dtype.kind not in "biufMm"]:
-        texts[name] = table[name].astype(object).map(inert)
-    return str(texts.rename(columns=inert).to_csv(index=False, lineterminator="\n"))
+def _read_typed(source: Source, encoding: str | None, sheet: str | None) -> Typed:
+    if source.format in READERS:
+        typed = read_statistical(source, encoding)
+    elif source.format in ("rds", "rda"):
+        typed = read_r(source, encoding, sheet)
+    else:
+        typed = read_arrow(source)
+    if typed.table.empty:
+        raise StaqrError(f"{source.name} has no data: it needs at least one row and one column.")
+    return typed

@@ -1,12 +1,16 @@
 import contextlib
 
 import geopandas
+import numpy as np
+import pandas as pd
 import pytest
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
-from staqr import StaqrError, read_map
+from staqr import StaqrError, StaqrWarning, read_map
+from staqr.io.maps import read_maps
 from tests.support import lattice, shared, squares
 
 BND = """"A",5
@@ -108,11 +112,96 @@ def test_gal_has_two_headers_and_islands(tmp_path, header):
     assert regions.neighbours == {"01": ["02"], "island": [], "02": ["01"]}
 
 
-def test_a_code_page_is_asked_for_and_not_guessed(tmp_path):
+def test_a_western_code_page_is_noted_and_another_is_asked_for(tmp_path):
     path = written(tmp_path, "m.gra", GRA.replace("island", "Föhr"), "cp1252")
+    with pytest.warns(StaqrWarning, match="read as cp1252"):
+        assert "Föhr" in read_map(path).neighbours
+    path = written(tmp_path, "m.gra", GRA.replace("island", "Wrocław"), "cp1250")
     with pytest.raises(StaqrError, match=r"line 8.*encoding="):
         read_map(path)
-    assert "Föhr" in read_map(path, encoding="cp1252").neighbours
+    assert "Wrocław" in read_map(path, encoding="cp1250").neighbours
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "4\n7 0\n01 1 3\n02 2 2 4\n03 1 3\n",
+        "4\n7 0\n01 1 2\n02 2 1 3\n03 1 2\n",
+        "4 7 0 01 1 2 02 2 1 3 03 1 2",
+    ],
+)
+def test_gra_with_a_region_in_one_line_counts_from_one_or_zero(tmp_path, text):
+    regions = read_map(written(tmp_path, "m.gra", text))
+    assert regions.neighbours == {"7": [], "01": ["02"], "02": ["01", "03"], "03": ["02"]}
+
+
+@pytest.mark.filterwarnings("ignore:.*(truncated|laundered)")
+def test_a_name_cut_short_is_found_unless_another_was_cut_alike(tmp_path):
+    frame = squares(2).assign(district_code_old=[1, 2, 3, 4]).set_crs(4326)
+    frame.to_file(path := tmp_path / "map.shp")
+    assert list(read_map(path, "district_code_old").neighbours) == [1, 2, 3, 4]
+    frame.assign(district_code_new=[2, 1, 3, 4]).to_file(path)
+    with pytest.raises(StaqrError, match="any of the columns district_c, district_1"):
+        read_map(path, "district_code_new")
+    assert list(read_map(path, "district_1").neighbours) == [2, 1, 3, 4]
+
+
+def test_a_mistyped_column_does_not_fall_back_to_the_index():
+    frame = squares(2).assign(district=[3, 2, 1, 0])
+    for slip in (lambda: read_map(frame, "area"), lambda: read_maps({"distrct": frame})):
+        with pytest.raises(StaqrError, match=r"no column .* it has district"):
+            slip()
+    with pytest.warns(StaqrWarning, match="index was taken instead: 0, 1, 2"):
+        read_maps({"area": frame})
+    assert list(read_maps({"area": frame.set_axis([*"abcd"])})["area"].neighbours) == [*"abcd"]
+
+
+def test_a_layer_is_found_by_its_column_or_asked_for(tmp_path):
+    path, frame = tmp_path / "map.gpkg", squares(2).set_crs(4326)
+    frame.assign(code=[*"abcd"]).to_file(path, layer="old")
+    frame.assign(code=[*"efgh"], ward=[*"wxyz"]).to_file(path, layer="new")
+    assert list(read_map(path, "ward").neighbours) == [*"wxyz"]
+    assert list(read_map(path, "code", layer="new").neighbours) == [*"efgh"]
+    with pytest.raises(StaqrError, match=r"layers old, new.*layer="):
+        read_map(path, "code")
+    with pytest.raises(StaqrError, match="Did you mean 'new'"):
+        read_map(path, "code", layer="neww")
+
+
+def test_feature_ids_are_labels(tmp_path):
+    ids, frame = [30, 10, 20, 40], squares(2).set_crs(4326)
+    frame.assign(gid=ids).to_file(path := tmp_path / "map.gpkg", FID="gid")
+    json = written(tmp_path, "map.geojson", frame.set_axis(ids).to_json().replace('"30"', "30"))
+    for regions in (read_map(path, "gid"), read_map(path, "fid"), read_map(json, "region")):
+        outlines = regions.geometry.rename(int)
+        assert outlines[ids].tolist() == frame.geometry.tolist()
+
+
+PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
+NAMED = pd.DataFrame(PATH, [*"abc"], [*"abc"])
+
+
+@pytest.mark.parametrize(
+    ("matrix", "labels"),
+    [
+        (PATH, range(3)),
+        (PATH + np.eye(3) > 0, range(3)),
+        (np.diag([1, 2, 1]) - PATH, range(3)),
+        (sparse.csr_matrix(PATH), range(3)),
+        (sparse.dok_array(PATH), range(3)),
+        (NAMED[[*"bca"]], "abc"),
+        (NAMED.reset_index(drop=True), "abc"),
+        (pd.DataFrame(PATH, [7, 8, 9], [*"789"]), [7, 8, 9]),
+    ],
+)
+def test_an_adjacency_matrix_is_a_map(matrix, labels):
+    a, b, c = labels
+    assert read_maps({"r": matrix})["r"].neighbours == {a: [b], b: [a, c], c: [b]}
+
+
+def test_the_weights_of_a_matrix_are_not_dropped_in_silence():
+    with pytest.warns(StaqrWarning, match="weights from 0.5 to 1"):
+        assert read_map(PATH / PATH.sum(axis=1, keepdims=True)).neighbours[1] == [0, 2]
 
 
 def test_the_munich_polygons_give_the_published_neighbours():
@@ -131,6 +220,7 @@ def test_the_munich_polygons_give_the_published_neighbours():
         ("m.gra", GRA.replace("1\n1\n02", "1\n7\n02"), "line 4: expected 1 positions from 0 to 2"),
         ("m.gra", GRA.replace("1\n1\n02", "1\n2\n02"), "must be mutual"),
         ("m.gra", GRA.replace("02", "01"), "more than once"),
+        ("m.gra", "2\na 2 2\nb 1 1\n", "line 2: expected a label, a count"),
         ("m.gra", GRA + "extra", "end of the file"),
         (
             "m.geojson",
@@ -153,6 +243,12 @@ def test_a_damaged_file_is_explained(tmp_path, name, text, message):
         ({1: [], "1": []}, "more than once"),
         (geopandas.GeoSeries([shapely.Point(0, 0)]), "no polygon"),
         ("nowhere.bnd", "does not exist"),
+        (np.triu(PATH), "not symmetric: row 0 has 1"),
+        (NAMED.reset_index(), "must be square"),
+        (NAMED.rename(columns={"c": "d"}), "only one side has c, d"),
+        (NAMED.replace(0, np.nan), "has nan for the regions a and c"),
+        (NAMED.replace(0, "no"), "only numbers"),
+        (-PATH, "has -1.0"),
         (7, "must be a GeoDataFrame"),
     ],
 )
@@ -166,7 +262,9 @@ PIECES = st.sampled_from(['"', ",", "\n", "0", "9", "-", "nan", "1e400", "is.in"
 
 @settings(max_examples=400)
 @given(
-    st.sampled_from([("m.bnd", BND), ("m.gra", GRA), ("m.gal", GAL)]),
+    st.sampled_from(
+        [("m.bnd", BND), ("m.gra", GRA), ("m.gra", "2\na 1 2\nb 1 1\n"), ("m.gal", GAL)]
+    ),
     st.lists(
         st.tuples(st.floats(0, 1), st.integers(0, 3), PIECES | st.text(max_size=2)), max_size=3
     ),

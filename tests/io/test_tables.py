@@ -1,5 +1,4 @@
 import contextlib
-import io
 
 import numpy as np
 import openpyxl
@@ -8,8 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from staqr import StaqrError, read_table
-from staqr.io.tables import as_csv
+from staqr import StaqrError, StaqrWarning, read_table
 
 HEADER = ["rent", "living area", "district", "town", "lift"]
 ROWS = [
@@ -97,22 +95,120 @@ def test_workbooks_and_parquet_give_the_clean_table(tmp_path):
         read_table(path, sheet="Sheet")
 
 
-def test_rs_row_names_get_a_column_of_their_own(tmp_path):
-    table = read(tmp_path, '"x" "y"\n"1" 0.5 2\n"2" 1.5 3\n')
-    assert table.to_dict("list") == {"column1": [1, 2], "x": [0.5, 1.5], "y": [2, 3]}
+@pytest.mark.parametrize(
+    ("content", "index"),
+    [
+        ('"x" "y"\n"7" 0.5 2\n"2" 1.5 3\n', [7, 2]),
+        ('"","x","y"\n"1",0.5,2\n"5",1.5,3\n', [1, 5]),
+        (",x,y\nFiat 128,0.5,2\nValiant,1.5,3\n", ["Fiat 128", "Valiant"]),
+    ],
+)
+def test_row_names_become_the_index(tmp_path, content, index):
+    table = read(tmp_path, content)
+    assert table.to_dict("list") == {"x": [0.5, 1.5], "y": [2, 3]}
+    assert table.index.tolist() == index
+    assert read(tmp_path, content, text=["column1"]).column1.tolist() == [*map(str, index)]
+
+
+@pytest.mark.parametrize("first", [("a", "a"), ("0.5", "1.5"), ("2024-01-01", "2024-01-02")])
+def test_other_data_without_a_heading_stay_a_column(tmp_path, first):
+    assert list(read(tmp_path, ",y\n{},1\n{},2\n".format(*first))) == ["column1", "y"]
 
 
 @pytest.mark.parametrize(
-    ("content", "message", "cure"),
+    "content",
     [
-        (text().encode("cp1252"), "line 2.*encoding='cp1252'", {"encoding": "cp1252"}),
-        (text(missing="unknown"), "row 3: living area holds 'unknown'.*na=", {"na": ["unknown"]}),
+        "1.5e+00 2.5e-01\n3.5e+00 4.5e+00\n1.0e+00 2.0e+00\n",
+        "Ulm,1.5,NA\nKiel,2.5,3\nHof,1,4\n",
+        "Ulm,2024-01-31\nKiel,2024-02-01\nHof,2024-02-02\n",
+        "Ulm,1999\nKiel,2001\nHof,2003\n",
+        "low,yes\nhigh,no\nlow,yes\n",
     ],
 )
-def test_the_option_in_the_message_settles_it(tmp_path, content, message, cure):
-    with pytest.raises(StaqrError, match=message):
+def test_a_first_row_of_data_is_not_taken_for_the_header(tmp_path, content):
+    with pytest.raises(StaqrError, match="line 1: expected the names of the columns"):
         read(tmp_path, content)
-    assert_clean(read(tmp_path, content, **cure))
+    assert len(read(tmp_path, content, header=1)) == 2
+
+
+def test_years_can_head_a_wide_table(tmp_path):
+    assert list(read(tmp_path, "town,2019,2020\nUlm,1.5,2\nKiel,3,4\n")) == ["town", "2019", "2020"]
+
+
+def test_nan_is_a_province_among_labels_and_a_gap_among_numbers(tmp_path):
+    table = read(tmp_path, "province,y\nNan,Nan\nNaN,Nan\nTak,3\n")
+    assert table.province.fillna("gap").tolist() == ["Nan", "gap", "Tak"]
+    np.testing.assert_array_equal(table.y, [np.nan, np.nan, 3])
+
+
+def test_namibia_is_not_lost_in_silence(tmp_path):
+    with pytest.warns(StaqrWarning, match="NA was read as missing in land.*text="):
+        read(tmp_path, "land,y\nNA,1\nDE,2\n")
+    assert read(tmp_path, "land,y\nNA,1\nDE,2\n", na=["NA"]).land.isna().tolist() == [True, False]
+
+
+def test_a_missing_code_matches_however_it_is_spelled(tmp_path):
+    table = read(tmp_path, "a;b\n-999,0;1\n2,5;-999\n", na=["-999"])
+    np.testing.assert_array_equal(table, [[np.nan, 1], [2.5, np.nan]])
+
+
+def test_a_field_can_be_as_long_as_an_outline(tmp_path):
+    outline = f"POLYGON (({'10.5 20.5, ' * 20_000}10.5 20.5))"
+    assert read(tmp_path, f'y,wkt\n1,"{outline}"\n2,"{outline}"\n').wkt[1] == outline
+
+
+@pytest.mark.parametrize("sep", " ,\t")
+def test_a_backslash_escapes_a_quotation_mark_unless_it_ends_a_path(tmp_path, sep):
+    escaped = '"s"_"y"\n"say \\"hi\\" now"_1\n"5\\""_2\n'.replace("_", sep)
+    assert read(tmp_path, escaped).s.tolist() == ['say "hi" now', '5"']
+    paths = '"s"_"y"\n"C:\\"_1\n"D:\\"_2\n'.replace("_", sep)
+    assert read(tmp_path, paths).s.tolist() == ["C:\\", "D:\\"]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "Größe Süd Fläche/m² 20°C €/m³ Maß",
+        "Côte-d\u2019Or Châteauneuf cœur Haÿ août «été» n°5 È",
+        "São João regiões Açores Coruña ¿qué? 1º 2ªB",
+        "Århus Tromsø Ærø Jyväskylä Hämeenlinna Ísafjörður Forlì Škoda µg/l £5",
+    ],
+)
+def test_western_text_is_read_with_a_note(tmp_path, words):
+    content = "name;y\n" + "".join(f"{word};1\n" for word in words.split())
+    with pytest.warns(StaqrWarning, match="read as cp1252"):
+        assert read(tmp_path, content.encode("cp1252")).name.tolist() == words.split()
+
+
+@pytest.mark.parametrize(
+    ("words", "encoding"),
+    [
+        ("Москва", "cp1251"),
+        ("Αθήνα", "cp1253"),
+        ("Wrocław", "cp1250"),
+        ("Přerov Kroměříž", "cp1250"),
+        ("Győr", "cp1250"),
+        ("Petrović", "cp1250"),
+        ("Eskişehir Kütahya", "cp1254"),
+        ("München", "cp850"),
+        ("Köln", "cp850"),
+        ("München", "mac_roman"),
+        ("Köln", "mac_roman"),
+        ("東京", "shift_jis"),
+        ("北京", "gbk"),
+    ],
+)
+def test_another_code_page_is_asked_for(tmp_path, words, encoding):
+    content = f"name;y\nUlm;1\n{words};2\n".encode(encoding)
+    with pytest.raises(StaqrError, match=r"line 3: the text is not UTF-8.*encoding="):
+        read(tmp_path, content)
+    assert read(tmp_path, content, encoding=encoding).name[1] == words
+
+
+def test_the_option_in_the_message_settles_it(tmp_path):
+    with pytest.raises(StaqrError, match=r"row 3: living area holds 'unknown'.*na="):
+        read(tmp_path, text(missing="unknown"))
+    assert_clean(read(tmp_path, text(missing="unknown"), na=["unknown"]))
 
 
 @pytest.mark.parametrize(
@@ -150,7 +246,7 @@ def test_text_and_numeric_overrule_what_a_column_looks_like(tmp_path):
         ("a,b\n5%,1\n7%,2\n", "holds '5%'"),
         ("a,b\n$5,1\n$7,2\n", r"holds '\$5'"),
         (b"PK\x03\x04broken", "xlsx workbook"),
-        (b"\xd0\xcf\x11\xe0", "old format"),
+        (b"\xd0\xcf\x11\xe0", "xls workbook"),
         (b"\x01\x00\x02\x03\x04\x05\x06\x07", "not a text file"),
     ],
 )
@@ -159,15 +255,9 @@ def test_a_damaged_table_is_explained(tmp_path, content, message):
         read(tmp_path, content)
 
 
+@pytest.mark.filterwarnings("ignore::staqr.StaqrWarning")
 @settings(max_examples=600)
 @given(st.text('ab01.,;"\t \n-e%', max_size=40) | st.binary(max_size=20))
 def test_any_file_gives_a_table_or_a_clear_error(tmp_path, content):
     with contextlib.suppress(StaqrError):
         assert read(tmp_path, content).columns.is_unique
-
-
-def test_written_text_cannot_become_a_formula():
-    table = pd.DataFrame({"=name": ["=1+1", "@x", "-2+3", "-2.5", 'a,"b"'], "n": -1.0})
-    back = pd.read_csv(io.StringIO(as_csv(table)))
-    assert back["'=name"].tolist() == ["'=1+1", "'@x", "'-2+3", "-2.5", 'a,"b"']
-    assert (back.n == -1).all()

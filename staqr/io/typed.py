@@ -1,0 +1,110 @@
+"""Files that declare their columns' types. Nothing in them is guessed."""
+
+import datetime
+import io
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import listing, warn
+from staqr.io.cells import require_distinct
+from staqr.io.dates import as_times
+from staqr.io.formats import Source, reading
+from staqr.io.values import listed_numbers, spelled
+
+
+@dataclass(frozen=True, eq=False)
+class Typed:
+    """A table as its file declares it, with the labels of its coded columns' values."""
+
+    table: pd.DataFrame
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    row_names: bool = False
+
+
+def read_arrow(source: Source) -> Typed:
+    """Read Parquet or Feather. An index with a name becomes a column."""
+    read = pd.read_parquet if source.format == "Parquet" else pd.read_feather
+    with reading(source.name, source.format):
+        table = read(io.BytesIO(source.content))
+        named = any(table.index.names)
+        table = table.reset_index(drop=not named, allow_duplicates=True).rename(columns=str)
+        require_distinct(table.columns, source.name)
+        boxed = {name: _unboxed(cells) for name, cells in table.items() if cells.dtype == object}
+    return Typed(pd.DataFrame(dict(table.items()) | boxed, index=table.index))
+
+
+def _unboxed(cells: pd.Series) -> Any:
+    """Give a column of Python objects the nearest type of pandas."""
+    kind = pd.api.types.infer_dtype(cells)
+    if kind == "date":
+        midnight = datetime.time()
+        return as_times([day and datetime.datetime.combine(day, midnight) for day in cells])
+    if kind == "time":
+        return pd.to_timedelta(cells.map(str, na_action="ignore")).dt.as_unit("us")
+    if kind in ("decimal", "boolean"):
+        return cells.astype(float if kind == "decimal" else "boolean")
+    return cells
+
+
+def counted_times(counts: Any, seconds: float, origin: str | None = None) -> Any:
+    """Convert counts of a unit of so many ``seconds`` to times since an origin, or to durations."""
+    counts = np.asarray(counts, dtype=float)
+    known = np.isfinite(counts)
+    # Whole units apart, since a float cannot count the microseconds since 1582.
+    fraction, whole = np.modf(np.where(known, counts, 0.0))
+    if (abs(whole) * seconds > 1e12).any():
+        raise ValueError("a date or a duration is out of range")
+    unit = round(seconds * 1e6)
+    micro = whole.astype(np.int64) * unit + np.round(fraction * unit).astype(np.int64)
+    lengths = np.where(known, micro.astype("timedelta64[us]"), np.timedelta64("NaT", "us"))
+    return lengths if origin is None else np.datetime64(origin, "us") + lengths
+
+
+def narrowed(values: Any) -> Any:
+    """Give whole numbers without gaps an integer type."""
+    numbers = np.asarray(values, dtype=float)
+    whole = (abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
+    return numbers.astype(np.int64) if whole else numbers
+
+
+def without(cells: pd.Series, na: Collection[str], labels: Mapping[Any, str]) -> pd.Series:
+    """Make blank text missing, and the values that ``na`` lists by themselves or by their label."""
+    listed = {"", *(text.lower() for text in na)}
+    gaps = [code for code, text in labels.items() if text and text.lower() in listed]
+    if cells.dtype.kind in "iuf":
+        gaps += listed_numbers(na)
+    elif (
+        isinstance(cells.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(cells) == "string"
+    ):
+        gaps += [c for c in cells.dropna().unique() if spelled(c).strip().lower() in listed]
+    elif cells.dtype.kind == "M" and na:
+        gaps += [c for c in cells.dropna().unique() if spelled(c) in listed]
+    if not gaps or not (absent := cells.isin(gaps)).any():
+        return cells
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return cells.cat.remove_categories(cells.cat.categories.intersection(gaps))
+    return cells.mask(absent)
+
+
+def labelled(cells: pd.Series, labels: Mapping[Any, str], file: str) -> Any:
+    """Turn codes into a factor in the codes' order, if every one of them has a label."""
+    present = sorted(cells.dropna().unique())
+    named = [code for code in present if code in labels]
+    if len(named) < len(present) or not named:
+        if named:
+            pairs = listing(f"{spelled(code)} ({labels[code]})" for code in named)
+            warn(
+                f"{file}: {cells.name} keeps its codes, as only some have labels: {pairs}. List "
+                "any that stand for a missing value in na=; if none does, name it in numeric=."
+            )
+        return cells
+    texts = pd.Index([labels[code] for code in named])
+    names = [
+        f"{text} ({spelled(code)})".strip() if shared or not text else text
+        for code, text, shared in zip(named, texts, texts.duplicated(keep=False), strict=True)
+    ]
+    return pd.Categorical.from_codes(pd.Index(named).get_indexer(cells), names)
