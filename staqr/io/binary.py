@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,27 @@ import pandas as pd
 from staqr.errors import StaqrError, listing, warn
 from staqr.io.cells import UNNAMED
 from staqr.io.values import spelled
+from staqr.io.writing import replacing
 
 _SHEET = (1_048_575, 16_384)
 _LONGEST_CELL = 32_767
+
+LABELLED = (".dta", ".sav")
+SUFFIXES = (".xlsx", ".parquet", ".pq", ".feather", ".arrow", *LABELLED)
+Labels = Mapping[str, Mapping[Any, str]]
+
+
+def write_binary(table: pd.DataFrame, target: Path, value_labels: Labels) -> None:
+    """Write the format of one of the ``SUFFIXES``. The ``LABELLED`` ones keep value labels."""
+    suffix = target.suffix.lower()
+    with replacing(target) as path:
+        if suffix == ".xlsx":
+            _workbook(table, path, target.name)
+        elif suffix in LABELLED:
+            _statistical(table, path, target.name, suffix, value_labels)
+        else:
+            plain = table.rename(columns={"": UNNAMED}).reset_index(drop=True)
+            (plain.to_parquet if suffix in (".parquet", ".pq") else plain.to_feather)(path)
 
 
 def _workbook(table: pd.DataFrame, path: Path, name: str) -> None:
@@ -55,6 +73,8 @@ def _for_sheet(value: Any) -> Any:
     """Return a value that a sheet holds exactly, else its text."""
     if pd.isna(value) is True or (isinstance(value, str) and not value):
         return None
+    if isinstance(value, str):
+        return {"TRUE": True, "FALSE": False}.get(value, value)
     if isinstance(value, datetime.datetime):
         if value.tzinfo or value < datetime.datetime(1900, 3, 1):
             return spelled(value)
@@ -65,30 +85,15 @@ def _for_sheet(value: Any) -> Any:
     return value if isinstance(value, datetime.date | datetime.timedelta) else str(value)
 
 
-def _parquet(table: pd.DataFrame, path: Path, _: str) -> None:
-    table.rename(columns={"": UNNAMED}).to_parquet(path, index=False)
-
-
-def _feather(table: pd.DataFrame, path: Path, _: str) -> None:
-    table.rename(columns={"": UNNAMED}).reset_index(drop=True).to_feather(path)
-
-
-def _stata(table: pd.DataFrame, path: Path, name: str) -> None:
-    import pyreadstat
-
-    _statistical(pyreadstat.write_dta, table, path, name, re.compile(r"\W"), 32)
-
-
-def _spss(table: pd.DataFrame, path: Path, name: str) -> None:
-    import pyreadstat
-
-    _statistical(pyreadstat.write_sav, table, path, name, re.compile(r"[^\w.]|\.$"), 64)
-
-
 def _statistical(
-    write: Any, table: pd.DataFrame, path: Path, name: str, illegal: re.Pattern[str], longest: int
+    table: pd.DataFrame, path: Path, name: str, suffix: str, value_labels: Labels
 ) -> None:
     """Write factors as labelled codes, under names that the program allows."""
+    import pyreadstat
+
+    stata = suffix == ".dta"
+    write = pyreadstat.write_dta if stata else pyreadstat.write_sav
+    illegal, longest = (re.compile(r"\W"), 32) if stata else (re.compile(r"[^\w.]|\.$"), 64)
     columns: dict[str, Any] = {}
     labels, renamed = {}, {}
     for heading, cells in table.items():
@@ -100,6 +105,8 @@ def _statistical(
             renamed[legal] = heading
         if isinstance(cells.dtype, pd.CategoricalDtype):
             labels[legal] = dict(enumerate(map(spelled, cells.cat.categories), 1))
+        elif own := _fitting(value_labels.get(heading, {}), cells, stata):
+            labels[legal] = own
         columns[legal] = _for_program(cells)
     try:
         frame = pd.DataFrame(columns)
@@ -111,6 +118,16 @@ def _statistical(
         warn(f"{name} cannot have every name as it was: {changes}.")
 
 
+def _fitting(labels: Mapping[Any, str], cells: pd.Series, stata: bool) -> dict[Any, str]:
+    """Keep the labels that the program can attach: Stata's are for whole numbers alone."""
+    if cells.dtype.kind not in "iuf":
+        return {} if stata else dict(labels)
+    numbers = {code: text for code, text in labels.items() if not isinstance(code, str)}
+    if stata:
+        return {int(code): text for code, text in numbers.items() if code % 1 == 0}
+    return {float(code): text for code, text in numbers.items() if math.isfinite(code)}
+
+
 def _for_program(cells: pd.Series) -> Any:
     if isinstance(cells.dtype, pd.CategoricalDtype):
         return (cells.cat.codes.astype(float) + 1).where(cells.notna())
@@ -120,15 +137,3 @@ def _for_program(cells: pd.Series) -> Any:
         days = (cells.dropna() == cells.dropna().dt.normalize()).all()
         return cells.dt.date.astype(object).where(cells.notna(), None) if days else cells
     return cells.astype(object).map(spelled, na_action="ignore").astype(object).fillna("")
-
-
-WRITERS: dict[str, Callable[[pd.DataFrame, Path, str], None]] = {
-    ".xlsx": _workbook,
-    ".parquet": _parquet,
-    ".pq": _parquet,
-    ".feather": _feather,
-    ".arrow": _feather,
-    ".dta": _stata,
-    ".sav": _spss,
-}
-"""By suffix, what writes a table to a path. The last argument names the file in messages."""

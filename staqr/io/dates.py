@@ -1,5 +1,6 @@
 """Reading dates, times and durations as people and programs spell them."""
 
+import contextlib
 import datetime
 import functools
 import re
@@ -55,6 +56,9 @@ _ON_REQUEST = _compiled(
     rf"{_NAME}[-/ ]?(?P<year>\d\d)",
     _YEAR,
 )
+# Two short cuts, for columns of many distinct cells.
+_LIKELY = re.compile(r"\d+\D|[^\W\d_]{3}")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d)?")
 _DURATION = re.compile(r"-?\d{1,5} days? \+?\d\d:\d\d:\d\d(\.\d+)?")
 
 
@@ -77,6 +81,11 @@ def read_date(cell: Any, *, requested: bool = False) -> Date:
     if isinstance(cell, datetime.datetime):
         return Date(cell, cell)
     text = " ".join(str(cell).split())
+    if not requested and not _LIKELY.match(text):
+        return Date()
+    if _ISO.fullmatch(text):
+        with contextlib.suppress(ValueError):
+            return read_date(datetime.datetime.fromisoformat(text))
     for pattern in [*_DAYS, *_WHOLE_MONTHS, *(_ON_REQUEST if requested else ())]:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()

@@ -1,6 +1,7 @@
 """Writing a table of results in the format that its name asks for, and the input's dialect."""
 
 import bz2
+import contextlib
 import gzip
 import lzma
 import re
@@ -10,11 +11,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, collecting, listing
-from staqr.io.binary import WRITERS
+from staqr.io.binary import LABELLED, SUFFIXES, write_binary
+from staqr.io.cells import UNNAMED
 from staqr.io.tables import Cells
 from staqr.io.values import spelled
 from staqr.io.writing import replacing
@@ -51,19 +54,20 @@ def write_table(
         Whether the input's cells come first, as they were. ``results`` then has its index.
     """
     suffix, packing = output_format(path) if path else ("", "")
-    inputs = like if beside else None
-    if path and suffix in WRITERS:
-        table = _joined(inputs, inputs and _typed(inputs, suffix == ".xlsx"), results)
-        with replacing(path) as temporary:
-            WRITERS[suffix](table, temporary, path.name)
+    binary = suffix in SUFFIXES
+    table = (results if binary else _rounded(results)).rename(columns=str)
+    labels = {}
+    if like and beside:
+        inputs = _inputs(like, suffix)
+        headings = _headings(like, table.columns)
+        labels = {headings[name]: codes for name, codes in like.value_labels.items()}
+        table = pd.concat([inputs.rename(columns=headings), table], axis=1)
+    if path and binary:
+        write_binary(table, path, labels)
         return
-    sep, decimal = _dialect(like, suffix)
-    shown = None
-    if inputs:
-        shown = _typed(inputs, keep_cells=True) if inputs.declares_types else inputs.table
-    text = as_csv(_joined(inputs, shown, _rounded(results)), sep, decimal)
+    text = as_csv(table, *_dialect(like, suffix))
     if path is None:
-        sys.stdout.write(text)
+        click.echo(text.encode() if hasattr(sys.stdout, "buffer") else text, nl=False)
         return
     content = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark
     with replacing(path) as temporary:
@@ -79,10 +83,10 @@ def output_format(path: Path) -> tuple[str, str]:
     last = path.suffix.lower()
     packing = last if last in (*_PACKERS, ".zip") else ""
     suffix = Path(path.stem).suffix.lower() if packing else last
-    if _NOT_WRITTEN.fullmatch(suffix) or (packing and suffix in WRITERS):
+    if _NOT_WRITTEN.fullmatch(suffix) or (packing and suffix in SUFFIXES):
         raise StaqrError(
             f"Cannot write {path.name}: tables are not written as {suffix}{packing}. End the name "
-            f"in one of {listing(['.csv', '.csv.gz', '.tsv', *WRITERS], 12)}."
+            f"in one of {listing(['.csv', '.csv.gz', '.tsv', *SUFFIXES], 12)}."
         )
     return suffix, packing
 
@@ -126,48 +130,45 @@ def _dialect(like: Cells | None, suffix: str) -> tuple[str, str]:
     return sep, decimal or ("," if sep == ";" else ".")
 
 
-def _typed(cells: Cells, keep_cells: bool) -> pd.DataFrame:
-    """Give the input's columns their types, and leave as they are those that have no clear one."""
-    if keep_cells and cells.format in ("xlsx", "xls", "ods"):
+def _inputs(cells: Cells, suffix: str) -> pd.DataFrame:
+    """Return the input's columns as nearly unchanged as the format allows."""
+    if cells.declares_types:  # without a place for value labels, these stand in for their codes
+        wanted = [] if suffix in LABELLED else list(cells.value_labels)
+    elif suffix in SUFFIXES and (suffix != ".xlsx" or cells.format == "text"):
+        wanted = list(cells.table)
+    else:
         return cells.table
-    columns = {}
-    for name, raw in cells.table.items():
-        with collecting() as doubts:
-            try:
-                column = cells.converted([name])[name]
-            except StaqrError:
-                column = raw
-        if cells.declares_types:  # only the labels of codes are put in
-            columns[name] = column if name in cells.value_labels else raw
-        elif column is raw or doubts or column.dtype.kind == "O":
-            columns[name] = raw.map(spelled).replace("", None)
-        else:
-            columns[name] = column
+    columns = dict(cells.table.items())
+    for name in wanted:
+        if not cells.declares_types:
+            columns[name] = columns[name].map(spelled).replace("", None)
+        with collecting() as doubts, contextlib.suppress(StaqrError):
+            typed = cells.converted([name])[name]
+            if not doubts and (cells.declares_types or typed.dtype.kind != "O"):
+                columns[name] = typed
     return pd.DataFrame(columns)
 
 
-def _joined(cells: Cells | None, shown: pd.DataFrame | None, results: pd.DataFrame) -> pd.DataFrame:
-    results = results.rename(columns=str)
-    if cells is None or shown is None:
-        return results
-    names = ["" if cells.first_unnamed and not k else name for k, name in enumerate(shown)]
-    for k, name in enumerate(names):
-        while name in results and names[k] in (*results, *names[:k], *names[k + 1 :]):
-            names[k] += "_input"
-    return pd.concat([shown.set_axis(names, axis=1), results], axis=1)
+def _headings(cells: Cells, results: pd.Index) -> dict[str, str]:
+    """Head the input's columns as they were, unless a result has that name."""
+    headings = {name: name for name in cells.table} | ({UNNAMED: ""} if cells.first_unnamed else {})
+    for name in cells.table.columns.intersection(results):
+        taken = {*results, *headings.values()}
+        while headings[name] in taken:
+            headings[name] += "_input"
+    return headings
 
 
 def _rounded(results: pd.DataFrame) -> pd.DataFrame:
     """Keep ``DIGITS``, every digit before the point, and three of a column's or a row's range."""
     floats = [name for name, column in results.items() if column.dtype.kind == "f"]
     values = results[floats].where(np.isfinite(results[floats]))
-    across = (values.max(axis=1) - values.min(axis=1)).min()
+    across = (values.max(axis=1) - values.min(axis=1)).median()
     rounded = results.copy()
     for name, column in values.items():
-        ranges = [width for width in (column.max() - column.min(), across) if width > 0]
-        size = column.abs().max()
-        needed = [3 + np.log10(size / width) for width in ranges if size > 0]
-        digits = min(15, int(np.ceil(max([DIGITS, *needed]))))
+        size, ranges = column.abs().max(), (column.max() - column.min(), across)
+        needed = [3 + np.log10(size / width) for width in ranges if width > 1e-12 * size > 0]
+        digits = int(np.ceil(max([DIGITS, *needed])))
         rounded[name] = [
             float(f"{value:.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}")
             for value in results[name]

@@ -50,7 +50,7 @@ def read_layer(path: Path, column: str | None, layer: str | None, encoding: str 
             frame = pyogrio.read_dataframe(path, layer=layer, encoding=encoding, fid_as_index=True)
             ids = frame.index.tolist()
         else:
-            frame = pyogrio.read_dataframe(io.BytesIO(text.encode()))
+            frame = pyogrio.read_dataframe(io.BytesIO(text.encode()), layer=layer)
             content = json.loads(text)
             key, ids = "id", [feature.get("id") for feature in content.get("features", ())]
             ids = ids if "features" in content else [None] * len(frame)

@@ -18,7 +18,7 @@ from staqr.io.rfiles import read_r
 from staqr.io.statistical import READERS, read_statistical
 from staqr.io.text import decoded
 from staqr.io.typed import Typed, labelled, read_arrow, without
-from staqr.io.values import Column, spelled
+from staqr.io.values import MISSING, Column, spelled
 from staqr.io.workbooks import workbook_rows
 
 _WORKBOOKS = ("xlsx", "xls", "ods")
@@ -179,15 +179,19 @@ class Cells:
 
     def typed_like(self, fitted: pd.DataFrame) -> "Cells":
         """Expect the types of the columns of ``fitted``, which a few new rows might not show."""
-        open_ = [name for name in fitted if name in self.table and name not in self.reading.named]
-        kinds = {
-            option: (
-                *getattr(self.reading, option),
-                *(n for n in open_ if fitted[n].dtype.kind in k),
-            )
-            for option, k in {"numeric": "iuf", "dates": "M", "labels": "O"}.items()
-        }
-        return replace(self, reading=replace(self.reading, **kinds))  # type: ignore[arg-type]
+        given = self.reading
+        for name, cells in fitted.items():
+            if name not in self.table or name in given.named:
+                continue
+            if cells.dtype.kind in "iuf":
+                given = replace(given, numeric=(*given.numeric, name))
+            elif cells.dtype.kind == "M":
+                given = replace(given, dates=(*given.dates, name))
+            elif cells.dtype.kind == "O" and cells.isin(MISSING).any():  # NA was a label
+                given = replace(given, text=(*given.text, name))
+            elif cells.dtype.kind == "O":
+                given = replace(given, labels=(*given.labels, name))
+        return replace(self, reading=given)
 
     def converted(self, names: Collection[str]) -> pd.DataFrame:
         """Return these columns, each with its type."""

@@ -52,9 +52,10 @@ def decoded(raw: bytes, name: str, encoding: str | None) -> str:
     except LookupError:
         raise StaqrError(f"Unknown encoding {codec!r}. Try 'cp1252' or 'utf-8'.") from None
     except UnicodeDecodeError as error:
-        if marked or encoding or codec != "utf-8":
+        if marked or encoding or codec != "utf-8" or _mostly_utf8(raw):
             line = raw.count(b"\n", 0, error.start) + 1
-            cure = "The file is damaged; save it again" if marked else "Set another encoding="
+            cure = "Set another encoding=" if encoding and not marked else "Retype that line"
+            cure += "" if marked or encoding else ", or set encoding="
             raise StaqrError(f"{name}, line {line}: the text is not {codec}. {cure}.") from None
         return _western(_lines(raw.decode("cp1252", "replace"), name), name)
     return _lines(text, name)
@@ -72,6 +73,12 @@ def _unmarked(start: bytes) -> str:
     if max(even, odd) * 4 > len(start):
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
+
+
+def _mostly_utf8(raw: bytes) -> bool:
+    """Recognise UTF-8 with a few stray bytes."""
+    beyond_ascii = re.findall("[^\0-\x7f]", raw.decode("utf-8", "replace"))
+    return 2 * beyond_ascii.count("\ufffd") < len(beyond_ascii)
 
 
 def _western(text: str, name: str) -> str:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -33,12 +34,16 @@ def read_arrow(source: Source) -> Typed:
         named = any(table.index.names)
         table = table.reset_index(drop=not named, allow_duplicates=True).rename(columns=str)
         require_distinct(table.columns, source.name)
-        boxed = {name: _unboxed(cells) for name, cells in table.items() if cells.dtype == object}
-    return Typed(pd.DataFrame(dict(table.items()) | boxed, index=table.index))
+        columns = {name: _unboxed(cells) for name, cells in table.items()}
+    return Typed(pd.DataFrame(columns, index=table.index))
 
 
 def _unboxed(cells: pd.Series) -> Any:
-    """Give a column of Python objects the nearest type of pandas."""
+    """Give dates, times of day, decimals and truth values the nearest type of pandas."""
+    if re.fullmatch(r"(date\d|time\d|decimal).*\[pyarrow\]", str(cells.dtype)):
+        cells = cells.astype(object).where(cells.notna(), None)
+    if cells.dtype != object:
+        return cells
     kind = pd.api.types.infer_dtype(cells)
     if kind == "date":
         midnight = datetime.time()

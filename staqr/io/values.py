@@ -24,6 +24,7 @@ _TRUTH = {"true": True, "false": False}
 _PLAIN = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'", "\xa0": " ", "\u202f": " "}
 )
+_SIMPLE = re.compile(r"-?\d+(?:([.,])(?:\d\d?|\d{4,}))?", re.ASCII)
 _CODE = re.compile(r"0\d+|\d{16,}")  # leading zeros, or more digits than a float holds
 _ADORNED = re.compile(r"[-+(]?[$€£¥]? ?[-+]?[\d.,' ]*\d ?[$€£¥%)-]?")
 _DOTTED = re.compile(r"\d+\. ?\d\d?\. ?\d+")  # a date or a code, since thousands have three digits
@@ -47,6 +48,14 @@ def _number(cell: Any, decimal: str) -> float:
     if not (match := _NUMBERS[decimal].fullmatch(text)):
         return np.nan
     return float((text.replace(match["mark"], "") if match["mark"] else text).replace(",", "."))
+
+
+def _under_either_mark(cell: Any) -> tuple[float, float]:
+    """Read a cell with a decimal point and with a decimal comma, the commonest ones quickly."""
+    if isinstance(cell, str) and (simple := _SIMPLE.fullmatch(cell)):
+        value = float(cell.replace(",", "."))
+        return np.nan if simple[1] == "," else value, np.nan if simple[1] == "." else value
+    return _number(cell, "."), _number(cell, ",")
 
 
 def spelled(cell: Any) -> str:
@@ -102,7 +111,9 @@ class Column:
         texts = [cell for cell in self.cells if isinstance(cell, str)]
         if any(map(_CODE.fullmatch, texts)) and not any("." in t or "," in t for t in texts):
             return False
-        padded = any(re.fullmatch(r"0[1-9]\.(19|20)\d\d", text) for text in texts)
+        padded = any(
+            month[0][0] == "0" for month in map(_MONTH_OR_NUMBER.fullmatch, texts) if month
+        )
         if padded and self._mostly([bool(_MONTH_OR_NUMBER.fullmatch(str(c))) for c in self.cells]):
             return False
         return not self.cells or self._mostly(numbers)
@@ -110,7 +121,7 @@ class Column:
     @cached_property
     def is_dates(self) -> bool:
         """Whether most rows hold days, or all hold months that are not seasons like 2011-12."""
-        if self.is_numeric:
+        if self.is_numeric or not any(date.is_valid for date in self._dates):
             return False
         if self._mostly([date.is_valid and not date.whole_month for date in self._dates]):
             return True
@@ -194,7 +205,7 @@ class Column:
         if dayfirst is None and unclear:
             raise StaqrError(
                 f"{self._where(unclear[0])}, in which day and month could be either. "
-                "Set dayfirst=True or dayfirst=False."
+                "Set dayfirst=True or dayfirst=False; for codes that are no dates, use text=."
             )
         zoned = {moment.tzinfo is not None: k for k, moment in enumerate(moments) if moment}
         if len(zoned) == 2:
@@ -227,7 +238,8 @@ class Column:
 
     @cached_property
     def _readings(self) -> dict[str, Array]:
-        return {mark: np.array([_number(cell, mark) for cell in self.cells]) for mark in _NUMBERS}
+        both = np.array([*map(_under_either_mark, self.cells)], dtype=float).reshape(-1, 2)
+        return {".": both[:, 0], ",": both[:, 1]}
 
     @cached_property
     def _dates(self) -> list[Date]:

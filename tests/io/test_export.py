@@ -3,6 +3,7 @@ import io
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 
 from staqr import StaqrError, StaqrWarning, read_table
@@ -86,6 +87,16 @@ def test_factors_are_labelled_and_names_made_legal(tmp_path, suffix):
     with pytest.warns(StaqrWarning, match="a b is a_b, a_b is a_b_2"):
         write_table(table, path := tmp_path / f"q.{suffix}")
     assert read_table(path).iloc[0].to_dict() == {"a_b": "y", "a_b_2": 0.5}
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav", "csv", "xlsx"])
+def test_labelled_codes_come_back_as_they_were(tmp_path, suffix):
+    table, labels = pd.DataFrame({"sex": [0, 9]}), {"sex": {0: "male", 9: "other"}}
+    pyreadstat.write_sav(table, path := tmp_path / "in.sav", variable_value_labels=labels)
+    out = written(path, tmp_path / f"q.{suffix}")
+    assert read_table(out).sex.tolist() == ["male", "other"]
+    if suffix in ("dta", "sav"):
+        assert read_table(out, numeric=["sex"]).sex.tolist() == [0, 9]
 
 
 @pytest.mark.parametrize(

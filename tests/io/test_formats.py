@@ -11,6 +11,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow
 import pyreadstat
 import pytest
 
@@ -77,7 +78,8 @@ def test_the_last_cell_of_a_sheet_does_not_make_it_vast(tmp_path):
         read_table(workbook(tmp_path, *rows, XFD1048576={"value": 1}))
 
 
-def test_parquet_keeps_its_types_until_told_otherwise(tmp_path):
+@pytest.mark.parametrize("mapper", [None, pd.ArrowDtype])
+def test_parquet_keeps_its_types_until_told_otherwise(tmp_path, mapper):
     columns = {
         "price": [decimal.Decimal("1.250"), None],
         "code": ["250.1", "250.10"],
@@ -86,7 +88,7 @@ def test_parquet_keeps_its_types_until_told_otherwise(tmp_path):
         "spelled": ["13.09.2024", ""],
         "n": [-999, 3],
     }
-    pd.DataFrame(columns).to_parquet(path := tmp_path / "t.parquet")
+    pyarrow.table(columns).to_pandas(types_mapper=mapper).to_parquet(path := tmp_path / "t.parquet")
     first = [1.25, "250.1", "NA", pd.Timestamp("2024-09-06"), "13.09.2024", -999]
     assert read_table(path).iloc[0].tolist() == first
     told = read_table(path, numeric=["code"], dates=["spelled"], text=["price"], na=["-999"])

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from staqr import StaqrError, StaqrWarning, read_table
+from staqr.io.tables import Cells, Reading
 
 HEADER = ["rent", "living area", "district", "town", "lift"]
 ROWS = [
@@ -147,6 +148,13 @@ def test_namibia_is_not_lost_in_silence(tmp_path):
     assert read(tmp_path, "land,y\nNA,1\nDE,2\n", na=["NA"]).land.isna().tolist() == [True, False]
 
 
+def test_new_rows_take_the_types_of_the_fitted_ones(tmp_path):
+    (path := tmp_path / "new.csv").write_text("land,code,n,day\nNA,1,01,10.2024\n")
+    fitted = {"land": ["NA"], "code": ["1a"], "n": [1.5], "day": pd.to_datetime(["2024-01-01"])}
+    table = Cells.read(path, Reading()).typed_like(pd.DataFrame(fitted)).converted(fitted)
+    assert table.iloc[0].tolist() == ["NA", "1", 1, pd.Timestamp("2024-10-01")]
+
+
 def test_a_missing_code_matches_however_it_is_spelled(tmp_path):
     table = read(tmp_path, "a;b\n-999,0;1\n2,5;-999\n", na=["-999"])
     np.testing.assert_array_equal(table, [[np.nan, 1], [2.5, np.nan]])
@@ -245,6 +253,7 @@ def test_text_and_numeric_overrule_what_a_column_looks_like(tmp_path):
         ("a;b\n1,5;1\n2.5;1\n3,5;1\n", "row 3: a holds '2.5'"),
         ("a,b\n5%,1\n7%,2\n", "holds '5%'"),
         ("a,b\n$5,1\n$7,2\n", r"holds '\$5'"),
+        ("a,b\nFöhr,1\nTölz,2\n".encode() + b"K\xf6ln,3", "line 4: the text is not utf-8"),
         (b"PK\x03\x04broken", "xlsx workbook"),
         (b"\xd0\xcf\x11\xe0", "xls workbook"),
         (b"\x01\x00\x02\x03\x04\x05\x06\x07", "not a text file"),
