@@ -4,11 +4,13 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/rent-index.md
+      - tutorials/growth-chart.md
       - tutorials/growth.md
       - tutorials/linear.md
       - tutorials/large-data.md
   - Using it:
       - models.md
+      - questions.md
       - calibration.md
       - files.md
       - from-r.md

@@ -6,7 +6,7 @@ Usage: python examples/house_prices.py [FOLDER FOR THE PLOTS]
 import sys
 from pathlib import Path
 
-import numpy as np
+import matplotlib.pyplot as plt
 import pandas as pd
 
 import staqr
@@ -25,16 +25,19 @@ fit = staqr.fit(
 )
 print(fit)
 
-# Quantiles pass through exp unchanged, so these are quantiles of the price itself.
 years = pd.Index(range(1993, 1999), name="sold in")
 house = {"baths": 1, "living_area": 1300, "year_built": 1950, "cell": sales.cell.mode()[0]}
-prices = np.exp(fit.predict(pd.DataFrame({**house, "sale_year": years}, index=years)))
+prices = fit.predict(pd.DataFrame({**house, "sale_year": years}, index=years), back_transform=True)
 print("\nDollars for a house of 1,300 square feet from 1950, in the cell with the most sales")
 print(prices.round(-2).astype(int))
 print("\nPrice index, 1993 = 100")
 print((100 * prices / prices.iloc[0]).round(1))
 
-fit.plot().savefig(folder / "house_prices.png", dpi=110)
+figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.6), layout="constrained")
+fit.plot_quantiles("year_built", at={"sale_year": 1998}, ax=left)
+fit.plot_quantiles("cell", at={"sale_year": 1998}, tau=0.5, ax=right)
+figure.savefig(folder / "house_prices.png", dpi=110)
+fit.plot().savefig(folder / "house_prices_effects.png", dpi=110)
 fit.plot_significance("mrf(cell)").savefig(folder / "house_prices_significance.png", dpi=110)
 fit.plot_trace(["baths", "mrf(cell).variance"]).savefig(folder / "house_prices_traces.png", dpi=110)
 print(f"\nThe plots are in {folder}/")

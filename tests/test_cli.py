@@ -175,7 +175,7 @@ def test_the_report_is_self_contained(run, saved, tmp_path):
     assert run("report", "fit.nc")[:2] == (0, "report.html\n")
     page = Page((tmp_path / "report.html").read_text())
     assert all(source.startswith("data:image/png") for source in page.sources)
-    assert len(page.sources) == 7  # traces, coefficients, a curve, two maps, two of calibration
+    assert len(page.sources) == 9  # two of quantiles, four of effects, two checks and the traces
     for heading in ("Model", "Convergence", "Coefficients", "Effects", "Maps", "Calibration"):
         assert heading in page.text
 
@@ -189,3 +189,34 @@ def test_users_text_stays_text_in_the_report_and_in_notebooks(tmp_path):
         assert not page.tags & {"script", "b"}
         assert f"s({name}).variance" in page.text
         assert "g[T.a]" in page.text
+
+
+def test_three_formats_go_from_fit_to_the_same_quantiles_with_no_option(run):
+    days = pd.date_range("2023-01-01", periods=len(DATA), freq="3D")
+    table = DATA[["y"]].round(3).assign(date=days, site=DATA.g.replace({"a": "Süd", "b": "Fluß"}))
+    dialect = {"sep": ";", "decimal": ",", "date_format": "%d/%m/%Y", "encoding": "cp1252"}
+    table.to_csv("t.csv", index=False, **dialect)
+    table.to_stata("t.dta", write_index=False, convert_dates={"date": "td"}, version=118)
+    table.to_excel("t.xlsx", index=False)
+    found = []
+    for name in ("t.csv", "t.dta", "t.xlsx"):
+        assert run("fit", name, "y ~ site + s(date)", "--seed", "1", "--out", "fit.nc")[0] == 0
+        assert run("predict", "fit.nc", name, "--out", "q.parquet")[0] == 0
+        found.append(pd.read_parquet("q.parquet")["q0.5"])
+    np.testing.assert_array_equal(found[1:], [found[0]] * 2)
+
+
+def test_percentiles_and_centiles_are_those_of_python(run, tmp_path):
+    run("fit", "rents.csv", "log(y + 9) ~ g + x + s(z)", "--tau", "0.2,0.8", "--out", "fit.nc")
+    fit = staqr.load("fit.nc")
+    run("predict", "fit.nc", "rents.csv", "--back-transform", "--percentile", "--out", "q.parquet")
+    table = pd.read_parquet("q.parquet")
+    np.testing.assert_allclose(table["q0.8"], fit.predict(back_transform=True)[0.8])
+    np.testing.assert_allclose(table.percentile, fit.percentile().percentile)
+    _, out, err = run("curves", "fit.nc", "z", "--by", "g", "--at", "z=1", "--at", "z=2")
+    assert err.startswith("staqr: held at x = ")
+    expected = fit.curves("z", "g", {"z": [1, 2]})
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["mean"], expected["mean"], 1e-5)
+    assert run("curves", "fit.nc", "z", "--at", "g=b", "--out", "chart.png")[0] == 0
+    assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
+    assert "such as 2.5" in run("curves", "fit.nc", "z", "--at", "x=big")[2]

@@ -24,3 +24,8 @@ def test_every_boston_tract_has_a_polygon():
 
 def test_the_data_stay_under_two_megabytes():
     assert 0 < sum(path.stat().st_size for path in (ROOT / "staqr/datasets").glob("*.gz")) < 2e6
+
+
+def test_the_children_are_complete():
+    children = staqr.datasets.nhanes_children()
+    assert (children.dropna().shape, set(children.sex)) == ((2830, 4), {"boy", "girl"})

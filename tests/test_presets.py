@@ -98,3 +98,13 @@ def test_geoadditive_puts_the_linear_terms_in_a_lasso():
 def test_bad_arguments_are_explained(preset, options, message):
     with pytest.raises(StaqrError, match=message):
         getattr(presets, preset)(**{"formula": "y ~ x", "data": DATA, **options, **QUIET})
+
+
+@pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")
+def test_verbose_prints_the_chain_and_changes_no_draw(capsys):
+    options = {"burnin": 100, "mcmc": 200, "seed": 1, "progress": False}
+    quiet, loud = (presets.mcmcquantreg("y ~ x", toy(), verbose=v, **options) for v in (0, 100))
+    assert quiet.posterior.equals(loud.posterior)
+    first, _, last = capsys.readouterr().out.splitlines()
+    assert first == "tau 0.5, sweep 100 of 300: burn-in"
+    assert last.endswith(f"x {loud.posterior['linear'].values[0, -1, 0, 1]:.4g}")

@@ -129,7 +129,9 @@ def _realigned(between: Array, model: Model, maps: Sequence[_Map]) -> Array:
     It is little, but so is all that tells neighbouring levels apart.
     """
     system = maps[0].system
-    places = [m.ranks for m, term in zip(system.members, model.terms, strict=True) if term.tabulated]
+    places = [
+        m.ranks for m, term in zip(system.members, model.terms, strict=True) if term.tabulated
+    ]
     held = np.any([own.held for own in maps], axis=0)
     if not len(chosen := np.setdiff1d(np.concatenate([[], *places]), np.flatnonzero(held))):
         return between

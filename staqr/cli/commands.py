@@ -1,4 +1,4 @@
-"""The four commands. Each imports what it needs when it runs, which keeps the help quick."""
+"""The commands. Each imports what it needs when it runs, which keeps the help quick."""
 
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,9 @@ from staqr.cli import options
 from staqr.cli.options import FILE, NEW_FILE
 
 _LEVEL = click.option("--level", default=0.95, help="The probability within each interval.")
+_GROUPS = click.Choice(["fitted", "population", "new", "marginal"])
+_WHOSE = "Whose quantiles, under random effects; 'marginal' ones are over all individuals."
+_PICTURES = (".png", ".svg", ".pdf", ".jpg")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -99,7 +102,7 @@ def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
     \b
     The terms of a formula such as "rent ~ bath + s(area) + mrf(district)":
       x + C(g) + x:z    linear terms, factors, interactions; . for all other columns
-      s(x), te(x, z)    a smooth curve, a smooth surface
+      s(x), te(x, z)    a smooth curve, a smooth surface; s(x, shape='increasing')
       mrf(region)       a spatial effect; needs --map (.shp, .geojson, .gpkg, .bnd, .gra, .gal)
       re(1 + t | id)    random effects; dpm(...) clusters them
       lasso(x + z)      shrinkage; also ridge(...) and alasso(...); ssvs(...) selects
@@ -154,7 +157,9 @@ def summary(file: Path, level: float, csv: bool) -> None:
 
     result = load(file)
     table = result.summary(level)
-    text = as_csv(table.reset_index()) if csv else describe(result._model, result._run, table)
+    text = (
+        as_csv(table.reset_index()) if csv else describe(result._model, result._run, table, level)
+    )
     click.echo(text.rstrip("\n"))
 
 
@@ -165,30 +170,30 @@ def summary(file: Path, level: float, csv: bool) -> None:
     "--out", type=NEW_FILE, help="A file to write: .csv, .tsv, .xlsx, .parquet, .dta, ..."
 )
 @click.option("--level", type=float, help="Add bounds with this probability, such as 0.95.")
-@click.option(
-    "--groups",
-    type=click.Choice(["fitted", "population", "new"]),
-    default="fitted",
-    help="Whose quantiles, under random effects.",
-)
+@click.option("--groups", type=_GROUPS, default="fitted", help=_WHOSE)
+@click.option("--back-transform", is_flag=True, help="Undo a left side such as log(y).")
+@click.option("--percentile", is_flag=True, help="Place each row's response among its quantiles.")
 @click.option("--rearrange/--no-rearrange", default=True, help="Keep quantiles from crossing.")
 @options.table_options
 def predict(file: Path, data: Path, out: Path | None, level: float | None, **given: Any) -> None:
     """Add the quantiles of the saved fit FILE to every row of the table DATA.
 
     The new columns are named q0.05, q0.5 and so on. They are empty where a value is missing. A
-    binary response also gets its probability.
+    binary response also gets its probability. --percentile adds percentile, z and beyond.
     """
     import pandas as pd
 
     from staqr.io.export import write_table
+    from staqr.model.expression import columns_in
     from staqr.results.fit import load
 
     options.check_table_output(out, file, data)
     result = load(file)
     model = result._model
-    cells = options.read_cells(data, given).typed_like(model.data[list(model.predictors)])
-    table = cells.converted([name for name in model.predictors if name in cells.table])
+    placing, names = given.pop("percentile"), list(model.predictors)
+    names += columns_in(model.left_side, model.data.columns) if placing else []
+    cells = options.read_cells(data, given).typed_like(model.data[names := [*dict.fromkeys(names)]])
+    table = cells.converted([name for name in names if name in cells.table])
 
     parts = {"": result.predict(table, **given)}
     if level is not None:
@@ -197,7 +202,44 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
     if model.response.binary:
         probability = result.predict_proba(table, groups=given["groups"])
         added[probability.name] = probability
+    if placing:
+        added |= dict(result.percentile(table, groups=given["groups"]).items())
     write_table(pd.DataFrame(added), out, like=cells, beside=True)
+
+
+@staqr.command()
+@click.argument("file", type=FILE)
+@click.argument("column")
+@click.option("--by", metavar="COLUMN", help="Separate curves for each of its values.")
+@click.option(
+    "--at", multiple=True, metavar="COLUMN=VALUE", help="Hold a column; repeat for lists."
+)
+@click.option("--out", type=NEW_FILE, help="A table to write, or a chart: .png, .svg or .pdf.")
+@_LEVEL
+@click.option("--groups", type=_GROUPS, help=_WHOSE)
+def curves(file: Path, column: str, at: tuple[str, ...], out: Path | None, **given: Any) -> None:
+    """Tabulate or draw the quantiles of the saved fit FILE along COLUMN, in the response's unit.
+
+    Other columns are held at their median or their most frequent label, unless --at sets them.
+    """
+    from staqr.io.export import write_table
+    from staqr.io.writing import replacing
+    from staqr.results.fit import load
+    from staqr.terms.columns import spelled
+
+    drawn = out is not None and out.suffix.lower() in _PICTURES
+    (options.check_output if drawn else options.check_table_output)(out, file)
+    result = load(file)
+    values = options.values_of(at, result._model.data)
+    if out is not None and drawn:
+        figure = result.plot_quantiles(column, at=values, **given).figure
+        with replacing(out) as temporary:
+            figure.savefig(temporary, format=out.suffix[1:].lower(), dpi=150)
+        return
+    table = result.curves(column, at=values, **given)
+    if held := [f"{name} = {spelled(value)}" for name, value in table.attrs["held"].items()]:
+        click.echo(f"staqr: held at {', '.join(held)}", err=True)
+    write_table(table, out)
 
 
 @staqr.command()

@@ -1,5 +1,6 @@
 """Options that commands share, and reading their values."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -79,6 +80,31 @@ def assignments(option: str, given: Sequence[str]) -> dict[str, str]:
     if not all(all(part) for part in parts):
         raise click.UsageError(f"{option} takes a column, an equals sign and a value.")
     return {column: value for column, _, value in parts}
+
+
+def values_of(given: Sequence[str], fitted: Any) -> dict[str, Any]:
+    """Read ``--at``, with the types of the ``fitted`` columns. A repeated column gives a list."""
+    import pandas as pd
+
+    readers = {
+        "M": pd.Timestamp,
+        "m": pd.Timedelta,
+        "b": {"true": True, "false": False}.__getitem__,
+    }
+    values: dict[str, list[Any]] = {}
+    for name, text in (pair for own in given for pair in assignments("--at", [own]).items()):
+        kind = fitted[name].dtype.kind if name in fitted else "O"
+        try:
+            if kind == "M" and not re.match(r"\d{4}-\d\d", text):
+                raise ValueError(text)
+            value = text if kind == "O" else readers.get(kind, float)(text.lower())
+        except (KeyError, ValueError):
+            example = {"M": "2024-09-06", "m": "'3 days'", "b": "true"}.get(kind, "2.5")
+            raise StaqrError(
+                f"--at: {name} takes values such as {example}, not {text!r}."
+            ) from None
+        values.setdefault(name, []).append(value)
+    return {name: own if len(own) > 1 else own[0] for name, own in values.items()}
 
 
 def check_output(path: Path | None, *inputs: Path) -> None:

@@ -43,8 +43,10 @@ def state(axes: list[Any], conditions: str, *, own: bool) -> None:
     if own:
         figure.supxlabel(text, fontsize="small", color="0.3")
     else:
-        below = {"xycoords": axes[0].xaxis.label, "ha": "center", "va": "top"}
-        axes[0].annotate(text, (0.5, -0.3), fontsize="small", color="0.3", **below)
+        under = axes[0].xaxis.label if axes[0].axison else axes[0]
+        below = {"xycoords": under, "textcoords": "offset points", "ha": "center", "va": "top"}
+        gap = (0, -4 if axes[0].axison else -14)
+        axes[0].annotate(text, (0.5, 0), gap, fontsize="small", color="0.3", **below)
 
 
 def probabilities(curves: Mapping[str, pd.Series], outcome: str, conditions: str) -> Any:
@@ -63,6 +65,8 @@ def probabilities(curves: Mapping[str, pd.Series], outcome: str, conditions: str
 def _curves(ax: Any, table: pd.DataFrame, points: pd.DataFrame) -> None:
     along = table.iloc[:, 1]
     shown = _in_view(ax, table, points, points.iloc[:, 0].between(along.min(), along.max()))
+    if points.dtypes.iloc[0].kind in "iu":
+        ax.locator_params("x", integer=True, steps=[1, 2, 5, 10])
     size = float(np.clip(4000 / max(len(shown), 1), 3, 12))
     ax.scatter(style.placed(ax.xaxis, shown.iloc[:, 0]), shown["mean"], size, "0.72", linewidth=0)
     for tau, part in table.groupby("tau"):

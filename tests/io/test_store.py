@@ -40,7 +40,7 @@ def test_a_fit_from_another_process_predicts_reports_and_extends_alike(folder, c
     xr.testing.assert_identical(loaded.extend(10).posterior, original.extend(10).posterior)
     assert len(loaded.plot().axes) == len(original.plot().axes)
     loaded.report(folder / "report.html")
-    assert "<h2>Calibration</h2>" in (folder / "report.html").read_text()
+    assert "<h2>How well it holds</h2>" in (folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

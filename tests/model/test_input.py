@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import staqr
 from staqr import StaqrError
 from tests.support import lattice, quick, toy
 
@@ -59,7 +60,6 @@ def test_a_bad_argument_is_named(options, message):
             "numbers, but 'six' in row 6",
         ),
         (DATA.assign(g="a"), "single level 'a'"),
-        (DATA.assign(x=pd.date_range("2020", periods=200)), "holds dates"),
         (pd.concat([DATA, DATA.x], axis=1), "several columns named x"),
         (DATA.to_numpy(), "must be a pandas DataFrame"),
     ],
@@ -147,3 +147,31 @@ def test_an_integer_response_that_is_mostly_one_value_fits():
 def test_a_response_without_noise_is_fitted_exactly():
     data = DATA.assign(y=1 + 2 * DATA.x)
     np.testing.assert_allclose(quick("y ~ x", data, tau=0.1).predict()[0.1], data.y, atol=1e-3)
+
+
+def test_labels_that_differ_only_in_case_are_named():
+    data = toy().assign(g=["Yes"] + ["yes", "no"] * 99 + ["no"])
+    with pytest.warns(staqr.StaqrWarning, match="differ only in case.*Yes/yes"):
+        quick("y ~ g", data)
+    with pytest.raises(StaqrError, match="differ only in case: Yes/yes"):
+        quick("g ~ x", data)
+
+
+def test_a_factor_with_hundreds_of_levels_gets_its_cost_before_any_work():
+    with pytest.raises(staqr.StaqrWarning, match=r"4,900 levels.* GB.*re\(1 \| column\)"):
+        quick("y ~ C(k)", toy(9800).assign(k=np.arange(9800) // 2))
+
+
+@pytest.mark.parametrize(
+    ("right", "kept"),
+    [("(x - 1)", False), ("z + (0 + x)", False), ("(x - 1) + 1", True), ("(x)", True)],
+)
+def test_brackets_drop_the_intercept_as_in_patsy(right, kept):
+    assert ("Intercept" in quick(f"y ~ {right}", toy()).summary().loc[0.5].index) == kept
+
+
+def test_a_basis_goes_on_along_its_tangent():
+    fit, end = quick("y ~ bs(z, df=5)", toy()), toy().z.max()
+    with pytest.warns(staqr.StaqrWarning, match="straight line"):
+        values = fit.predict({"z": end + np.array([-1e-4, 0, 1, 2])})[0.5].to_numpy()
+    np.testing.assert_allclose(np.diff(values) / [1e-4, 1, 1], values[3] - values[2], rtol=0.01)

@@ -44,7 +44,7 @@ def test_a_dollar_in_a_name_stays_a_dollar():
     data = toy().rename(columns={"z": r"$\in$ $\broken{$", "x": "$x$"})
     figure = quick(r"y ~ `$x$` + s(`$\in$ $\broken{$`)", data).plot()
     figure.canvas.draw()
-    assert figure.axes[0].get_title() == r"\$x\$"
+    assert figure.axes[0].get_yticklabels()[0].get_text() == r"\$x\$"
 
 
 def test_what_cannot_be_drawn_is_explained(fit):

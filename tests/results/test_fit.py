@@ -43,7 +43,7 @@ def test_the_summary_describes_the_draws(fit):
 
 
 def test_the_printed_fit_says_what_was_done(fit):
-    for text in ["y ~ x + g", "300", "estimated", "seed 1", "tau = 0.9", "mrf(region).variance"]:
+    for text in ["y ~ x + g", "300", "estimated", "seed 1", "tau 0.9", "mrf(region), 16"]:
         assert text in str(fit)
 
 

@@ -10,7 +10,8 @@ from staqr import StaqrError
 from tests.support import assert_mean, check_loss, grid, quick, toy
 
 
-def test_model_probabilities_and_means_agree_with_quadrature():
+@pytest.mark.parametrize("fixed", [None, 0.2])
+def test_model_probabilities_and_means_agree_with_quadrature(fixed):
     rng = np.random.default_rng(2)
     x = rng.normal(size=(14, 3)) + rng.normal(size=(14, 1))
     data = pd.DataFrame(x, columns=list("uvw")).assign(y=0.6 * x[:, 0] + rng.normal(size=14))
@@ -23,16 +24,21 @@ def test_model_probabilities_and_means_agree_with_quadrature():
             points[:, model] = grid(*[(-3, 3, 101)] * size)
         log_mass = -check_loss(data.y.to_numpy() - points @ x.T, 0.4).sum(axis=1) / 0.5
         log_mass += (stats.cauchy.logpdf(points[:, model]) + np.log(0.06)).sum(axis=1)
-        evidence.append(logsumexp(log_mass) + betaln(2 + size, 1.5 + 3 - size))
+        prior = size * np.log(fixed / (1 - fixed)) if fixed else betaln(2 + size, 1.5 + 3 - size)
+        evidence.append(logsumexp(log_mass) + prior)
         means.append(np.exp(log_mass - logsumexp(log_mass)) @ points)
     probabilities = np.exp(evidence - logsumexp(evidence))
 
-    formula = "y ~ 0 + ssvs(u + v + w, a=2, b=1.5, standardise=False)"
-    posterior = quick(formula, data, tau=0.4, scale=0.5, draws=20_000).posterior
+    options = f"probability={fixed}" if fixed else "a=2, b=1.5"
+    formula = f"y ~ 0 + ssvs(u + v + w, {options}, standardise=False)"
+    posterior = quick(formula, data, tau=0.4, scale=0.5, draws=4000 if fixed else 20_000).posterior
     included = posterior["ssvs.included"].values
     assert_mean((included == np.array(models)).all(axis=-1), probabilities)
     assert_mean(posterior["ssvs"], probabilities @ means)
-    assert_mean(posterior["ssvs.probability"], probabilities @ (2 + np.sum(models, axis=1)) / 6.5)
+    if not fixed:
+        assert_mean(
+            posterior["ssvs.probability"], probabilities @ (2 + np.sum(models, axis=1)) / 6.5
+        )
     assert ((posterior["ssvs"].values != 0) == included).all()
 
 
@@ -45,6 +51,7 @@ def test_the_tables_agree_with_each_other(fit):
     shares, top = fit.inclusion(), fit.top_models(0.5, count=100)
     assert shares.columns.tolist() == [0.25, 0.5]
     assert fit.median_model(0.5) == ["x", "region"] == list(top.predictors[1])
+    assert fit.median_model(0.5, threshold=1e-9) == list(shares.index[shares[0.5] > 0])
     assert top.probability.is_monotonic_decreasing
     for name, share in shares[0.5].items():
         assert top.probability[[name in m for m in top.predictors]].sum() == pytest.approx(share)

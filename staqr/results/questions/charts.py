@@ -9,6 +9,7 @@ import pandas as pd
 
 from staqr.errors import StaqrError, collecting, require_flag, unknown
 from staqr.model.model import Model
+from staqr.numerics.jit import Array
 from staqr.results.prediction.quantiles import Quantiles, band_around_sorted
 from staqr.results.prediction.units import Unit
 from staqr.results.tables.effects import point_column
@@ -18,7 +19,7 @@ from staqr.terms.dates import is_time, like
 
 POINTS = 120
 _FEW = 8  # distinct numbers, up to which a column is shown at each of them
-_RARE, _LONG = 0.003, 0.25  # share of the rows in an end, and its length against the rest's
+_RARE, _LONG = 0.003, 0.2  # share of the rows in an end, and its length against the rest's
 _MOST_PANELS = 100
 _MOST_POINTS = 4000
 
@@ -135,12 +136,22 @@ class Chart:
                 old, new = (
                     np.sort(plain.at(plain.rows(table).frame).mean()) for table in (own, moved)
                 )
-            middle, (before, after) = old.shape[1] // 2, np.ptp([old, new], axis=2)
-            ratio = np.divide(after, before, out=np.ones(len(rows)), where=before > after / 4)
-            values = new[:, middle] + (values - old[:, middle]) * ratio
+            values = _carried(values, old, new)
         with collecting():  # a point may be moved below a square root's zero
             values = self.quantiles.unit(values)
         return moved[list(self.grid)].rename(columns=point_column).assign(mean=values)
+
+
+def _carried(values: Array, old: Array, new: Array) -> Array:
+    """Take each value from its place among a row of sorted quantiles to that among another."""
+    count, last = (old <= values[:, None]).sum(axis=1), old.shape[1] - 1
+    rows, under = np.arange(len(values)), (count - 1).clip(0)
+    inside = (count > 0) & (count <= last)
+    low, high = np.where(inside, under, 0), np.where(inside, count, last)
+    before, after = (own[rows, high] - own[rows, low] for own in (old, new))
+    # Beyond the levels, quantiles that all but cross say little of the spread.
+    ratio = np.divide(after, before, out=np.ones(len(rows)), where=inside | (before > after / 4))
+    return np.asarray(new[rows, under] + (values - old[rows, under]) * ratio)
 
 
 def typical(model: Model, name: str) -> Any:

@@ -34,10 +34,10 @@ def coefficient_cells(model: Model, run: Run, summary: pd.DataFrame) -> dict[str
     return cells
 
 
-def coefficients_heading(summary: pd.DataFrame) -> str:
+def coefficients_heading(summary: pd.DataFrame, level: float = 0.95) -> str:
     """Say what the cells hold."""
     kind = "adjusted " * ("adj_lower" in summary)
-    return f"posterior means, with {kind}95% intervals"
+    return f"posterior means, with {kind}{100 * level:g}% intervals"
 
 
 def baselines(model: Model) -> list[str]:
@@ -75,7 +75,7 @@ def _kind(model: Model, term: Term) -> str:
     return ""
 
 
-def lines(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
+def lines(model: Model, run: Run, summary: pd.DataFrame, level: float) -> Iterator[str]:
     """Write the tables as text, with the decimal points of a level under one another."""
     heads = [f"tau {tau:g}" for tau in run.taus]
     if cells := coefficient_cells(model, run, summary):
@@ -83,7 +83,11 @@ def lines(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
         for name, own in cells.items():
             rows.append((name, [_at_point(mean) for mean, _, _ in own]))
             rows.append(("", [(f"[{lower}", f", {upper}]") for _, lower, upper in own]))
-        yield from ["", f"Coefficients: {coefficients_heading(summary)}", *_aligned(heads, rows)]
+        yield from [
+            "",
+            f"Coefficients: {coefficients_heading(summary, level)}",
+            *_aligned(heads, rows),
+        ]
         if more := len(coefficient_names(model, run)) - len(cells):
             yield f"And {more:,} more in summary()."
         if names := baselines(model):

@@ -97,7 +97,7 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     return texts.mask(table.isna(), "")
 
 
-def describe(model: Model, run: Run, table: pd.DataFrame) -> str:
+def describe(model: Model, run: Run, table: pd.DataFrame, level: float = 0.95) -> str:
     """Write the printed fit."""
     lines = ["Bayesian quantile regression"]
     lines += [f"{name + ':':<10}{text}" for name, text in facts(model, run).items()]
@@ -108,4 +108,4 @@ def describe(model: Model, run: Run, table: pd.DataFrame) -> str:
         *concerns(model, run),
         convergence_line(model, run),
     ]
-    return "\n".join([*lines, *overview.lines(model, run, table)])
+    return "\n".join([*lines, *overview.lines(model, run, table, level)])
