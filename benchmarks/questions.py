@@ -105,10 +105,11 @@ def children(rng, count, visits, law):
     return pd.DataFrame({"id": who, "age": age, "y": y})
 
 
-def _marginal(seed, law, count, visits):
+def _marginal(seed, law, count, visits, method):
     rng = np.random.default_rng(seed)
     data, new = children(rng, count, visits, law), children(rng, 30_000, 1, law)
-    fit = quietly(staqr.fit, "y ~ s(age) + (1 + age | id)", data, tau=CENTILES, seed=seed, **QUIET)
+    options = {"method": method, "seed": seed, "chains": 1, "draws": 300, **QUIET}
+    fit = quietly(staqr.fit, "y ~ s(age) + (1 + age | id)", data, tau=CENTILES, **options)
     under = quietly(fit.predict, new, groups="marginal").gt(new.y, axis=0)
     typical = quietly(fit.predict, new, groups="population").gt(new.y, axis=0)
     thirds = under.groupby(pd.cut(new.age, 3), observed=True).mean()
@@ -125,12 +126,14 @@ def _marginal(seed, law, count, visits):
 def marginal():
     """Shares of new children's responses under marginal centiles: 40 data sets."""
     rows = []
-    for law, count, visits in [*((law, 300, 6) for law in ERRORS), ("normal", 100, 3)]:
-        under, typical, covered, *thirds = replicated(_marginal, 40, law, count, visits)
+    cases = [*((law, 300, 6, "ep") for law in ERRORS), ("skewed", 100, 3, "mcmc")]
+    for law, count, visits, method in cases:
+        under, typical, covered, *thirds = replicated(_marginal, 40, law, count, visits, method)
         rows.append(
             {
                 "effects and noise": law,
                 "children, visits": f"{count}, {visits}",
+                "method": method,
                 "largest gap": f"{np.abs(under - CENTILES).max():.3f}",
                 "in a third of the ages": f"{np.abs(np.array(thirds) - CENTILES).max():.3f}",
                 "of `population`": f"{np.abs(typical - CENTILES).max():.3f}",
@@ -167,8 +170,8 @@ def shapes():
     """The shaped spline against the free one, at the levels 0.5 and 0.9."""
     rows = []
     for name, size, count in [
-        *((name, 500, 20) for name in SHAPES),
-        ("flat, then rising", 5000, 6),
+        *((name, 500, 12) for name in SHAPES),
+        ("flat, then rising", 5000, 4),
     ]:
         free, shaped = replicated(_shaped, count, name, size)
         rows.append(
