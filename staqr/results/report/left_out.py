@@ -35,7 +35,7 @@ def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
     observed, table = Observed.of(model, None), pd.DataFrame(predicted, columns=run.taus)
     overall = observed.shares(table)
     row = [f"{100 * share:.1f}%" for share in overall["share"]]
-    yield markup.by_level(list(overall.index), {"Left-out rows under the quantile": row})
+    yield markup.by_level(list(overall.index), {"Rows under it": row})
     yield markup.figure(
         partial(shares, overall, None),
         "The share of left-out rows under each quantile, less its level. A point outside its grey "

@@ -23,10 +23,12 @@ th, td { padding: .15rem .7rem; text-align: right; font-variant-numeric: tabular
 td { white-space: nowrap }
 tbody th, .facts td { text-align: left; white-space: normal }
 tbody th { font-weight: normal }
+.facts td { overflow-wrap: anywhere }
 thead, .facts th { font-weight: 600 }
 tbody tr:nth-child(odd) { background: #f5f5f5 }
 summary { cursor: pointer; font-weight: 600 }
 .warning { border-left: 4px solid #b33a00; background: #fdf1ea; padding: .5rem .8rem }
+@media (max-width: 600px) { table { font-size: 12px } th, td { padding: .15rem .3rem } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _WIDEST_ON_A_PHONE = 5.5  # inches of a figure whose labels can still be read there

@@ -72,6 +72,8 @@ def charted_columns(fit: Plotting, summary: pd.DataFrame) -> list[str]:
     smooth = [name for name in read(names) if is_measured(model.data[name])]
     linear = [name for name in read(list(clearest)) if is_continuous(model, name)]
     labels = [name for name in read(list(clearest)) if model.data[name].nunique() <= 30]
+    if model.response.binary:  # whose latent coefficients tell a reader little
+        smooth = list(dict.fromkeys([*smooth, *linear[:3]]))
     return smooth[:_MOST_CHARTS] or linear[:3] or labels[:3]
 
 
@@ -86,7 +88,8 @@ def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
     for column in columns:
         factors = [name for name in charts.small_factors(model) if name != column]
         varying = any(term.offers().facets for term in model.terms)
-        by = factors[0] if factors and (varying or len(factors) == 1) else None
+        alone = len(factors) == 1 and len(model.predictors) <= 3
+        by = factors[0] if factors and (varying or alone) else None
         chart = Chart.of(model, run, column, by)
         if not model.response.binary:
             moved = ", moved to the values under the chart" * bool(chart.held)
@@ -98,7 +101,8 @@ def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
         elif is_measured(model.data[column]):
             steps = " It moves in steps, one for each level." * (len(fit.tau) > 1)
             yield markup.figure(
-                partial(charts.plot_probability, chart), f"The probability along {column}.{steps}"
+                partial(charts.plot_probability, chart),
+                f"The probability along {column}. It is that of a row with the values under the chart.{steps}",
             )
     for column in model.maps:
         if column in model.predictors and charts.is_mapped(model, column):
