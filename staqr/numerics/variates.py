@@ -30,6 +30,11 @@ class Random(np.random.Generator):
         states = [np.random.SFC64(child).state["state"]["state"] for child in children]
         return cls(np.concatenate(states))
 
+    def drop_spare(self) -> None:
+        """Discard the half word that a draw of small integers leaves, which ``words`` lacks."""
+        if (state := self.bit_generator.state)["has_uint32"]:
+            self.bit_generator.state = {**state, "has_uint32": 0}
+
     def words(self) -> Array:
         """Return the eight words from which the constructor continues the sequence."""
         return np.concatenate([self.bit_generator.state["state"]["state"], self.stream])

@@ -89,6 +89,7 @@ class Sweep:
 
     def _review(self) -> None:
         chain = self._chain
+        chain.rng.drop_spare()
         if chain.sweeps <= chain.warmup:
             for smooth in chain.candidates:
                 if smooth.reference is None and chain.sweeps == hamiltonian.SETTLING_SWEEPS:
