@@ -1,7 +1,5 @@
 import os
-import subprocess
 import sys
-import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,19 +14,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_sessionstart(session):
-    """Fill the kernels' cache before parallel workers race to.
-
-    Two compilations of a kernel can round differently, and tests compare draws across processes.
-    """
-    config = session.config
-    if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
-        with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-m", "tests.io.everything", folder]
-            subprocess.run(command, cwd=config.rootpath, check=True)
 
 
 @pytest.fixture(autouse=True)

@@ -17,8 +17,11 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
+# Each caller optimises its own copy of what it calls, so copies can round differently. Unless they
+# are inlined they share a name, and which of them runs depends on the order of loading.
 _OPTIONS = {
     "fastmath": {"reassoc", "contract", "nsz"},
+    "forceinline": True,
     "error_model": "numpy",
     "nogil": True,
     "no_cfunc_wrapper": True,
@@ -29,22 +32,31 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
     """Says why the first fit is slow. Numba raises the event only on a cache miss."""
 
     def __init__(self) -> None:
-        self.message = "this happens once per installation"
-        self.pending = True
+        self._pending = True
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if self.pending and module.startswith("staqr."):
-            self.pending = False
-            if multiprocessing.parent_process() is None:
-                print(f"staqr: compiling kernels; {self.message}.", file=sys.stderr, flush=True)
+        dispatcher = compilation.data["dispatcher"]
+        if not (self._pending and dispatcher.py_func.__qualname__.endswith(_sources())):
+            return
+        self._pending = False
+        if (folder := dispatcher.stats.cache_path) is not None:
+            try:  # models need different kernels, and only the first run that compiles says so
+                Path(folder, f"compiled-{_sources()}").touch(exist_ok=False)
+            except OSError:
+                return
+            advice = "this happens once per installation"
+        elif multiprocessing.parent_process() is None:
+            advice = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
+        else:
+            return
+        if sys.stderr is not None:
+            print(f"staqr: compiling kernels; {advice}.", file=sys.stderr, flush=True)
 
     def on_end(self, compilation: Any) -> None:
         pass
 
 
-_notice = _CompileNotice()
-event.register("numba:compile", _notice)
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Function) -> Function:
@@ -84,7 +96,6 @@ def _cached(function: Function, **options: bool) -> Function:
     function.__qualname__ += f"_{_sources()}"
     try:
         compiled = numba.njit(function, cache=True, **options, **_OPTIONS)
-    except RuntimeError:
-        _notice.message = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
+    except RuntimeError:  # no folder can be written
         compiled = numba.njit(function, **options, **_OPTIONS)
     return cast(Function, compiled)
