@@ -112,7 +112,7 @@ class Layout:
 def _analyse_head(pattern: Any, back_end: str) -> tuple[Array, SparseStructure]:
     size = pattern.shape[0]
     if back_end == "cholmod" and not cholmod.is_installed():
-        raise StaqrError(f"cholesky='cholmod' needs scikit-sparse. {_INSTALL}")
+        raise StaqrError(f"cholesky='cholmod' needs scikit-sparse, other than 0.5.0. {_INSTALL}")
     small = size <= _SMALL_HEAD or pattern.nnz == size * size
     rank = np.arange(size) if small else fill_reducing_order(pattern)
     built_in = Simplicial.analyse(pattern[np.argsort(rank)][:, np.argsort(rank)])

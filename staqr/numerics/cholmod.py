@@ -1,9 +1,10 @@
 """CHOLMOD's supernodal factorisation through scikit-sparse, behind the common interface."""
 
-import importlib.util
+import importlib
 import math
-from dataclasses import dataclass
-from functools import cached_property
+import warnings
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,74 @@ from staqr.numerics.triangle import Triangle
 
 
 def is_installed() -> bool:
-    """Tell whether the extra is there."""
-    return importlib.util.find_spec("sksparse") is not None
+    """Tell whether the extra is there, in a version that works."""
+    return _library() is not None
+
+
+@cache
+def _library() -> Any:
+    try:
+        package, module = map(importlib.import_module, ["sksparse", "sksparse.cholmod"])
+    except ImportError:  # also when SuiteSparse itself is gone
+        return None
+    # Version 0.5.0 is supernodal only for a first factorisation, and never frees an exported one.
+    known = hasattr(module, "analyze") or hasattr(module, "CholeskyFactor")
+    return module if known and getattr(package, "__version__", None) != "0.5.0" else None
+
+
+def _analyse(matrix: Any, order: str) -> "_Version4 | _Version5":
+    """Analyse the lower triangle of a matrix with 32-bit indices, in this way of ordering it."""
+    library = _library()
+    if hasattr(library, "analyze"):
+        return _Version4(library.analyze(matrix, mode="supernodal", ordering_method=order))
+    return _Version5(library.CholeskyFactor(matrix, order=order, supernodal_mode="supernodal"))
+
+
+@dataclass(frozen=True)
+class _Version4:
+    """A factor of scikit-sparse 0.4."""
+
+    factor: Any
+
+    def order(self) -> Array:
+        return np.asarray(self.factor.P())
+
+    def factorise(self, matrix: Any) -> None:
+        self.factor.cholesky_inplace(matrix)
+
+    def solve(self, right: Array, system: str) -> Any:
+        return getattr(self.factor, f"solve_{system}")(right, use_LDLt_decomposition=False)
+
+    def lower(self) -> Any:
+        return self.factor.copy().L()  # asking for it turns a factor into a simplicial one
+
+
+@dataclass(frozen=True)
+class _Version5:
+    """A factor of scikit-sparse 0.5."""
+
+    factor: Any
+
+    def order(self) -> Array:
+        return np.array(self.factor.perm)
+
+    def factorise(self, matrix: Any) -> None:
+        self.factor.factorize(matrix, ldl=False)
+
+    def solve(self, right: Array, system: str) -> Any:
+        with warnings.catch_warnings():  # it takes pivots in different units for a singularity
+            warnings.filterwarnings("ignore", "Matrix is nearly singular")
+            return self.factor.solve(right, system=system)
+
+    def lower(self) -> Any:
+        return self.factor.copy().factor.copy()  # its L drops zeros, which the inverse fills in
 
 
 def best_order(pattern: Any) -> Array:
     """Return each column's place in the ordering that CHOLMOD finds best."""
-    from sksparse.cholmod import analyze
-
     matrix = sparse.csc_matrix(pattern + sparse.eye_array(pattern.shape[0]))
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return np.argsort(analyze(matrix, mode="supernodal", ordering_method="best").P())
+    return np.argsort(_analyse(matrix, "best").order())
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +108,10 @@ class Cholmod:
         return {name: value for name, value in vars(self).items() if name != "symbolic"}
 
     @cached_property
-    def symbolic(self) -> Any:
+    def symbolic(self) -> _Version4 | _Version5:
         """CHOLMOD's analysis, which cannot travel to another process."""
-        from sksparse.cholmod import analyze
-
         matrix = sparse.csc_matrix((np.ones(len(self.rows)), self.rows, self.starts))
-        return analyze(matrix, mode="supernodal", ordering_method="natural")
+        return _analyse(matrix, "natural")
 
 
 class CholmodFactor:
@@ -65,30 +121,27 @@ class CholmodFactor:
         self._size = len(structure.starts) - 1
         self._matrix = sparse.csc_matrix((values, structure.rows, structure.starts))
         self._matrix.data = values
-        self._factor = structure.symbolic.copy()
-        self._order = self._factor.P()  # it may still reorder the elimination tree
+        self._factor = replace(structure.symbolic, factor=structure.symbolic.factor.copy())
+        self._order = self._factor.order()  # it may still reorder the elimination tree
 
     def factorise(self) -> float:
-        from sksparse.cholmod import CholmodNotPositiveDefiniteError
-
         try:
-            self._factor.cholesky_inplace(self._matrix)
-        except CholmodNotPositiveDefiniteError:
+            self._factor.factorise(self._matrix)
+        except _library().CholmodNotPositiveDefiniteError:
             return math.nan
-        return float(self._factor.logdet()) / 2
+        return float(self._factor.factor.logdet()) / 2
 
     def forward(self, vectors: Array) -> None:
         self.forward_columns(vectors[:, : self._size].T)
 
     def forward_columns(self, matrix: Array) -> None:
-        matrix[:] = self._factor.solve_L(matrix[self._order], use_LDLt_decomposition=False)
+        matrix[:] = self._factor.solve(matrix[self._order], "L")
 
     def backward(self, vector: Array) -> None:
-        solved = self._factor.solve_Lt(vector[: self._size], use_LDLt_decomposition=False)
-        vector[self._order] = solved
+        vector[self._order] = self._factor.solve(vector[: self._size], "Lt")
 
     def triangle(self) -> Triangle:
-        lower = self._factor.copy().L()  # asking for it turns a factor into a simplicial one
+        lower = self._factor.lower()
         lower.sort_indices()
         lower.data[lower.indptr[:-1]] **= -1
         place, given = np.argsort(self._order), self._matrix.tocoo()

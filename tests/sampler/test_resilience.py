@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -12,7 +14,7 @@ import xarray as xr
 import staqr
 from staqr.io import checkpoint
 from staqr.numerics import cholesky, cholmod
-from tests.numerics.test_cholesky import assert_solves
+from tests.numerics.test_cholesky import assert_solves, factorised
 from tests.support import ROOT, assert_same_moments, lattice, needs_cholmod, quick, toy
 
 DATA, MAPS = toy(), {"region": lattice(4)}
@@ -130,3 +132,28 @@ def test_without_cholmod_a_large_field_runs_with_a_note(monkeypatch):
         assert np.isfinite(quick(**options).predict()).all(axis=None)
     with pytest.raises(staqr.StaqrError, match="needs scikit-sparse"):
         quick(**options, cholesky="cholmod")
+
+
+@needs_cholmod
+def test_cholmod_reports_an_indefinite_matrix_and_takes_any_units():
+    pivots = np.geomspace(1e-10, 1e10, 100)
+    _, factor, _ = factorised(np.diag(pivots), np.zeros(100, bool), back_end="cholmod")
+    with warnings.catch_warnings(action="error"):
+        factor.forward(vectors := np.ones((1, 100)))
+    np.testing.assert_allclose(np.sort(vectors[0] ** -2), pivots)
+    assert np.isnan(factorised(-2 * np.eye(100), np.zeros(100, bool), back_end="cholmod")[2])
+
+
+@pytest.mark.parametrize(
+    ("version", "module"),
+    [
+        ("0.4.16", None),  # its SuiteSparse is gone
+        ("0.5.0", SimpleNamespace(CholeskyFactor=object)),
+        ("9.0", SimpleNamespace()),
+    ],
+)
+def test_a_scikit_sparse_that_cannot_serve_counts_as_absent(version, module, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sksparse", SimpleNamespace(__version__=version))
+    monkeypatch.setitem(sys.modules, "sksparse.cholmod", module)
+    monkeypatch.setattr(cholmod, "_library", cholmod._library.__wrapped__)
+    assert not cholmod.is_installed()
