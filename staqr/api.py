@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, require_choice, require_positive, warn
+from staqr.inference.cost import review_levels
 from staqr.inference.joint import run_plan
 from staqr.inference.plan import make_plan, require_reach
 from staqr.io.checkpoint import Checkpoint
@@ -110,13 +111,14 @@ def fit(
     cholesky
         The sparse factorisation. ``"auto"`` takes CHOLMOD for very large fields, if installed.
     jobs
-        Local processes. By default all cores, once the work is long enough to repay them.
+        Local processes. By default all cores, once the work is long enough to repay them, but
+        no more than there are chains, and none within a worker of ``multiprocessing``.
     executor
         A ``concurrent.futures.Executor`` or a Dask client to run the chains instead.
     checkpoint
         A file that keeps the run as it goes. The same call continues from it, to the same draws.
     progress
-        Show a progress bar on standard error.
+        Show progress on standard error: a bar in a terminal or a notebook, a few lines in a file.
 
     Raises
     ------
@@ -140,6 +142,7 @@ def fit(
         require_reach(model)
     elif model.scale != "calibrated":
         return fit_chains(model, taus, schedule, resources, keeper=keeper)
+    review_levels(model, len(taus), schedule)
     with one_blas_thread, _explaining_singularity():
         method = "mcmc" if method == "auto" and not unset else method
         plan = make_plan(model, taus, method, schedule, progress)
@@ -176,6 +179,7 @@ def fit_chains(
     fixed = None if model.scale == "estimate" else float(model.scale)
     rates, prior = np.ones(len(model.data)), scale_prior or model.response.vague_scale_prior
     levels = [Level(level, rates, fixed, prior) for level in checked_taus(tau)]
+    review_levels(model, len(levels), schedule)
     run = sample(model, levels, schedule, resources, keeper)
     return Fit(model, run, resources, adjusted)._reviewed()
 

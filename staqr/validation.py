@@ -18,12 +18,13 @@ from staqr.errors import (
     unknown,
     warn,
 )
+from staqr.inference.cost import review_levels
 from staqr.io.maps import read_maps
 from staqr.model.build import Specification, build_model
 from staqr.model.frame import as_table
 from staqr.numerics.jit import Array
 from staqr.results.criteria.observed import Observed
-from staqr.sampler.driver import progress_bar
+from staqr.sampler.progress import Progress
 from staqr.sampler.run import Schedule
 from staqr.sampler.workers import Workers
 
@@ -92,11 +93,13 @@ def cross_validate(
     kept = model.data.index.to_numpy()
     labels = _fold_labels(folds, group, table, kept, seed)
     observed = Observed.of(model, None)
+    draws, chains = options.get("draws", "auto"), options.get("chains", 4)
+    review_levels(model, len(taus), Schedule.checked(draws, None, chains, 1, seed))
 
     names, values, unconverged = pd.unique(labels), np.empty((len(kept), len(taus))), 0
     workers = Workers((formula, table.iloc[kept], labels, options), jobs, executor)
-    with progress_bar("folds", len(names), progress) as bar, workers:
-        workers.expect(math.inf)
+    with Progress("folds", len(names), progress) as bar, workers:
+        workers.expect(math.inf, len(names))
         waiting = list(names[::-1])
         while waiting or len(workers):
             while waiting and not (workers.in_process and len(workers)):

@@ -18,8 +18,8 @@ from staqr.propagation.pilot import Visited, run_pilot
 from staqr.propagation.start import LeastSquares
 from staqr.propagation.support import beyond_reach, group_size, needs_chain
 from staqr.propagation.system import System
-from staqr.sampler.driver import progress_bar
 from staqr.sampler.level import Level
+from staqr.sampler.progress import Progress
 from staqr.sampler.run import Schedule
 
 _ATOM = 0.05  # share of the rows that an atom must pin for the posterior to be far from normal
@@ -64,7 +64,7 @@ def make_plan(
     """Propagate at every quantile, and see where that will do for the draws."""
     levels, givens = [], []
     doubts: dict[str, list[float]] = {}
-    with progress_bar("levels", len(taus), progress) as bar:
+    with Progress("levels", len(taus), progress) as bar:
         planner = _Planner(model, schedule)
         for tau in taus:
             level, given, doubt = planner.at(tau)

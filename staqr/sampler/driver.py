@@ -12,6 +12,7 @@ from staqr.sampler.advance import Stretch, advance, kept
 from staqr.sampler.convergence import cheapest_growth, growth_needed
 from staqr.sampler.level import Level
 from staqr.sampler.problem import Problem
+from staqr.sampler.progress import Progress
 from staqr.sampler.run import Run, Schedule, Start
 from staqr.sampler.sweep import STRIDE
 from staqr.sampler.workers import Workers, check_workers
@@ -58,7 +59,8 @@ def sample(
     run = Run.empty(problem, levels, schedule, starts)
     run = run.with_room_for(first if schedule.draws == "auto" else schedule.draws)
     run = keeper.restore(run) if keeper else run
-    with _driver(problem, resources, keeper) as driver:
+    total = None if schedule.draws == "auto" else _sweeps_left(run)
+    with _driver(problem, resources, keeper, total) as driver:
         driver.fill(run)
         while schedule.draws == "auto":
             sweeps, most = run.length * run.thins, MOST_AUTO_SWEEPS * schedule.thin
@@ -78,7 +80,7 @@ def extend(model: Model, run: Run, draws: int, resources: Resources) -> Run:
     """Return a longer copy of a run. The original is left whole if this is interrupted."""
     run = run.with_room_for(run.length + draws)
     problem = Problem.of(model, run.levels, run.schedule.moves, run.schedule.cholesky)
-    with _driver(problem, resources, None) as driver:
+    with _driver(problem, resources, None, _sweeps_left(run)) as driver:
         driver.fill(run)
     return run
 
@@ -93,7 +95,7 @@ def sequel(model: Model, run: Run, draws: int, resources: Resources) -> Run:
         Run.empty(problem, levels, run.schedule), states=states, warmups=warmups, thins=thins
     )
     more = more.with_room_for(draws)
-    with _driver(problem, resources, None) as driver:
+    with _driver(problem, resources, None, _sweeps_left(more)) as driver:
         driver.fill(more)
     return more
 
@@ -102,35 +104,39 @@ def _on_stride(draws: int) -> int:
     return -(-draws // STRIDE) * STRIDE
 
 
-def progress_bar(unit: str, total: int, shown: bool) -> Any:
-    """Make a bar on standard error that appears after a second and leaves no trace."""
-    from tqdm import tqdm
+def _goals(run: Run) -> list[int]:
+    """Return the sweeps after which each level's chains have filled the run's arrays."""
+    return list(map(int, run.warmups + run.length * run.thins))
 
-    options = {"unit": f" {unit}", "unit_scale": total == 0, "delay": 1.0, "leave": False}
-    return tqdm(total=total, desc="staqr", disable=not shown, **options)
+
+def _sweeps_left(run: Run) -> int:
+    pairs = zip(_goals(run), run.states, strict=True)
+    return sum(goal - state.sweeps for goal, states in pairs for state in states)
 
 
 @contextmanager
-def _driver(problem: Problem, resources: Resources, keeper: Keeper | None) -> Iterator["_Driver"]:
+def _driver(
+    problem: Problem, resources: Resources, keeper: Keeper | None, total: int | None
+) -> Iterator["_Driver"]:
     workers = Workers(problem, resources.jobs, resources.executor)
-    with progress_bar("sweeps", 0, resources.progress) as bar, workers:
+    with Progress("sweeps", total, resources.progress) as bar, workers:
         yield _Driver(problem, workers, bar, keeper)
 
 
 class _Driver:
     """Feeds stretches of chains to the workers and files the draws that come back."""
 
-    def __init__(self, problem: Problem, workers: Workers, bar: Any, keeper: Keeper | None) -> None:
+    def __init__(
+        self, problem: Problem, workers: Workers, bar: Progress, keeper: Keeper | None
+    ) -> None:
         self._problem, self._workers, self._bar, self._keeper = problem, workers, bar, keeper
         self._seconds_per_sweep: dict[int, float] = {}
 
     def fill(self, run: Run) -> None:
         """Advance every chain until the run's arrays are full, then diagnose them."""
-        workers, goals = self._workers, (run.warmups + run.length * run.thins).tolist()
+        workers, goals, remaining = self._workers, _goals(run), _sweeps_left(run)
         keys = [(v, c) for v, row in enumerate(run.states) for c in range(len(row))]
         waiting = deque((v, c) for v, c in keys if run.states[v][c].sweeps < goals[v])
-        remaining = sum(goals[v] - run.states[v][c].sweeps for v, c in keys)
-        self._bar.total += remaining
         while waiting or len(workers):
             while waiting and not (workers.in_process and len(workers)):
                 self._submit(run, key := waiting.popleft(), goals[key[0]])
@@ -141,7 +147,8 @@ class _Driver:
                 waiting.append(key)
             # The first stretch runs here, so that kernels compile once; its time says little.
             if len(keys) > 1 or workers.has_executor:
-                workers.expect(0.0 if first else remaining * self._seconds_per_sweep[key[0]])
+                seconds = 0.0 if first else remaining * self._seconds_per_sweep[key[0]]
+                workers.expect(seconds, len(keys))
         run.diagnosed(self._problem.terms, workers.jobs)
 
     def _submit(self, run: Run, key: tuple[int, int], goal: int) -> None:

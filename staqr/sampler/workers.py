@@ -1,11 +1,9 @@
 """Running functions of one large, shared argument: here, in local processes or on an executor."""
 
-import contextlib
-import importlib
 import mmap
+import multiprocessing
 import pickle
 import queue
-import signal
 import tempfile
 import threading
 from collections.abc import Callable, Hashable
@@ -17,22 +15,18 @@ from typing import Any, Self
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
-from staqr.errors import StaqrError, require_integer
+from staqr.errors import StaqrError, require_integer, warn
 from staqr.numerics import cholmod
+from staqr.sampler.pool import Pool, cores, is_child
 
-_IDLE_SECONDS = 60  # local workers wait this long for the next fit, then leave
 _WORTH_STARTING = 3.0  # seconds of work that repay starting processes
 _WORTH_SENDING = 0.2  # and that repay using processes that are already there
 _MOST_CANCELLED = 1000  # tasks that a cluster may lose before the run fails
 
-_pools: dict[int, Any] = {}
-
 
 @cache
 def _blas() -> Any:
-    if cholmod.is_installed():  # it brings a BLAS of its own, which must be loaded to be limited
-        with contextlib.suppress(ImportError):
-            importlib.import_module("sksparse.cholmod")
+    cholmod.is_installed()  # this loads it, and with it a BLAS of its own that must be limited too
     return ThreadpoolController()
 
 
@@ -76,20 +70,21 @@ class Workers:
         self._finished: queue.SimpleQueue[tuple[Hashable, Any]] = queue.SimpleQueue()
         self._running: dict[Hashable, Any] = {}
         self._calls: dict[Hashable, tuple[Any, ...]] = {}
-        self._folder: tempfile.TemporaryDirectory[str] | None = None
+        self._local: tuple[Pool, tempfile.TemporaryDirectory[str]] | None = None
 
     def __enter__(self) -> Self:
         one_blas_thread.__enter__()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if self._folder is None:
+        if self._local is None:
             for future in self._running.values():
                 future.cancel()
         else:
-            if kind is not None and self.jobs in _pools:
-                _pools.pop(self.jobs).shutdown(wait=True, kill_workers=True)
-            self._folder.cleanup()
+            pool, folder = self._local
+            if kind is not None or is_child():
+                pool.close()
+            folder.cleanup()
         one_blas_thread.__exit__()
 
     @property
@@ -102,8 +97,8 @@ class Workers:
         """Whether the user said where work is to run."""
         return self._executor is not None
 
-    def expect(self, seconds: float) -> None:
-        """Announce how much work is coming. Where it runs never changes its result."""
+    def expect(self, seconds: float, tasks: int) -> None:
+        """Announce the work to come, and how many calls can run at once. No result changes."""
         if self._send is not None:
             return
         executor, shared = self._executor, self._shared
@@ -113,13 +108,23 @@ class Workers:
         if executor is not None:
             self._send = lambda *call: executor.submit(_call, shared, *call)
             return
-        warm = self.jobs in _pools and _pools[self.jobs]._processes
-        worthwhile = seconds > (_WORTH_SENDING if warm else _WORTH_STARTING)
-        if self.jobs > 1 and (self._asked or worthwhile):
-            self._folder = tempfile.TemporaryDirectory(prefix="staqr-", ignore_cleanup_errors=True)
-            path, pool = Path(self._folder.name, "shared"), _pool(self.jobs)
-            spans = _write(shared, path)
-            self._send = lambda *call: pool.submit(_call_from_file, path, spans, *call)
+        if (size := min(self.jobs, tasks)) < 2:
+            return
+        pool = Pool.waiting(size, self.jobs)
+        if not (self._asked or seconds > (_WORTH_SENDING if pool else _WORTH_STARTING)):
+            return
+        if multiprocessing.current_process().daemon:
+            self.jobs = 1
+            warn(
+                "This is a daemonic process, such as a worker of multiprocessing.Pool, and may not "
+                "start others. The work runs in it alone: leave out jobs=."
+            )
+            return
+        pool = pool or Pool(size)
+        folder = tempfile.TemporaryDirectory(prefix="staqr-", ignore_cleanup_errors=True)
+        self._local, path = (pool, folder), Path(folder.name, "shared")
+        spans = _write(shared, path)
+        self._send = lambda *call: pool.submit(_call_from_file, path, spans, *call)
 
     def submit(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> None:
         """Start a call, whose result ``next`` will return under ``key``."""
@@ -185,29 +190,9 @@ def check_workers(jobs: int | None, executor: Any) -> int:
     """Check the two arguments, and return the number of local workers."""
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise StaqrError("executor must be a concurrent.futures.Executor or a Dask client.")
-    return _cores() if jobs in (None, -1) else require_integer("jobs", jobs, 1)
-
-
-@cache
-def _cores() -> int:
-    from joblib import cpu_count
-
-    return int(cpu_count())
-
-
-def _pool(jobs: int) -> Any:
-    from joblib.externals.loky import ProcessPoolExecutor
-
-    if jobs not in _pools or _pools[jobs]._flags.broken:
-        threads = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
-        _pools[jobs] = ProcessPoolExecutor(
-            jobs,
-            timeout=_IDLE_SECONDS,
-            initializer=signal.signal,  # Ctrl-C is for the parent to handle
-            initargs=(signal.SIGINT, signal.SIG_IGN),
-            env=dict.fromkeys(threads, "1"),
-        )
-    return _pools[jobs]
+    if jobs is None:  # whoever started a child process has shared out the cores already
+        return 1 if is_child() or multiprocessing.current_process().daemon else cores()
+    return cores() if jobs == -1 else require_integer("jobs", jobs, 1)
 
 
 def _write(shared: Any, path: Path) -> tuple[tuple[int, int], ...]:

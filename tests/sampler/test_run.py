@@ -33,6 +33,15 @@ def test_a_seed_fixes_the_draws_wherever_they_run(monkeypatch):
     assert not fitted(seed=2).posterior.equals(expected)
 
 
+@pytest.mark.parametrize("right", ["x + dpm(1 | region)", "lasso(x) + ssvs(g) + (1 + z | region)"])
+def test_the_machines_speed_does_not_change_the_draws(right, monkeypatch):
+    posteriors = []
+    for seconds in (0.0, 1e6):  # it sets where the chains pause
+        monkeypatch.setattr(driver, "_STRETCH_SECONDS", seconds)
+        posteriors.append(quick(f"y ~ {right}", DATA, draws=50, warmup=30).posterior)
+    xr.testing.assert_identical(*posteriors)
+
+
 def test_a_levels_draws_do_not_depend_on_the_other_levels():
     xr.testing.assert_identical(fitted(tau=0.5).posterior, fitted().posterior.sel(tau=[0.5]))
 
@@ -89,7 +98,7 @@ def blas_threads(_):
 def test_chains_get_one_blas_thread_and_the_caller_gets_its_own_back(jobs):
     before = blas_threads(None)
     with Workers(None, jobs) as workers:
-        workers.expect(100.0)
+        workers.expect(100.0, 2)
         workers.submit("key", blas_threads)
         assert workers.next() == ("key", {1})
     assert blas_threads(None) == before
@@ -108,15 +117,13 @@ def test_ctrl_c_stops_the_run_and_its_workers():
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "start_new_session": True}
     with psutil.Popen([sys.executable, "-c", script], cwd=ROOT, **options) as process:
         try:
-            shown = b""
-            while b"sweeps" not in shown:  # the progress bar
-                shown += (piece := process.stderr.read1(100))
-                assert piece, shown.decode()
             while sum("LokyProcess" in " ".join(c.cmdline()) for c in process.children()) < 2:
-                time.sleep(0.1)
+                assert process.poll() is None, process.stderr.read().decode()
+                time.sleep(0.02)
             os.killpg(process.pid, signal.SIGINT)
-            output, _ = process.communicate(timeout=60)
+            output, errors = process.communicate(timeout=60)
         finally:
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)
     assert output.strip() == b"0"
+    assert b"Traceback" not in errors  # the workers were still starting

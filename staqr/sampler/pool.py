@@ -1,0 +1,98 @@
+"""Local worker processes, which stay a while after a fit to serve the next."""
+
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+_IDLE_SECONDS = 60
+
+_pools: dict[int, "Pool"] = {}
+_inherited: list["Pool"] = []
+
+
+@cache
+def cores() -> int:
+    """Count the cores that this process may use."""
+    from joblib import cpu_count
+
+    return int(cpu_count())
+
+
+def is_child() -> bool:
+    """Tell whether this process is itself a worker, of ``multiprocessing`` or a library on it."""
+    return multiprocessing.parent_process() is not None
+
+
+class Pool:
+    """A fixed number of processes that leave Ctrl-C to their parent."""
+
+    def __init__(self, size: int) -> None:
+        from joblib.externals.loky import ProcessPoolExecutor
+
+        threads = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
+        self._size = size
+        self._executor = ProcessPoolExecutor(
+            size,
+            timeout=_IDLE_SECONDS,
+            initializer=signal.signal,
+            initargs=(signal.SIGINT, signal.SIG_IGN),
+            env=dict.fromkeys(threads, "1"),
+        )
+        if not is_child():  # which could not end before its pool does
+            _pools[size] = self
+
+    @staticmethod
+    def waiting(fewest: int, most: int) -> "Pool | None":
+        """Return a pool of such a size whose processes are still there."""
+        for size, pool in sorted(_pools.items()):
+            if fewest <= size <= most and pool._processes and not pool._executor._flags.broken:
+                return pool
+        return None
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Start a call, and any processes that are missing; return its future."""
+        with _ctrl_c_blocked():
+            return self._executor.submit(function, *arguments)
+
+    def close(self) -> None:
+        """Kill the processes."""
+        if _pools.get(self._size) is self:
+            del _pools[self._size]
+        self._executor.shutdown(wait=True, kill_workers=True)
+
+    @property
+    def _processes(self) -> list[Any]:
+        return list((self._executor._processes or {}).values())
+
+
+@contextmanager
+def _ctrl_c_blocked() -> Iterator[None]:
+    """Hold the signal back, also from new processes, which cannot ignore it until they are up."""
+    if sys.platform == "win32":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # which lifts the block if it has to start
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _disown() -> None:
+    """Leave the pools to the parent: a forked child has their queues but not their threads."""
+    _inherited.extend(_pools.values())  # a pool that is collected signals to its manager
+    for pool in _pools.values():  # or the child would try to join them as it exits
+        multiprocessing.process._children.difference_update(pool._processes)  # type: ignore[attr-defined]
+    _pools.clear()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_disown)
