@@ -6,11 +6,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-import click
-
-from staqr.cli.commands import staqr
-from staqr.errors import StaqrError
-
 _OPTIONS = (
     "sep|decimal|encoding|header|sheet|na|text|numeric"
     "|missing|scale|method|weighting|draws|thin|cholesky"
@@ -28,6 +23,22 @@ _IN_PYTHON = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    try:  # imports take a while, so they too come within this
+        from staqr.cli.interrupts import interruptible
+
+        with interruptible():
+            return _run(arguments)
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    import click
+
+    from staqr.cli.commands import staqr
+    from staqr.errors import StaqrError
+
     once = functools.cache(_say)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: once("warning", str(message))
@@ -40,8 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say("error", f"{error.format_message()} See --help.")
             return 2
         except click.Abort:
-            _say("error", "interrupted")
-            return 130
+            raise KeyboardInterrupt from None
         except (StaqrError, OSError, MemoryError) as error:
             _say("error", str(error) or "out of memory")
             return 1
