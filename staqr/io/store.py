@@ -29,7 +29,7 @@ def tree_name(name: str) -> str:
 
 
 def save(path: str | os.PathLike[str], model: Model, run: Run, adjusted: bool, tree: Any) -> None:
-    """Write the ArviZ ``tree`` of a fit together with all else that the fit needs."""
+    """Write a ``tree`` of ArviZ's groups, by name, with all else that the fit needs."""
     import xarray
 
     shapes = {name: values.shape for name, values in run.draws.items()}
@@ -46,8 +46,8 @@ def save(path: str | os.PathLike[str], model: Model, run: Run, adjusted: bool, t
         raise StaqrError(f"The fit cannot be saved, since it could not be read: {error}") from None
     groups = {
         "/": xarray.Dataset(attrs={"staqr_format": FORMAT_VERSION, "formula": model.formula}),
-        "posterior": tree["posterior"].to_dataset(),
-        "observed_data": tree["observed_data"].to_dataset(),
+        "posterior": tree["posterior"],
+        "observed_data": tree["observed_data"],
         "staqr": xarray.Dataset({"archive": ("byte", archive)}),
     }
     checksums = {"/posterior": {name: {"fletcher32": True} for name in groups["posterior"]}}

@@ -66,15 +66,10 @@ class Fit(Asking, Plotting):
         return dataset
 
     def to_arviz(self) -> "xarray.DataTree":
-        """Return the draws and the response as the tree that ArviZ works on."""
-        import xarray
+        """Return the draws, the response and the log likelihood as a tree for ArviZ."""
+        from staqr.results import arviz
 
-        observed = xarray.Dataset({"response": ("row", self._model.response.observed)})
-        posterior = self.posterior
-        posterior = posterior.rename(
-            {n: store.tree_name(str(n)) for n in posterior.variables if "/" in str(n)}
-        )
-        return xarray.DataTree.from_dict({"posterior": posterior, "observed_data": observed})
+        return arviz.tree(self._model, self._run)
 
     def summary(
         self,
@@ -194,7 +189,10 @@ class Fit(Asking, Plotting):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the data that it uses, to one netCDF file that ArviZ can open."""
-        store.save(path, self._model, self._run, self._adjusted, self.to_arviz())
+        from staqr.results.arviz import stored_groups
+
+        groups = stored_groups(self._model, self._run)
+        store.save(path, self._model, self._run, self._adjusted, groups)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page with the quantiles, the effects and a check on left-out rows."""

@@ -40,7 +40,7 @@ def test_a_fit_from_another_process_predicts_reports_and_extends_alike(folder, c
     xr.testing.assert_identical(loaded.extend(10).posterior, original.extend(10).posterior)
     assert len(loaded.plot().axes) == len(original.plot().axes)
     loaded.report(folder / "report.html")
-    assert "<h2>How well it holds</h2>" in (folder / "report.html").read_text()
+    assert "<h2>How well it holds</h2>" in (folder / "report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_the_schema_has_every_field_under_a_name_of_its_own():
 
 
 def test_the_file_is_what_arviz_expects(folder):
-    with xr.open_datatree(folder / "groups.nc") as tree:  # all that arviz.from_netcdf does
+    with xr.open_datatree(folder / "groups.nc") as tree:
         xr.testing.assert_identical(tree["posterior"].to_dataset(), fitted("groups").posterior)
         assert tree.attrs["staqr_format"] == 2
 

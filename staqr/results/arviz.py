@@ -1,0 +1,76 @@
+"""A fit in the groups that ArviZ works on."""
+
+from typing import Any
+
+import numpy as np
+import xarray
+from xarray.core import indexing
+
+from staqr.errors import warn
+from staqr.io.inference_data import tree_of
+from staqr.io.store import tree_name
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+from staqr.results.criteria.likelihood import log_likelihood, scale_draws
+from staqr.results.prediction.predictor import Predictor
+from staqr.results.tables import labels
+from staqr.sampler import memory
+from staqr.sampler.run import Run
+
+
+def stored_groups(model: Model, run: Run) -> dict[str, xarray.Dataset]:
+    """Return the draws and the response."""
+    posterior = labels.dataset(model, run)
+    names = {name: tree_name(name) for name in posterior.variables if "/" in name}
+    observed = xarray.Dataset({"response": ("row", model.response.observed)})
+    return {"posterior": posterior.rename(names), "observed_data": observed}
+
+
+def tree(model: Model, run: Run) -> xarray.DataTree:
+    """Return those with the log likelihood, which is computed when it is read."""
+    groups, values = stored_groups(model, run), _LogLikelihood(model, run)
+    if memory.most_draws(size := values.size * values.dtype.itemsize):
+        lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(values))  # type: ignore[no-untyped-call]
+        groups["log_likelihood"] = xarray.Dataset(
+            {"response": xarray.Variable((*labels.LEADING, "row"), lazy)},
+            {name: groups["posterior"][name] for name in labels.LEADING},
+        )
+    else:
+        warn(
+            f"The tree has no log likelihood, which would take {memory.size_text(size)}: more than "
+            "half of the free memory. fit.loo() and staqr.compare() do without it."
+        )
+    return tree_of(groups)
+
+
+class _LogLikelihood(xarray.backends.BackendArray):
+    """The working likelihood as (chain, draw, tau, row). Most uses of a tree never read it."""
+
+    def __init__(self, model: Model, run: Run) -> None:
+        self._model, self._run = model, run
+        self.shape, self.dtype = (*run.draws["scale"].shape, len(model.data)), np.dtype(float)
+
+    def __deepcopy__(self, _: object) -> "_LogLikelihood":
+        return self
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        model, run, scale = self._model, self._run, scale_draws(self._run)
+        if model.scale == "calibrated":
+            warn(
+                "Under the calibrated scale each fit has a log likelihood of its own making, so "
+                "ArviZ's criteria cannot rank fits. Use staqr.compare(), or scale='estimate'."
+            )
+        if np.size(run.taus[key[2]]) > 1:
+            warn(
+                "ArviZ's criteria take the rows at several levels of tau as independent, so their "
+                f"standard errors are too small. Pick one level with .sel(tau={run.taus[0]})."
+            )
+        result = np.empty((*np.empty(self.shape[:3])[key[:3]].shape, self.shape[3]))
+        for rows, draws in Predictor.of(model, run, model.frame).chunks():
+            values = log_likelihood(model, run, rows, draws, scale).T
+            result[..., rows] = values.reshape(*self.shape[:3], -1)[key[:3]]
+        return np.asarray(result[..., key[3]])
