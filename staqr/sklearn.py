@@ -1,10 +1,14 @@
 """An estimator for scikit-learn, which the extra ``sklearn`` installs."""
 
+import re
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from joblib import effective_n_jobs
+from scipy import sparse
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -15,11 +19,13 @@ except ImportError as error:
     raise ImportError("staqr.sklearn needs scikit-learn: install staqr[sklearn].") from error
 
 from staqr.api import fit
-from staqr.errors import StaqrError
+from staqr.errors import StaqrError, counted, listing, warn
 from staqr.model.expression import column_name, parse
-from staqr.model.syntax import normalise, pieces, quote
+from staqr.model.formula import read_formula
+from staqr.model.redundancy import Redundancy
+from staqr.model.syntax import normalise, pieces, quote, split
 from staqr.numerics.jit import Array
-from staqr.terms import Term
+from staqr.terms import Linear, Term
 
 __all__ = ["QuantileRegressor"]
 
@@ -31,18 +37,21 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     ----------
     formula
         The right side of a formula, such as ``"s(area) + ."``. A left side may name the target.
-        The columns of an array are ``x0``, ``x1`` and so on.
+        The columns of an array are ``x0``, ``x1`` and so on. Under a flat prior, ``.`` leaves out
+        columns that only repeat earlier ones or the intercept, as an encoder's last does.
     tau
         One level, or several; then ``predict`` has a column for each, in increasing order.
     maps, terms, scale, method, weighting, draws, warmup, chains
         As for ``staqr.fit``.
     random_state, n_jobs
-        Its ``seed`` and ``jobs``.
+        Its ``seed`` and ``jobs``. As elsewhere in scikit-learn, -2 means all cores but one.
 
     Attributes
     ----------
     fit_ : staqr.Fit
         The posterior, for intervals and plots.
+    redundant_ : list of str
+        The columns that ``.`` left out.
     """
 
     def __init__(
@@ -88,14 +97,18 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             "warmup",
             "chains",
         )
+        formula, table = f"{quote(target)} ~ {right}", table.assign(**columns)
+        self._redundancy = _redundancy(formula, table, weights, self.terms)
+        self.redundant_ = self._redundancy.columns
+        jobs = self.n_jobs or 1
         self.fit_ = fit(
-            f"{quote(target)} ~ {right}",
-            table.assign(**columns),
+            formula,
+            table.drop(columns=self.redundant_),
             response="continuous",
             missing="raise",
             weights=weights,
             seed=seed,
-            jobs=self.n_jobs or 1,
+            jobs=effective_n_jobs(jobs) if isinstance(jobs, Integral) and int(jobs) < 0 else jobs,
             progress=False,
             **{name: getattr(self, name) for name in names},
         )
@@ -104,7 +117,16 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def predict(self, X: Any) -> Array:
         """Return the posterior mean of the quantiles."""
         check_is_fitted(self)
-        values = np.array(self.fit_.predict(self._table(X, reset=False)))
+        table = self._table(X, reset=False)
+        values = np.array(self.fit_.predict(table))
+        if getattr(self, "redundant_", None) and (broken := self._redundancy.broken(table)).any():
+            names = listing(np.array(self.redundant_)[broken.any(axis=0)])
+            rows = counted(broken.any(axis=1).sum(), "row")
+            warn(
+                f"In the fitted data {names} followed from the other columns, but not in {rows} "
+                "here, as with a category that was never seen. The data do not determine the "
+                "predictions for such rows: leave them out, or fit with some like them."
+            )
         return values if np.ndim(self.tau) else values[:, 0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -116,13 +138,44 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         ]
         return float(np.mean(scores))
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _table(self, X: Any, *, reset: bool) -> pd.DataFrame:
         named = isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns)
-        checked = validate_data(self, X, reset=reset, skip_check_array=named)
+        checked = validate_data(self, X, reset=reset, skip_check_array=named, accept_sparse="csr")
         if named:
             return X
+        checked = checked.toarray() if sparse.issparse(checked) else checked
         numbered = [f"x{k}" for k in range(self.n_features_in_)]
         return pd.DataFrame(checked, columns=getattr(self, "feature_names_in_", numbered))
+
+
+def _redundancy(
+    formula: str, table: pd.DataFrame, weights: str | None, terms: Sequence[Any]
+) -> Redundancy:
+    """Find the columns that ``.`` would add in vain: without them the posterior is the same."""
+    given = [term for term in terms if isinstance(term, Term)]
+    reserved = [*(column for term in given for column in term.columns), *filter(None, [weights])]
+    read = read_formula(formula, table, reserved, [t for t in terms if isinstance(t, type)])
+    intercept, right = () in read.linear.products, pieces(formula, "~")[1]
+    kinds = "iufb" if intercept else "iuf"  # without it, a factor's coding may bring one
+    numeric = [name for name in table if table[name].dtype.kind in kinds]
+    named = {name for name in numeric if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", right)}
+    rows = table if weights is None else table[table[weights] != 0]
+    priors = [(t.prior_covariance, t.prior_precision) for t in given if isinstance(t, Linear)]
+    names = []
+    if all(prior is None for pair in priors for prior in pair):
+        if any(piece == "." for _, piece in split(right, "+-")):
+            names = [name for name in numeric if (quote(name),) in read.linear.products]
+        elif intercept:  # a prior that shrinks can tell all columns apart, except constant ones
+            used = read.recipe().inputs(list(table.columns))
+            names = [name for name in numeric if name in used and rows[name].nunique() == 1]
+    found = Redundancy.of(rows, sorted(names, key=lambda n: n not in named), intercept=intercept)
+    # What the formula names is for the fit to refuse.
+    return Redundancy.none() if named & set(found.columns) else found
 
 
 def _unused(name: str | None, table: pd.DataFrame) -> str:

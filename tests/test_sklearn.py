@@ -1,14 +1,24 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+from joblib import cpu_count
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import (
+    OneHotEncoder,
+    PolynomialFeatures,
+    SplineTransformer,
+    StandardScaler,
+)
 
+import staqr
+from staqr.sampler import driver
 from staqr.sklearn import QuantileRegressor
+from staqr.terms import Linear
 from tests.support import lattice, quick, toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::staqr.StaqrWarning")
@@ -46,3 +56,57 @@ def test_it_keeps_scikit_learns_checks_of_input():
         QuantileRegressor().predict(X)
     with pytest.raises(ValueError, match="feature names"):
         QuantileRegressor(**BRIEF).fit(X, Y).predict(X[["x"]])
+
+
+@pytest.mark.parametrize(
+    ("encoder", "option", "columns"),
+    [
+        (OneHotEncoder, {"drop": "first"}, ["g", "region"]),
+        (PolynomialFeatures, {"include_bias": False}, ["x", "z"]),
+        (SplineTransformer, {"include_bias": False}, ["x", "z"]),
+    ],
+)
+def test_a_default_encoder_predicts_as_one_without_repeated_columns(encoder, option, columns):
+    plain, lean = (
+        make_pipeline(own, QuantileRegressor(tau=0.43, random_state=1)).fit(X[columns], Y)
+        for own in (encoder(), encoder(**option))
+    )
+    assert plain[-1].redundant_
+    assert not lean[-1].redundant_
+    np.testing.assert_allclose(plain.predict(X[columns]), lean.predict(X[columns]), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms", "redundant"),
+    [
+        (".", [], ["one", "c"]),
+        ("c + .", [], ["one", "b"]),
+        ("0 + . - one", [], []),
+        ("0 + .", [], ["c"]),
+        ("lasso(.)", [], ["one"]),
+        (".", [Linear(prior_covariance=4)], []),
+    ],
+)
+def test_only_columns_that_make_no_difference_are_left_out(formula, terms, redundant):
+    features = pd.DataFrame({"one": 1.0, **pd.get_dummies(X.g, dtype="float32")})
+    model = QuantileRegressor(formula, terms=terms, **BRIEF).fit(features, Y)
+    assert model.redundant_ == redundant
+
+
+def test_collinear_columns_that_the_formula_names_are_refused():
+    with pytest.raises(staqr.StaqrError, match="collinear"):
+        QuantileRegressor("a + b + c", **BRIEF).fit(pd.get_dummies(X.g, dtype=float), Y)
+
+
+def test_an_unseen_category_is_not_taken_for_the_last_one_in_silence():
+    model = make_pipeline(OneHotEncoder(handle_unknown="ignore"), QuantileRegressor(**BRIEF))
+    model.fit([[g] for g in X.g], Y)
+    with pytest.warns(staqr.StaqrWarning, match="x2 followed from .* not in 1 row"):
+        model.predict([["a"], ["c"], ["new"]])
+
+
+def test_negative_jobs_leave_cores_free(monkeypatch):
+    asked, workers = [], driver.Workers
+    monkeypatch.setattr(driver, "Workers", lambda s, jobs, _: asked.append(jobs) or workers(s, 1))
+    QuantileRegressor(n_jobs=-2, **BRIEF).fit(X, Y)
+    assert asked == [max(cpu_count() - 1, 1)]
