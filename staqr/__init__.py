@@ -1,6 +1,7 @@
 """Bayesian structured additive quantile regression."""
 
 import importlib.util
+import os
 from typing import TYPE_CHECKING, Any
 
 from staqr.version import __version__ as __version__
@@ -31,6 +32,11 @@ __all__ = [
     "read_table",
     "terms",
 ]
+
+# The terms lie beside the package, which has a symbolic link to them. The source distribution has
+# no such link, and nor has a checkout on Windows.
+if not os.path.isdir(os.path.join(__path__[0], "terms")):
+    __path__.append(os.path.dirname(__path__[0]))
 
 # Each name's module is imported at its first use, so that `staqr --help` needs none of them.
 _HOMES = {

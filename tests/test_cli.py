@@ -173,7 +173,7 @@ class Page(HTMLParser):
 
 def test_the_report_is_self_contained(run, saved, tmp_path):
     assert run("report", "fit.nc")[:2] == (0, "report.html\n")
-    page = Page((tmp_path / "report.html").read_text())
+    page = Page((tmp_path / "report.html").read_text("utf-8"))
     assert all(source.startswith("data:image/png") for source in page.sources)
     assert len(page.sources) == 9  # two of quantiles, four of effects, two checks and the traces
     for heading in ("Model", "Convergence", "Coefficients", "Effects", "Maps", "Calibration"):
@@ -185,7 +185,7 @@ def test_users_text_stays_text_in_the_report_and_in_notebooks(tmp_path):
     data = DATA.assign(g=DATA.g.replace("b", "<b>$1")).rename(columns={"z": name})
     fit = quick(f"y ~ g + s(`{name}`)", data, tau=[0.3, 0.7])
     fit.report(tmp_path / "report.html")
-    for page in map(Page, [(tmp_path / "report.html").read_text(), fit._repr_html_()]):
+    for page in map(Page, [(tmp_path / "report.html").read_text("utf-8"), fit._repr_html_()]):
         assert not page.tags & {"script", "b"}
         assert f"s({name}).variance" in page.text
         assert "g[T.a]" in page.text

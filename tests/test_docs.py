@@ -16,12 +16,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::staqr.StaqrWarning")
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
-    if "```python" in page.read_text()
+    if "```python" in page.read_text("utf-8")
 ]
 
 
 def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    return re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 @pytest.fixture(autouse=True)
@@ -60,4 +60,4 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script.name, *arguments])
     assert isinstance(runpy.run_path(str(script))["fit"], staqr.Fit)
     assert "Not converged" not in capsys.readouterr().out
-    assert len(list(tmp_path.glob("output/*.png"))) == script.read_text().count("savefig")
+    assert len(list(tmp_path.glob("output/*.png"))) == script.read_text("utf-8").count("savefig")

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -12,9 +13,9 @@ ONE_KERNEL = (
 )
 
 
-def python(code, **environment):
+def python(code, folder=ROOT, **environment):
     options = {"env": {**os.environ, **environment}, "capture_output": True, "text": True}
-    return subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, **options)
+    return subprocess.run([sys.executable, "-c", code], cwd=folder, check=True, **options)
 
 
 def test_importing_loads_no_plotting_or_gis_library():
@@ -22,10 +23,16 @@ def test_importing_loads_no_plotting_or_gis_library():
     assert not {"matplotlib", "geopandas", "shapely", "sklearn", "xarray"} & set(loaded)
 
 
-def test_a_kernel_compiles_once_with_a_message(tmp_path):
-    first, second = (python(ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
-    assert "compiling kernels; this happens once per installation" in first.stderr
-    assert (second.stdout, second.stderr) == ("2.0\n", "")
+def test_only_the_first_run_that_compiles_says_so(tmp_path):
+    another = (
+        "; from staqr.numerics.variates import fill_uniform"
+        "; fill_uniform(np.ones(4, 'uint64'), np.ones(1))"
+        "; print(sum(total_loss.stats.cache_hits.values()))"
+    )
+    first = python(ONE_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
+    second = python(ONE_KERNEL + another, NUMBA_CACHE_DIR=str(tmp_path))
+    assert first.stderr == "staqr: compiling kernels; this happens once per installation.\n"
+    assert (second.stdout, second.stderr) == ("2.0\n1\n", "")
 
 
 def test_it_works_where_no_cache_can_be_written():
@@ -46,3 +53,18 @@ def test_no_model_needs_a_compilation_of_its_own():
     kernels = {k for module in modules for k in vars(module).values() if isinstance(k, Dispatcher)}
     assert len(kernels) > 20
     assert [kernel.__name__ for kernel in kernels if len(kernel.signatures) > 1] == []
+    # A copy of a callee that is not inlined would stand in for others that round differently.
+    for compiled in (own for kernel in kernels for own in kernel.overloads.values()):
+        functions = compiled.library._get_module_for_linking().functions
+        ours = [function.name for function in functions if function.name.startswith("_ZN5staqr")]
+        assert ours == [compiled.fndesc.mangled_name]
+
+
+def test_a_checkout_without_symbolic_links_finds_the_terms(tmp_path):
+    for name in ("staqr", "terms"):
+        left_out = shutil.ignore_patterns("terms", "datasets", "*.nb?")
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=left_out)
+    (tmp_path / "staqr/terms").write_text("../terms")  # what git puts in the link's place
+    code = "import importlib.machinery as m, staqr\n"  # this finder knows no installed copy
+    code += "print(m.PathFinder.find_spec('staqr.terms', staqr.__path__).origin)"
+    assert (tmp_path / "terms/__init__.py").samefile(python(code, tmp_path).stdout.strip())

@@ -104,7 +104,7 @@ def test_the_fit_does_all_that_one_from_chains_does(data, tmp_path):
         assert np.isfinite(table).all(axis=None)
     assert fit.plot_trace(["x"]).axes
     fit.report(tmp_path / "report.html")
-    assert "expectation propagation" in (tmp_path / "report.html").read_text()
+    assert "expectation propagation" in (tmp_path / "report.html").read_text("utf-8")
 
     length = before.sizes["draw"]
     xr.testing.assert_identical(fit.extend(250).posterior, loaded.extend(250).posterior)
