@@ -100,7 +100,7 @@ def test_new_rows_with_unclear_dates_are_asked_about(run, tmp_path):
     (tmp_path / "new.csv").write_text("date,other\n06/09/2024,01/02/2024\n")
     status, _, err = run("predict", "fit.nc", "new.csv")
     assert status == 1
-    assert re.search("row 2: date holds '06/09/2024', in which day and month .*dayfirst", err)
+    assert re.search("row 2: date holds '06/09/2024', in which day and month .*--dayfirst or --monthfirst", err)
     for flag, day in (("--dayfirst", "2024-09-06"), ("--monthfirst", "2024-06-09")):
         out = pd.read_csv(io.StringIO(run("predict", "fit.nc", "new.csv", flag)[1]))
         expected = staqr.load("fit.nc").predict(pd.DataFrame({"date": pd.to_datetime([day])}))
@@ -176,7 +176,7 @@ def test_the_report_is_self_contained(run, saved, tmp_path):
     page = Page((tmp_path / "report.html").read_text("utf-8"))
     assert all(source.startswith("data:image/png") for source in page.sources)
     assert len(page.sources) == 9  # two of quantiles, four of effects, two checks and the traces
-    for heading in ("Model", "Convergence", "Coefficients", "Effects", "Maps", "Calibration"):
+    for heading in ("Quantiles", "Effects", "How well it holds", "The sampler"):
         assert heading in page.text
 
 
@@ -187,7 +187,7 @@ def test_users_text_stays_text_in_the_report_and_in_notebooks(tmp_path):
     fit.report(tmp_path / "report.html")
     for page in map(Page, [(tmp_path / "report.html").read_text("utf-8"), fit._repr_html_()]):
         assert not page.tags & {"script", "b"}
-        assert f"s({name}).variance" in page.text
+        assert f"s({name}), 1 curve" in page.text
         assert "g[T.a]" in page.text
 
 

@@ -5,6 +5,8 @@ half a standard error with 500 rows. Users check a linear fit against it, as ``r
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +23,7 @@ _NEAR = 0.25  # standard errors that any combination of the coefficients may be 
 # is little more than the extreme rows, and much worse than the mean.
 _PLENTY, _ENOUGH = 3.0, 0.5
 _REACH = 6.0  # posterior standard deviations, within which a residual may change its sign
+_FAINT = 1e-5  # of a row's weight: above the solver's tolerance, and no match for a row
 _LARGEST = 100_000  # entries of a linear programme that takes a small part of the fit's time
 
 
@@ -59,8 +62,6 @@ def _to_minimiser(found: Calibrated, model: Model, residual: Array) -> Array | N
 
     The others keep the sign of their residuals, which is checked (Portnoy and Koenker, 1997).
     """
-    from scipy.optimize import linprog
-
     tau, system, spreads = (
         found.level.tau,
         found.sites.given.prior.system,
@@ -77,12 +78,11 @@ def _to_minimiser(found: Calibrated, model: Model, residual: Array) -> Array | N
         rows = sparse.hstack(parts).toarray().T
         sizes = np.maximum(np.abs(rows).max(axis=1, initial=0), 1e-300)
         others = system.design.totals(weights * (tau - (residual < 0)) * ~near)
-        solved = linprog(
-            -residual[near] / unit,
-            A_eq=rows / sizes[:, None],
-            b_eq=-system.in_model_order(others) / sizes,
-            bounds=np.outer(weights[near], [tau - 1, tau]),
-            options={"presolve": False},
+        solved = _solved(
+            rows / sizes[:, None],
+            residual[near] / unit,
+            -system.in_model_order(others) / sizes,
+            np.outer(weights[near], [tau - 1, tau]),
         )
         if solved.success:
             step: Array = -solved.eqlin.marginals * unit / sizes
@@ -92,3 +92,23 @@ def _to_minimiser(found: Calibrated, model: Model, residual: Array) -> Array | N
         if near.all():
             return None
         reach *= 4
+
+
+def _solved(columns: Array, residual: Array, balance: Array, bounds: Array) -> Any:
+    """Solve the programme. Of several minimisers, take the nearest to the fit.
+
+    Factors often have several, and a solver's choice would depend on how they are coded. So then
+    each row gets a faint twin that lies on the fit.
+    """
+    from scipy.optimize import linprog
+
+    solve = partial(linprog, b_eq=balance, options={"presolve": False})
+    solved = solve(-residual, A_eq=columns, bounds=bounds)
+    if not solved.success:
+        return solved
+    room = np.minimum(solved.x - bounds[:, 0], bounds[:, 1] - solved.x)
+    if np.count_nonzero(room > 1e-9) >= len(columns):
+        return solved
+    twins = _FAINT * np.outer(np.ptp(bounds, axis=1), [-1, 1])
+    costs = np.append(-residual, np.zeros(len(residual)))
+    return solve(costs, A_eq=np.tile(columns, 2), bounds=np.concatenate([bounds, twins]))

@@ -7,10 +7,11 @@ import warnings
 from collections.abc import Sequence
 
 _OPTIONS = (
-    "sep|decimal|encoding|header|sheet|na|text|numeric"
+    "sep|decimal|encoding|header|sheet|na|text|numeric|dates|layer"
     "|missing|scale|method|weighting|draws|thin|cholesky"
 )
 _IN_PYTHON = {
+    r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
     r"Add draws with fit\.extend\(draws\)": "Raise --draws or --thin",
     r"pass maps=\{'(.*?)': \.\.\.\}": r"pass --map \1=FILE",
     r"staqr\.read_map\(path, column\)": "--map-column COLUMN=NAME",

@@ -21,6 +21,8 @@ from staqr.terms.dates import is_time
 
 def as_table(data: Any) -> pd.DataFrame:
     """Accept a DataFrame, a dict of columns, anything with ``to_pandas``, or one row."""
+    if hasattr(data, "__dask_graph__"):
+        raise StaqrError("The rows must be in memory. Call compute() on them, or on a sample.")
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, pd.Series):

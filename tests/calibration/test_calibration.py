@@ -142,3 +142,8 @@ def test_the_unit_only_scales_the_calibration(factor):
         scaled.posterior["scale"] / factor, plain.posterior["scale"], rtol=0.1
     )
     np.testing.assert_allclose(scaled.predict() / factor, plain.predict(), atol=0.05)
+
+
+def test_a_median_with_several_minimisers_does_not_depend_on_the_baseline():
+    first, last = (unwarned(f"y ~ g + C(region, Treatment({k}))", toy()) for k in (0, 15))
+    np.testing.assert_allclose(first.predict(), last.predict(), atol=0.05)

@@ -102,7 +102,8 @@ def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
             steps = " It moves in steps, one for each level." * (len(fit.tau) > 1)
             yield markup.figure(
                 partial(charts.plot_probability, chart),
-                f"The probability along {column}. It is that of a row with the values under the chart.{steps}",
+                f"The probability along {column}. It is that of a row with the values under the "
+                f"chart.{steps}",
             )
     for column in model.maps:
         if column in model.predictors and charts.is_mapped(model, column):
