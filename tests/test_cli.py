@@ -100,7 +100,9 @@ def test_new_rows_with_unclear_dates_are_asked_about(run, tmp_path):
     (tmp_path / "new.csv").write_text("date,other\n06/09/2024,01/02/2024\n")
     status, _, err = run("predict", "fit.nc", "new.csv")
     assert status == 1
-    assert re.search("row 2: date holds '06/09/2024', in which day and month .*--dayfirst or --monthfirst", err)
+    assert re.search(
+        "row 2: date holds '06/09/2024', in which day and month .*--dayfirst or --monthfirst", err
+    )
     for flag, day in (("--dayfirst", "2024-09-06"), ("--monthfirst", "2024-06-09")):
         out = pd.read_csv(io.StringIO(run("predict", "fit.nc", "new.csv", flag)[1]))
         expected = staqr.load("fit.nc").predict(pd.DataFrame({"date": pd.to_datetime([day])}))

@@ -124,7 +124,7 @@ def columns_in(code: str, available: Collection[str] | None = None) -> list[str]
             for child in _operands(node):
                 visit(child)
         elif _constant(name) is None:
-            raise unknown("column", name, available or ())
+            raise unknown("column", name, () if available is None else available)
 
     visit(parse(code))
     return found

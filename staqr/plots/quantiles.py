@@ -26,6 +26,7 @@ def charts(
         (_curves if continuous else _intervals)(panel, table, points)
         panel.set_title(style.plain(title), fontsize="medium")
         style.tidy(panel, style.axis_name(table.iloc[:, 1]), response)
+        _keep_to_the_data(panel, table["mean"], points["mean"])
         style.thousands(panel.yaxis, table["mean"])
     style.share_vertical(axes)
     style.legend(axes, next(iter(parts.values()))[0]["tau"].unique())
@@ -39,7 +40,7 @@ def state(axes: list[Any], conditions: str, *, own: bool) -> None:
         return
     figure = axes[0].figure
     inches = (figure if own else axes[0]).bbox.width / figure.dpi
-    text = style.plain(textwrap.fill(f"For {conditions}", int(15 * inches), max_lines=4))
+    text = style.plain(textwrap.fill(conditions, int(15 * inches), max_lines=4))
     if own:
         figure.supxlabel(text, fontsize="small", color="0.3")
     else:
@@ -89,7 +90,16 @@ def _intervals(ax: Any, table: pd.DataFrame, points: pd.DataFrame) -> None:
     ax.use_sticky_edges = False
     texts = [style.plain(spelled(value)) for value in labels]
     crowded = max(map(len, texts)) * len(texts) > 10 * ax.bbox.width / ax.figure.dpi
-    ax.set_xticks(x, texts, **({"rotation": 45, "ha": "right"} if crowded else {}))
+    step = len(texts) // 20 + 1
+    ax.set_xticks(x[::step], texts[::step], **({"rotation": 45, "ha": "right"} if crowded else {}))
+
+
+def _keep_to_the_data(ax: Any, means: pd.Series, values: pd.Series) -> None:
+    """Let a band that is far wider than the data run out of view."""
+    if len(values) > 1 and (reach := np.ptp(values)) > 0:
+        both = np.append(values, means.clip(values.min() - reach, values.max() + reach))
+        low, high = ax.get_ylim()
+        ax.set_ylim(max(low, both.min() - reach / 2), min(high, both.max() + reach / 2))
 
 
 def _in_view(ax: Any, table: pd.DataFrame, points: pd.DataFrame, within: Any) -> pd.DataFrame:

@@ -59,6 +59,7 @@ def test_tables_and_plots_show_dates(tmp_path):
         fit.calibration(along="date").reset_index(),
     ):
         assert table.date.between(DATA.date.min(), DATA.date.max()).all()
+    assert len(fit.plot_quantiles("date", at={"date": ["2020-06-01", "2021-01-01"]}).lines) == 2
     for ax in (
         fit.plot_effect("s(date)"),
         fit.plot_quantiles("date"),

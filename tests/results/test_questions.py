@@ -104,7 +104,7 @@ def test_contrasts_find_the_truth(fit):
     with pytest.raises(StaqrError, match="row by row"):
         fit.contrast(a, b[:2])
     with pytest.warns(StaqrWarning, match="may be zero"):
-        fit.contrast(DATA[:200], DATA[:200], ratio=True)
+        default("y ~ x", toy()).contrast(toy(), toy(), ratio=True)
 
 
 def test_averages_take_the_weights():
@@ -129,7 +129,8 @@ def test_slopes_go_through_every_term_of_the_column(fit):
         ("g", "g", "holds labels"),
         ("C(region)", "region", "holds labels"),
         ("(1 | region)", "region", "holds labels"),
-        ("region + I(region > 3)", "region", "jump at the value"),
+        ("region + I(region > 3)", "region", "jump, or rise vertically"),
+        ("sqrt(region)", "region", "jump, or rise vertically"),
         ("x", "z", "Unknown column"),
     ],
 )
@@ -231,3 +232,34 @@ def test_a_loaded_fit_answers_alike(growth, tmp_path):
     pd.testing.assert_frame_equal(
         staqr.load(tmp_path / "fit.nc").curves("age"), growth.curves("age")
     )
+
+
+def test_marginal_centiles_allow_for_cohorts_and_for_a_sex_that_varies_more():
+    rng, who = np.random.default_rng(0), np.repeat(np.arange(1500), 6)
+    born, sex = rng.uniform(0, 10, 1500)[who], rng.choice(["f", "m"], 1500)[who]
+    own = np.sin(born) + np.where(sex == "m", 2, 1) * rng.normal(size=1500)[who]
+    data = pd.DataFrame({"id": who, "sex": sex, "age": born + rng.uniform(0, 1.5, len(who))})
+    data["y"] = 0.2 * data.age + own + rng.normal(0, 0.3, len(who))
+    fit = unwarned("y ~ sex + s(age) + (1 | id)", data, tau=TAUS, method="ep")
+    under = fit.predict(groups="marginal").gt(data.y, axis=0)
+    np.testing.assert_allclose(under.groupby(sex).mean(), [TAUS] * 2, atol=0.015)
+    np.testing.assert_allclose(under.groupby(pd.qcut(data.age, 5)).mean(), [TAUS] * 5, atol=0.04)
+
+
+def test_a_new_individual_is_a_typical_one_in_any_unit():
+    fit = unwarned("log(y + 9) ~ age + (1 | id)", children(100, 8, 0))
+    new, typical = (fit.predict(groups=own, back_transform=True) for own in ("new", "population"))
+    np.testing.assert_allclose(new, typical)
+    with pytest.warns(StaqrWarning, match="not seen"), pytest.raises(StaqrError, match="different"):
+        fit.contrast({"age": 1, "id": -1}, {"age": 1, "id": -2})
+
+
+def test_questions_that_would_mislead_are_stopped(fit):
+    with pytest.raises(StaqrWarning, match="ratio of log"):
+        fit.contrast(NEW, NEW, ratio=True)
+    with pytest.raises(StaqrError, match="latent"):
+        quick("y > 2 ~ x", toy(), scale=1).contrast({"x": 1}, {"x": 0}, ratio=True)
+    with pytest.raises(StaqrError, match="Unknown column 'y'"):
+        fit.percentile(NEW.drop(columns="y"))
+    with pytest.warns(StaqrWarning, match="many rows share"):
+        unwarned("y ~ x", toy().eval("y = y * (y > 1)"), tau=[0.8, 0.9]).percentile()

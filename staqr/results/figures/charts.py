@@ -44,7 +44,9 @@ def plot_chart(chart: Chart, levels: list[int], level: float, ax: Any) -> Any:
             for title, value, part in _panels(chart, table)
         }
         continuous = is_continuous(model, chart.x)
-        return quantiles.charts(parts, response, chart.conditions, ax, continuous=continuous)
+        remarks = [chart.conditions] * bool(chart.conditions)
+        remarks += ["Censored rows are not drawn"] * bool(model.response.limits is not None)
+        return quantiles.charts(parts, response, ". ".join(remarks), ax, continuous=continuous)
     panels = {
         ", ".join(filter(None, [style.plain(title), style.tau_label(tau)])): rows
         for title, _, part in _panels(chart, table)

@@ -182,5 +182,5 @@ def plot_overview(model: Model, run: Run, summary: pd.DataFrame, level: float) -
     for terms, count in zip([*curves, *others], [*counts, *wide], strict=True):
         taus = None if terms in curves else shown
         plot_effect(model, run, terms, taus, level, list(islice(places, count)))
-    figure.suptitle(style.plain(f"Quantiles of {model.outcome}, with {100 * level:g}% intervals"))
+    figure.suptitle(style.plain(f"Effects on {model.outcome}, with {100 * level:g}% intervals"))
     return figure

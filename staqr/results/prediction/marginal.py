@@ -1,40 +1,51 @@
 """Quantiles over all individuals, from a fit whose quantiles are those within one individual.
 
 If a row's noise has the spread ``sigma`` and its groups add the variance ``v``, normal parts make
-the marginal quantile the population's plus ``z (s - sigma)``, with ``s^2 = sigma^2 + v``. That is
-the prior guess of a small quantile regression on the fitted rows, which mends it for parts that
-are not normal. Its uncertainty is a sandwich over the groups, joint across the levels.
+the marginal quantile the population's plus ``z (s - sigma)``, with ``s^2 = sigma^2 + v``. That
+guess fails if the parts are not normal, or if the groups' effects vary with the other columns, as
+they do between cohorts or sexes. So a quantile regression on the fitted rows corrects it, in ``s``
+and in every other term. Its uncertainty is a sandwich over the groups, joint across the levels.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.linalg import block_diag, eigh, null_space
+from scipy.special import ndtri
 
 from staqr.errors import StaqrError
 from staqr.model.model import Model
 from staqr.model.response import robust_spread
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.numerics.variates import Random
+from staqr.results.prediction.corrections import (
+    Regression,
+    clustered,
+    orthonormalising,
+    prior_variances,
+)
 from staqr.results.prediction.predictor import Predictor
 from staqr.sampler.run import Run
+from staqr.terms.contract import Term
 
 _MOST_ROWS = 50_000
-_DOUBT = 0.5  # prior standard deviation of each correction, in units of the marginal spread
 _LEAST_SPREAD = 0.1  # of the residuals' spread, which a row's keeps where the levels cross
+_LARGEST_TERM, _MOST_DIRECTIONS = 600, 60
+_FIRST_RIDGE = 1e-3  # which only keeps a direction with hardly any rows finite
 
 
 @dataclass(frozen=True, eq=False)
-class _Columns:
-    """The columns in which the marginal quantile may differ from the population's."""
+class _Spreads:
+    """The columns that the groups' effects give, with the spread of the ``noise`` for one level."""
 
     model: Model
     run: Run
     noise: float
 
-    def __call__(self, frame: pd.DataFrame, population: Array) -> tuple[Array, Array]:
-        """Return them, with ``s - sigma`` first, and ``s``."""
+    def __call__(self, frame: pd.DataFrame, population: Array) -> Array:
+        """Return ``s``, ``s - sigma``, a constant and the effects' own columns."""
         scores, sigma = ndtri(self.run.taus.to_numpy()), np.full(len(frame), self.noise)
         if len(scores) > 1:
             sigma = (population[:, -1] - population[:, 0]) / (scores[-1] - scores[0])
@@ -45,109 +56,116 @@ class _Columns:
             effects.append(matrix := term.effect_matrix(frame))
             variance += ((matrix @ np.atleast_2d(np.cov(new.T))) * matrix).sum(axis=1)
         spread = np.sqrt(variance)
-        return np.column_stack([spread - sigma, spread, *effects, np.ones(len(frame))]), spread
+        return np.column_stack([spread, spread - sigma, np.ones(len(frame)), *effects])
 
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """Draws, as (chain, draw, tau, column), of the coefficients of the ``columns``."""
+    """The ``draws`` for the population's designs and, last, for the ``spreads``."""
 
-    columns: _Columns
-    draws: Array
+    spreads: _Spreads
+    draws: list[Array]
 
     @classmethod
     def of(cls, model: Model, run: Run) -> "Marginal":
         """Estimate them from the fitted rows."""
         if model.response.binary:
             raise StaqrError("groups='marginal' needs a continuous response. Use groups='new'.")
-        rng, response = np.random.default_rng(run.schedule.seed), model.response
+        rng = np.random.default_rng(run.schedule.seed)
         rows = np.sort(rng.permutation(len(model.frame))[:_MOST_ROWS])
-        frame, values = model.frame.iloc[rows], response.values[rows]
+        frame = model.frame.iloc[rows]
         middle = Predictor.of(model, run, frame).mean()[:, len(run.levels) // 2]
-        columns = _Columns(model, run, robust_spread(values - middle))
-        predictor = Predictor.of(model, run, frame, "population")
-        matrix, spread = columns(frame, population := predictor.mean())
-        whitening = _whitening(matrix / spread[:, None])
-        standard = matrix / spread[:, None] @ whitening
-
-        clusters = [pd.factorize(frame[term.group])[0] for term in model.groups]
-        weights = response.weighted(np.ones(len(response.values)))[rows]
-        # Against the prior, the rows count as the geometric mean of their number and the groups'.
-        weights *= np.sqrt(len(rows) * (min(map(np.max, clusters)) + 1)) / weights.sum()
-        shape = (*run.draws["scale"].shape, matrix.shape[1])
-        draws, influences = np.zeros(shape), []
-        for k, tau in enumerate(run.taus):
-            guess = population[:, k] + ndtri(tau) * matrix[:, 0]
-            own = weights
-            if response.limits is not None:  # a quantile beyond a limit learns nothing from a row
-                own = own * (response.limits[0, rows] < guess) * (guess < response.limits[1, rows])
-            found, scores, pull = _regression(standard, (values - guess) / spread, own, tau)
-            influences.append(scores @ whitening.T)
-            draws[:, :, k] = whitening @ found + ndtri(tau) * np.eye(shape[3])[0]
-            # The regression takes up what a draw of the population's quantile errs in its columns.
-            for design, part in zip(predictor.designs, predictor.draws, strict=True):
-                taken = np.array([design.totals(row / spread) for row in whitening @ pull])
-                draws[:, :, k] -= (part[:, :, k] - part[:, :, k].mean(axis=(0, 1))) @ taken.T
-        return cls(columns, draws + _sampling_noise(np.hstack(influences), clusters, shape, rng))
+        spreads = _Spreads(model, run, robust_spread(model.response.values[rows] - middle))
+        population = Predictor.of(model, run, frame, "population")
+        columns = spreads(frame, population.mean())
+        guess = np.zeros((*run.draws["scale"].shape, columns.shape[1]))
+        guess[..., 1] = ndtri(run.taus.to_numpy())
+        predictor = Predictor([*population.designs, Design.of(columns)], [*population.draws, guess])
+        return cls(spreads, _corrected(model, run, rows, predictor, columns[:, 0], rng))
 
     def added_to(self, population: Predictor, frame: pd.DataFrame) -> Predictor:
         """Turn the population's quantiles at some rows into marginal ones."""
-        design = Design.of(self.columns(frame, population.mean())[0])
-        return replace(
-            population, designs=[*population.designs, design], draws=[*population.draws, self.draws]
-        )
+        design = Design.of(self.spreads(frame, population.mean()))
+        return replace(population, designs=[*population.designs, design], draws=self.draws)
 
 
-def _whitening(matrix: Array) -> Array:
-    """Map columns to uncorrelated ones of mean square one, without those that others repeat."""
-    sizes = np.sqrt(np.mean(matrix**2, axis=0))
-    values, vectors = np.linalg.eigh((matrix / sizes).T @ (matrix / sizes) / len(matrix))
-    kept = values > 1e-4 * values[-1]
-    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None])
+def _corrected(
+    model: Model, run: Run, rows: Array, guess: Predictor, spread: Array, rng: np.random.Generator
+) -> list[Array]:
+    """Return the draws of a ``guess`` at some fitted rows, plus those of its correction."""
+    terms = [term for term in model.terms if not term.offers().groups]
+    found = [
+        _directions(model, *own) for own in zip(terms, guess.designs, guess.draws, strict=False)
+    ]
+    found += [(np.zeros((1, 0)), np.zeros(0))] * (model.extras.offset is not None)
+    found += [(np.eye(size := guess.designs[-1].size), np.zeros(size))]
+    vectors, roughness = [own for own, _ in found], np.concatenate([own for _, own in found])
+    blocks = np.repeat(np.arange(len(found)), [len(own) for _, own in found])
+    order = np.lexsort((roughness, -blocks * (roughness == 0), roughness > 0))
+    columns = [design.dot(own) for design, own in zip(guess.designs, vectors, strict=True)]
+    matrix = np.hstack(columns)[:, order] / spread[:, None]
+    transform, kept = orthonormalising(matrix)
+    matrix, roughness, blocks = matrix @ transform, roughness[order[kept]], blocks[order[kept]]
+    to_coefficients = block_diag(*vectors)[:, order] @ transform
+
+    response, means, shape = model.response, guess.mean(), run.draws["scale"].shape
+    clusters = [pd.factorize(model.frame[term.group].iloc[rows])[0] for term in model.groups]
+    weights = response.weighted(np.ones(len(response.values)))[rows]
+    low, high = (-np.inf, np.inf) if response.limits is None else response.limits[:, rows]
+    changes, influences = np.zeros((*shape, len(kept))), []
+    shared = _centred_noise(rng, shape[:2], len(kept))  # shrinking errs alike at every level
+    for k, tau in enumerate(run.taus):
+        target, fitted = (response.values[rows] - means[:, k]) / spread, means[:, k]
+        ridge, variances = np.full(len(kept), _FIRST_RIDGE), np.zeros(len(kept))
+        for final in (False, True):
+            # A quantile beyond a censoring limit learns nothing from its row.
+            own = Regression.of(
+                matrix, target, weights * (low < fitted) * (fitted < high), tau, ridge
+            )
+            if not final:
+                errors = np.maximum(clustered(own.influence, clusters).diagonal(), 1 / len(rows))
+                variances = prior_variances(own.coefficients, errors, roughness, blocks)
+                ridge, fitted = errors / variances, fitted + matrix @ own.coefficients * spread
+        influences.append(own.influence)
+        changes[:, :, k] = own.coefficients + shared * np.sqrt(variances) @ own.bias.T
+        # The regression takes up what a draw of the guess errs in its columns.
+        for design, draws in zip(guess.designs, guess.draws, strict=True):
+            taken = np.array([design.totals(row / spread) for row in own.follow])
+            changes[:, :, k] -= (draws[:, :, k] - draws[:, :, k].mean(axis=(0, 1))) @ taken.T
+    values, directions = np.linalg.eigh(clustered(np.hstack(influences), clusters))
+    noise = _centred_noise(rng, shape[:2], len(values)) * np.sqrt(np.maximum(values, 0))
+    changes += (noise @ directions.T).reshape(changes.shape)
+    parts = np.split(to_coefficients, np.cumsum([len(own) for own in vectors[:-1]]))
+    return [draws + changes @ part.T for draws, part in zip(guess.draws, parts, strict=True)]
 
 
-def _regression(
-    matrix: Array, target: Array, weights: Array, tau: float
-) -> tuple[Array, Array, Array]:
-    """Minimise a smoothed check loss under the prior.
+def _directions(model: Model, term: Term, design: Design, draws: Array) -> tuple[Array, Array]:
+    """Return directions of a term's coefficients, as columns, with the prior's roughness of each.
 
-    Returns the coefficients, each row's influence on them, and how they follow the target.
+    They are the smoothest. A term that is too large, or must keep its shape, can only be rescaled,
+    and one that tells the groups apart stays as it is.
     """
-    from scipy.optimize import minimize
-
-    ridge, width = np.eye(matrix.shape[1]) / _DOUBT**2, max(weights.sum(), 100) ** -0.4
-    weights = weights * _bell(ndtri(tau)) / (tau * (1 - tau))
-
-    def loss(coefficients: Array) -> tuple[float, Array]:
-        residual = target - matrix @ coefficients
-        slopes = tau - ndtr(-residual / width)
-        total = weights @ (residual * slopes + width * _bell(residual / width))
-        pulled = ridge @ coefficients
-        return total + coefficients @ pulled / 2, pulled - (weights * slopes) @ matrix
-
-    found = minimize(loss, np.zeros(len(ridge)), jac=True, method="L-BFGS-B", tol=1e-12).x
-    residual, wide = target - matrix @ found, np.sqrt(width)  # a density needs a wider kernel
-    curved = matrix.T * (weights * _bell(residual / wide) / wide)
-    inverse = np.linalg.inv(curved @ matrix + ridge)
-    scores = (weights * (tau - (residual < 0)))[:, None] * matrix
-    return found, scores @ inverse, inverse @ curved
-
-
-def _sampling_noise(
-    influences: Array, clusters: list[Array], shape: tuple[int, ...], rng: np.random.Generator
-) -> Array:
-    """Draw with the covariance of the groups' summed influences, summed over the groupings."""
-    covariance = np.zeros((influences.shape[1],) * 2)
-    for codes in clusters:
-        sums = pd.DataFrame(influences).groupby(codes).sum().to_numpy()
-        covariance += np.atleast_2d(np.cov(sums.T)) * len(sums)
-    sizes = np.sqrt(covariance.diagonal())
-    sizes[sizes == 0] = 1.0
-    values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
-    white = rng.standard_normal((shape[0] * shape[1], len(values)))
-    noise = (white - white.mean(axis=0)) * np.sqrt(np.maximum(values, 0)) @ vectors.T * sizes
-    return np.asarray(noise.reshape(shape))
+    if {groups.group for groups in model.groups} & set(term.columns):
+        return np.zeros((design.size, 0)), np.zeros(0)
+    if design.size > _LARGEST_TERM or not (term.gaussian or term.tabulated):
+        return draws.mean(axis=(0, 1, 2))[:, None], np.zeros(1)
+    if term.tabulated and design.size <= _MOST_DIRECTIONS:
+        return np.eye(design.size), np.zeros(design.size)
+    penalty, values = term.structure(), term.precision(term.start(Random.seeded(0)))
+    if penalty is None or term.tabulated:
+        penalty = np.eye(design.size) if term.tabulated else np.diag(values)
+    else:
+        penalty = type(penalty)((values, penalty.indices, penalty.indptr), penalty.shape).toarray()
+    rows, held = design.distinct()[design.index], term.constraints()
+    free = np.eye(design.size) if held is None else null_space(held)
+    gram, penalty = free.T @ (rows.T @ (rows @ free)) / rows.shape[0], free.T @ penalty @ free
+    penalty *= 1e3 * np.trace(gram) / max(np.trace(penalty), 1e-300)
+    shares, vectors = eigh(gram, gram + penalty + 1e-12 * np.trace(gram) * np.eye(len(gram)))
+    chosen = np.flatnonzero(shares > 1e-9)[::-1][:_MOST_DIRECTIONS]
+    roughness = 1 / shares[chosen] - 1
+    return free @ vectors[:, chosen], np.where(roughness > 1e-6, roughness, 0.0)
 
 
-def _bell(z: Array) -> Array:
-    return np.asarray(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+def _centred_noise(rng: np.random.Generator, shape: tuple[int, ...], size: int) -> Array:
+    noise = rng.standard_normal((*shape, size))
+    return np.asarray(noise - noise.mean(axis=(0, 1)))

@@ -1,7 +1,7 @@
 """The predictor's posterior at some rows. Its draws exist for a chunk of rows at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -25,12 +25,14 @@ def tails(level: float) -> list[float]:
 class Predictor:
     """Designs for some rows, each with its term's draws as (chain, draw, tau, coefficient).
 
-    A ``transform`` is applied to each draw of their sum.
+    A ``transform`` is applied to each draw of their sum. The mean leaves out the designs at the
+    positions ``unseen``, which are new individuals' effects: it is that of a typical one.
     """
 
     designs: Sequence[Design]
     draws: Sequence[Array]
     transform: Callable[[Array], Array] | None = None
+    unseen: Sequence[int] = ()
 
     @classmethod
     def of(cls, model: Model, run: Run, frame: pd.DataFrame, groups: str = "fitted") -> "Predictor":
@@ -53,13 +55,18 @@ class Predictor:
                 Design.of(offset[:, None]),
                 np.ones((*run.draws["scale"].shape, 1)),
             )
-        return cls(list(designs.values()), list(draws.values()))
+        new_ones = {f"{term.name}.new" for term in model.groups}
+        unseen = [k for k, name in enumerate(designs) if name in new_ones]
+        return cls(list(designs.values()), list(draws.values()), None, unseen)
 
     def mean(self) -> Array:
         """Return the posterior mean as (row, tau)."""
         if self.transform is None:
             return self.linear_mean()
-        return np.concatenate([draws.mean(axis=2) for _, draws in self.chunks()])
+        typical = replace(
+            self, draws=[v * (k not in self.unseen) for k, v in enumerate(self.draws)]
+        )
+        return np.concatenate([draws.mean(axis=2) for _, draws in typical.chunks()])
 
     def linear_mean(self) -> Array:
         """Return it before any transform, which needs only the mean coefficients."""

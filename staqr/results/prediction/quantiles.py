@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from staqr.errors import require_flag
+from staqr.errors import require_choice, require_flag
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.results.prediction.marginal import Marginal
@@ -31,6 +31,7 @@ class Quantiles:
     @classmethod
     def of(cls, model: Model, run: Run, groups: str, back_transform: bool = False) -> "Quantiles":
         """Check the choices."""
+        require_choice("groups", groups, get_args(Groups))
         require_flag("back_transform", back_transform)
         return cls(model, run, groups, Unit.of(model, back_transform))
 

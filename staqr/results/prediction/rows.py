@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from staqr.errors import counted, listing, require_choice, warn
+from staqr.errors import counted, listing, warn
 from staqr.model.frame import as_fitted, as_table, describe_missing, select
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
@@ -25,7 +25,6 @@ class Rows:
     @classmethod
     def of(cls, model: Model, data: Any, groups: str = "fitted") -> "Rows":
         """Prepare new rows, or the training rows if ``data`` is None."""
-        require_choice("groups", groups, ["fitted", "population", "new", "marginal"])
         if data is None:
             return cls(model.data, model.frame, model.data.index, np.ones(len(model.data), bool))
         table = as_table(data)

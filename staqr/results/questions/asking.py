@@ -133,8 +133,8 @@ class Asking:
         a, b
             Tables whose rows are paired by position. A single row is paired with all the other's.
         average
-            Average the rows' results, and index by ``tau``. If the fit has weights and ``a`` has
-            their column, the average is weighted.
+            Average the rows' results, and index by ``tau``. If the fit has weights and the rows
+            have their column, the average is weighted.
         ratio
             Divide instead. For a left side such as ``log(y)``, set ``back_transform`` too.
         back_transform, groups

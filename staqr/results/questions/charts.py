@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, collecting, require_flag, unknown
+from staqr.model.frame import as_fitted, select
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.results.prediction.quantiles import Quantiles, band_around_sorted
@@ -74,7 +75,7 @@ class Chart:
         grid = _grid(model, x, by, given)
         if trimmed and x not in given and is_continuous(model, x):
             grid = _trimmed(grid, model.data, x)
-        return cls(Quantiles(model, run, groups, unit), x, by, grid, held)
+        return cls(replace(Quantiles.of(model, run, groups), unit=unit), x, by, grid, held)
 
     @staticmethod
     def response_of(model: Model) -> str:
@@ -93,7 +94,7 @@ class Chart:
         whom = {"marginal": "all individuals", "population": "a typical individual"}
         if self.quantiles.model.groups and self.quantiles.groups in whom:
             parts.insert(0, whom[self.quantiles.groups])
-        return ", ".join(parts)
+        return "For " * bool(parts) + ", ".join(parts)
 
     @property
     def rows(self) -> pd.DataFrame:
@@ -174,7 +175,7 @@ def _grid(model: Model, x: str, by: str | None, given: Mapping[str, Any]) -> pd.
     """Lay out ``x`` for each value of ``by``: over the range of its rows, if it has some."""
     if by is None:
         return pd.DataFrame({x: _along(model, x, model.data, given)})
-    panels = _listed(given[by]) if by in given else _panels(model, by)
+    panels = _listed(model, by, given[by]) if by in given else _panels(model, by)
     if len(panels) > _MOST_PANELS:
         raise StaqrError(f"{by} has {len(panels):,} values. Choose some: at={{{by!r}: [...]}}.")
     codes, parts = codes_of(model.data[by], list(panels)), []
@@ -196,7 +197,7 @@ def _trimmed(grid: pd.DataFrame, data: pd.DataFrame, x: str) -> pd.DataFrame:
 
 def _along(model: Model, x: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Any:
     if x in given:
-        return _listed(given[x])
+        return _listed(model, x, given[x])
     if x in model.maps and all(
         not (term.offers().groups or term.tabulated)
         for term in model.terms
@@ -224,7 +225,10 @@ def _distinct(values: pd.Series) -> Any:
     return values.drop_duplicates().sort_values().array if is_time(values) else levels_of(values)
 
 
-def _listed(values: Any) -> Any:
-    if not len(listed := pd.Series(values if np.ndim(values) else [values]).drop_duplicates()):
-        raise StaqrError("at holds an empty list.")
+def _listed(model: Model, name: str, values: Any) -> Any:
+    listed = pd.Series(values if np.ndim(values) else [values], name=name).drop_duplicates()
+    if not len(listed) or listed.isna().any():
+        raise StaqrError(f"at holds a missing value, or none, for {name}.")
+    if is_time(model.data[name]):
+        listed = as_fitted(select(listed.to_frame(), [name])[0], model.data)[name]
     return listed.array

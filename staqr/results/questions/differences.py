@@ -13,9 +13,11 @@ from staqr.numerics.jit import Array
 from staqr.results.prediction.predictor import Predictor, tails
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
+from staqr.results.prediction.units import Unit
 from staqr.results.tables.robust import coefficient_draws
 from staqr.results.tables.summary import coefficient_names, level_position
 from staqr.sampler.run import Run
+from staqr.terms.columns import label
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
 
@@ -25,6 +27,13 @@ def contrast(
 ) -> pd.DataFrame:
     """Pair the rows of two tables by position. A single row is paired with all the other's."""
     require_flag("ratio", ratio)
+    model = quantiles.model
+    if ratio and model.response.binary:
+        raise StaqrError("A ratio of latent quantiles means nothing. Divide two predict_proba.")
+    if ratio and not quantiles.unit.steps and (unit := Unit.nearest(model)).steps:
+        warn(
+            f"This is a ratio of {model.outcome}. For one of {unit.name}, set back_transform=True."
+        )
     tables = [as_table(a), as_table(b)]
     longer = max(tables, key=len)
     if any(len(table) not in (1, len(longer)) for table in tables):
@@ -34,9 +43,20 @@ def contrast(
         )
     sides = [quantiles.rows(table).repeated(longer.index) for table in tables]
     first, second = (side.only(sides[0].complete & sides[1].complete) for side in sides)
-    weights = averaging(quantiles.model, longer, first, average)
+    weighed = next(
+        (t for t in tables if model.extras.weights in t and len(t) == len(longer)), longer
+    )
+    weights = averaging(model, weighed, first, average)
     if not len(first.frame):
         return tabulated([], first, quantiles.run, weights, level)
+    for term in model.groups if quantiles.groups == "fitted" else ():
+        unseen = ~(term.is_known(first.frame) | term.is_known(second.frame))
+        labels = [list(map(label, side.frame[term.group][unseen])) for side in (first, second)]
+        if labels[0] != labels[1]:
+            raise StaqrError(
+                f"{term.name}: a and b name different groups that the fit has not seen. Use "
+                "groups='new' for the same new individual, or 'marginal' for all."
+            )
     pair = quantiles.at(first.frame), quantiles.at(second.frame)
     parts = _ratios(*pair) if ratio else differences(*pair, np.ones(len(first.frame)), weights)
     return tabulated(parts, first, quantiles.run, weights, level)
@@ -112,8 +132,8 @@ def between_levels(
         raise StaqrError("compare_levels needs two different levels.")
     _require_joint(quantiles, [lower, upper], by_row=data is not None)
     if data is None:
-        if quantiles.unit.steps:
-            raise StaqrError("Coefficients cannot be back-transformed. Pass some rows as data.")
+        if quantiles.unit.steps or (quantiles.groups == "marginal" and model.groups):
+            raise StaqrError("Coefficients are neither back-transformed nor marginal. Pass data.")
         draws = coefficient_draws(model, run)
         index = pd.Index(coefficient_names(model, run), name="parameter")
         return pd.DataFrame(_summary((draws[:, upper] - draws[:, lower]).T, ends), index, COLUMNS)

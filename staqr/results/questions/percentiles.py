@@ -11,10 +11,13 @@ from staqr.errors import StaqrError, collecting, counted, warn
 from staqr.model.expression import columns_in
 from staqr.model.frame import as_table, describe_missing, select
 from staqr.model.matrix import finite, one_column
+from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
 
+_LEAST = 0.25  # of the slope over all levels, for that beyond the outermost
+_HEAP = 0.1  # share of the fitted rows on one value
 _LEVER = 0.5  # on the normal scale, between the two levels that set the slope beyond the outermost
 
 
@@ -43,6 +46,7 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
         values = finite(model.left_side, values, measured)
         _warn_of_censoring(quantiles, table[rows.complete], values)
         fitted = np.sort(_fitted(quantiles, rows), axis=1)
+        _warn_of_ties(model.response, values, fitted)
         scores = normal_scores(values, fitted, ndtri(taus), model.response.unit)
         beyond = (values < fitted[:, 0]) | (values > fitted[:, -1])
     z = rows.spread(scores)
@@ -54,7 +58,7 @@ def normal_scores(values: Array, fitted: Array, scores: Array, unit: float) -> A
     """Map each value through its row of sorted quantiles to the levels' ``scores``.
 
     Next to the outermost level, a close one may all but cross it. So beyond it the slope is taken
-    from a level further in.
+    from a level further in, and is at least a part of that over all levels.
     """
     last, count = len(scores) - 1, (fitted <= values[:, None]).sum(axis=1)
     lower = np.append(np.arange(-1, last).clip(0), 0)
@@ -62,9 +66,26 @@ def normal_scores(values: Array, fitted: Array, scores: Array, unit: float) -> A
     upper[0] = min(np.searchsorted(scores, scores[0] + _LEVER), last)
     lower[-1] = max(np.searchsorted(scores, scores[-1] - _LEVER, side="right") - 1, 0)
     lower, upper, rows = lower[count], upper[count], np.arange(len(values))
-    spans = np.maximum(fitted[rows, upper] - fitted[rows, lower], np.finfo(float).eps * unit)
-    shares = (values - fitted[rows, lower]) / spans
-    return np.asarray(scores[lower] + shares * (scores[upper] - scores[lower]))
+    spans, reach = fitted[rows, upper] - fitted[rows, lower], scores[upper] - scores[lower]
+    overall = np.where(_coincide(fitted, unit), unit, np.ptp(fitted, axis=1) / np.ptp(scores))
+    slopes = spans / reach
+    slopes = np.where((count == 0) | (count > last), np.maximum(slopes, _LEAST * overall), slopes)
+    start = (count - 1).clip(0)
+    return np.asarray(scores[start] + (values - fitted[rows, start]) / slopes)
+
+
+def _coincide(fitted: Array, unit: float) -> Array:
+    return np.asarray(np.ptp(fitted, axis=1) < 1e-3 * unit)
+
+
+def _warn_of_ties(response: Response, values: Array, fitted: Array) -> None:
+    distinct, counts = np.unique(response.values[response.sides == 0], return_counts=True)
+    heaps = distinct[counts > max(_HEAP * len(response.values), 2)]
+    if count := int((np.isin(values, heaps) | _coincide(fitted, response.unit)).sum()):
+        warn(
+            f"In {counted(count, 'row')} the response or its quantiles are at a value that many "
+            "rows share. That value takes up a range of percentiles, so the figure is only rough."
+        )
 
 
 def _fitted(quantiles: Quantiles, rows: Rows) -> Array:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from staqr.errors import StaqrError, collecting, unknown
 from staqr.model.frame import as_table
+from staqr.model.model import Model
 from staqr.model.response import robust_spread
 from staqr.numerics.jit import Array
 from staqr.results.prediction.predictor import Predictor
@@ -15,7 +16,7 @@ from staqr.results.questions.differences import averaging, differences, tabulate
 from staqr.terms.columns import is_measured, numeric
 from staqr.terms.dates import is_time, like
 
-_STEP = 1e-4  # of the column's spread, or of a smaller positive value
+_STEP = 1e-6  # of the column's spread
 
 
 def slopes(
@@ -33,18 +34,24 @@ def slopes(
         return tabulated([], rows, quantiles.run, weights, level)
     quantiles.at(rows.frame)  # what there is to say of these rows is said once, here
     with collecting():
-        *pair, factors = _around(quantiles, rows.data, column, _STEP)
-        *wide, _ = _around(quantiles, rows.data, column, 4 * _STEP)
-    near, far = (np.abs(upper.linear_mean() - lower.linear_mean()) for upper, lower in (pair, wide))
-    # Over four times the step a slope gives four times the change, and a jump the same.
-    noticeable = near > _STEP * model.response.unit
-    if (jumps := (noticeable & (far < 1.5 * near)).any(axis=1)).any():
+        fine, coarse = (_around(quantiles, rows.data, column, k * _STEP) for k in (1, 16))
+    near, far = (
+        np.abs(upper.linear_mean() - lower.linear_mean()) * factors[:, None]
+        for upper, lower, factors in (fine, coarse)
+    )
+    # As the step shrinks, the quotient grows without end at a jump and at the zero of a root.
+    steep = near * _spread(model, column) > 10 * model.response.unit
+    if (endless := (steep & (near > 2.5 * far)).any(axis=1)).any():
         raise StaqrError(
-            f"The quantiles jump at the value of {column} in row {rows.data.index[jumps][0]}, so "
-            "they have no slope there. Use contrast."
+            f"The quantiles jump, or rise vertically, at the value of {column} in row "
+            f"{rows.data.index[endless][0]}. Leave such rows out, or use contrast."
         )
-    parts = differences(pair[0], pair[1], factors, weights)
+    parts = differences(*fine, weights)
     return tabulated(parts, rows, quantiles.run, weights, level)
+
+
+def _spread(model: Model, column: str) -> float:
+    return robust_spread(numeric(model.data, column, "slopes")) or 1.0
 
 
 def _around(
@@ -56,9 +63,9 @@ def _around(
     """
     model = quantiles.model
     x, fitted = numeric(data, column, "slopes"), numeric(model.data, column, "slopes")
-    steps = np.full(len(x), step * (robust_spread(fitted) or 1.0))
+    steps = np.full(len(x), step * _spread(model, column))
     if fitted.min() > 0 and not is_time(data[column]):  # as a logarithm needs
-        steps = np.where(x > 0, np.minimum(steps, step * x), steps)
+        steps = np.where(x > 0, np.minimum(steps, 100 * step * x), steps)
     inside = (fitted.min() <= x) & (x <= fitted.max()) & (np.ptp(fitted) > 0)
     tables = []
     for moved in (x + steps, x - steps):

@@ -45,7 +45,7 @@ def page(fit: Plotting) -> str:
     warnings = [printed.convergence_problem(model, run), *run.cautions]
     warnings += [*printed.concerns(model, run), *map(str, raised)]
     return markup.document(
-        f"Quantiles of {Chart.response_of(model)}",
+        f"{'Probability' if model.response.binary else 'Quantiles'} of {Chart.response_of(model)}",
         [
             markup.facts(facts | {"Levels": ", ".join(map(str, fit.tau))}),
             *map(markup.paragraph, model.notes),
@@ -117,7 +117,10 @@ def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
 def _coefficients(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
     if not (cells := overview.coefficient_cells(fit._model, fit._run, summary)):
         return
-    words = f"Coefficients for {fit._model.outcome}: {overview.coefficients_heading(summary)}."
+    latent = "the latent variable behind " * fit._model.response.binary
+    words = (
+        f"Coefficients for {latent}{fit._model.outcome}: {overview.coefficients_heading(summary)}."
+    )
     if names := overview.baselines(fit._model):
         words += f" Baselines: {', '.join(names)}."
     if more := len(coefficient_names(fit._model, fit._run)) - len(cells):
@@ -125,6 +128,9 @@ def _coefficients(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
     yield markup.paragraph(words)
     cell = "{}<br><small>{} to {}</small>"
     yield markup.by_level(fit.tau, {n: [cell.format(*c) for c in own] for n, own in cells.items()})
+    if shares := overview.inclusion_cells(fit._model, fit._run):
+        yield markup.paragraph(f"The probability of inclusion. {overview.AVERAGED}")
+        yield markup.by_level(fit.tau, shares)
 
 
 def _freedom(fit: Plotting) -> Iterator[str]:

@@ -24,13 +24,12 @@ def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
     shown = [k for k, term in enumerate(model.terms) if not term.tabulated]
     surrogates = [level.surrogate for level in run.levels if level.surrogate]
     values = np.zeros((len(model.terms), len(run.levels)))
-    drawn = [k for k in shown if not surrogates or k in surrogates[0].stand_ins]
-    if len(drawn) < len(shown):
+    if shown and surrogates:  # where a prior is not normal, its stand-in counts
         with one_blas_thread:
             system = System.of(model, run.schedule.cholesky)
             values = np.column_stack([_exactly(model, system, own) for own in surrogates])
-    if drawn:
-        values[drawn] = _from_draws(model, run)[drawn]
+    elif shown:
+        values = _from_draws(model, run)
     return pd.DataFrame(values[shown], [model.terms[k].name for k in shown], run.taus)
 
 

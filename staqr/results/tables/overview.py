@@ -9,12 +9,14 @@ from staqr.errors import counted
 from staqr.model.expression import display_name
 from staqr.model.model import Model
 from staqr.results.tables.freedom import degrees_of_freedom
+from staqr.results.tables.selection import inclusion
 from staqr.results.tables.summary import coefficient_names
 from staqr.sampler.run import Run
 from staqr.terms.columns import is_measured, label
 from staqr.terms.contract import Term
 
 MOST_COEFFICIENTS = 40
+AVERAGED = "A coefficient counts as zero in the models that leave it out."
 _WIDTH = 120
 
 Cell = tuple[str, ...]
@@ -51,6 +53,14 @@ def baselines(model: Model) -> list[str]:
             if len(absent) == 1:
                 found[name] = f"{name} = {label(absent[0])}"
     return list(found.values())
+
+
+def inclusion_cells(model: Model, run: Run) -> dict[str, list[str]]:
+    """Give each candidate of a selection its probability at each level."""
+    if not any(term.offers().inclusion for term in model.terms):
+        return {}
+    table = inclusion(model, run)[:MOST_COEFFICIENTS]
+    return {name: [f"{share:.2f}" for share in row] for name, row in table.iterrows()}
 
 
 def freedom_cells(model: Model, run: Run) -> dict[str, list[str]]:
@@ -92,6 +102,9 @@ def lines(model: Model, run: Run, summary: pd.DataFrame, level: float) -> Iterat
             yield f"And {more:,} more in summary()."
         if names := baselines(model):
             yield f"Baselines: {', '.join(names)}"
+    if shares := inclusion_cells(model, run):
+        yield from ["", f"Probability of inclusion. {AVERAGED}"]
+        yield from _aligned(heads, [(n, [*map(_at_point, own)]) for n, own in shares.items()])
     if freedom := freedom_cells(model, run):
         yield from ["", "Effective degrees of freedom: a straight line has 1"]
         yield from _aligned(heads, [(n, [*map(_at_point, own)]) for n, own in freedom.items()])

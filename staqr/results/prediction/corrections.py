@@ -1,0 +1,87 @@
+"""Small quantile regressions on rows that come in groups, shrunk by what the groups can tell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from staqr.numerics.jit import Array
+
+_DOUBT = 0.5  # the largest prior standard deviation of a coefficient, in spreads of the target
+_NEW = 1e-3  # share of a column's length that those before it must leave
+
+
+def orthonormalising(matrix: Array) -> tuple[Array, Array]:
+    """Map columns to ones of mean square one, each less those before it; say which were kept."""
+    gram, transform, kept = matrix.T @ matrix / len(matrix), np.zeros((matrix.shape[1], 0)), []
+    for k, unit in enumerate(np.eye(len(gram))):
+        rest = unit - transform @ (transform.T @ gram[k])
+        rest -= transform @ (transform.T @ (gram @ rest))
+        if (square := rest @ gram @ rest) > _NEW**2 * gram[k, k]:
+            transform = np.column_stack([transform, rest / np.sqrt(square)])
+            kept.append(k)
+    return transform, np.array(kept)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The ``coefficients``, each row's ``influence`` on them, and how they ``follow`` the target.
+
+    ``bias`` times standard normal numbers draws the error that shrinking causes.
+    """
+
+    coefficients: Array
+    influence: Array
+    follow: Array
+    bias: Array
+
+    @classmethod
+    def of(
+        cls, matrix: Array, target: Array, weights: Array, tau: float, ridge: Array
+    ) -> "Regression":
+        """Minimise a smoothed check loss, plus a ``ridge`` relative to its curvature."""
+        from scipy.optimize import minimize
+
+        width = max(int(np.count_nonzero(weights)), 100) ** -0.4
+        weights = weights / max(weights.sum(), 1e-300) / _bell(ndtri(tau))
+
+        def loss(coefficients: Array) -> tuple[float, Array]:
+            residual = target - matrix @ coefficients
+            slopes = tau - ndtr(-residual / width)
+            total = weights @ (residual * slopes + width * _bell(residual / width))
+            pulled = ridge * coefficients
+            return total + coefficients @ pulled / 2, pulled - (weights * slopes) @ matrix
+
+        found = minimize(loss, np.zeros(len(ridge)), jac=True, method="L-BFGS-B", tol=1e-12).x
+        residual, wide = target - matrix @ found, np.sqrt(width)  # a density needs a wider kernel
+        curved = matrix.T * (weights * _bell(residual / wide) / wide)
+        inverse = np.linalg.inv(curved @ matrix + np.diag(ridge))
+        scores = (weights * (tau - (residual < 0)))[:, None] * matrix
+        return cls(found, scores @ inverse, inverse @ curved, inverse * ridge)
+
+
+def prior_variances(estimates: Array, errors: Array, roughness: Array, blocks: Array) -> Array:
+    """Make each block's inversely proportional to ``roughness``, by the likeliest factor.
+
+    The ``estimates`` are taken as independent, with the variances ``errors``.
+    """
+    variances = np.full(len(estimates), _DOUBT**2)
+    for block in np.unique(blocks[roughness > 0]):
+        own = (blocks == block) & (roughness > 0)
+        factors = np.geomspace(1e-6 * roughness[own].min(), _DOUBT**2 * roughness[own].max(), 60)
+        options = np.minimum(factors[:, None] / roughness[own], _DOUBT**2)
+        totals = options + errors[own]
+        variances[own] = options[(np.log(totals) + estimates[own] ** 2 / totals).sum(1).argmin()]
+    return variances
+
+
+def clustered(influences: Array, clusters: Sequence[Array]) -> Array:
+    """Return the covariance of the groups' summed influences, summed over the groupings."""
+    sums = [pd.DataFrame(influences).groupby(codes).sum().to_numpy() for codes in clusters]
+    return np.asarray(sum(np.atleast_2d(np.cov(own.T)) * len(own) for own in sums))
+
+
+def _bell(z: Array) -> Array:
+    return np.asarray(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
