@@ -13,7 +13,7 @@ from staqr.errors import StaqrError, listing
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.terms.columns import codes_of, is_measured, label, levels_of, numeric
+from staqr.terms.columns import codes_of, label, levels_of, numeric
 from staqr.terms.contract import Axes, Conditional, Context, State, Term, overrides
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import Centred
@@ -79,7 +79,7 @@ class By(Term):
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         alone = self.column not in context.main_effects and isinstance(self.term, Centred)
-        if is_measured(data[self.column]):
+        if data[self.column].dtype.kind in "iuf":
             size = np.sqrt(
                 np.average(numeric(data, self.column, self.name) ** 2, None, context.weights)
             )

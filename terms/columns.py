@@ -34,6 +34,11 @@ def numeric_matrix(data: pd.DataFrame, columns: Sequence[str], user: str) -> Arr
     return matrix.T
 
 
+def with_unit(user: str, values: pd.Series) -> str:
+    """Name a term in a message about its numbers, with their unit if they are dates."""
+    return f"{user}, in days since 1970" if values.dtype.kind == "M" else user
+
+
 def label(value: Any) -> str:
     """Spell a label so that ``17``, ``17.0`` and ``" 17"`` agree. ``"017"`` stays different."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0:

@@ -13,7 +13,7 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms.basis import MOST_KNOTS, Basis, Knots, count_knots
-from staqr.terms.columns import numeric
+from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Penalised, canonical
 
@@ -91,7 +91,7 @@ class PSpline(Penalised):
 
     def design(self, data: pd.DataFrame) -> Design:
         index, distinct = pd.factorize(numeric(data, self.column, self.name))
-        values, columns = self._basis.evaluate(distinct, self.name)
+        values, columns = self._basis.evaluate(distinct, with_unit(self.name, data[self.column]))
         return Design.from_rows(values, columns, self._basis.size, index)
 
     def axes(self) -> Axes:

@@ -14,7 +14,7 @@ from staqr.numerics.jit import Array
 from staqr.numerics.rectified import slide, stretch
 from staqr.numerics.variates import Random
 from staqr.terms.basis import Basis, Knots, count_knots
-from staqr.terms.columns import numeric
+from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Conditional, Context, State
 from staqr.terms.penalised import Centred
 
@@ -77,7 +77,7 @@ class ShapedSpline(Centred):
 
     def design(self, data: pd.DataFrame) -> Design:
         index, distinct = pd.factorize(numeric(data, self.column, self.name))
-        values, columns = self._basis.evaluate(distinct, self.name)
+        values, columns = self._basis.evaluate(distinct, with_unit(self.name, data[self.column]))
         rows = sum(v[:, None] * self._splines[c] for v, c in zip(values.T, columns.T, strict=True))
         dense = Design.of(rows)
         return replace(dense, index=dense.index[index])

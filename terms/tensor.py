@@ -13,7 +13,7 @@ from staqr.errors import StaqrError, require_integer
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.terms.basis import Basis, Knots, count_knots
-from staqr.terms.columns import numeric
+from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Centred, canonical
 
@@ -99,7 +99,7 @@ class Tensor(Centred):
 
     def design(self, data: pd.DataFrame) -> Design:
         (a, a_columns), (b, b_columns) = (
-            basis.evaluate(numeric(data, name, self.name), self.name)
+            basis.evaluate(numeric(data, name, self.name), with_unit(self.name, data[name]))
             for basis, name in zip(self._bases, self.columns, strict=True)
         )
         first, second = (basis.size for basis in self._bases)

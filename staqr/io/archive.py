@@ -133,6 +133,8 @@ def _values(column: Any) -> Any:
         return column.array
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufmM":
         return column.to_numpy()
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return pd.DatetimeIndex(column)
     return [item if isinstance(item, int | float | None) else str(item) for item in column.tolist()]
 
 

@@ -16,6 +16,7 @@ from staqr.errors import (
     unknown,
     warn,
 )
+from staqr.model import times
 from staqr.model.expression import columns_in, display_name
 from staqr.model.extras import Extras
 from staqr.model.formula import Formula, read_formula
@@ -82,6 +83,7 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
             raise unknown("column in maps", name, available)
 
     used = [*columns_in(formula.response, available), *predictors, *extras.columns]
+    table = times.with_dates(table, formula.measured(available))
     data, notes = _complete_rows(table, list(dict.fromkeys(used)), spec.missing)
     if (weights := extras.weights_of(data)) is not None and not weights.all():
         if not weights.any():
@@ -89,6 +91,10 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
         notes.append(f"Dropped {counted(int((weights == 0).sum()), 'row')} with a weight of zero.")
         data, weights = data[weights > 0], weights[weights > 0]
     _warn_of_case(data[predictors])
+    for name in {display_name(own[0]) for own in formula.linear.products if len(own) == 1} & {
+        *data
+    }:
+        times.review_linear(name, data[name])
     recipe = recipe.learn(data)
     frame, matrix_columns = recipe.apply(data)
     outcome, column = (
@@ -130,7 +136,7 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
         maps=spec.maps,
         notes=(*notes, *_response_notes(outcome, response, extras)),
     )
-    model = replace(model, notes=(*model.notes, *_time_notes(model)))
+    model = replace(model, notes=(*model.notes, *times.unit_notes(data, model.label_columns)))
     vars(model)["frame"] = frame  # fill the cache
     _require_scale_suits(model)
     require_identified(model.terms, model.designs, response)
@@ -154,14 +160,6 @@ def _warn_of_case(data: pd.DataFrame) -> None:
                 f"{name} has labels that differ only in case, and each counts as a level of its "
                 f"own: {listing(twins)}. If they are the same, spell them alike."
             )
-
-
-def _time_notes(model: Model) -> Iterator[str]:
-    """State the unit of the columns of times."""
-    labels = model.label_columns
-    for kind, unit in (("M", "days since 1970-01-01"), ("m", "days")):
-        if names := [n for n, v in model.data.items() if v.dtype.kind == kind and n not in labels]:
-            yield f"Counted in {unit}: {listing(names)}."
 
 
 def _response_notes(outcome: str, response: Response, extras: Extras) -> Iterator[str]:

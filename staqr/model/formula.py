@@ -15,9 +15,7 @@ from staqr.model.calls import BUILT_IN, Calls, Request, known_calls, read_call, 
 from staqr.model.expression import columns_in, evaluate
 from staqr.model.frame import Recipe
 from staqr.model.matrix import Matrix
-from staqr.terms import (
-    Term,
-)
+from staqr.terms import MarkovRandomField, Term
 
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 
@@ -40,6 +38,16 @@ class Formula:
         expressions = [code for request in self.requests for code in request.columns]
         matrices = [self.linear, *(r.matrix for r in self.requests if r.matrix)]
         return Recipe((*expressions, *map(syntax.quote, named)), tuple(matrices), {})
+
+    def measured(self, available: Sequence[str]) -> set[str]:
+        """Name the columns that something reads other than as labels."""
+        matrices = [self.linear, *(r.matrix for r in self.requests if r.matrix)]
+        codes = [self.response, *(code for matrix in matrices for code in matrix.expressions)]
+        smooth = [r for r in self.requests if not r.matrix and r.kind is not MarkovRandomField]
+        codes += [code for request in smooth for code in request.expressions]
+        return {
+            n for code in codes if not code.startswith("C(") for n in columns_in(code, available)
+        }
 
     def inputs(self, available: Sequence[str]) -> list[str]:
         """List the columns that either side reads."""

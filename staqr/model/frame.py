@@ -1,6 +1,5 @@
 """From the user's table to the model frame: the columns that the terms read."""
 
-import contextlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -57,12 +56,8 @@ def _plain(values: pd.Series) -> Any:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.array
     if values.dtype == object:
-        kind = pd.api.types.infer_dtype(values)
-        values = values.astype(float) if kind == "decimal" else values.infer_objects()
-        if kind in ("date", "datetime") and values.dtype == object:  # days, or several zones
-            values = pd.to_datetime(values, utc=any(getattr(v, "tzinfo", None) for v in values))
-    if isinstance(values.dtype, pd.PeriodDtype):
-        values = values.dt.to_timestamp()
+        decimal = pd.api.types.infer_dtype(values) == "decimal"
+        values = values.astype(float) if decimal else values.infer_objects()
     if isinstance(values.dtype, pd.ArrowDtype) and is_time(values):
         values = pd.Series(
             (pd.to_datetime if values.dtype.kind == "M" else pd.to_timedelta)([*values])
@@ -74,33 +69,6 @@ def _plain(values: pd.Series) -> Any:
     if values.dtype.kind == "c":
         raise StaqrError(f"{values.name} holds complex numbers. Use their real or imaginary part.")
     return pd.Categorical(values.astype(str))
-
-
-def as_fitted(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
-    """Check that new rows have times where the fitted ones had, and only there.
-
-    Text in the form 2024-09-06 is read as a date. Any other text could be misread.
-    """
-    for name in new.columns.intersection(fitted.columns) if len(new) else ():
-        own, known = new[name], fitted[name]
-        if is_time(own) and known.dtype.kind in "iuf":
-            raise StaqrError(f"{name} holds dates or durations, but it held numbers in fitting.")
-        if not is_time(known):
-            continue
-        if known.dtype.kind == "M" and isinstance(own.dtype, pd.CategoricalDtype):
-            text = own.astype(str)
-            if text.str.match(r"\d{4}-\d\d").all():
-                with contextlib.suppress(ValueError):
-                    own = pd.to_datetime(text, format="ISO8601")
-        if own.dtype.kind != known.dtype.kind:
-            kind = "dates, such as '2024-09-06'" if known.dtype.kind == "M" else "durations"
-            raise StaqrError(
-                f"{name} must hold {kind}, as in fitting, not {own.tolist()[0]!r}. Convert it."
-            )
-        if known.dtype.kind == "M" and (own.dt.tz is None) != (known.dt.tz is None):
-            own = own.dt.tz_localize(known.dt.tz)  # the same time on the clock
-        new = new.assign(**{name: own})
-    return new
 
 
 @dataclass(frozen=True)

@@ -74,3 +74,29 @@ def test_a_fit_of_format_1_keeps_its_unit():
     fit = staqr.load(ROOT / "tests/io/saved/dates_in_format_1.nc")
     for unit in ("s", "ns"):
         assert fit.predict({"date": DAY.as_unit(unit)}).iloc[0, 0] == pytest.approx(5, abs=0.15)
+
+
+def test_times_with_a_zone_are_saved(tmp_path):
+    data = DATA.assign(date=DATA.date.dt.tz_localize("America/New_York"))
+    (fit := default("y ~ s(date)", data)).save(tmp_path / "fit.nc")
+    loaded = staqr.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict(data), fit.predict())
+    with pytest.raises(StaqrError, match="twice or never"):
+        loaded.predict({"date": "2020-11-01 01:30"})
+
+
+def test_periods_and_dates_that_are_labels_keep_their_spelling():
+    data = DATA.assign(year=DATA.date.dt.to_period("Y"))
+    data["day"] = data.year.dt.to_timestamp().dt.date
+    assert "year[T.2021]" in str(unwarned("y ~ year", data))
+    fit = unwarned("y ~ C(day, Treatment('2021-01-01'))", data)
+    assert fit.predict({"day": pd.Timestamp("2021-01-01")}).iloc[0, 0] == pytest.approx(
+        5.5, abs=0.5
+    )
+
+
+def test_a_linear_date_that_may_be_meant_otherwise_gets_a_warning():
+    with pytest.raises(staqr.StaqrWarning, match="dates as text"):
+        default("y ~ date", DATA.assign(date=DATA.date.dt.strftime("%d/%m/%Y")))
+    with pytest.raises(staqr.StaqrWarning, match=r"11 months.*C\(date\)"):
+        default("y ~ date", DATA.assign(date=DATA.date.dt.to_period("Q").dt.to_timestamp()))

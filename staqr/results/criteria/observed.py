@@ -8,9 +8,10 @@ import pandas as pd
 
 from staqr.errors import StaqrError, require_integer, unknown
 from staqr.model.expression import columns_in
-from staqr.model.frame import as_fitted, as_table, select
+from staqr.model.frame import as_table, select
 from staqr.model.matrix import finite, one_column
 from staqr.model.model import Model
+from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import check_loss
 from staqr.terms.columns import is_measured

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import counted, listing, warn
-from staqr.model.frame import as_fitted, as_table, describe_missing, select
+from staqr.model.frame import as_table, describe_missing, select
 from staqr.model.model import Model
+from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
 from staqr.sampler.run import Run
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, collecting, require_flag, unknown
-from staqr.model.frame import as_fitted, select
+from staqr.model.frame import select
 from staqr.model.model import Model
+from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
 from staqr.results.prediction.quantiles import Quantiles, band_around_sorted
 from staqr.results.prediction.units import Unit
@@ -211,6 +212,8 @@ def _along(model: Model, x: str, data: pd.DataFrame, given: Mapping[str, Any]) -
     # A skewed column has most of its curve in a small part of its range.
     if np.histogram(values, even[:: POINTS // 20])[0].max() > len(values) / 3:
         even = np.union1d(even[1:-1:2], np.quantile(values, np.linspace(0, 1, POINTS // 2)))
+    if is_time(data[x]) and not (values % 1).any():  # whole days stay so
+        even = np.unique(even.round())
     return like(even, data[x])
 
 
