@@ -31,7 +31,7 @@ from staqr.sampler.workers import Workers
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation:
-    """The result of ``cross_validate``.
+    """The result of ``cross_validate``. Its length is the number of rows that were predicted.
 
     Attributes
     ----------
@@ -47,6 +47,9 @@ class CrossValidation:
     scores: pd.DataFrame
     predictions: pd.DataFrame
     folds: pd.Series
+
+    def __len__(self) -> int:
+        return len(self.predictions)
 
     def __repr__(self) -> str:
         return f"Cross-validation in {self.folds.nunique()} folds\n{self.scores}"
