@@ -81,6 +81,26 @@ def intervals():
     )
 
 
+CURVES = {
+    "half a wave": lambda x: np.sin(4 * x),
+    "two waves": lambda x: np.sin(12 * x),
+    "a narrow peak": lambda x: x + 2 * np.exp(-((16 * (x - 0.5)) ** 2)),
+}
+
+
+def _derivative(seed, name):
+    rng, curve, grid = np.random.default_rng(seed), CURVES[name], np.linspace(0.05, 0.95, 30)
+    x, truth = rng.random(1000), (curve(grid + 1e-6) - curve(grid)) / 1e-6
+    data = {"x": x, "y": curve(x) + 0.7 * rng.standard_normal(1000)}
+    found = quietly(staqr.fit, "y ~ s(x)", data, seed=seed, **QUIET).slopes("x", {"x": grid})
+    return ((found.lower < truth) & (truth < found.upper)).mean()
+
+
+def derivatives():
+    """Coverage of a curve's slope at each point, for the median of 1,000 rows: 60 data sets."""
+    show([{name: f"{replicated(_derivative, 60, name):.3f}" for name in CURVES}])
+
+
 def _uniformity(seed, law):
     rng = np.random.default_rng(seed)
     data = _houses(rng, 22_000)
@@ -188,4 +208,4 @@ def shapes():
 
 
 if __name__ == "__main__":
-    main(__doc__, intervals, percentiles, marginal, shapes)
+    main(__doc__, intervals, derivatives, percentiles, marginal, shapes)
