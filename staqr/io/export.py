@@ -8,6 +8,7 @@ import re
 import sys
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -134,6 +135,7 @@ def _inputs(cells: Cells, suffix: str) -> pd.DataFrame:
     """Return the input's columns as nearly unchanged as the format allows."""
     if cells.declares_types:  # without a place for value labels, these stand in for their codes
         wanted = [] if suffix in LABELLED else list(cells.value_labels)
+        cells = replace(cells, reading=replace(cells.reading, measured=()))
     elif suffix in SUFFIXES and (suffix != ".xlsx" or cells.format == "text"):
         wanted = list(cells.table)
     else:

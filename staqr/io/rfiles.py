@@ -29,6 +29,13 @@ class _Coded:
     labels: dict[Any, str]
 
 
+@dataclass(frozen=True)
+class _Local:
+    """Times that R shows in the zone of whichever computer it runs on."""
+
+    values: Any
+
+
 def read_r(source: Source, encoding: str | None, sheet: str | None) -> Typed:
     """Read the file's only data frame, or the one that ``sheet`` names."""
     try:
@@ -45,12 +52,12 @@ def read_r(source: Source, encoding: str | None, sheet: str | None) -> Typed:
         convert = rdata.conversion.SimpleConverter(_CLASSES, default_encoding=codec).convert
         if source.format == "rda":  # a workspace holds functions and models too; leave them alone
             content = {
-                name: convert(value)
+                name: convert(_with_label_names(value, convert))
                 for name, value in _tagged(parsed.object, convert)
                 if _is_frame(value, convert)
             }
         else:
-            content = convert(parsed.object)
+            content = convert(_with_label_names(parsed.object, convert))
     objects = content if isinstance(content, dict) else {"": content}
     frames = {str(name): value for name, value in objects.items() if isinstance(value, _Frame)}
     if not frames:
@@ -77,16 +84,37 @@ def _is_frame(value: Any, convert: Callable[[Any], Any]) -> bool:
     return "class" in attributes and "data.frame" in convert(attributes["class"])
 
 
+def _with_label_names(value: Any, convert: Callable[[Any], Any]) -> Any:
+    """Mark the labels of text columns as lists, since rdata drops the names of a text vector."""
+    from rdata.parser import RObjectType
+
+    if value.info.type == RObjectType.VEC:
+        for part in value.value:
+            _with_label_names(part, convert)
+    elif value.info.type == RObjectType.STR:
+        labels = dict(_tagged(value.attributes, convert)).get("labels")
+        if labels is not None and labels.info.type == RObjectType.STR:
+            labels.info.type = RObjectType.VEC
+    return value
+
+
 def _typed(frame: _Frame, file: str) -> Typed:
     if len(frame.columns) < len(frame.attributes.get("names", ())):
         raise StaqrError(f"{file} has several columns of one name. Rename them.")
-    columns, labels, nested = {}, {}, []
+    columns, labels, doubts, nested = {}, {}, {}, []
     row_names = frame.attributes["row.names"]
     if named := not np.ma.is_masked(row_names) and UNNAMED not in frame.columns:
         columns[UNNAMED] = _vector(row_names)
     for name, values in frame.columns.items():
         if isinstance(values, _Coded):
             values, labels[str(name)] = values.values, values.labels
+        if isinstance(values, _Local):
+            values = values.values
+            doubts[str(name)] = (
+                f"{file} does not say in which time zone {name} is, so it was read in UTC, where "
+                "a local midnight can fall on the day before. Save it in R with a zone, as after "
+                f'attr(d${name}, "tzone") <- "Europe/Berlin", or name it in dates= to accept UTC.'
+            )
         if getattr(values, "shape", ())[1:] == (1,):  # as scale() returns
             values = np.asarray(values)[:, 0]
         if getattr(values, "ndim", None) == 1:
@@ -95,7 +123,7 @@ def _typed(frame: _Frame, file: str) -> Typed:
             nested.append(name)
     if nested:
         warn(f"{file}: columns that hold lists or matrices were left out: {listing(nested)}.")
-    return Typed(pd.DataFrame(columns), labels, named)
+    return Typed(pd.DataFrame(columns), labels, named, doubts)
 
 
 def _vector(values: Any) -> Any:
@@ -133,7 +161,9 @@ def _times(seconds: Any, attributes: Attributes) -> Any:
     """Convert POSIXct. One that R would show in the computer's own zone is marked as UTC."""
     times = pd.array(counted_times(_floats(seconds), 1, "1970-01-01"))
     zone = str(attributes.get("tzone", [""])[0])
-    return times if zone in ("UTC", "GMT") else times.tz_localize("UTC").tz_convert(zone or "UTC")
+    if not zone:
+        return _Local(times.tz_localize("UTC"))
+    return times if zone in ("UTC", "GMT") else times.tz_localize("UTC").tz_convert(zone)
 
 
 def _long_integers(bits: Any, _: Attributes) -> Any:
@@ -150,7 +180,9 @@ def _labelled(codes: Any, attributes: Attributes) -> _Coded:
     if "na_range" in attributes:
         missing |= values.between(*attributes["na_range"])
     named = attributes.get("labels")
-    labels = named.to_series().items() if named is not None and hasattr(named, "dims") else ()
+    if named is not None and hasattr(named, "dims"):
+        named = named.to_series()
+    labels = named.items() if isinstance(named, dict | pd.Series) else ()
     return _Coded(values.mask(missing).to_numpy(), {code: str(text) for text, code in labels})
 
 

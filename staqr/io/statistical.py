@@ -20,6 +20,7 @@ READERS = {
     "SAS transport": "read_xport",
 }
 _DAY = 86_400
+_WIDTH = r"\d*\.?\d*$"  # nothing else may follow, as SAS's users name formats of their own
 # A date is a number whose display format tells its unit in seconds, and its origin.
 _TIMES: dict[str, list[tuple[str, float, str | None]]] = {
     "Stata": [(r"%-?t?d", _DAY, "1960-01-01"), (r"%-?tc", 0.001, "1960-01-01")],
@@ -28,11 +29,16 @@ _TIMES: dict[str, list[tuple[str, float, str | None]]] = {
         (r"[DM]?TIME", 1, None),
     ],
     "SAS": [
-        (r"DATETIME|DATEAMPM|DT[DMWY]|(E|B|IS)8601D[TNZX]|NLDATM|MDYAMPM|EURDFDT", 1, "1960-01-01"),
-        (r"TIME|HHMM|MMSS|HOUR|TOD\d*\.?\d*$|(E|B|IS)8601T", 1, None),
+        (
+            r"(DATETIME|DATEAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|(E|B|IS)8601D[TNZX]|NLDATM\w*"
+            rf"|MDYAMPM|EURDFDT){_WIDTH}",
+            1,
+            "1960-01-01",
+        ),
+        (rf"(TIME|TIMEAMPM|HHMM|MMSS|HOUR|TOD|(E|B|IS)8601T[MZX]){_WIDTH}", 1, None),
         (
             r"(DATE|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQR?)[BCDNPS]?|MONYY|YYMON|WEEKDAT[EX]"
-            r"|WORDDAT[EX]|JULIAN|YEAR|(E|B|IS)8601DA|NLDATE\w*|EURDFD[DE])\d*\.?$",
+            rf"|WORDDAT[EX]|JULIAN|YEAR|(E|B|IS)8601DA|NLDATE\w*|EURDFD[DE]){_WIDTH}",
             _DAY,
             "1960-01-01",
         ),

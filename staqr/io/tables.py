@@ -17,7 +17,7 @@ from staqr.io.formats import Source
 from staqr.io.rfiles import read_r
 from staqr.io.statistical import READERS, read_statistical
 from staqr.io.text import decoded
-from staqr.io.typed import Typed, labelled, read_arrow, without
+from staqr.io.typed import Typed, labelled, measurements, read_arrow, without
 from staqr.io.values import MISSING, Column, spelled
 from staqr.io.workbooks import workbook_rows
 
@@ -85,7 +85,11 @@ def _names(given: Any) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Reading:
-    """What the user said about the cells. ``labels`` are like ``text``, but can be missing."""
+    """What the user said about the cells and, in the last three, what a fit expects of them.
+
+    ``measured`` and ``timed`` columns should hold numbers and dates; unlike ``numeric`` and
+    ``dates``, they settle no doubt. ``labels`` are like ``text``, but can be missing.
+    """
 
     decimal: str | None = None
     dayfirst: bool | None = None
@@ -93,6 +97,8 @@ class Reading:
     text: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     dates: tuple[str, ...] = ()
+    measured: tuple[str, ...] = ()
+    timed: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -104,7 +110,7 @@ class Reading:
     @property
     def named(self) -> list[str]:
         """The columns whose type is given."""
-        return [*self.text, *self.numeric, *self.dates, *self.labels]
+        return [*self.text, *self.numeric, *self.dates, *self.measured, *self.timed, *self.labels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +124,7 @@ class Cells:
     sep: str | None = None
     first_unnamed: bool = False
     value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    doubts: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -143,7 +150,8 @@ class Cells:
         else:
             typed = _read_typed(source, encoding, sheet)
             table = typed.table.set_axis(pd.RangeIndex(1, len(typed.table) + 1))
-            cells = cls(name, kind, table, reading, None, typed.row_names, typed.value_labels)
+            notes = typed.value_labels, typed.doubts
+            cells = cls(name, kind, table, reading, None, typed.row_names, *notes)
         for column in reading.named:
             if column not in table:
                 raise unknown("column", column, table.columns)
@@ -184,9 +192,9 @@ class Cells:
             if name not in self.table or name in given.named:
                 continue
             if cells.dtype.kind in "iuf":
-                given = replace(given, numeric=(*given.numeric, name))
+                given = replace(given, measured=(*given.measured, name))
             elif cells.dtype.kind == "M":
-                given = replace(given, dates=(*given.dates, name))
+                given = replace(given, timed=(*given.timed, name))
             elif cells.dtype.kind == "O" and cells.isin(MISSING).any():  # NA was a label
                 given = replace(given, text=(*given.text, name))
             elif cells.dtype.kind == "O":
@@ -203,10 +211,10 @@ class Cells:
         if name in given.text or name in given.labels:
             return column.labels(as_text=True)
         if self._is_numeric(name):
-            if name not in given.numeric:
+            if name not in given.named:
                 column.question_numbers(stored_as_text=self.format in _WORKBOOKS)
             return column.numbers(given.decimal or self._mark(column), given.na)
-        if name in given.dates or column.is_dates:
+        if name in (*given.dates, *given.timed) or column.is_dates:
             if given.dayfirst is not None:
                 return column.dates(bool(given.dayfirst))
             return column.dates(_single(column.orders or self._orders))
@@ -218,9 +226,13 @@ class Cells:
     def _declared(self, name: str) -> Any:
         given, labels = self.reading, self.value_labels.get(name, {})
         cells = without(self.table[name], given.na, labels)
-        if name in given.numeric:
+        if name in self.doubts and name not in given.dates:
+            warn(self.doubts[name])
+        if name in given.measured and labels:
+            cells = measurements(cells, labels, self.name)
+        if name in (*given.numeric, *given.measured):
             return cells if cells.dtype.kind in "biufMm" else self._detected(name)
-        if name in given.dates:
+        if name in (*given.dates, *given.timed):
             return cells if cells.dtype.kind == "M" else self._detected(name)
         if labels:
             cells = pd.Series(labelled(cells, labels, self.name), cells.index)
@@ -242,7 +254,7 @@ class Cells:
 
     def _is_numeric(self, name: str) -> bool:
         if name in self.reading.named:
-            return name in self.reading.numeric
+            return name in (*self.reading.numeric, *self.reading.measured)
         return self._column(name).is_numeric
 
     @cached_property

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from staqr.errors import listing, warn
+from staqr.errors import StaqrError, listing, warn
 from staqr.io.cells import require_distinct
 from staqr.io.dates import as_times
 from staqr.io.formats import Source, reading
@@ -19,11 +19,15 @@ from staqr.io.values import listed_numbers, spelled
 
 @dataclass(frozen=True, eq=False)
 class Typed:
-    """A table as its file declares it, with the labels of its coded columns' values."""
+    """A table as its file declares it, with the labels of its coded columns' values.
+
+    ``doubts`` holds a warning for each column whose meaning the file leaves open.
+    """
 
     table: pd.DataFrame
     value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     row_names: bool = False
+    doubts: Mapping[str, str] = field(default_factory=dict)
 
 
 def read_arrow(source: Source) -> Typed:
@@ -113,3 +117,24 @@ def labelled(cells: pd.Series, labels: Mapping[Any, str], file: str) -> Any:
         for code, text, shared in zip(named, texts, texts.duplicated(keep=False), strict=True)
     ]
     return pd.Categorical.from_codes(pd.Index(named).get_indexer(cells), names)
+
+
+def measurements(cells: pd.Series, labels: Mapping[Any, str], file: str) -> pd.Series:
+    """Return the numbers that a coded column stands for, which need not be its codes."""
+    if not isinstance(labelled(cells, labels, file), pd.Categorical):
+        return cells
+    texts = {code: labels[code].strip() for code in sorted(cells.dropna().unique())}
+    pairs = listing(f"{spelled(code)} ({text})" for code, text in texts.items())
+    numbers = listed_numbers([text for text in texts.values() if "," not in text])
+    if len(numbers) < len(texts):
+        raise StaqrError(
+            f"{file}: {cells.name} holds codes with labels, where the fit had numbers: {pairs}. "
+            "If the fit had these codes, name the column in numeric=. List any that stand for a "
+            "missing value in na=."
+        )
+    if numbers != list(texts):
+        warn(
+            f"{file}: {cells.name} holds codes whose labels are numbers: {pairs}. The labels "
+            "were used; if the fit had the codes, name the column in numeric=."
+        )
+    return cells.map(dict(zip(texts, numbers, strict=True))).astype(float)

@@ -17,6 +17,8 @@ import pytest
 
 from staqr import StaqrError, StaqrWarning, read_table
 from staqr.io import formats
+from staqr.io.export import write_table
+from staqr.io.tables import Cells, Reading
 from tests.io.savers import r_file, zipped
 
 CSV = b"x,y\n1.5,2\n"
@@ -130,6 +132,49 @@ def test_value_labels_make_a_factor_and_missing_codes_a_gap(tmp_path, suffix):
     assert (table.sex.cat.codes.tolist(), table.age.tolist()) == ([1, 0, -1], [30, 99, 41])
     table = read_table(path, numeric=["sex"], na=["refused"])
     np.testing.assert_array_equal(table, [[2, 30], [1, np.nan], [np.nan, 41]])
+
+
+def as_numbers(path, name, **options):
+    cells = Cells.read(path, Reading(**options)).typed_like(pd.DataFrame({name: [0.5]}))
+    return cells, cells.converted([name])[name].tolist()
+
+
+def test_codes_do_not_pass_for_the_numbers_of_a_fit(tmp_path, capsys):
+    path, labels = tmp_path / "t.dta", {"dose": {1: "5", 2: "10"}}
+    pyreadstat.write_dta(pd.DataFrame({"dose": [2, 1]}), path, variable_value_labels=labels)
+    with pytest.warns(StaqrWarning, match=r"1 \(5\), 2 \(10\). The labels were used.*numeric="):
+        cells, doses = as_numbers(path, "dose")
+    assert (doses, as_numbers(path, "dose", numeric=("dose",))[1]) == ([10, 5], [2, 1])
+    write_table(pd.DataFrame({"q": [7, 8]}, cells.table.index), None, like=cells, beside=True)
+    assert capsys.readouterr().out == "dose,q\n10,7\n5,8\n"
+    with pytest.raises(StaqrError, match=r"where the fit had numbers: 1 \(male\).*numeric="):
+        as_numbers(coded_file(path), "sex")
+    with pytest.warns(StaqrWarning, match=r"99 \(refused\)"):
+        as_numbers(path, "age")
+    np.testing.assert_array_equal(as_numbers(path, "age", na=("99",))[1], [30, np.nan, 41])
+
+
+def test_rs_local_times_are_questioned(tmp_path):
+    columns = {"t": ([-3600.0], {"class": ["POSIXct", "POSIXt"], "tzone": [""]})}
+    (path := tmp_path / "t.rds").write_bytes(r_file(columns))
+    with pytest.warns(StaqrWarning, match="time zone t is.*tzone.*dates="):
+        read_table(path)
+    assert read_table(path, dates=["t"]).t[0] == pd.Timestamp("1969-12-31 23:00Z")
+
+
+def test_havens_labels_of_text_are_kept(tmp_path):
+    labels = (["m", "f"], {"names": ["male", "female"]})
+    columns = {"sex": (["f", "m"], {"class": ["haven_labelled"], "labels": labels})}
+    (path := tmp_path / "t.rds").write_bytes(r_file(columns))
+    assert read_table(path).sex.tolist() == ["female", "male"]
+
+
+def test_a_sas_format_of_the_users_own_makes_no_time(tmp_path):
+    shown = ["TIMEPT", "HOURSF", "DTYPE", "TIME8.2", "DATETIME20.", "DATE9."]
+    named = dict(zip("abcdef", shown, strict=True))
+    table = pd.DataFrame(dict.fromkeys(named, (1.5,)))
+    pyreadstat.write_xport(table, path := tmp_path / "t.xpt", variable_format=named)
+    assert [dtype.kind for dtype in read_table(path).dtypes] == [*"fffmMM"]
 
 
 def test_codes_that_share_a_label_stay_apart(tmp_path):
