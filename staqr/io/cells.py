@@ -3,13 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 
-from staqr.errors import StaqrError, listing, require_integer
+from staqr.errors import StaqrError, listing, require_integer, warn
 from staqr.io.dates import is_date
-from staqr.io.values import MISSING
+from staqr.io.row_names import are_resampled, row_numbers
+from staqr.io.values import MISSING, listed_numbers
 
 Row = tuple[int, list[Any]]
 """A line number, and that line's cells."""
@@ -42,11 +44,8 @@ def under_header(
     names = [" ".join(str(cell).split()) for cell in cells]
     if _has_row_names(len(names), body, sep):
         names = ["", *names]
-    if header is None and (found := _data_in(names, body[:SAMPLE])):
-        raise StaqrError(
-            f"{name}, line {line}: expected the names of the columns, found {found}. "
-            f"Add a header, or name its line: header={line} takes this one."
-        )
+    if header is None:
+        _question_header(names, body[:SAMPLE], name, line)
     while names and not names[-1]:
         names.pop()
     width = len(names)
@@ -77,41 +76,66 @@ def filled(cells: Any) -> int:
     return sum(not isinstance(cell, str) or bool(cell.strip()) for cell in cells)
 
 
-def _data_in(names: Sequence[str], body: Sequence[Row]) -> str | None:
-    """Say what makes a supposed header look like the rows below it, if anything does."""
-    if all(_is_value(text) for text in names if text):
-        return "numbers"
+def _question_header(names: Sequence[str], body: Sequence[Row], file: str, line: int) -> None:
+    """Refuse a supposed header that looks like the rows below it, or warn if it might be one."""
     columns = [
         (text, [c for _, row in body for c in row[k : k + 1] if not _is_absent(c)])
         for k, text in enumerate(names)
     ]
     over_values = [(text, cells) for text, cells in columns if cells and all(map(_is_value, cells))]
-    headings = [
-        text
-        for text, cells in over_values
-        # Years over other numbers are the headings of a wide table.
-        if not _is_value(text) or (_YEAR.fullmatch(text) and not _YEAR.fullmatch(str(cells[0])))
-    ]
-    if len(headings) < len(over_values) and all(map(_is_absent, headings)):
-        return "numbers or dates like those below"
-    if not over_values and all(text in map(str, cells) for text, cells in columns):
-        return "labels like those below"
-    return None
+    if any(is_date(text) and not any(map(_is_day, cells)) for text, cells in over_values):
+        return
+    values = [text for text, _ in over_values if not _is_absent(text)]
+    if all(_is_value(text) for text in names if text):
+        found = "numbers"
+    elif values and all(map(_is_value, values)):
+        years = [
+            int(text)
+            for text, cells in over_values
+            if _YEAR.fullmatch(text) and not _YEAR.fullmatch(str(cells[0]))
+        ]
+        steps = [abs(b - a) for a, b in pairwise(years)]
+        if len(years) == len(values) and all(0 < step <= 25 for step in steps):
+            return
+        if years or _rise(values):
+            warn(
+                f"{file}, line {line}: {listing(values)} were taken for the names of columns. If "
+                f"that line holds data, add a header; if not, set header={line}."
+            )
+            return
+        found = "numbers or dates like those below"
+    elif not over_values and all(text in map(str, cells) for text, cells in columns):
+        found = "labels like those below"
+    else:
+        return
+    raise StaqrError(
+        f"{file}, line {line}: expected the names of the columns, found {found}. "
+        f"Add a header, or name its line: header={line} takes this one."
+    )
+
+
+def _rise(texts: Sequence[str]) -> bool:
+    """Say whether numbers rise as a wide table's headings do: two whole ones, or any three."""
+    numbers = listed_numbers([text.replace(",", ".") for text in texts])
+    enough = len(numbers) == len(texts) >= (2 if all(map(str.isdecimal, texts)) else 3)
+    return enough and all(a < b for a, b in pairwise(numbers))
 
 
 def _has_row_names(width: int, body: Sequence[Row], sep: str | None) -> bool:
     """Recognise R's ``write.table``, which gives its row names no heading.
 
-    They are distinct words or whole numbers. Between commas the numbers must rise, or they could
-    be the halves of a split decimal.
+    They are distinct words or numbers of rows. Between commas whole numbers must rise, or they
+    could be the halves of a split decimal. A last cell that is mostly empty is a stray separator.
     """
-    if not all(len(cells) == width + 1 and filled(cells[-1:]) for _, cells in body):
+    if any(len(cells) != width + 1 for _, cells in body):
         return False
     first = [str(cells[0]) for _, cells in body]
-    counted = all(map(str.isdecimal, first)) and (
-        sep != "," or pd.Index(map(int, first)).is_monotonic_increasing
-    )
-    return len(set(first)) == len(first) and (counted or not any(map(_is_number, first)))
+    if len(set(first)) < len(first) or 2 * filled(cells[-1] for _, cells in body) <= len(body):
+        return False
+    numbers = pd.Index(map(int, first)) if all(map(str.isdecimal, first)) else row_numbers(first)
+    if numbers is not None:
+        return sep != "," or bool(numbers.is_monotonic_increasing)
+    return are_resampled(first) or not any(map(_is_number, first))
 
 
 def _header_place(rows: Sequence[Row]) -> int:
@@ -132,8 +156,12 @@ def _is_number(cell: Any) -> bool:
     return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 
+def _is_day(cell: Any) -> bool:
+    return is_date(str(cell).strip())
+
+
 def _is_value(cell: Any) -> bool:
-    return _is_number(cell) or is_date(str(cell).strip())
+    return _is_number(cell) or _is_day(cell)
 
 
 def _is_absent(cell: Any) -> bool:

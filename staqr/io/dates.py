@@ -5,13 +5,16 @@ import datetime
 import functools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 FIRST_YEAR = 1950
 """The start of the century in which a year of two digits is taken to lie."""
+
+YEARS = range(1500, 2200)
+"""The years that are detected. Others are more often codes, or stand for a missing date."""
 
 _MONTHS = (
     "january february march april may june july august september october november december",
@@ -45,15 +48,15 @@ _DAYS = _compiled(
     rf"{_WEEKDAY}{_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_SHORT}{_CLOCK}",
     rf"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}{_CLOCK}",
 )
-_WHOLE_MONTHS = _compiled(
+_PERIODS = _compiled(
     r"(?P<month>\d\d?)[-/.](?P<year>(?:19|20)\d\d)",
     r"(?P<year>(?:19|20)\d\d)[-/](?P<month>\d\d)",
-    rf"{_NAME}[-/ ]?{_YEAR}",
 )
+_WHOLE_MONTHS = [*_PERIODS, *_compiled(rf"{_NAME}[-/ ]{_YEAR}")]
 _ON_REQUEST = _compiled(
     rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)?{_CLOCK}",
     rf"{_YEAR}(?:\.|m)(?P<month>\d\d)",
-    rf"{_NAME}[-/ ]?(?P<year>\d\d)",
+    rf"{_NAME}[-/ ]?{_SHORT}",
     _YEAR,
 )
 # Two short cuts, for columns of many distinct cells.
@@ -83,12 +86,15 @@ def read_date(cell: Any, *, requested: bool = False) -> Date:
     text = " ".join(str(cell).split())
     if not requested and not _LIKELY.match(text):
         return Date()
-    if _ISO.fullmatch(text):
+    if _ISO.fullmatch(text) and int(text[:4]) in YEARS:
         with contextlib.suppress(ValueError):
-            return read_date(datetime.datetime.fromisoformat(text))
+            moment = datetime.datetime.fromisoformat(text)
+            return Date(moment, moment)
     for pattern in [*_DAYS, *_WHOLE_MONTHS, *(_ON_REQUEST if requested else ())]:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()
+            if not (requested or len(parts["year"]) == 2 or int(parts["year"]) in YEARS):
+                return Date()
             month = _month(parts["name"]) if "name" in parts else parts.get("month", 1)
             day, month = parts.get("one") or parts.get("day") or 1, parts.get("two", month)
             usual = _moment(parts, int(month), int(day))
@@ -101,6 +107,17 @@ def is_date(cell: Any) -> bool:
     """Say whether a cell names a day."""
     date = read_date(cell)
     return date.is_valid and not date.whole_month
+
+
+def numbered_periods(cells: Iterable[Any]) -> list[tuple[int, int]]:
+    """Return the years and numbers of cells such as 3/2020 or 2020-03, if all are like that."""
+    periods = []
+    for cell in cells:
+        match = next(filter(None, (form.fullmatch(str(cell)) for form in _PERIODS)), None)
+        if match is None:
+            return []
+        periods.append((int(match["year"]), int(match["month"])))
+    return periods
 
 
 def read_duration(cell: Any) -> Any:

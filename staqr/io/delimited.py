@@ -11,6 +11,8 @@ from staqr.io.cells import SAMPLE, Row
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # on a tie the first wins; a space is any white space
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
+_ROW_NUMBER = re.compile(r'"[1-9][\d.]*"')
+_WITHIN_TIME = re.compile(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:\d\d)")
 
 
 def text_rows(text: str, name: str, sep: str | None) -> tuple[list[Row], str]:
@@ -45,10 +47,7 @@ def _with_doubled_quotes(text: str) -> str:
 
 def _split(text: str, sep: str, *, strict: bool) -> Iterator[Row]:
     if sep == " ":
-        for number, line in enumerate(text.split("\n"), 1):
-            if line.strip():
-                words = _WORD.findall(line.replace("\xa0", "\0"))
-                yield number, [(a.replace('""', '"') or b).replace("\0", " ") for a, b in words]
+        yield from _split_at_spaces(text)
         return
     if '" ' in text:  # stray spaces after a closing quotation mark
         ends = re.escape(sep) + "\n"
@@ -63,6 +62,19 @@ def _split(text: str, sep: str, *, strict: bool) -> Iterator[Row]:
             start = reader.line_num + 1
     except csv.Error as error:
         raise csv.Error(f"line {start}: {error}") from None
+
+
+def _split_at_spaces(text: str) -> Iterator[Row]:
+    """Split into words. R's ``write.table`` quotes its header, but not the space within a time."""
+    header: list[tuple[str, str]] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip():
+            words = _WORD.findall(line.replace("\xa0", "\0"))
+            header = header or words
+            width = len(header) + bool(_ROW_NUMBER.match(line))
+            if len(words) > width and all(quoted for quoted, _ in header):
+                words = _WORD.findall(_WITHIN_TIME.sub("\0", line.replace("\xa0", "\0")))
+            yield number, [(a.replace('""', '"') or b).replace("\0", " ") for a, b in words]
 
 
 def _separator(text: str) -> str:

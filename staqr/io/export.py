@@ -19,6 +19,7 @@ import pandas as pd
 from staqr.errors import StaqrError, collecting, listing
 from staqr.io.binary import LABELLED, SUFFIXES, write_binary
 from staqr.io.cells import UNNAMED
+from staqr.io.lossless import is_lossless
 from staqr.io.tables import Cells
 from staqr.io.values import spelled
 from staqr.io.writing import replacing
@@ -146,9 +147,16 @@ def _inputs(cells: Cells, suffix: str) -> pd.DataFrame:
             columns[name] = columns[name].map(spelled).replace("", None)
         with collecting() as doubts, contextlib.suppress(StaqrError):
             typed = cells.converted([name])[name]
-            if not doubts and (cells.declares_types or typed.dtype.kind != "O"):
+            if not doubts and (cells.declares_types or _may_replace(cells, typed)):
                 columns[name] = typed
     return pd.DataFrame(columns)
+
+
+def _may_replace(cells: Cells, typed: pd.Series) -> bool:
+    """Say whether a column's type is wanted by the user or the fit, or else loses nothing."""
+    if typed.dtype.kind == "O":
+        return False
+    return typed.name in cells.reading.named or is_lossless(cells.table[typed.name], typed)
 
 
 def _headings(cells: Cells, results: pd.Index) -> dict[str, str]:

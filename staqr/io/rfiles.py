@@ -135,7 +135,7 @@ def _vector(values: Any) -> Any:
     if values.dtype.kind in "UOS":
         if any(isinstance(text, bytes) for text in values):
             raise ValueError("its text is not UTF-8, so set encoding=")
-        return np.array([text and str(text) for text in values.tolist()], dtype=object)
+        return np.array([None if pd.isna(t) else str(t) for t in values.tolist()], dtype=object)
     if values.dtype.kind == "b" and np.ma.is_masked(values):
         return pd.arrays.BooleanArray(np.ma.getdata(values), np.ma.getmaskarray(values))
     inexact = values.dtype.kind == "f" or np.ma.is_masked(values)

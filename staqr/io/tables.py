@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,6 +15,7 @@ from staqr.io.cells import UNNAMED, under_header
 from staqr.io.delimited import text_rows
 from staqr.io.formats import Source
 from staqr.io.rfiles import read_r
+from staqr.io.row_names import are_resampled, is_a_scale, only_count, row_numbers
 from staqr.io.statistical import READERS, read_statistical
 from staqr.io.text import decoded
 from staqr.io.typed import Typed, labelled, measurements, read_arrow, without
@@ -41,7 +42,7 @@ def read_table(
     """Read a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file.
 
     What the file shows is detected. Where it is ambiguous, the error names the option to set.
-    Row names become the index.
+    Row names become the index, unless they only count the rows.
 
     Parameters
     ----------
@@ -71,12 +72,13 @@ def read_table(
     Raises
     ------
     StaqrError
-        If the file is damaged or ambiguous, or a column of numbers or dates holds a stray word.
+        If the file is damaged or ambiguous, or a column of numbers holds a stray word.
     """
     reading = Reading(decimal, dayfirst, *map(_names, (na, text, numeric, dates)))
     cells = Cells.read(Path(path), reading, sep=sep, encoding=encoding, header=header, sheet=sheet)
-    table = cells.converted(cells.columns).reset_index(drop=True)
-    return table if cells.row_names is None else table.set_axis(cells.row_names)
+    table = cells.converted(cells.columns, needed=False).reset_index(drop=True)
+    names = cells.row_names
+    return table if names is None or only_count(names) else table.set_axis(names)
 
 
 def _names(given: Any) -> tuple[str, ...]:
@@ -164,14 +166,16 @@ class Cells:
 
     @cached_property
     def row_names(self) -> pd.Index | None:
-        """The first column, if it has no heading and holds distinct words or whole numbers."""
+        """The first column, if it has no heading and holds distinct words or numbers of rows."""
         if not self.first_unnamed or UNNAMED in self.reading.named or self.table.shape[1] == 1:
             return None
         names = pd.Index([spelled(cell).strip() for cell in self.table[UNNAMED]])
         if names.has_duplicates or "" in names:
             return None
-        if names.str.fullmatch(r"0|[1-9][0-9]{0,14}").all():
-            return names.astype("int64")
+        if (numbers := row_numbers(names)) is not None:
+            return numbers if self.declares_types or not is_a_scale(numbers) else None
+        if are_resampled(names):
+            return names
         column = self._column(UNNAMED)
         return None if not self.declares_types and (column.is_numeric or column.is_dates) else names
 
@@ -201,12 +205,15 @@ class Cells:
                 given = replace(given, labels=(*given.labels, name))
         return replace(self, reading=given)
 
-    def converted(self, names: Collection[str]) -> pd.DataFrame:
-        """Return these columns, each with its type."""
-        convert = self._declared if self.declares_types else self._detected
+    def converted(self, names: Collection[str], *, needed: bool = True) -> pd.DataFrame:
+        """Return these columns, each with its type.
+
+        Dates with a stray cell are refused if they are known to be ``needed``, and else stay text.
+        """
+        convert = self._declared if self.declares_types else partial(self._detected, needed=needed)
         return pd.DataFrame({name: convert(name) for name in names}, index=self.table.index)
 
-    def _detected(self, name: str) -> Any:
+    def _detected(self, name: str, *, needed: bool = True) -> Any:
         given, column = self.reading, self._column(name)
         if name in given.text or name in given.labels:
             return column.labels(as_text=True)
@@ -215,13 +222,26 @@ class Cells:
                 column.question_numbers(stored_as_text=self.format in _WORKBOOKS)
             return column.numbers(given.decimal or self._mark(column), given.na)
         if name in (*given.dates, *given.timed) or column.is_dates:
-            if given.dayfirst is not None:
-                return column.dates(bool(given.dayfirst))
-            return column.dates(_single(column.orders or self._orders))
+            return self._dates(column, needed=needed)
         if column.is_durations:
             return column.durations()
+        column.question_periods()
         self._question_namibia(column)
         return column.labels(as_text=False)
+
+    def _dates(self, column: Column, *, needed: bool) -> Any:
+        given = self.reading
+        if column.name not in given.dates:
+            if column.is_dates and (stray := column.stray_date()):
+                cure = "Correct it, list it in na=, or name the column in text= or in dates=."
+                if needed:
+                    raise StaqrError(f"{stray}. {cure}")
+                warn(f"{stray}, so the column was kept as text. {cure}")
+                return column.labels(as_text=True)
+            column.question_swaps()
+        if given.dayfirst is not None:
+            return column.dates(bool(given.dayfirst))
+        return column.dates(_single(column.orders or self._orders))
 
     def _declared(self, name: str) -> Any:
         given, labels = self.reading, self.value_labels.get(name, {})

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, warn
-from staqr.io.dates import FIRST_YEAR, Date, as_times, read_date, read_duration
+from staqr.io.dates import FIRST_YEAR, Date, as_times, numbered_periods, read_date, read_duration
 from staqr.numerics.jit import Array
 
 MISSING = (
@@ -120,11 +120,13 @@ class Column:
 
     @cached_property
     def is_dates(self) -> bool:
-        """Whether most rows hold days, or all hold months that are not seasons like 2011-12."""
+        """Whether most rows hold days, or months that are no seasons, quarters or weeks."""
         if self.is_numeric or not any(date.is_valid for date in self._dates):
             return False
         if self._mostly([date.is_valid and not date.whole_month for date in self._dates]):
             return True
+        if self._other_periods or any(12 < number <= 53 for _, number in self._periods):
+            return False
         values = [k for k in range(len(self.cells)) if not self._is_gap(k)]
         spans = [re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", str(self.cells[k])) for k in values]
         if all(span and int(span[2]) == int(span[1]) + 1 for span in spans):
@@ -186,8 +188,38 @@ class Column:
                         "but another code. Name the column in text= or in numeric=."
                     )
 
+    def question_periods(self) -> None:
+        """Speak up if labels could be months."""
+        if self._other_periods:
+            warn(
+                f"{self._where(0)}, which was kept as text, as the column could count months or "
+                f"{self._other_periods}. Name it in dates= if they are months, else in text=."
+            )
+
+    def question_swaps(self) -> None:
+        """Speak up if a spreadsheet seems to have made dates only of the cells that it misread."""
+        days = (cell for cell in self.cells if isinstance(cell, datetime.date))
+        if (day := next((d for d in days if d.month != d.day <= 12), None)) and self.orders:
+            text = [None in date[:2] and date.is_valid for date in self._dates].index(True)
+            warn(
+                f"{self._where(text)} as text among true dates, the usual sign that a spreadsheet "
+                f"swapped day and month in those. Check one, such as {day:%d %B %Y}. If it is "
+                "wrong, import the source again; if it is right, name the column in dates=."
+            )
+
+    def stray_date(self) -> str | None:
+        """Describe the first cell that is no date, or among days no day, if there is one."""
+        days = any(date.is_valid and not date.whole_month for date in self._dates)
+        for k, date in enumerate(self._dates):
+            if (not date.is_valid or (days and date.whole_month)) and not self._is_gap(k):
+                return f"{self._where(k)}, which is not a date like the rest of that column"
+        return None
+
     def dates(self, dayfirst: bool | None) -> Any:
-        """Convert with the given order of day and month, or with none if no cell depends on it."""
+        """Convert with the given order of day and month, or with none if no cell depends on it.
+
+        Spellings that are read only on request count too; ``stray_date`` finds those.
+        """
         dates = [
             date if date.is_valid else read_date(cell, requested=True)
             for cell, date in zip(self.cells, self._dates, strict=True)
@@ -244,6 +276,21 @@ class Column:
     @cached_property
     def _dates(self) -> list[Date]:
         return [read_date(cell) for cell in self.cells]
+
+    @cached_property
+    def _periods(self) -> list[tuple[int, int]]:
+        return numbered_periods(c for k, c in enumerate(self.cells) if not self._is_gap(k))
+
+    @cached_property
+    def _other_periods(self) -> str | None:
+        """Name what else than months the cells could just as well count."""
+        years, numbers = ({period[k] for period in self._periods} for k in (0, 1))
+        if len(self._periods) < 2 or not numbers <= set(range(1, 13)):
+            return None
+        if len(years) > 1:
+            return "quarters" if max(numbers) <= 4 else None
+        usual = any(re.fullmatch(r"\d{4}-\d\d|\d\d\.\d{4}", str(cell)) for cell in self.cells)
+        return None if usual else "quarters" if max(numbers) <= 4 else "weeks"
 
     def _is_gap(self, cell: int) -> bool:
         return str(self.cells[cell]).lower() in _NO_VALUE

@@ -10,7 +10,7 @@ from staqr import StaqrError, StaqrWarning, read_table
 from staqr.io.export import as_csv, write_table
 from staqr.io.tables import Cells, Reading
 
-TEXT = "year;code;day;note;q\n1970;007;13.09.2024;=1+1;0,50\n;012;14.09.2024;Föhr;1,5\n"
+TEXT = "year;code;day;note;q\n1970;007;13.09.2024;=1+1;0,50\n;012;14.09.2024;Föhr;1,25\n"
 
 
 def written(source, out=None, values=(1 / 3, np.nan)):
@@ -48,6 +48,21 @@ def test_text_keeps_the_dialect_and_the_cells(source, name):
         "0,333333",
     ]
     assert out.read_bytes().startswith(b"\xef\xbb\xbfyear") == (out.suffix in ".csv .out .tsv")
+
+
+@pytest.mark.parametrize(
+    ("cells", "kind"),
+    [
+        *[(cells, "O") for cells in ["250.1 250.10", "250.10 401.9", "1E5 2E3", "+4930 +4940"]],
+        *[(cells, "O") for cells in ["MAR1001 MAR1002", "2020-01 2020-02", "? missing"]],
+        *[(cells, "f") for cells in ["7.10 8.25", "1.0 2.25", "7.4e-07 NA", "1,000 2.5"]],
+    ],
+)
+def test_an_unused_column_gets_a_type_only_if_nothing_is_lost(tmp_path, cells, kind):
+    (path := tmp_path / "in.csv").write_text("c;n\n{};1\n{};2\n".format(*cells.split()))
+    back = pd.read_parquet(written(path, tmp_path / "out.parquet")).c
+    assert back.dtype.kind == kind
+    assert kind != "O" or back.tolist() == cells.split()
 
 
 def test_white_space_stays_white_space(tmp_path, capsys):

@@ -45,7 +45,7 @@ def test_a_decimal_comma_leaves_a_workbooks_numbers_whole(tmp_path, mark):
 
 
 def test_a_workbooks_cells_keep_their_types(tmp_path):
-    day, length = datetime.datetime(2024, 9, 6), datetime.timedelta(hours=36)
+    day, length = datetime.datetime(2024, 9, 16), datetime.timedelta(hours=36)
     path = workbook(
         tmp_path,
         ["day", "length", "clock", "lift"],
@@ -164,9 +164,14 @@ def test_rs_local_times_are_questioned(tmp_path):
 
 def test_havens_labels_of_text_are_kept(tmp_path):
     labels = (["m", "f"], {"names": ["male", "female"]})
-    columns = {"sex": (["f", "m"], {"class": ["haven_labelled"], "labels": labels})}
+    columns = {
+        "sex": (
+            ["f", "m", "x"],
+            {"class": ["haven_labelled"], "labels": labels, "na_values": ["x"]},
+        )
+    }
     (path := tmp_path / "t.rds").write_bytes(r_file(columns))
-    assert read_table(path).sex.tolist() == ["female", "male"]
+    assert read_table(path).sex.tolist() == ["female", "male", np.nan]
 
 
 def test_a_sas_format_of_the_users_own_makes_no_time(tmp_path):

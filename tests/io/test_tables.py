@@ -101,6 +101,8 @@ def test_workbooks_and_parquet_give_the_clean_table(tmp_path):
     [
         ('"x" "y"\n"7" 0.5 2\n"2" 1.5 3\n', [7, 2]),
         ('"","x","y"\n"1",0.5,2\n"5",1.5,3\n', [1, 5]),
+        ('"","x","y"\n"7",0.5,2\n"7.1",1.5,3\n', ["7", "7.1"]),
+        ('"x" "y"\n"7" 0.5 2\n"7.1" 1.5 3\n', ["7", "7.1"]),
         (",x,y\nFiat 128,0.5,2\nValiant,1.5,3\n", ["Fiat 128", "Valiant"]),
     ],
 )
@@ -111,9 +113,24 @@ def test_row_names_become_the_index(tmp_path, content, index):
     assert read(tmp_path, content, text=["column1"]).column1.tolist() == [*map(str, index)]
 
 
-@pytest.mark.parametrize("first", [("a", "a"), ("0.5", "1.5"), ("2024-01-01", "2024-01-02")])
+@pytest.mark.parametrize(
+    "first", ["a a", "0.5 1.5", "2024-01-01 2024-01-02", "1990 1991", "0 5 10", "1 1.1 1.2"]
+)
 def test_other_data_without_a_heading_stay_a_column(tmp_path, first):
-    assert list(read(tmp_path, ",y\n{},1\n{},2\n".format(*first))) == ["column1", "y"]
+    content = ",y\n" + "".join(f"{cell},1\n" for cell in first.split())
+    assert list(read(tmp_path, content)) == ["column1", "y"]
+
+
+def test_row_names_that_only_count_are_dropped(tmp_path):
+    table = read(tmp_path, '"x"\t"y"\n"1"\t0.5\t2\n"2"\t1.5\t\n"3"\t2.5\t4\n')
+    expected = pd.DataFrame({"x": [0.5, 1.5, 2.5], "y": [2, np.nan, 4]})
+    pd.testing.assert_frame_equal(table, expected)
+
+
+@pytest.mark.parametrize("names", [("", ""), ('"1" ', '"2" ')])
+def test_a_time_is_one_cell_though_r_does_not_quote_it(tmp_path, names):
+    table = read(tmp_path, '"n" "t"\n{}7 2020-01-31 08:30:00\n{}8 NA\n'.format(*names))
+    assert table.to_dict("list") == {"n": [7, 8], "t": [pd.Timestamp("2020-01-31 08:30"), pd.NaT]}
 
 
 @pytest.mark.parametrize(
@@ -132,8 +149,15 @@ def test_a_first_row_of_data_is_not_taken_for_the_header(tmp_path, content):
     assert len(read(tmp_path, content, header=1)) == 2
 
 
-def test_years_can_head_a_wide_table(tmp_path):
-    assert list(read(tmp_path, "town,2019,2020\nUlm,1.5,2\nKiel,3,4\n")) == ["town", "2019", "2020"]
+@pytest.mark.parametrize("head", ["t,2019,2020", "t,1/22/20,1/23/20", "t,2020-01-22,2020-01-23"])
+def test_years_and_days_can_head_a_wide_table(tmp_path, head):
+    assert list(read(tmp_path, f"{head}\nUlm,1.5,2\nKiel,3,4\n")) == head.split(",")
+
+
+@pytest.mark.parametrize("head", ["t,0,1", "t,2000,1950"])
+def test_other_numbers_head_a_wide_table_with_a_warning(tmp_path, head):
+    with pytest.warns(StaqrWarning, match="taken for the names of columns.*header=1"):
+        assert list(read(tmp_path, f"{head}\nUlm,15,2\nKiel,3,4\n")) == head.split(",")
 
 
 def test_nan_is_a_province_among_labels_and_a_gap_among_numbers(tmp_path):
