@@ -14,7 +14,7 @@ FIRST_YEAR = 1950
 """The start of the century in which a year of two digits is taken to lie."""
 
 YEARS = range(1500, 2200)
-"""The years that are detected. Others are more often codes, or stand for a missing date."""
+"""The years that are detected in a spelling other than ISO's. The rest are more often codes."""
 
 _MONTHS = (
     "january february march april may june july august september october november december",
@@ -86,7 +86,7 @@ def read_date(cell: Any, *, requested: bool = False) -> Date:
     text = " ".join(str(cell).split())
     if not requested and not _LIKELY.match(text):
         return Date()
-    if _ISO.fullmatch(text) and int(text[:4]) in YEARS:
+    if _ISO.fullmatch(text):
         with contextlib.suppress(ValueError):
             moment = datetime.datetime.fromisoformat(text)
             return Date(moment, moment)

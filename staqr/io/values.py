@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,7 @@ MISSING = (
 )
 _ALSO_NAMES = {"Nan", "Na"}  # a province and an element
 _NO_VALUE = {"none", "nil", "nan", "na", "nat"}  # gaps among numbers and dates, else labels
+_SAMPLE = 200
 _TRUTH = {"true": True, "false": False}
 _PLAIN = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'", "\xa0": " ", "\u202f": " "}
@@ -56,6 +57,10 @@ def _under_either_mark(cell: Any) -> tuple[float, float]:
         value = float(cell.replace(",", "."))
         return np.nan if simple[1] == "," else value, np.nan if simple[1] == "." else value
     return _number(cell, "."), _number(cell, ",")
+
+
+def _is_number(cell: Any) -> bool:
+    return not np.isnan(_under_either_mark(cell)).all()
 
 
 def spelled(cell: Any) -> str:
@@ -103,6 +108,10 @@ class Column:
     @cached_property
     def is_numeric(self) -> bool:
         """Whether most rows hold numbers, which are not codes with leading zeros or months."""
+        if self._has_few(
+            lambda cell: _ADORNED.fullmatch(str(cell).translate(_PLAIN)) or _is_number(cell)
+        ):
+            return False
         numbers = ~(np.isnan(self._readings["."]) & np.isnan(self._readings[","]))
         for k in np.flatnonzero(~numbers).tolist():
             cell = self.cells[k]
@@ -112,16 +121,22 @@ class Column:
         if any(map(_CODE.fullmatch, texts)) and not any("." in t or "," in t for t in texts):
             return False
         padded = any(
-            month[0][0] == "0" for month in map(_MONTH_OR_NUMBER.fullmatch, texts) if month
+            month[0][0] == "0" for month in filter(None, map(_MONTH_OR_NUMBER.fullmatch, texts))
         )
         if padded and self._mostly([bool(_MONTH_OR_NUMBER.fullmatch(str(c))) for c in self.cells]):
             return False
-        return not self.cells or self._mostly(numbers)
+        if not all(map(self._is_gap, np.flatnonzero(~numbers).tolist())):
+            # Beside other words, "none" is a word too.
+            rows = self.codes[self.codes >= 0]
+            return bool(2 * numbers[rows].sum() >= len(rows))
+        return not self.cells or bool(numbers.any())
 
     @cached_property
     def is_dates(self) -> bool:
         """Whether most rows hold days, or months that are no seasons, quarters or weeks."""
-        if self.is_numeric or not any(date.is_valid for date in self._dates):
+        if self.is_numeric or self._has_few(lambda cell: read_date(cell).is_valid):
+            return False
+        if not any(date.is_valid for date in self._dates):
             return False
         if self._mostly([date.is_valid and not date.whole_month for date in self._dates]):
             return True
@@ -138,6 +153,8 @@ class Column:
     @property
     def is_durations(self) -> bool:
         """Whether most rows hold lengths of time."""
+        if self._has_few(lambda cell: read_duration(cell) is not None):
+            return False
         return self._mostly([read_duration(cell) is not None for cell in self.cells])
 
     @property
@@ -294,6 +311,13 @@ class Column:
 
     def _is_gap(self, cell: int) -> bool:
         return str(self.cells[cell]).lower() in _NO_VALUE
+
+    def _has_few(self, fits: Callable[[Any], object]) -> bool:
+        """Say whether no cell of a sample fits, which spares reading all of a long column."""
+        if len(self.cells) <= _SAMPLE:
+            return False
+        drawn = np.random.default_rng(0).choice(self.codes[self.codes >= 0], _SAMPLE).tolist()
+        return not any(self._is_gap(k) or fits(self.cells[k]) for k in drawn)
 
     def _mostly(self, fitting: Sequence[bool] | Array) -> bool:
         """Say whether the cells that fit are in at least half of the rows that hold a value."""

@@ -31,7 +31,7 @@ def read(tmp_path):
         ("11/15/2023 12:05:09 AM", "2023-11-15 00:05:09"),
         ("15NOV2023:13:00:01.25", "2023-11-15 13:00:01.25"),
         ("2023-11-15T08:30:00+02:00", "2023-11-15 06:30Z"),
-        ("1648-10-24", "1648-10-24"),
+        ("1066-10-14", "1066-10-14"),
     ],
 )
 def test_a_spelling_gives_its_time(read, cell, meaning):
@@ -91,7 +91,7 @@ def test_what_could_be_a_number_is_a_date_on_request(read):
         ("12-34-5678",),
         ("May",),
         ("MAR1001", "SEP2001"),
-        ("1001-1-1", "1001-01-02"),
+        ("1001-1-1", "1001-1-2"),
         tuple(f"{week}/2020" for week in range(1, 21)),
     ],
 )
@@ -114,7 +114,7 @@ def test_what_could_count_quarters_or_weeks_is_months_on_request(read, cells):
 
 
 @pytest.mark.parametrize(
-    "stray", ["3/-9/1848", "unknown", "0000-00-00", "9999-12-31", "2019", "2019-05"]
+    "stray", ["3/-9/1848", "unknown", "0000-00-00", "31/12/9999", "2019", "2019-05"]
 )
 def test_dates_with_a_stray_cell_stay_text_unless_they_are_needed(read, tmp_path, stray):
     cells = ["2024-02-27", "2024-02-28", stray]

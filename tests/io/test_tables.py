@@ -166,6 +166,19 @@ def test_nan_is_a_province_among_labels_and_a_gap_among_numbers(tmp_path):
     np.testing.assert_array_equal(table.y, [np.nan, np.nan, 3])
 
 
+def test_none_is_a_word_beside_other_words(tmp_path):
+    cells = ["none", "none", "some", "2", "5"]
+    assert read(tmp_path, "y,years\n" + "".join(f"1,{c}\n" for c in cells)).years.tolist() == cells
+
+
+def test_long_columns_keep_their_types(tmp_path):
+    steps = np.arange(300)
+    days = pd.Timestamp("2020") + pd.to_timedelta(steps, "D")
+    table = pd.DataFrame({"x": steps / 7, "id": [f"n{k}" for k in steps], "day": days})
+    content = table.assign(age=days - days[0] + pd.Timedelta("1h")).to_csv(index=False)
+    assert [dtype.kind for dtype in read(tmp_path, content).dtypes] == [*"fOMm"]
+
+
 def test_namibia_is_not_lost_in_silence(tmp_path):
     with pytest.warns(StaqrWarning, match="NA was read as missing in land.*text="):
         read(tmp_path, "land,y\nNA,1\nDE,2\n")
