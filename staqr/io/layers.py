@@ -50,12 +50,14 @@ def read_layer(path: Path, column: str | None, layer: str | None, encoding: str 
             frame = pyogrio.read_dataframe(path, layer=layer, encoding=encoding, fid_as_index=True)
             ids = frame.index.tolist()
         else:
+            content = json.loads(text)  # first, as its errors say where the text is wrong
             frame = pyogrio.read_dataframe(io.BytesIO(text.encode()), layer=layer)
-            content = json.loads(text)
             key, ids = "id", [feature.get("id") for feature in content.get("features", ())]
             ids = ids if "features" in content else [None] * len(frame)
     except StaqrError:
         raise
+    except json.JSONDecodeError as error:
+        raise StaqrError(f"Cannot read the map {path}, which is not JSON: {error}.") from None
     except Exception as error:  # each of GDAL's drivers fails in its own way
         raise StaqrError(f"Cannot read the map {path}: {error}") from None
     if len(ids) != len(frame):  # GDAL passes over a feature that it does not understand

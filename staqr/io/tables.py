@@ -232,7 +232,7 @@ class Cells:
     def _dates(self, column: Column, *, needed: bool) -> Any:
         given = self.reading
         if column.name not in given.dates:
-            if column.is_dates and (stray := column.stray_date()):
+            if stray := column.stray_date():
                 cure = "Correct it, list it in na=, or name the column in text= or in dates=."
                 if needed:
                     raise StaqrError(f"{stray}. {cure}")

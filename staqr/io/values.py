@@ -225,7 +225,9 @@ class Column:
             )
 
     def stray_date(self) -> str | None:
-        """Describe the first cell that is no date, or among days no day, if there is one."""
+        """Describe the first cell that is no date among dates, or no day among days."""
+        if not any(date.is_valid for date in self._dates):
+            return None
         days = any(date.is_valid and not date.whole_month for date in self._dates)
         for k, date in enumerate(self._dates):
             if (not date.is_valid or (days and date.whole_month)) and not self._is_gap(k):

@@ -276,3 +276,9 @@ def test_any_edit_of_a_file_gives_a_map_or_a_clear_error(tmp_path, file, edits):
     with contextlib.suppress(StaqrError):
         neighbours = read_map(written(tmp_path, name, text)).neighbours
         assert all(region in neighbours[o] for region, others in neighbours.items() for o in others)
+
+
+def test_geojson_that_is_not_json_names_the_line(tmp_path):
+    (path := tmp_path / "m.geojson").write_text("// districts\n{}")
+    with pytest.raises(StaqrError, match=r"not JSON.*line 1"):
+        read_map(path, "id")
