@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,9 +15,10 @@ from staqr.io.cells import UNNAMED, under_header
 from staqr.io.delimited import text_rows
 from staqr.io.formats import Source
 from staqr.io.rfiles import read_r
+from staqr.io.row_names import are_resampled, is_a_scale, only_count, row_numbers
 from staqr.io.statistical import READERS, read_statistical
 from staqr.io.text import decoded
-from staqr.io.typed import Typed, labelled, read_arrow, without
+from staqr.io.typed import Typed, labelled, measurements, read_arrow, without
 from staqr.io.values import MISSING, Column, spelled
 from staqr.io.workbooks import workbook_rows
 
@@ -41,7 +42,7 @@ def read_table(
     """Read a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file.
 
     What the file shows is detected. Where it is ambiguous, the error names the option to set.
-    Row names become the index.
+    Row names become the index, unless they only count the rows.
 
     Parameters
     ----------
@@ -71,12 +72,13 @@ def read_table(
     Raises
     ------
     StaqrError
-        If the file is damaged or ambiguous, or a column of numbers or dates holds a stray word.
+        If the file is damaged or ambiguous, or a column of numbers holds a stray word.
     """
     reading = Reading(decimal, dayfirst, *map(_names, (na, text, numeric, dates)))
     cells = Cells.read(Path(path), reading, sep=sep, encoding=encoding, header=header, sheet=sheet)
-    table = cells.converted(cells.columns).reset_index(drop=True)
-    return table if cells.row_names is None else table.set_axis(cells.row_names)
+    table = cells.converted(cells.columns, needed=False).reset_index(drop=True)
+    names = cells.row_names
+    return table if names is None or only_count(names) else table.set_axis(names)
 
 
 def _names(given: Any) -> tuple[str, ...]:
@@ -85,7 +87,11 @@ def _names(given: Any) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Reading:
-    """What the user said about the cells. ``labels`` are like ``text``, but can be missing."""
+    """What the user said about the cells and, in the last three, what a fit expects of them.
+
+    ``measured`` and ``timed`` columns should hold numbers and dates; unlike ``numeric`` and
+    ``dates``, they settle no doubt. ``labels`` are like ``text``, but can be missing.
+    """
 
     decimal: str | None = None
     dayfirst: bool | None = None
@@ -93,6 +99,8 @@ class Reading:
     text: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     dates: tuple[str, ...] = ()
+    measured: tuple[str, ...] = ()
+    timed: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -104,7 +112,7 @@ class Reading:
     @property
     def named(self) -> list[str]:
         """The columns whose type is given."""
-        return [*self.text, *self.numeric, *self.dates, *self.labels]
+        return [*self.text, *self.numeric, *self.dates, *self.measured, *self.timed, *self.labels]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +126,7 @@ class Cells:
     sep: str | None = None
     first_unnamed: bool = False
     value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    doubts: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -143,7 +152,8 @@ class Cells:
         else:
             typed = _read_typed(source, encoding, sheet)
             table = typed.table.set_axis(pd.RangeIndex(1, len(typed.table) + 1))
-            cells = cls(name, kind, table, reading, None, typed.row_names, typed.value_labels)
+            notes = typed.value_labels, typed.doubts
+            cells = cls(name, kind, table, reading, None, typed.row_names, *notes)
         for column in reading.named:
             if column not in table:
                 raise unknown("column", column, table.columns)
@@ -156,14 +166,16 @@ class Cells:
 
     @cached_property
     def row_names(self) -> pd.Index | None:
-        """The first column, if it has no heading and holds distinct words or whole numbers."""
+        """The first column, if it has no heading and holds distinct words or numbers of rows."""
         if not self.first_unnamed or UNNAMED in self.reading.named or self.table.shape[1] == 1:
             return None
         names = pd.Index([spelled(cell).strip() for cell in self.table[UNNAMED]])
         if names.has_duplicates or "" in names:
             return None
-        if names.str.fullmatch(r"0|[1-9][0-9]{0,14}").all():
-            return names.astype("int64")
+        if (numbers := row_numbers(names)) is not None:
+            return numbers if self.declares_types or not is_a_scale(numbers) else None
+        if are_resampled(names):
+            return names
         column = self._column(UNNAMED)
         return None if not self.declares_types and (column.is_numeric or column.is_dates) else names
 
@@ -184,43 +196,63 @@ class Cells:
             if name not in self.table or name in given.named:
                 continue
             if cells.dtype.kind in "iuf":
-                given = replace(given, numeric=(*given.numeric, name))
+                given = replace(given, measured=(*given.measured, name))
             elif cells.dtype.kind == "M":
-                given = replace(given, dates=(*given.dates, name))
+                given = replace(given, timed=(*given.timed, name))
             elif cells.dtype.kind == "O" and cells.isin(MISSING).any():  # NA was a label
                 given = replace(given, text=(*given.text, name))
             elif cells.dtype.kind == "O":
                 given = replace(given, labels=(*given.labels, name))
         return replace(self, reading=given)
 
-    def converted(self, names: Collection[str]) -> pd.DataFrame:
-        """Return these columns, each with its type."""
-        convert = self._declared if self.declares_types else self._detected
+    def converted(self, names: Collection[str], *, needed: bool = True) -> pd.DataFrame:
+        """Return these columns, each with its type.
+
+        Dates with a stray cell are refused if they are known to be ``needed``, and else stay text.
+        """
+        convert = self._declared if self.declares_types else partial(self._detected, needed=needed)
         return pd.DataFrame({name: convert(name) for name in names}, index=self.table.index)
 
-    def _detected(self, name: str) -> Any:
+    def _detected(self, name: str, *, needed: bool = True) -> Any:
         given, column = self.reading, self._column(name)
         if name in given.text or name in given.labels:
             return column.labels(as_text=True)
         if self._is_numeric(name):
-            if name not in given.numeric:
+            if name not in given.named:
                 column.question_numbers(stored_as_text=self.format in _WORKBOOKS)
             return column.numbers(given.decimal or self._mark(column), given.na)
-        if name in given.dates or column.is_dates:
-            if given.dayfirst is not None:
-                return column.dates(bool(given.dayfirst))
-            return column.dates(_single(column.orders or self._orders))
+        if name in (*given.dates, *given.timed) or column.is_dates:
+            return self._dates(column, needed=needed)
         if column.is_durations:
             return column.durations()
+        column.question_periods()
         self._question_namibia(column)
         return column.labels(as_text=False)
+
+    def _dates(self, column: Column, *, needed: bool) -> Any:
+        given = self.reading
+        if column.name not in given.dates:
+            if stray := column.stray_date():
+                cure = "Correct it, list it in na=, or name the column in text= or in dates=."
+                if needed:
+                    raise StaqrError(f"{stray}. {cure}")
+                warn(f"{stray}, so the column was kept as text. {cure}")
+                return column.labels(as_text=True)
+            column.question_swaps()
+        if given.dayfirst is not None:
+            return column.dates(bool(given.dayfirst))
+        return column.dates(_single(column.orders or self._orders))
 
     def _declared(self, name: str) -> Any:
         given, labels = self.reading, self.value_labels.get(name, {})
         cells = without(self.table[name], given.na, labels)
-        if name in given.numeric:
+        if name in self.doubts and name not in given.dates:
+            warn(self.doubts[name])
+        if name in given.measured and labels:
+            cells = measurements(cells, labels, self.name)
+        if name in (*given.numeric, *given.measured):
             return cells if cells.dtype.kind in "biufMm" else self._detected(name)
-        if name in given.dates:
+        if name in (*given.dates, *given.timed):
             return cells if cells.dtype.kind == "M" else self._detected(name)
         if labels:
             cells = pd.Series(labelled(cells, labels, self.name), cells.index)
@@ -242,7 +274,7 @@ class Cells:
 
     def _is_numeric(self, name: str) -> bool:
         if name in self.reading.named:
-            return name in self.reading.numeric
+            return name in (*self.reading.numeric, *self.reading.measured)
         return self._column(name).is_numeric
 
     @cached_property
