@@ -47,14 +47,21 @@ class Regression:
         width = max(int(np.count_nonzero(weights)), 100) ** -0.4
         weights = weights / max(weights.sum(), 1e-300) / _bell(ndtri(tau))
 
-        def loss(coefficients: Array) -> tuple[float, Array]:
+        scales = (1 + ridge) ** -0.5  # which give every direction about the same curvature
+
+        def loss(scaled: Array) -> tuple[float, Array]:
+            coefficients = scales * scaled
             residual = target - matrix @ coefficients
             slopes = tau - ndtr(-residual / width)
             total = weights @ (residual * slopes + width * _bell(residual / width))
             pulled = ridge * coefficients
-            return total + coefficients @ pulled / 2, pulled - (weights * slopes) @ matrix
+            return total + coefficients @ pulled / 2, scales * (
+                pulled - (weights * slopes) @ matrix
+            )
 
-        found = minimize(loss, np.zeros(len(ridge)), jac=True, method="L-BFGS-B", tol=1e-12).x
+        found = (
+            scales * minimize(loss, np.zeros(len(ridge)), jac=True, method="L-BFGS-B", tol=1e-10).x
+        )
         residual, wide = target - matrix @ found, np.sqrt(width)  # a density needs a wider kernel
         curved = matrix.T * (weights * _bell(residual / wide) / wide)
         inverse = np.linalg.inv(curved @ matrix + np.diag(ridge))

@@ -15,6 +15,7 @@ from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.rows import Rows
 from staqr.results.prediction.units import Unit
 from staqr.sampler.run import Run
+from staqr.sampler.workers import one_blas_thread
 
 Groups = Literal["fitted", "population", "new", "marginal"]
 
@@ -50,7 +51,8 @@ class Quantiles:
 
     @cached_property
     def _marginal(self) -> Marginal:
-        return Marginal.of(self.model, self.run)
+        with one_blas_thread:
+            return Marginal.of(self.model, self.run)
 
 
 def band_around_sorted(bounds: Array, mean: Array) -> Array:
