@@ -138,7 +138,7 @@ def _marginal(seed, law, count, visits, method):
     t = ages.age.to_numpy()
     spread = 0.7 * start + 0.3 * growth * t + (0.3 + 0.1 * t) * noise
     truth = 5 * np.sqrt(t + 0.2)[:, None] + np.quantile(spread, CENTILES, axis=0).T
-    lower, upper = fit.credible(ages, groups="marginal")
+    lower, upper = quietly(fit.credible, ages, groups="marginal")
     covered = ((lower < truth) & (truth < upper)).mean()
     return [under.mean(), typical.mean(), covered, *thirds.to_numpy()]
 

@@ -263,3 +263,13 @@ def test_questions_that_would_mislead_are_stopped(fit):
         fit.percentile(NEW.drop(columns="y"))
     with pytest.warns(StaqrWarning, match="many rows share"):
         unwarned("y ~ x", toy().eval("y = y * (y > 1)"), tau=[0.8, 0.9]).percentile()
+
+
+def test_marginal_centiles_of_few_groups_are_not_drawn_to_the_median():
+    shares, new = [], children(4000, 1, 99).query("0.2 < age < 3.8")
+    for seed in range(20):
+        fit = unwarned("y ~ age + (age | id)", children(60, 8, seed), tau=[0.1, 0.9], method="ep")
+        shares.append(fit.predict(new, groups="marginal").gt(new.y, axis=0).mean())
+    np.testing.assert_allclose(np.mean(shares, axis=0), [0.1, 0.9], atol=0.02)
+    with pytest.warns(StaqrWarning, match="Fewer than 5 of the 30 groups"):
+        unwarned("y ~ (1 | id)", children(30, 10, 0), tau=0.9).predict(groups="marginal")

@@ -39,9 +39,13 @@ class Regression:
 
     @classmethod
     def of(
-        cls, matrix: Array, target: Array, weights: Array, tau: float, ridge: Array
+        cls, matrix: Array, target: Array, weights: Array, tau: float, ridge: Array, groups: Array
     ) -> "Regression":
-        """Minimise a smoothed check loss, plus a ``ridge`` relative to its curvature."""
+        """Minimise a smoothed check loss, plus a ``ridge`` relative to its curvature.
+
+        The fit is drawn to the few groups in a tail, so the influences are those of the residuals
+        that each of the ``groups`` would have if it were left out.
+        """
         from scipy.optimize import minimize
 
         width = max(int(np.count_nonzero(weights)), 100) ** -0.4
@@ -63,10 +67,15 @@ class Regression:
             scales * minimize(loss, np.zeros(len(ridge)), jac=True, method="L-BFGS-B", tol=1e-10).x
         )
         residual, wide = target - matrix @ found, np.sqrt(width)  # a density needs a wider kernel
-        curved = matrix.T * (weights * _bell(residual / wide) / wide)
-        inverse = np.linalg.inv(curved @ matrix + np.diag(ridge))
-        scores = (weights * (tau - (residual < 0)))[:, None] * matrix
-        return cls(found, scores @ inverse, inverse @ curved, inverse * ridge)
+        left_out = residual
+        for _ in range(2):
+            curved = matrix.T * (weights * _bell(left_out / wide) / wide)
+            inverse = np.linalg.inv(curved @ matrix + np.diag(ridge))
+            influence = (weights * (tau - ndtr(-left_out / width)))[:, None] * matrix @ inverse
+            pulls = pd.DataFrame(influence).groupby(groups).transform("sum").to_numpy()
+            left_out = residual + (matrix * pulls).sum(axis=1)
+        influence = (weights * (tau - (left_out < 0)))[:, None] * matrix @ inverse
+        return cls(found, influence, inverse @ curved, inverse * ridge)
 
 
 def prior_variances(estimates: Array, errors: Array, roughness: Array, blocks: Array) -> Array:
@@ -82,6 +91,16 @@ def prior_variances(estimates: Array, errors: Array, roughness: Array, blocks: A
         totals = options + errors[own]
         variances[own] = options[(np.log(totals) + estimates[own] ** 2 / totals).sum(1).argmin()]
     return variances
+
+
+def outwards(tau: float, errors: Array) -> float:
+    """Return the level to fit for ``tau`` to hold on new rows, given the coefficients' variances.
+
+    With ``kappa`` coefficients for each independent row, a fit misses ``tau`` by about
+    ``kappa (tau - 1/2)`` towards the median. The move is at most half the way to the end.
+    """
+    kappa = float(errors.sum() * _bell(ndtri(tau)) ** 2 / (tau * (1 - tau)))
+    return float(np.clip(tau + kappa * (tau - 0.5), tau / 2, (1 + tau) / 2))
 
 
 def clustered(influences: Array, clusters: Sequence[Array]) -> Array:

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.linalg import block_diag, eigh, null_space
 from scipy.special import ndtri
 
-from staqr.errors import StaqrError
+from staqr.errors import StaqrError, listing, warn
 from staqr.model.model import Model
 from staqr.model.response import robust_spread
 from staqr.numerics.design import Design
@@ -24,6 +24,7 @@ from staqr.results.prediction.corrections import (
     Regression,
     clustered,
     orthonormalising,
+    outwards,
     prior_variances,
 )
 from staqr.results.prediction.predictor import Predictor
@@ -33,6 +34,7 @@ from staqr.terms.contract import Term
 _MOST_ROWS = 50_000
 _LEAST_SPREAD = 0.1  # of the residuals' spread, which a row's keeps where the levels cross
 _LARGEST_TERM, _MOST_DIRECTIONS = 600, 60
+_FEWEST_BEYOND = 5
 _FIRST_RIDGE = 1e-3  # which only keeps a direction with hardly any rows finite
 
 
@@ -110,22 +112,26 @@ def _corrected(
 
     response, means, shape = model.response, guess.mean(), run.draws["scale"].shape
     clusters = [pd.factorize(model.frame[term.group].iloc[rows])[0] for term in model.groups]
+    count = int((coarsest := min(clusters, key=np.max)).max()) + 1
+    if thin := [tau for tau in run.taus if count * min(tau, 1 - tau) < _FEWEST_BEYOND]:
+        warn(
+            f"Fewer than {_FEWEST_BEYOND} of the {count:,} groups lie beyond the marginal quantile "
+            f"at tau = {listing(thin)}: too few to estimate it or its interval well."
+        )
     weights = response.weighted(np.ones(len(response.values)))[rows]
     low, high = (-np.inf, np.inf) if response.limits is None else response.limits[:, rows]
     changes, influences = np.zeros((*shape, len(kept))), []
     shared = _centred_noise(rng, shape[:2], len(kept))  # shrinking errs alike at every level
     for k, tau in enumerate(run.taus):
         target, fitted = (response.values[rows] - means[:, k]) / spread, means[:, k]
-        ridge, variances = np.full(len(kept), _FIRST_RIDGE), np.zeros(len(kept))
-        for final in (False, True):
-            # A quantile beyond a censoring limit learns nothing from its row.
-            own = Regression.of(
-                matrix, target, weights * (low < fitted) * (fitted < high), tau, ridge
-            )
-            if not final:
-                errors = np.maximum(clustered(own.influence, clusters).diagonal(), 1 / len(rows))
-                variances = prior_variances(own.coefficients, errors, roughness, blocks)
-                ridge, fitted = errors / variances, fitted + matrix @ own.coefficients * spread
+        # A quantile beyond a censoring limit learns nothing from its row.
+        seen, ridge = (low < fitted) & (fitted < high), np.full(len(kept), _FIRST_RIDGE)
+        first = Regression.of(matrix, target, weights * seen, tau, ridge, coarsest)
+        errors = np.maximum(clustered(first.influence, clusters).diagonal(), 1 / len(rows))
+        variances = prior_variances(first.coefficients, errors, roughness, blocks)
+        fitted, ridge = fitted + matrix @ first.coefficients * spread, errors / variances
+        seen, level = (low < fitted) & (fitted < high), outwards(tau, errors / (1 + ridge))
+        own = Regression.of(matrix, target, weights * seen, level, ridge, coarsest)
         influences.append(own.influence)
         changes[:, :, k] = own.coefficients + shared * np.sqrt(variances) @ own.bias.T
         # The regression takes up what a draw of the guess errs in its columns.
