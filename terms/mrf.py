@@ -70,14 +70,7 @@ class MarkovRandomField(Penalised):
             _penalty=canonical(sparse.diags_array(np.maximum(degrees, 1)) - adjacency),
             _rank=len(parts) - len(np.unique(parts[parts >= 0])),
         ).centred_on(data, context.weights)
-        present = np.unique(learned._codes(data))
-        numbered = graph.labels == tuple(range(len(parts)))
-        if numbered and present[0] == 1 and len(present) > 0.9 * len(parts):
-            warn(
-                f"{self.name}: the map's regions are numbered from 0, and the data's from 1. If "
-                "the data count the map's first region as 1, subtract 1 from them."
-            )
-        empty = np.setdiff1d(parts[parts >= 0], parts[present])
+        empty = np.setdiff1d(parts[parts >= 0], parts[learned._codes(data)])
         return replace(learned, _empty=tuple(empty.tolist()))
 
     def centred_on(self, data: pd.DataFrame, weights: Array | None) -> Self:

@@ -29,7 +29,7 @@ from staqr.model.model import Model
 from staqr.model.response import Response, read_response
 from staqr.model.syntax import pieces
 from staqr.terms import Context, Term
-from staqr.terms.columns import alike_but_case, levels_of
+from staqr.terms.columns import alike_but_case, codes_of, levels_of
 from staqr.terms.linear import linear_part
 
 
@@ -91,6 +91,7 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
         notes.append(f"Dropped {counted(int((weights == 0).sum()), 'row')} with a weight of zero.")
         data, weights = data[weights > 0], weights[weights > 0]
     _warn_of_case(data[predictors])
+    _warn_of_numbering(spec.maps, data)
     for name in {display_name(own[0]) for own in formula.linear.products if len(own) == 1} & {
         *data
     }:
@@ -160,6 +161,19 @@ def _warn_of_case(data: pd.DataFrame) -> None:
                 f"{name} has labels that differ only in case, and each counts as a level of its "
                 f"own: {listing(twins)}. If they are the same, spell them alike."
             )
+
+
+def _warn_of_numbering(maps: Mapping[str, Map], data: pd.DataFrame) -> None:
+    """Look for R's numbering from 1 beside a bare matrix, whose regions count from 0."""
+    for name, regions in maps.items():
+        count = len(labels := regions._graph.labels)
+        if name in data and not regions._outlines and labels == tuple(range(count)):
+            present = codes_of(data[name].drop_duplicates(), labels)
+            if present.min() == 1 and len(present) > 0.9 * count:
+                warn(
+                    f"{name}: the map's regions are numbered from 0, and the data's from 1. If the "
+                    "data count the map's first region as 1, subtract 1 from them."
+                )
 
 
 def _response_notes(outcome: str, response: Response, extras: Extras) -> Iterator[str]:

@@ -175,3 +175,9 @@ def test_a_basis_goes_on_along_its_tangent():
     with pytest.warns(staqr.StaqrWarning, match="straight line"):
         values = fit.predict({"z": end + np.array([-1e-4, 0, 1, 2])})[0.5].to_numpy()
     np.testing.assert_allclose(np.diff(values) / [1e-4, 1, 1], values[3] - values[2], rtol=0.01)
+
+
+def test_regions_counted_from_one_beside_a_bare_matrix_get_a_warning():
+    chain = np.eye(17, k=1) + np.eye(17, k=-1)
+    with pytest.raises(staqr.StaqrWarning, match="numbered from 0"):
+        quick("y ~ mrf(region)", toy().eval("region = region + 1"), maps={"region": chain})

@@ -40,7 +40,7 @@ def fit():
 
 @pytest.fixture(scope="module")
 def growth():
-    return unwarned("y ~ s(age) + (1 + age | id)", children(1500, 4, 0), tau=TAUS)
+    return unwarned("y ~ s(age) + (1 + age | id)", children(1500, 4, 0), tau=TAUS, method="ep")
 
 
 def truth(d):
