@@ -64,7 +64,11 @@ class Pool:
         """Kill the processes."""
         if _pools.get(self._size) is self:
             del _pools[self._size]
+        calls = self._executor._call_queue
         self._executor.shutdown(wait=True, kill_workers=True)
+        # Its thread would otherwise release the queue's locks while a child process is exiting.
+        if (feeder := getattr(calls, "_thread", None)) is not None:
+            feeder.join(1.0)
 
     @property
     def _processes(self) -> list[Any]:
