@@ -273,3 +273,14 @@ def test_marginal_centiles_of_few_groups_are_not_drawn_to_the_median():
     np.testing.assert_allclose(np.mean(shares, axis=0), [0.1, 0.9], atol=0.02)
     with pytest.warns(StaqrWarning, match="Fewer than 5 of the 30 groups"):
         unwarned("y ~ (1 | id)", children(30, 10, 0), tau=0.9).predict(groups="marginal")
+
+
+def test_marginal_centiles_do_not_stick_at_a_censoring_limit():
+    rng, who = np.random.default_rng(0), np.repeat(np.arange(300), 5)
+    data = pd.DataFrame({"id": who, "x": rng.random(1500)})
+    data["y"] = 3 * data.x + np.where(who % 2, 1.5, -1.5) + rng.normal(0, 0.5, 1500)
+    fit = unwarned("y ~ x + (1 | id)", data, tau=[0.25, 0.75], censored=(None, 3.2), method="ep")
+    x = np.linspace(0, 1, 5)
+    lower, upper = (bound[0.75] for bound in fit.credible({"x": x}, groups="marginal"))
+    assert ((lower < 1.5 + 3 * x) & (1.5 + 3 * x < upper)).all()
+    assert (upper - lower)[:2].max() < 1  # where the quantile is under the limit

@@ -35,6 +35,7 @@ _MOST_ROWS = 50_000
 _LEAST_SPREAD = 0.1  # of the residuals' spread, which a row's keeps where the levels cross
 _LARGEST_TERM, _MOST_DIRECTIONS = 600, 60
 _FEWEST_BEYOND = 5
+_BEYOND, _CENSORED_ROUNDS = 1.0, 6  # the former in spreads, past a limit
 _FIRST_RIDGE = 1e-3  # which only keeps a direction with hardly any rows finite
 
 
@@ -124,12 +125,15 @@ def _corrected(
     shared = _centred_noise(rng, shape[:2], len(kept))  # shrinking errs alike at every level
     for k, tau in enumerate(run.taus):
         target, fitted = (response.values[rows] - means[:, k]) / spread, means[:, k]
-        # A quantile beyond a censoring limit learns nothing from its row.
-        seen, ridge = (low < fitted) & (fitted < high), np.full(len(kept), _FIRST_RIDGE)
-        first = Regression.of(matrix, target, weights * seen, tau, ridge, coarsest)
+        # A censored row only lies beyond its quantile, and says nothing once that is censored too.
+        target, ridge = target + _BEYOND * response.sides[rows], np.full(len(kept), _FIRST_RIDGE)
+        for _ in range(1 if response.limits is None else _CENSORED_ROUNDS):
+            seen = (low < fitted) & (fitted < high)
+            first = Regression.of(matrix, target, weights * seen, tau, ridge, coarsest)
+            fitted = means[:, k] + matrix @ first.coefficients * spread
         errors = np.maximum(clustered(first.influence, clusters).diagonal(), 1 / len(rows))
         variances = prior_variances(first.coefficients, errors, roughness, blocks)
-        fitted, ridge = fitted + matrix @ first.coefficients * spread, errors / variances
+        ridge = errors / variances
         seen, level = (low < fitted) & (fitted < high), outwards(tau, errors / (1 + ridge))
         own = Regression.of(matrix, target, weights * seen, level, ridge, coarsest)
         influences.append(own.influence)
