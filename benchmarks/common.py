@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import time
 import warnings
 from dataclasses import dataclass
@@ -62,6 +63,14 @@ def timed(function, *arguments, **options):
     started = time.perf_counter()
     result = function(*arguments, **options)
     return result, time.perf_counter() - started
+
+
+def peak_memory():
+    """Read the peak in GB from Linux. ``getrusage`` would count the parent's before the spawn."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        raise MissingError("peak memory is measured on Linux only")
+    return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
 
 
 def quietly(function, *arguments, **options):

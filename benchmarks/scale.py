@@ -1,10 +1,8 @@
 """Large data, large maps and several cores."""
 
-import re
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 
 import geopandas
 import numpy as np
@@ -21,6 +19,7 @@ from benchmarks.common import (
     main,
     munich,
     normal_table,
+    peak_memory,
     quietly,
     show,
     timed,
@@ -67,21 +66,13 @@ def million():
     show(rows)
 
 
-def _peak():
-    """Read the peak in GB from Linux. ``getrusage`` would count the parent's before the spawn."""
-    status = Path("/proc/self/status")
-    if not status.exists():
-        raise MissingError("peak memory is measured on Linux only")
-    return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
-
-
 def _additive(rows):
     options = {"maps": {"region": staqr.read_map(squares(100), contiguity="edge")}, **QUIET}
     table = additive_table(rows, 100)
     quietly(staqr.fit, "y ~ s(x) + re(1 | region)", table[:500], method="ep", **QUIET)
     fit, seconds = timed(staqr.fit, ADDITIVE, table, seed=1, **options)
     assert "Converged" in str(fit)
-    peak = _peak()
+    peak = peak_memory()
     return seconds, timed(fit.predict, table)[1], peak
 
 

@@ -9,16 +9,19 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from staqr.cluster.opening import opened
 from staqr.errors import StaqrError, require_choice, require_positive, warn
 from staqr.inference.cost import review_levels
 from staqr.inference.joint import run_plan
 from staqr.inference.plan import make_plan, require_reach
 from staqr.io.checkpoint import Checkpoint
 from staqr.io.maps import read_maps
-from staqr.model.build import Specification, build_model
-from staqr.model.frame import as_table
-from staqr.model.model import Model
+from staqr.model.build import Specification, build, build_model
+from staqr.model.frame import as_table, is_lazy
+from staqr.model.model import IN_MEMORY, Model
+from staqr.results.criteria.recorded import with_left_out
 from staqr.results.fit import Fit
+from staqr.results.report.page import checked_columns
 from staqr.sampler.driver import Keeper, Resources, sample
 from staqr.sampler.level import Level
 from staqr.sampler.run import PLACED_WARMUP, Schedule
@@ -60,7 +63,8 @@ def fit(
     formula
         For example ``"rent ~ bath + s(area) + mrf(district)"``.
     data
-        A table with the formula's columns.
+        A table with the formula's columns. A Dask DataFrame is fitted where it lies, by expectation
+        propagation: on the current client, or else on Dask's local scheduler.
     tau
         One level or several, each strictly between 0 and 1.
     maps
@@ -114,7 +118,8 @@ def fit(
         Local processes. By default all cores, once the work is long enough to repay them, but
         no more than there are chains, and none within a worker of ``multiprocessing``.
     executor
-        A ``concurrent.futures.Executor`` or a Dask client to run the chains instead.
+        A ``concurrent.futures.Executor`` or a Dask client to run the chains instead. For a Dask
+        DataFrame, a client other than the current one.
     checkpoint
         A file that keeps the run as it goes. The same call continues from it, to the same draws.
     progress
@@ -135,6 +140,13 @@ def fit(
     unset = (schedule.draws, warmup, thin, moves, keeper) == ("auto", None, 1, "auto", None)
     extras = weights, offset, censored, weighting
     spec = Specification(formula, read_maps(maps), terms, missing, response, scale, *extras)
+    if is_lazy(data):
+        if method == "mcmc" or (warmup, thin, moves, keeper) != (None, 1, "auto", None):
+            raise StaqrError(
+                "A Dask DataFrame is fitted by expectation propagation, which has no chains. Leave "
+                f"out method, warmup, thin, moves and checkpoint. {IN_MEMORY}"
+            )
+        return _fit_partitions(spec, data, checked_taus(tau), schedule, resources)
     model, taus = build_model(spec, as_table(data)), checked_taus(tau)
     if keeper:
         keeper.attach(model)
@@ -151,6 +163,24 @@ def fit(
         if plan.placed and warmup is None:
             schedule = replace(schedule, warmup=PLACED_WARMUP)
         run = run_plan(model, plan, schedule, resources, keeper)
+    return Fit(model, run, resources, adjusted=False)._reviewed()
+
+
+def _fit_partitions(
+    spec: Specification, data: Any, taus: Sequence[float], schedule: Schedule, resources: Resources
+) -> Fit:
+    """Fit rows where they lie, and record what a report would otherwise need them for."""
+    with opened(data, resources.executor, resources.progress) as source:
+        model, rows = build(spec, source)
+        require_reach(model)
+        review_levels(model, len(taus), schedule)
+        with one_blas_thread, _explaining_singularity():
+            plan = make_plan(model, taus, "ep", schedule, False, rows)
+            for text in plan.cautions:
+                warn(text)
+            run = run_plan(model, plan, schedule, resources, None)
+        columns = checked_columns(Fit(model, run, resources, adjusted=False))
+        model = with_left_out(model, run, rows, plan, columns)
     return Fit(model, run, resources, adjusted=False)._reviewed()
 
 

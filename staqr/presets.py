@@ -27,7 +27,8 @@ from staqr.model.expression import columns_in
 from staqr.model.formula import separate
 from staqr.model.frame import as_table, select
 from staqr.model.matrix import one_column
-from staqr.model.response import read_response
+from staqr.model.response import binary_labels
+from staqr.partitions.parts import Whole
 from staqr.results.fit import Fit
 from staqr.results.tables.verbose import Verbose
 from staqr.sampler.driver import Resources
@@ -97,7 +98,7 @@ def bayesqr(
     table = as_table(data)
     left, right = _linear_sides(formula, table)
     outcome = one_column(left, select(table, columns_in(left, table.columns))[0], {})
-    binary = len(outcome) > 0 and read_response(left, outcome, "auto").binary
+    binary = len(outcome) > 0 and bool(binary_labels(left, Whole(outcome), "auto"))
     defaults = _BAYESQR_PRIORS[binary, bool(alasso)]
     if not isinstance(prior, Mapping | None):
         raise StaqrError(f"prior must be a dict with some of {listing(defaults)}.")

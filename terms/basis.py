@@ -11,6 +11,8 @@ from scipy import sparse
 
 from staqr.errors import StaqrError, counted, require_integer, warn
 from staqr.numerics.jit import Array
+from staqr.numerics.splines import b_splines
+from staqr.partitions.tally import Tally
 
 MOST_KNOTS = 1000
 # Times its even share of the data that the fullest interval may hold. A normal column stays below,
@@ -48,13 +50,13 @@ class Basis:
 
     @classmethod
     def over(
-        cls, x: Array, sizes: tuple[Knots, int, int], user: str, period: Any = None
+        cls, x: Tally, sizes: tuple[Knots, int, int], user: str, period: Any = None
     ) -> "Basis":
         """Span the range of ``x``, or a period, with ``sizes`` as (knots, degree, order).
 
         Positions that are given get the ends of that span added, unless they reach beyond them.
         """
-        (knots, degree, order), (values, counts) = sizes, np.unique(x, return_counts=True)
+        (knots, degree, order), values, counts = sizes, x.values, x.weights
         if len(values) < order + 2:
             raise StaqrError(
                 f"{user}: the column has {counted(len(values), 'distinct value')} and a spline "
@@ -87,15 +89,20 @@ class Basis:
         position = x - self.low
         position = position if self.positions else position / (self.high - self.low) * span
         position = position % span if self.cyclic else position
-        inside, pieces = np.clip(position, 0, span), self._uneven if self.positions else self._even
-        values, first = pieces(inside, 0)
+        inside, shape = np.clip(position, 0, span), (len(x), self.degree + 1)
+        knots = (
+            self._extended() if self.positions else np.arange(-self.degree, span + shape[1], 1.0)
+        )
+        values, columns = np.empty(shape), np.empty(shape, np.uint32)
+        b_splines(inside, knots, not self.positions, self.size, values, columns)
         if (beyond := position != inside).any():
             warn(
                 f"{user}: {counted(len(np.unique(x[beyond])), 'distinct value')} outside the "
                 f"fitted range {self.low:g} to {self.high:g}; the curve goes on as a straight line."
             )
-            values[beyond] += pieces(inside[beyond], 1)[0] * (position - inside)[beyond, None]
-        return values, (first[:, None] + np.arange(self.degree + 1, dtype=np.int32)) % self.size
+            distances = (position - inside)[beyond]
+            values[beyond] += self._end_slopes(knots)[1 * (distances > 0)] * distances[:, None]
+        return values, columns
 
     def grid(self, count: int) -> Array:
         """Return points from end to end, equally many between any two knots."""
@@ -139,25 +146,14 @@ class Basis:
         count = 1 if self.cyclic else self.order
         return np.vander(2 * places / places[-1] - 1, count, increasing=True).T
 
-    def _even(self, position: Array, derivative: int) -> tuple[Array, Array]:
-        """Return the values and first columns at positions counted in intervals, all alike."""
+    def _end_slopes(self, knots: Array) -> Array:
+        """Return the slopes of the functions that reach the low end, and of those at the high."""
         from scipy.interpolate import BSpline
 
-        first, degree = np.minimum(position.astype(np.int32), self.knots - 2), self.degree
-        pieces = BSpline(np.arange(-degree, degree + 2.0), np.eye(degree + 1), degree)
-        return pieces(position - first, nu=derivative), first
-
-    def _uneven(self, position: Array, derivative: int) -> tuple[Array, Array]:
-        """Do the same at distances from ``low``."""
-        from scipy.interpolate import BSpline
-
-        knots, width = self._extended(), self.degree + 1
-        first = np.searchsorted(knots[width : width + self.knots - 2], position, side="right")
-        # Functions that are degree + 1 apart never overlap, so each such set is one spline.
-        sets = np.arange(len(knots) - width)[:, None] % width == np.arange(width)
-        values = BSpline(knots, sets.astype(np.float64), self.degree)(position, nu=derivative)
-        order = (first[:, None] + np.arange(width)) % width
-        return np.take_along_axis(values, order, axis=1), first.astype(np.int32)
+        degree, single = self.degree, np.eye(self.degree + 1)
+        low, high = knots[: 2 * degree + 2], knots[-2 * degree - 2 :]
+        ends = [(low, low[degree]), (high, high[degree + 1])]
+        return np.array([BSpline(own, single, degree)(end, nu=1) for own, end in ends])
 
     def _differences(self) -> Array:
         identity = np.eye(self.size)

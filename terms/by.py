@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from staqr.terms.columns import codes_of, label, levels_of, numeric
 from staqr.terms.contract import Axes, Conditional, Context, State, Term, overrides
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import Centred
+from staqr.terms.summaries import Rows, Weighted, moments
 
 MOST_LEVELS = 100
 
@@ -79,10 +81,10 @@ class By(Term):
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         alone = self.column not in context.main_effects and isinstance(self.term, Centred)
+        rows = context._rows(data)
         if data[self.column].dtype.kind in "iuf":
-            size = np.sqrt(
-                np.average(numeric(data, self.column, self.name) ** 2, None, context.weights)
-            )
+            found = moments(rows, lambda own: numeric(own, self.column, self.name))
+            size = float(np.sqrt(found.squares / found.weight + found.means**2))
             if not size:
                 raise StaqrError(f"{self.name}: {self.column} is zero in every row.")
             copy = self.term.learn(data, replace(context, unit=context.unit / size))
@@ -93,18 +95,19 @@ class By(Term):
                 f"{self.name}: {self.column} has {len(levels):,} levels and the limit is "
                 f"{MOST_LEVELS}. Use random slopes, re(1 + x | {self.column})."
             )
-        codes, weights = codes_of(data[self.column], levels), context.weights
-        copies = tuple(
-            learned.centred_on(data[rows], None if weights is None else weights[rows])
-            if isinstance(learned, Centred)
-            else learned
-            for rows in (codes == k for k in range(len(levels)))
-        )
+        copies = (learned,) * len(levels)
+        if isinstance(learned, Centred):
+            codes = rows.map(lambda own: codes_of(own.data[self.column], levels))
+
+            def centred(k: int) -> Term:
+                return learned.centred_on(rows.map(lambda own, at: own.only(at == k), codes))
+
+            copies = tuple(rows.together([partial(centred, k) for k in range(len(levels))]))
         # The first level's mean is the intercept.
         free = tuple(alone and (k > 0 or not context.has_intercept) for k in range(len(levels)))
         own = replace(self, _copies=copies, _levels=levels, _free=free)
         common = self.gaussian and self.term.name in context.names
-        return own._as_departures(data, weights) if common else own
+        return own._as_departures(rows) if common else own
 
     def completed(self, lacks: Callable[[Array], bool]) -> Self:
         def within(copy: Term, place: Array) -> Term:
@@ -114,7 +117,9 @@ class By(Term):
 
     def design(self, data: pd.DataFrame) -> Design:
         inner = Design.of(self._copies[0].design(data))
-        values, columns = inner.values.T[inner.index], inner.columns[inner.runs()[inner.index]]
+        entries = inner.entries()
+        values = entries.repeated(entries.values)
+        columns = entries.repeated(entries.every_column())
         if not self._levels:
             values = values * numeric(data, self.column, self.name)[:, None]
             return Design.from_rows(values, columns, inner.size)
@@ -232,7 +237,7 @@ class By(Term):
         parts = [inner.assign(**{self.column: value}) for value in self._levels or [1.0]]
         return pd.concat(parts, ignore_index=True)
 
-    def _as_departures(self, data: pd.DataFrame, weights: Array | None) -> Self:
+    def _as_departures(self, rows: Rows) -> Self:
         """Leave each flat direction to the common effect: over all rows, no trend is left in it.
 
         The prior tells the rest apart, and these constraints do not change its normalisation.
@@ -240,9 +245,15 @@ class By(Term):
         flat = [list(copy.flat_directions().values()) for copy in self._copies]
         if not flat[0] or self.term.constraints() is None or len(flat) < 2:
             return self
-        design, ones = self.design(data), np.ones(len(data))
-        effects = design.dot(np.hstack(flat).T) * (ones if weights is None else weights)[:, None]
-        trends = np.array([design.totals(effect) for effect in effects.T])
+
+        def totals(own: Weighted) -> Array:
+            design = self.design(own.data)
+            effects = design.dot(np.hstack(flat).T).T * (
+                1.0 if own.weights is None else own.weights
+            )
+            return np.array([design.totals(effect) for effect in effects])
+
+        trends = rows.total(totals)
         return replace(self, _trends=trends / np.abs(trends).sum(axis=1, keepdims=True))
 
     def _level_axis(self) -> Axes:

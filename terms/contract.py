@@ -22,6 +22,7 @@ from staqr.terms.columns import is_measured, numeric
 from staqr.terms.dates import like
 from staqr.terms.graph import Graph
 from staqr.terms.offers import Offers
+from staqr.terms.summaries import Elsewhere, Rows, rows_behind
 
 State = dict[str, Any]
 """One chain's hyperparameters by name: numbers, or arrays whose shapes never change."""
@@ -64,6 +65,7 @@ class Context:
     weights: Array | None = None
     main_effects: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
+    _elsewhere: Elsewhere | None = field(default=None, repr=False)
 
     @property
     def has_intercept(self) -> bool:
@@ -77,6 +79,9 @@ class Context:
         Binary data that a term can separate put no bound on its size, so there the prior must.
         """
         return 1.0 if self.binary else 0.001
+
+    def _rows(self, data: pd.DataFrame) -> Rows:
+        return rows_behind(data, self.weights, self._elsewhere)
 
 
 @dataclass(frozen=True)
@@ -141,7 +146,11 @@ class Term(ABC):
     # ---- Optional: learning from the data
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
-        """Return a copy that holds what it needs of the training data, such as knots."""
+        """Return a copy that holds what it needs of the training data, such as knots.
+
+        For a Dask DataFrame, ``data`` is an outline: each column has all its labels, or its range
+        and its quantiles, but the columns are not related as they are in the rows.
+        """
         return self
 
     def completed(self, lacks: Callable[[Array], bool]) -> Self:

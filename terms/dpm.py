@@ -70,7 +70,7 @@ class DPM(Grouped):
 
     def working_design(self, data: pd.DataFrame) -> Design:
         design = super().working_design(data)
-        return replace(design, size=design.size + len(self.effects))
+        return design.widened(design.size + len(self.effects))
 
     def structure(self) -> Any:
         groups, size = len(self._groups), len(self.effects)

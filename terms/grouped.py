@@ -15,6 +15,7 @@ from staqr.terms.columns import codes_of, levels_of, numeric
 from staqr.terms.contract import INTERCEPT, Axes, Context, State
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import InverseGammaVariances
+from staqr.terms.summaries import moments
 
 MOST_EFFECTS = 20
 _FAR = 2.0  # standard deviations from a column's mean to zero, beyond which zero is off its range
@@ -62,12 +63,10 @@ class Grouped(InverseGammaVariances):
         groups = levels_of(data[self.group])
         if len(groups) < 2:
             raise StaqrError(f"{self.name} needs at least two groups.")
-        matrix = self.effect_matrix(data)
-        means, spreads = np.average(matrix, 0, context.weights), matrix.std(axis=0)
-        centres = (
-            means * (abs(means) > _FAR * spreads) * (np.ptp(matrix, axis=0) > 0) * self._may_centre
-        )
-        sizes = np.sqrt(np.average((matrix - centres) ** 2, axis=0, weights=context.weights))
+        found = moments(context._rows(data), self.effect_matrix)
+        means, variances = found.means, found.squares / found.weight * found.varying
+        centres = means * (means**2 > _FAR**2 * variances) * found.varying * self._may_centre
+        sizes = np.sqrt(variances + (means - centres) ** 2)
         if not sizes.all():
             zeros = listing(np.array(self.effects)[sizes == 0])
             raise StaqrError(f"{self.name}: these are zero in every row: {zeros}. Remove them.")

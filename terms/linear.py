@@ -11,8 +11,9 @@ from scipy import sparse
 
 from staqr.errors import StaqrError, listing
 from staqr.numerics.jit import Array
-from staqr.terms.columns import numeric, numeric_matrix
+from staqr.terms.columns import numeric_matrix
 from staqr.terms.contract import INTERCEPT, Axes, Context, State, Term
+from staqr.terms.summaries import means
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,8 @@ class Columnwise(Term):
         """Return the columns' means if there is an intercept to take them up, else zeros."""
         if not context.has_intercept:
             return np.zeros(len(self.columns))
-        means = [
-            np.average(numeric(data, c, self.name), None, context.weights) for c in self.columns
-        ]
-        return np.where([column == INTERCEPT for column in self.columns], 0.0, means)
+        found = means(context._rows(data), self.columns, self.name)
+        return np.where([column == INTERCEPT for column in self.columns], 0.0, found)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from staqr.numerics.jit import Array
 from staqr.terms.columns import codes_of, label
 from staqr.terms.contract import Axes, Context
 from staqr.terms.penalised import Penalised, canonical
+from staqr.terms.summaries import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +64,29 @@ class MarkovRandomField(Penalised):
         degrees = adjacency.sum(axis=0)
         _, parts = connected_components(adjacency, directed=False)
         parts = np.where(degrees == 0, -1, parts)
+        rows = context._rows(data)
         learned = replace(
             super().learn(data, context),
             _regions=graph.labels,
             _parts=parts,
             _penalty=canonical(sparse.diags_array(np.maximum(degrees, 1)) - adjacency),
             _rank=len(parts) - len(np.unique(parts[parts >= 0])),
-        ).centred_on(data, context.weights)
-        empty = np.setdiff1d(parts[parts >= 0], parts[learned._codes(data)])
-        return replace(learned, _empty=tuple(empty.tolist()))
+        )
+        counts = learned._counts(rows)
+        empty = np.setdiff1d(parts[parts >= 0], parts[counts > 0])
+        return replace(learned._centred_by(counts), _empty=tuple(empty.tolist()))
 
-    def centred_on(self, data: pd.DataFrame, weights: Array | None) -> Self:
+    def centred_on(self, rows: Rows) -> Self:
+        return self._centred_by(self._counts(rows))
+
+    def _counts(self, rows: Rows) -> Array:
+        return rows.total(
+            lambda own: np.bincount(self._codes(own.data), own.weights, len(self._parts))
+        )
+
+    def _centred_by(self, rows: Array) -> Self:
         """Constrain each part's mean over its rows, or over its regions if it has no rows."""
-        rows, islands = np.bincount(self._codes(data), weights, len(self._parts)), self._parts < 0
+        islands = self._parts < 0
         members = self._parts == np.unique(self._parts[~islands])[:, None]
         members = members[np.argsort(-(members @ rows), kind="stable")]
         constraints = members * np.where((members @ rows)[:, None] > 0, rows, 1.0)

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from staqr.errors import require_positive
-from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms.contract import Context, State, Term
+from staqr.terms.summaries import Rows, column_means
 
 
 def canonical(matrix: Any) -> Any:
@@ -58,9 +58,9 @@ class Centred(InverseGammaVariances):
 
     _constraints: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
 
-    def centred_on(self, data: pd.DataFrame, weights: Array | None) -> Self:
+    def centred_on(self, rows: Rows) -> Self:
         """Return a copy that is centred over these rows."""
-        return replace(self, _constraints=Design.of(self.design(data)).column_means(weights)[None])
+        return replace(self, _constraints=column_means(rows, self.design)[None])
 
     def constraints(self) -> Array:
         return self._constraints

@@ -16,8 +16,10 @@ from staqr.terms.basis import MOST_KNOTS, Basis, Knots, count_knots
 from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Penalised, canonical
+from staqr.terms.summaries import tally
 
 _MOST_KNOTS_IN_TENSION = 60  # its precision is dense
+_TELLING_ROWS = 4096  # without a repeat among so many, looking for repeats does not pay
 _TENSION_MEAN, _TENSION_SD = 0.0, 4.0  # of the normal prior on its log odds
 
 
@@ -76,22 +78,24 @@ class PSpline(Penalised):
         return (self.column,)
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
-        x = numeric(data, self.column, self.name)
+        x = tally(rows := context._rows(data), self.column, self.name)
         basis = Basis.over(x, (self.knots, self.degree, self.order), self.name, self.cyclic)
         learned = replace(
             super().learn(data, context),
             _basis=basis,
             _penalty=canonical(basis.penalty()),
             _rank=basis.size - len(basis.unpenalised()),
-        ).centred_on(data, context.weights)
+        ).centred_on(rows)
         usual = context.calibrated and self.order == 2 and basis.knots <= _MOST_KNOTS_IN_TENSION
         return (
             learned._in_tension() if (usual if self.tension is None else self.tension) else learned
         )
 
     def design(self, data: pd.DataFrame) -> Design:
-        index, distinct = pd.factorize(numeric(data, self.column, self.name))
-        values, columns = self._basis.evaluate(distinct, with_unit(self.name, data[self.column]))
+        index, x = None, numeric(data, self.column, self.name)
+        if len(np.unique(first := x[:_TELLING_ROWS])) < len(first):
+            index, x = pd.factorize(x)
+        values, columns = self._basis.evaluate(x, with_unit(self.name, data[self.column]))
         return Design.from_rows(values, columns, self._basis.size, index)
 
     def axes(self) -> Axes:

@@ -17,6 +17,7 @@ from staqr.terms.basis import Basis, Knots, count_knots
 from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Conditional, Context, State
 from staqr.terms.penalised import Centred
+from staqr.terms.summaries import tally
 
 MOST_KNOTS = 100
 # Which differences of the B-splines' coefficients have a sign, and that sign.
@@ -69,18 +70,17 @@ class ShapedSpline(Centred):
         return False
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
-        x = numeric(data, self.column, self.name)
+        x = tally(rows := context._rows(data), self.column, self.name)
         basis = Basis.over(x, (self.knots, self.degree, 2), self.name)
         shape = self.a or max(context.vague_shape, _LEAST_SHAPE)
         learned = replace(super().learn(data, context), _basis=basis, _shape=shape)
-        return learned.centred_on(data, context.weights)
+        return learned.centred_on(rows)
 
     def design(self, data: pd.DataFrame) -> Design:
         index, distinct = pd.factorize(numeric(data, self.column, self.name))
         values, columns = self._basis.evaluate(distinct, with_unit(self.name, data[self.column]))
         rows = sum(v[:, None] * self._splines[c] for v, c in zip(values.T, columns.T, strict=True))
-        dense = Design.of(rows)
-        return replace(dense, index=dense.index[index])
+        return Design.of(rows).taken(index)
 
     def axes(self) -> Axes:
         return {f"{self.name}.basis": range(self._basis.size)}

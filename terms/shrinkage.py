@@ -11,6 +11,7 @@ from staqr.errors import StaqrError, listing, require_flag, require_positive
 from staqr.numerics.jit import Array
 from staqr.terms.contract import INTERCEPT, Context
 from staqr.terms.linear import Columnwise
+from staqr.terms.summaries import moments
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,16 +39,16 @@ class Shrinkage(Columnwise):
             )
         spreads, unit = np.ones(len(self.columns)), 1.0
         if self.standardise:
-            matrix, unit = self.design(data), context.unit
+            found, unit = moments(context._rows(data), self.design), context.unit
             varying = np.array([column != INTERCEPT for column in self.columns])
-            if (constant := varying & (np.ptp(matrix, axis=0) == 0)).any():
+            if (constant := varying & ~found.varying).any():
                 raise StaqrError(
                     f"{self.name} cannot standardise constant columns: "
                     f"{listing(np.array(self.columns)[constant])}. Remove them."
                 )
-            weights = np.ones(len(data)) if context.weights is None else context.weights
-            squares = weights @ (matrix - np.average(matrix, axis=0, weights=weights)) ** 2
-            deviations = np.sqrt(squares / (weights.sum() - min(weights.mean(), 1.0)))
+            deviations = np.sqrt(
+                found.squares / (found.weight - min(found.weight / found.rows, 1.0))
+            )
             spreads = np.where(varying, deviations, 1.0) / unit
         centres = self._column_centres(data, context)
         return replace(self, _centres=centres, _spreads=spreads, _unit=unit)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from staqr.terms.basis import Basis, Knots, count_knots
 from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Centred, canonical
+from staqr.terms.summaries import Rows, column_means, tally
 
 MOST_KNOTS = 100
 # Across a gap. One row beyond it fixes a curve there but no surface, which needs the prior.
@@ -78,8 +80,9 @@ class Tensor(Centred):
         return ("first", "second")
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
+        rows = context._rows(data)
         first, second = bases = tuple(
-            Basis.over(numeric(data, name, self.name), (knots, self.degree, self.order), self.name)
+            Basis.over(tally(rows, name, self.name), (knots, self.degree, self.order), self.name)
             for name, knots in zip(self.columns, self._knots, strict=True)
         )
         penalties = [basis.penalty(_LEAST_BOND) for basis in bases]
@@ -95,7 +98,7 @@ class Tensor(Centred):
             _pattern=pattern,
             _penalties=np.array([penalty[entries.row, entries.col] for penalty in along]),
             _spectra=_spectra([penalty.toarray() for penalty in penalties], self.order),
-        ).centred_on(data, context.weights)
+        ).centred_on(rows)
 
     def design(self, data: pd.DataFrame) -> Design:
         (a, a_columns), (b, b_columns) = (
@@ -152,12 +155,11 @@ class Interaction(Tensor):
     def name(self) -> str:
         return f"ti({self.column}, {self.other_column})"
 
-    def centred_on(self, data: pd.DataFrame, weights: Array | None) -> Self:
+    def centred_on(self, rows: Rows) -> Self:
         """Constrain the overall mean, and then the differences along both margins."""
         means, penalties = [], []
         for basis, name in zip(self._bases, self.columns, strict=True):
-            rows = basis.evaluate(numeric(data, name, self.name), self.name)
-            means.append(Design.from_rows(*rows, basis.size).column_means(weights)[None])
+            means.append(column_means(rows, partial(self._margin, basis, name))[None])
             centred = null_space(means[-1])
             penalties.append(centred.T @ basis.penalty(_LEAST_BOND) @ centred)
         first, second = (np.diff(np.eye(basis.size), axis=0) for basis in self._bases)
@@ -172,6 +174,11 @@ class Interaction(Tensor):
         lines = [basis.unpenalised()[1] for basis in self._bases]
         centred = [line - means.sum(axis=1 - k) @ line for k, line in enumerate(lines)]
         return {f"the trend of {self.name}": np.kron(*centred)}
+
+    def _margin(self, basis: Basis, name: str, data: pd.DataFrame) -> Design:
+        return Design.from_rows(
+            *basis.evaluate(numeric(data, name, self.name), self.name), basis.size
+        )
 
 
 def _spectra(penalties: Sequence[Array], free: int) -> Array:

@@ -29,8 +29,8 @@ def clustered_variances(model: Model, system: System, level: Level, codes: Array
     """
     assert level.surrogate is not None
     assert level.sandwich is not None
-    response, design, count = model.response, system.design, codes.max() + 1
-    given = Given.restored(system, response, level.surrogate)
+    response, design, count = model.response, system.design.whole, codes.max() + 1
+    given = Given.restored(system, level)
     maps = _reporting(model)
     bread = system.normal(design.gram(level.sandwich.bread), given.precision)
     sensitivity = bread.solve(system.in_block_order(maps))
@@ -64,7 +64,7 @@ def clustered_variances(model: Model, system: System, level: Level, codes: Array
 
 def _reporting(model: Model) -> Array:
     """Return the matrix from the working coefficients, as rows, to those of the summary."""
-    sizes = [design.size for design in model.designs]
+    sizes = model.sizes
     shown = np.repeat([term.tabulated for term in model.terms], sizes)
     maps, start = np.zeros((len(shown), shown.sum())), 0
     for term, rows in zip(model.terms, np.split(maps, np.cumsum(sizes)[:-1]), strict=True):

@@ -58,15 +58,20 @@ class _Map:
         system, self.held = self.system, self.system.in_block_order(self.sandwich.held)
         self._precision, self._normal = given.precision.copy(), given.normal
         self._holding = np.zeros(system.size)
-        for member, term, design in zip(system.members, model.terms, model.designs, strict=True):
+        for member, term in zip(system.members, model.terms, strict=True):
             if not term.gaussian and (own := self.held[member.ranks]).any():
-                self._holding[member.ranks] = absent_precision(design, model.response.unit) * own
+                absent = absent_precision(model.designs[member.term], system.unit)
+                self._holding[member.ranks] = absent * own
                 self._precision[member.prior] += self._holding[member.ranks]
         if self._holding.any():
             self._normal = system.normal(given.sites.gram, self._precision)
-        self._meat_gram = system.design.gram(self.sandwich.meat)
+        if level.sums is None:
+            grams = map(system.design.whole.gram, (self.sandwich.bread, self.sandwich.meat))
+        else:
+            grams = map(system.from_matrix, (level.sums.bread, level.sums.meat))
+        bread_gram, self._meat_gram = grams
         self._meat = system.normal(self._meat_gram, self._precision)
-        self._bread = system.normal(system.design.gram(self.sandwich.bread), self._precision)
+        self._bread = system.normal(bread_gram, self._precision)
         self._following: Array | float = 0.0
 
     def whiten(self, draws: Array, rng: Random) -> Array:

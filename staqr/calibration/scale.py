@@ -6,17 +6,22 @@ weights and change what is estimated. ``docs/calibration.md`` has the reasons fo
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
-from staqr.calibration.sparsity import normal_density, sparsity
-from staqr.calibration.ties import Ties
+from staqr.calibration.sparsity import ENOUGH_VALUES, normal_density, sparsity
+from staqr.calibration.ties import Tied, Ties
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
-from staqr.propagation.iteration import Likelihood, Propagation
+from staqr.numerics.joint import JointDesign
+from staqr.partitions.parts import Parts
+from staqr.partitions.tally import Tally
+from staqr.propagation.iteration import Propagation
+from staqr.propagation.rows import Cavities, Likelihood
 from staqr.propagation.start import FINEST, LeastSquares
+from staqr.propagation.system import System
 from staqr.sampler.level import Level
 
 _INWARD_ROWS = 0.15  # on each side for each effective parameter, against the mean's outward bias
@@ -27,69 +32,114 @@ _UNSEEN_ROWS = 0.001
 _ATOM_WIDTH = 0.01
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 _FEWEST_SEEN = 10
-_SAMPLE = 100_000  # residuals, which give the density to a few per cent
 _FASTEST = 4.0  # factor on the scale in one round, which the sites can follow
 _SETTLED, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.05, 2, 8
 
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
-    """A level with its sites at rest.
+    """A ``level`` with its sites at rest.
 
     ``leverage`` is the share that one copy of each row has in its own fit, under the expected
     weights, and ``sharpness`` the precision of that fit over the expected one. A row is ``seen``
-    unless its quantile is censored.
+    unless its quantile is censored, which it is in ``unseen`` rows.
     """
 
-    level: Level
+    tau: float
+    scale: float
+    level: Parts[Level]
     sites: Propagation
-    leverage: Array
-    sharpness: Array
-    seen: Array
+    leverage: Parts[Array]
+    sharpness: Parts[Array]
+    seen: Parts[Array]
+    unseen: int = 0
+
+    @property
+    def system(self) -> System:
+        """The model's linear algebra."""
+        return self.sites.given.prior.system
+
+
+def at_scale(start: LeastSquares, tau: float, scale: float) -> Calibrated:
+    """Bring the sites to rest under a scale that is given."""
+    response = start.prior.system.response
+    seen = response.map(_every_row)
+    level, zeros = seen.map(_level, tau, scale, 0), seen.map(lambda own: np.zeros(len(own)))
+    sites = start.begin(level, tau)
+    sites.settle(level.map(Likelihood.of, response))
+    return Calibrated(tau, scale, level, sites, zeros, zeros, seen)
 
 
 def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
     """Alternate between the sites and the likelihood until that settles, and then the sites."""
-    response = start.response
-    seen = np.ones(len(start.left_out), dtype=bool)
-    pooled = _pooled_scale(response, ties, start.left_out, seen, tau)
-    level = Level(tau, np.ones(len(seen)), max(pooled, _least_scale(response, ties, pooled, tau)))
-    sites = start.begin(level)
-    leverage = _leverage(level, response, sites.variance)
+    system = start.prior.system
+    response, seen, unseen = system.response, system.response.map(_every_row), 0
+    pooled = _pooled_scale(system, ties, start.left_out, seen, tau)
+    scale = max(pooled, _least_scale(system, ties, pooled, tau))
+    level = seen.map(_level, tau, scale, unseen)
+    sites = start.begin(level, tau)
+    leverage = level.map(_leverage, response, sites.rows.map(lambda own: own.variance)).kept()
     shrinking = _inflation(start.leverage, tau) ** -0.5
     for round_ in range(1, _MOST_ROUNDS + 1):
         # The mean's outward bias is in proportion to the scale.
-        level = replace(level, working_tau=_working_levels(tau, leverage * shrinking))
-        likelihood = Likelihood.of(level, response)
-        for _ in range(2):
-            sites.advance(likelihood)
-        if len(sites.given.point) or response.limits is not None:
-            system = start.prior.system
-            gram = system.design.gram(response.copied(likelihood.expected))
-            covariance = system.normal(gram, sites.given.precision).covariance()
-            leverage = _leverage(level, response, system.design.variances(covariance))
-        before, seen = seen, within_limits(response, sites.residual)
-        pooled = _pooled_scale(response, ties, sites.left_out, seen, tau)
-        traced = _traced_scale(level, response, sites, leverage)
-        scale = math.sqrt(pooled * traced) * shrinking
-        scale = max(scale, _least_scale(response, ties, pooled, tau))
-        assert level.scale is not None
-        change, flipped = scale / level.scale, np.mean(before != seen)
-        if round_ >= _FEWEST_ROUNDS and max(abs(np.log(change)), 10 * flipped) < _SETTLED:
-            seen = before
+        inward = leverage.map(_working_levels, tau, shrinking)
+        level = seen.map(_level, tau, scale, unseen, inward)
+        likelihood = level.map(Likelihood.of, response)
+        moving = len(sites.given.point) or system.censored
+        gram = likelihood.later(_expected_gram, system.design, response) if moving else None
+        sites.advance(likelihood, again=True)
+        sites.advance(likelihood)
+        if gram:
+            covariance = system.normal(gram(), sites.given.precision).covariance()
+            variance = system.design.map(JointDesign.variances, covariance)
+            leverage = level.map(_leverage, response, variance).kept()
+        traced = level.later(_traced, response, sites.rows, leverage)
+        now, flipped, beyond = seen, 0, 0
+        if system.censored:
+            now = response.map(lambda own, at: within_limits(own, at.residual), sites.rows).kept()
+            flipped, beyond = now.total(lambda own, was: ((own != was).sum(), (~own).sum()), seen)
+        telling = now if system.rows - beyond >= _FEWEST_SEEN else response.map(_every_row)
+        pooled = _pooled_scale(system, ties, sites.rows.map(lambda own: own.left_out), telling, tau)
+        wanted = math.sqrt(pooled * scale * np.divide(*traced())) * shrinking
+        change = max(wanted, _least_scale(system, ties, pooled, tau)) / scale
+        if (
+            round_ >= _FEWEST_ROUNDS
+            and max(abs(np.log(change)), 10 * flipped / system.rows) < _SETTLED
+        ):
             break
-        rates = np.where(seen, 1.0, _UNSEEN_ROWS / max(int((~seen).sum()), 1))
         change = float(np.clip(change, 1 / _FASTEST, _FASTEST))
-        sites.rescale(rates / level.rates / change)
-        level = replace(level, rates=rates, scale=level.scale * change)
-    sites.settle(Likelihood.of(level, response))
-    sharpness = leverage / _leverage(level, response, sites.variance, most=math.inf)
-    return Calibrated(level, sites, leverage, sharpness, seen)
+        seen, unseen, scale, before = now, int(beyond), scale * change, level
+        level = seen.map(_level, tau, scale, unseen, inward)
+        sites.rescale(level.map(lambda own, was, by: own.rates / was.rates / by, before, change))
+    sites.settle(level.map(Likelihood.of, response))
+    sharpness = leverage.map(
+        lambda own, at, its, rows: own / _leverage(at, its, rows.variance, math.inf),
+        level,
+        response,
+        sites.rows,
+    )
+    return Calibrated(tau, scale, level, sites, leverage, sharpness, seen, unseen)
 
 
-def _working_levels(tau: float, leverage: Array) -> Array:
+def _every_row(response: Response) -> Array:
+    return np.ones(len(response.values), dtype=bool)
+
+
+def _level(
+    seen: Array, tau: float, scale: float, unseen: int, inward: Array | None = None
+) -> Level:
+    rates = np.where(seen, 1.0, _UNSEEN_ROWS / unseen) if unseen else np.ones(len(seen))
+    return Level(tau, rates, scale, working_tau=inward)
+
+
+def _expected_gram(likelihood: Likelihood, design: JointDesign, response: Response) -> Array:
+    return design.gram(response.copied(likelihood.expected))
+
+
+def _working_levels(leverage: Array, tau: float, shrinking: float) -> Array:
     """Move each row's level towards the median, the more so the fewer rows inform its fit."""
-    return (tau + _INWARD_ROWS * leverage) / (1 + 2 * _INWARD_ROWS * leverage)
+    rows = _INWARD_ROWS * shrinking * leverage
+    return (tau + rows) / (1 + 2 * rows)
 
 
 def _leverage(level: Level, response: Response, variance: Array, most: float = 1.0) -> Array:
@@ -108,19 +158,34 @@ def within_limits(response: Response, residual: Array) -> Array:
 
 
 def _pooled_scale(
-    response: Response, ties: Ties, left_out: Array, seen: Array, tau: float
+    system: System, ties: Ties, left_out: Parts[Array], seen: Parts[Array], tau: float
 ) -> float:
     """Take ``f`` from all leave-one-out residuals together. The narrowest rows dominate that."""
-    rows = np.flatnonzero(seen if np.count_nonzero(seen) >= _FEWEST_SEEN else np.ones_like(seen))
+    share = max(ENOUGH_VALUES, system.rows) / system.count
+    tally = left_out.total(
+        _residuals, system.response, ties.rows if ties.any else None, seen, share
+    )
+    assert tally is not None
+    return tau * (1 - tau) * max(sparsity(tally, tau), FINEST * system.unit)
+
+
+def _residuals(
+    left_out: Array, response: Response, ties: Tied | None, seen: Array, share: float
+) -> Tally | None:
+    """Count the residuals of the rows that are ``seen``, or of a ``share`` of their copies."""
+    if not seen.any():
+        return None
+    rows: Array | slice = slice(None) if seen.all() else np.flatnonzero(seen)
     if response.copies is not None:
         ends = np.cumsum(response.copies[rows])
-        count = min(round(ends[-1]), _SAMPLE)
-        rows = rows[np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)]
-    rows = rows[:: -(-len(rows) // _SAMPLE)]
-    # Tied values are spread evenly up to their nearest neighbour, as if they had been rounded.
-    residuals = left_out[rows] + ties.steps[rows] * (np.arange(len(rows)) * _GOLDEN % 1 - 0.5)
+        count = max(round(ends[-1] * min(share, 1)), 1)
+        places = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
+        rows = np.flatnonzero(seen)[places]
+    residuals = left_out[rows]
+    if ties:  # spread them evenly up to their nearest neighbour, as if they had been rounded
+        residuals = residuals + ties.steps[rows] * (np.arange(len(residuals)) * _GOLDEN % 1 - 0.5)
     weights = response.weights[rows] if response.weights is not None and response.sampling else None
-    return tau * (1 - tau) * max(sparsity(residuals, tau, weights), FINEST * response.unit)
+    return Tally.of(residuals, weights)
 
 
 def _inflation(leverage: float, tau: float) -> float:
@@ -133,20 +198,21 @@ def _inflation(leverage: float, tau: float) -> float:
     return 1 + leverage / max(1 - leverage, leverage) / efficiency
 
 
-def _least_scale(response: Response, ties: Ties, pooled: float, tau: float) -> float:
+def _least_scale(system: System, ties: Ties, pooled: float, tau: float) -> float:
     """Keep the posterior within double precision, and within reach of a chain at an atom."""
-    finest = response.count * (FINEST * response.unit) ** 2 / pooled
-    return tau * (1 - tau) * max(finest, _ATOM_WIDTH * response.unit * bool(ties.heaps))
+    finest = system.count * (FINEST * system.unit) ** 2 / pooled
+    return tau * (1 - tau) * max(finest, _ATOM_WIDTH * system.unit * bool(ties.heaps))
 
 
-def _traced_scale(level: Level, response: Response, sites: Propagation, leverage: Array) -> float:
-    """Make the rows' scores as informative as their curvature. The widest rows dominate that.
+def _traced(
+    level: Level, response: Response, sites: Cavities, leverage: Array
+) -> tuple[float, float]:
+    """Return the rows' information by their scores and by their curvature, which should be equal.
 
-    Both are summed over the rows, times their variance. Rows with few others in the tail to inform
-    their fit count less, since the curvature says nothing there.
+    Both are summed over the rows, times their variance, so the widest rows dominate. Rows with few
+    others in the tail to inform their fit count less, since the curvature says nothing there.
     """
-    assert level.scale is not None
     tail, likelihood = min(level.tau, 1 - level.tau), Likelihood.of(level, response)
     shares = response.copied(sites.variance * level.rates / (1 + leverage / tail) ** 2)
     scores = response.weighted(likelihood.expected) if response.sampling else likelihood.expected
-    return float(level.scale * (shares @ scores) / (shares @ sites.weights))
+    return float(shares @ scores), float(shares @ sites.weights)

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from staqr.calibration.scale import Calibrated
-from staqr.model.response import Response
 from staqr.numerics.jit import Array
+from staqr.numerics.joint import JointDesign
+from staqr.partitions.parts import Parts
 
 # Sampling errors of smoothing. The bias grows with the square: it matters from the first figure,
 # and is down to a fraction of the error at the second.
@@ -31,43 +32,68 @@ class Sharpened:
     ``shift`` leads to its coefficients from the posterior mean, and is None while there is none.
     """
 
-    def __init__(self, found: Calibrated, response: Response, pinned: Array) -> None:
-        assert found.level.scale is not None
-        self._sites, self._steps = found.sites, 0
-        self.residual, self.kernels = found.sites.left_out, found.sites.cavity
-        self._free = found.seen & ~pinned
-        self._rates = response.weighted(found.level.rates / found.level.scale)
-        self._shift = np.zeros(found.sites.given.prior.system.size)
+    def __init__(self, found: Calibrated, pinned: Parts[Array]) -> None:
+        self._given, self._system, self._steps = found.sites.given, found.system, 0
+        self.residual = self._left_out = found.sites.rows.map(lambda own: own.left_out)
+        self.kernels = self._cavity = found.sites.rows.map(lambda own: own.cavity)
+        self._free = found.seen.map(lambda own, held: own & ~held, pinned)
+        self._rates = found.level.map(
+            lambda own, response: response.weighted(own.rates / own.scale), self._system.response
+        )
+        self._shift = np.zeros(self._system.size)
 
     @property
     def shift(self) -> Array | None:
         """The change of the coefficients, in the model's order."""
-        return self._sites.given.prior.system.in_model_order(self._shift) if self._steps else None
+        return self._system.in_model_order(self._shift) if self._steps else None
 
-    def narrow(self, variance: Array) -> bool:
+    def narrow(self, variance: Parts[Array]) -> bool:
         """Narrow the kernels that are too wide for a sampling ``variance``; tell if any were."""
         limit = _WIDE_ENOUGH * _STEP**0.5 if self._steps else _TOO_WIDE
-        if np.mean(self._free & (self.kernels > limit**2 * variance)) < _FEW:
+        if self._steps == _MOST_STEPS:
+            return False
+        if self.kernels.total(_too_wide, variance, self._free, limit) < _FEW * self._system.rows:
             return False
         before, self._steps = self.kernels, self._steps + 1
-        narrower = np.clip(_WIDE_ENOUGH**2 * variance, before / _STEP**2, before)
-        self.kernels = np.where(self._free, narrower, before)
-        self._follow(kernel_density(self.residual, before))
-        return self._steps < _MOST_STEPS
+        self.kernels = before.map(_narrower, variance, self._free).kept()
+        self._follow(self.residual.map(kernel_density, before))
+        return True
 
-    def _follow(self, density: Array) -> None:
+    def _follow(self, density: Parts[Array]) -> None:
         """Shift the fit until its smoothed scores balance as the posterior's did."""
-        sites, widths = self._sites, np.sqrt(self.kernels)
-        system, precision = sites.given.prior.system, sites.given.precision
-        balanced = ndtr(sites.left_out / np.sqrt(sites.cavity))
-        # Newton's steps, with more curvature than the narrower kernel will meet, so that none
-        # overshoots. A part of the sites' keeps it definite where the rows have no density.
-        normal = system.normal(
-            system.design.gram(_STEP * self._rates * density) + 0.1 * sites.given.sites.gram,
-            precision,
-        )
+        system, design, precision = self._system, self._system.design, self._given.precision
+        balanced = self._left_out.map(_smoothed, self._cavity).kept()
+        gram = design.later(lambda own, rates, its: own.gram(rates * its), self._rates, density)
+        normal = None
         for _ in range(4):
-            scores = self._rates * (ndtr(self.residual / widths) - balanced)
-            step = normal.solve(system.design.totals(scores) - system.pull(precision, self._shift))
-            self._shift += step
-            self.residual = self.residual - system.design.product(step)
+            signs = self.residual.map(_smoothed, self.kernels)
+            scores = design.total(_scores, self._rates, signs, balanced)
+            # Newton's steps, with more curvature than the narrower kernel will meet, so that none
+            # overshoots. A part of the sites' keeps it definite where the rows have no density.
+            normal = normal or system.normal(
+                _STEP * gram() + 0.1 * self._given.sites.gram, precision
+            )
+            step = normal.solve(scores - system.pull(precision, self._shift))
+            self._shift = self._shift + step
+            self.residual = self.residual.map(less_product, design, step).kept()
+
+
+def less_product(residual: Array, design: JointDesign, step: Array) -> Array:
+    """Return the residuals after a step of the coefficients."""
+    return np.asarray(residual - design.product(step))
+
+
+def _too_wide(kernels: Array, variance: Array, free: Array, limit: float) -> int:
+    return int(np.count_nonzero(free & (kernels > limit**2 * variance)))
+
+
+def _narrower(kernels: Array, variance: Array, free: Array) -> Array:
+    return np.where(free, np.clip(_WIDE_ENOUGH**2 * variance, kernels / _STEP**2, kernels), kernels)
+
+
+def _smoothed(residual: Array, variance: Array) -> Array:
+    return np.asarray(ndtr(residual / np.sqrt(variance)))
+
+
+def _scores(design: JointDesign, rates: Array, signs: Array, balanced: Array) -> Array:
+    return design.totals(rates * (signs - balanced))

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, which keeps the help quick."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ def staqr() -> None:
 
 
 @staqr.command()
-@click.argument("data", type=FILE)
+@click.argument("data", nargs=-1, required=True, type=click.Path(path_type=Path))
 @click.argument("formula")
 @click.option("--out", type=NEW_FILE, help="Save the fit here. Without it, nothing is kept.")
 @click.option("--tau", default="0.5", metavar="LEVELS", help="Quantiles, separated by commas.")
@@ -91,13 +92,15 @@ def staqr() -> None:
     help="The sparse factorisation.",
 )
 @click.option("--jobs", type=int, help="Processes; by default all cores.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, to fit Parquet files on.")
 @click.option("--checkpoint", type=NEW_FILE, help="A file from which a killed run continues.")
 @click.option("--progress/--no-progress", default=True, help="Show a progress bar.")
 @options.table_options
-def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
+def fit(data: tuple[Path, ...], formula: str, out: Path | None, **given: Any) -> None:
     """Fit FORMULA to the table DATA, and print the summary.
 
-    DATA is a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file.
+    DATA is a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file. A folder
+    or a pattern of Parquet files is fitted through Dask, without gathering its rows.
 
     \b
     The terms of a formula such as "rent ~ bath + s(area) + mrf(district)":
@@ -109,24 +112,27 @@ def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
       `living area`     a column whose name has spaces
     """  # noqa: D301
     from staqr import api
-    from staqr.io.cells import UNNAMED
+    from staqr.cli import folders
     from staqr.io.maps import read_map
-    from staqr.model.formula import read_formula
     from staqr.terms import Linear
 
-    files = options.assignments("--map", given.pop("maps"))
-    options.check_output(out, data, *map(Path, files.values()))
+    for path in data:
+        if not (path.exists() or folders.is_pattern(path)):
+            hint = " Put the formula in quotes." * (len(data) > 1 and "~" not in formula)
+            raise click.BadParameter(f"File '{path}' does not exist.{hint}", param_hint="'DATA'")
+    scheduler, files = given.pop("scheduler"), options.assignments("--map", given.pop("maps"))
+    parts = folders.files_of(data) if scheduler or len(data) > 1 or not data[0].is_file() else []
+    options.check_output(out, *data, *parts, *map(Path, files.values()))
     encoding = given["encoding"]
-    cells = options.read_cells(data, given)
     given |= {name: options.number_or_word(given[name]) for name in ("scale", "draws")}
     given |= {"tau": options.levels(given["tau"]), "censored": options.limits(given["censored"])}
-    extras = [given["weights"], given["offset"], *(given["censored"] or ())]
-    # Row names are no column, unless they are asked for by name.
-    table = cells.table if UNNAMED in f"{formula} {extras}" else cells.table[cells.columns]
-    used = {*extras, *read_formula(formula, table, extras).inputs(list(table))}
-    table = table.copy()
-    for name, column in cells.converted([name for name in table if name in used]).items():
-        table[name] = column
+    if parts:
+        options.refuse_table_options(given)
+    source = (
+        folders.dask_table(parts, scheduler)
+        if parts
+        else nullcontext(_table(data[0], formula, given))
+    )
 
     names = options.assignments("--map-column", given.pop("map_column"))
     layers = options.assignments("--layer", given.pop("layer"))
@@ -139,10 +145,27 @@ def fit(data: Path, formula: str, out: Path | None, **given: Any) -> None:
     }
     variance = given.pop("prior_variance")
     terms = [] if variance is None else [Linear(prior_covariance=variance)]
-    result = api.fit(formula, table, maps=maps, terms=terms, **given)
+    with source as table:
+        result = api.fit(formula, table, maps=maps, terms=terms, **given)
     if out is not None:
         result.save(out)
     click.echo(str(result))
+
+
+def _table(path: Path, formula: str, given: dict[str, Any]) -> Any:
+    """Read one file, and give the columns in use their types."""
+    from staqr.io.cells import UNNAMED
+    from staqr.model.formula import read_formula
+
+    cells = options.read_cells(path, given)
+    extras = [given["weights"], given["offset"], *(given["censored"] or ())]
+    # Row names are no column, unless they are asked for by name.
+    table = cells.table if UNNAMED in f"{formula} {extras}" else cells.table[cells.columns]
+    used = {*extras, *read_formula(formula, table, extras).inputs(list(table))}
+    table = table.copy()
+    for name, column in cells.converted([name for name in table if name in used]).items():
+        table[name] = column
+    return table
 
 
 @staqr.command()
@@ -192,7 +215,9 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
     model = result._model
     placing, names = given.pop("percentile"), list(model.predictors)
     names += columns_in(model.left_side, model.data.columns) if placing else []
-    cells = options.read_cells(data, given).typed_like(model.data[names := [*dict.fromkeys(names)]])
+    cells = options.read_cells(data, given).typed_like(
+        model.data_outline[names := [*dict.fromkeys(names)]]
+    )
     table = cells.converted([name for name in names if name in cells.table])
 
     parts = {"": result.predict(table, **given)}
@@ -230,7 +255,7 @@ def curves(file: Path, column: str, at: tuple[str, ...], out: Path | None, **giv
     drawn = out is not None and out.suffix.lower() in _PICTURES
     (options.check_output if drawn else options.check_table_output)(out, file)
     result = load(file)
-    values = options.values_of(at, result._model.data)
+    values = options.values_of(at, result._model.data_outline)
     if out is not None and drawn:
         figure = result.plot_quantiles(column, at=values, **given).figure
         with replacing(out) as temporary:

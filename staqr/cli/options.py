@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 
+_LAYOUT = ("sep", "encoding", "header", "sheet")
+_TYPES = ("decimal", "dayfirst", "na", "text", "numeric", "dates")
 _TABLE = [
     click.option("--sep", metavar="CHAR", help="Separator of the table, or 'tab' or 'space'."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Its decimal mark."),
@@ -42,11 +44,18 @@ def read_cells(path: Path, given: dict[str, Any]) -> "Cells":
     """Read a table with the options of ``table_options``, which are taken out of ``given``."""
     from staqr.io.tables import Cells, Reading
 
-    layout = {name: given.pop(name) for name in ("sep", "encoding", "header", "sheet")}
-    types = {
-        name: given.pop(name) for name in ("decimal", "dayfirst", "na", "text", "numeric", "dates")
-    }
+    layout, types = ({name: given.pop(name) for name in own} for own in (_LAYOUT, _TYPES))
     return Cells.read(path, Reading(**types), **layout)
+
+
+def refuse_table_options(given: dict[str, Any]) -> None:
+    """Take those options out of ``given`` where they cannot apply. Maps may need the encoding."""
+    for name in (*_LAYOUT, *_TYPES):
+        if given.pop(name) not in (None, ()) and name != "encoding":
+            raise click.UsageError(
+                f"--{name} is for a single file. Parquet files keep their types; to take numbers "
+                "as labels, write C(column)."
+            )
 
 
 def number_or_word(text: str | None) -> Any:

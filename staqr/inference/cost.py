@@ -16,7 +16,7 @@ def review_levels(model: Model, count: int, schedule: Schedule) -> None:
     if count <= _MANY_LEVELS:
         return
     draws = _FEWEST_AUTO_DRAWS if schedule.draws == "auto" else schedule.draws * schedule.chains
-    numbers = count * draws * (1 + sum(design.size for design in model.designs))
+    numbers = count * draws * (1 + sum(model.sizes))
     if model.scale == "calibrated":
         numbers += count * (_ARRAYS_OF_ROWS * len(model.data) + _SQUARES * count)
     else:

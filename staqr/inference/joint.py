@@ -63,8 +63,7 @@ def extend(model: Model, run: Run, draws: int, resources: Resources) -> Run:
     chains = driver.sequel(model, run, draws, resources) if run.chained else None
     with one_blas_thread:
         system = System.of(model, run.schedule.cholesky)
-        surrogates = [level.surrogate for level in run.levels if level.surrogate]
-        givens = [Given.restored(system, model.response, own) for own in surrogates]
+        givens = [Given.restored(system, level) for level in run.levels]
         return _with_draws(model, run, givens, run.chained, chains, draws).diagnosed(model.terms)
 
 

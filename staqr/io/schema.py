@@ -12,13 +12,15 @@ from typing import Any
 from staqr import terms
 from staqr.errors import StaqrError
 from staqr.model.extras import Extras
+from staqr.model.footprint import Footprint
 from staqr.model.frame import Recipe
 from staqr.model.maps import Map
 from staqr.model.matrix import Matrix
 from staqr.model.model import Model
+from staqr.model.outline import Outline
 from staqr.model.response import Response
 from staqr.sampler.convergence import Diagnosis
-from staqr.sampler.level import Level, Sandwich, Surrogate
+from staqr.sampler.level import Level, Sandwich, Sums, Surrogate
 from staqr.sampler.run import Run, Schedule
 from staqr.sampler.state import ChainState
 from staqr.terms.basis import Basis
@@ -41,8 +43,10 @@ _SURFACE = (
 _RECORDS: dict[str, tuple[type, str]] = {
     "model": (
         Model,
-        "formula left_side data predictors recipe terms response extras scale maps notes",
+        "formula left_side data predictors recipe terms response extras scale maps notes outline",
     ),
+    "outline": (Outline, "rows count data frame footprint means heaps left_out"),
+    "footprint": (Footprint, "sizes dense squares border pattern width"),
     "recipe": (Recipe, "expressions matrices memory"),
     "matrix": (Matrix, "products drop_intercept levels"),
     "response": (Response, "values sides unit labels weights offset limits sampling"),
@@ -76,7 +80,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "mixture": (terms.DPM, f"{_GROUPED} components concentration"),
     "run": (Run, "schedule levels states draws warmups thins diagnoses notes cautions"),
     "schedule": (Schedule, "draws warmup chains thin seed moves cholesky"),
-    "quantile": (Level, "tau rates scale scale_prior working_tau surrogate sandwich"),
+    "quantile": (Level, "tau rates scale scale_prior working_tau surrogate sandwich sums"),
+    "sums": (Sums, "centre score gram bread meat"),
     "surrogate": (
         Surrogate,
         "mean states weights slopes left_out variance ridges converged stand_ins visited",

@@ -46,8 +46,7 @@ def save(path: str | os.PathLike[str], model: Model, run: Run, adjusted: bool, t
         raise StaqrError(f"The fit cannot be saved, since it could not be read: {error}") from None
     groups = {
         "/": xarray.Dataset(attrs={"staqr_format": FORMAT_VERSION, "formula": model.formula}),
-        "posterior": tree["posterior"],
-        "observed_data": tree["observed_data"],
+        **tree,
         "staqr": xarray.Dataset({"archive": ("byte", archive)}),
     }
     checksums = {"/posterior": {name: {"fletcher32": True} for name in groups["posterior"]}}
@@ -97,7 +96,7 @@ def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Ru
 
 def _verify(model: Model, run: Run) -> None:
     """Check the sizes that compiled kernels would take on trust."""
-    rows, size = len(model.data), sum(design.size for design in model.designs)
+    rows, size = len(model.data), sum(model.sizes)
     per_row = [model.response.values, model.response.sides]
     for level in run.levels:
         per_row += [level.rates, level.asymmetries]

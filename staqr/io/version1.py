@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from staqr.io.schema import Rebuilder
-from staqr.model.identifiability import Span
-from staqr.model.means import effect_columns, means_note, means_term, unspanned
+from staqr.model.means import means_note, means_term, unspanned
 from staqr.model.model import Model, checked
+from staqr.model.span import Span, effect_columns
 from staqr.model.transforms import TICKS, facts
 from staqr.numerics.jit import Array
+from staqr.partitions.parts import Whole
 from staqr.sampler.draws import split
 from staqr.sampler.run import Run
 from staqr.sampler.state import ChainState
@@ -90,10 +91,10 @@ class Version1:
 
     def _was_wrong(self, model: Model) -> bool:
         """Tell whether a mean effect had no flat prior, or a mixture's had no host."""
-        span = Span(model.terms, model.frame, shrunk=False)
+        span = Span(model.terms, Whole(model.frame), shrunk=False)
         mixed = [own.groups for term in model.terms if (own := term.offers()).clusters]
         lost = any(e not in self._hosts for groups in mixed if groups for e in groups.effects)
-        return lost or any(map(span.take, effect_columns(model.terms, model.frame).values()))
+        return lost or any(span.take(span.column(name)) for name in span.names)
 
 
 def _in_ticks(model: Model) -> Model:
@@ -122,10 +123,10 @@ def _rank(variable: str, ranks: Mapping[str, int]) -> int:
 
 def _with_means(model: Model) -> Model:
     """Add a column for each mean effect that the other terms do not give exactly."""
-    missing = unspanned(model.terms, model.frame, lambda name, column: False)
+    missing = unspanned(model.terms, Whole(model.frame), lambda name: False)
     if not missing:
         return model
-    terms, means = list(model.terms), means_term(missing, model.frame, model.response.binary)
+    terms, means = list(model.terms), means_term(missing, model.response.binary)
     terms.insert(terms[0].name == "linear", means)
     return replace(model, terms=tuple(terms), notes=(*model.notes, means_note(means)))
 

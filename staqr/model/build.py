@@ -1,7 +1,7 @@
 """Building a model from what the user gave."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,6 @@ import pandas as pd
 
 from staqr.errors import (
     StaqrError,
-    counted,
     listing,
     require_choice,
     require_positive,
@@ -19,18 +18,24 @@ from staqr.errors import (
 from staqr.model import times
 from staqr.model.expression import columns_in, display_name
 from staqr.model.extras import Extras
+from staqr.model.footprint import Footprint
 from staqr.model.formula import Formula, read_formula
-from staqr.model.frame import describe_missing, select
+from staqr.model.frame import Recipe, product_name
 from staqr.model.identifiability import completed, require_identified
 from staqr.model.maps import Map
-from staqr.model.matrix import one_column
 from staqr.model.means import means_note, missing_means
-from staqr.model.model import Model
-from staqr.model.response import Response, read_response
+from staqr.model.model import Model, working_designs
+from staqr.model.outcome import Outcome
+from staqr.model.outline import Outline, outline_of
+from staqr.model.partitioned import Partitioned
+from staqr.model.source import InMemory, Source, complete_rows
 from staqr.model.syntax import pieces
+from staqr.partitions.parts import First, Parts
 from staqr.terms import Context, Term
 from staqr.terms.columns import alike_but_case, codes_of, levels_of
-from staqr.terms.linear import linear_part
+from staqr.terms.contract import overrides
+from staqr.terms.linear import Columnwise, linear_part
+from staqr.terms.summaries import Elsewhere, Weighted
 
 
 @dataclass(frozen=True)
@@ -68,10 +73,104 @@ class Specification:
 
 
 def build_model(spec: Specification, table: pd.DataFrame) -> Model:
-    """Check the specification against the table, and let each term learn from it."""
-    available, extras = list(table.columns), Extras(spec.weights, spec.offset, spec.censored)
+    """Build the model of a table in memory."""
+    return build(spec, InMemory(table))[0]
+
+
+def build(spec: Specification, source: Source) -> tuple[Model, Partitioned]:
+    """Check the specification against the rows, and let each term learn from them."""
+    extras = Extras(spec.weights, spec.offset, spec.censored)
     given = [term for term in spec.terms if isinstance(term, Term)]
-    named = [column for term in given for column in term.columns]
+    formula, recipe, predictors, used = _read(spec, source.example, extras)
+    measured = formula.measured(list(source.example))
+    data, rows, notes = complete_rows(source, used, measured, extras, spec.missing)
+    if "|" in spec.formula and not data.in_memory:  # whether (a | b) is an "or" depends on values
+        seen = outline_of(data, used)
+        example = source.example.reindex(seen.index).assign(**dict(seen.items()))
+        formula, recipe, predictors, _ = _read(spec, example, extras)
+    labelled = {
+        *formula.labelled(),
+        *spec.maps,
+        *(g.group for t in given if (g := t.offers().groups)),
+    }
+    outline = outline_of(
+        data, used, labelled, None if extras.weights is None else data.map(extras.weights_of)
+    )
+    _review_columns(outline, predictors, formula, spec.maps)
+
+    recipe = recipe.learn(data, formula.response)
+    applied = data.map(recipe.apply)
+    matrix_columns = applied.total(lambda own: First(own[1])).value
+    frame: Parts[pd.DataFrame] = applied.map(lambda own: own[0])
+    frame = frame.kept(8.0 * rows * (sum(map(len, matrix_columns)) + len(recipe.expressions)))
+    calibrated = spec.scale in (None, "calibrated")
+    outcome = Outcome.read(
+        data, formula.response, recipe.memory, extras, spec.response, spec.weighting, calibrated
+    )
+    response, binary = data.map(outcome.response), bool(outcome.labels)
+    scale = spec.scale or (1.0 if binary else "calibrated")
+
+    linear, others = linear_part(matrix_columns[0], given)
+    terms = _terms(linear, formula, matrix_columns[1:], others)
+    weighted = frame.map(lambda own, its: Weighted(own, its.weights), response)
+    whole = [*dict.fromkeys(map(product_name, recipe.expressions))]
+    shown = outline_of(
+        frame, whole, labelled, None if extras.weights is None else data.map(extras.weights_of)
+    )
+    context = Context(
+        unit=outcome.unit,
+        linear=tuple(linear.columns),
+        graphs={name: regions._graph for name, regions in spec.maps.items()},
+        binary=binary,
+        calibrated=scale == "calibrated",
+        weights=response.whole.weights if data.in_memory else None,
+        main_effects=_main_effects(formula, terms),
+        names=tuple(term.name for term in terms),
+        _elsewhere=None if data.in_memory else Elsewhere(shown, weighted),
+    )
+    terms = [_learned(term, shown, context) for term in terms]
+    terms = completed(terms, frame, response, binary or extras.censored is not None)
+    for means in missing_means(terms, frame, shown, recipe, context):
+        terms.insert(bool(linear.columns), means)
+        notes.append(means_note(means))
+    _require_distinct_names(terms)
+
+    designs = frame.map(working_designs, terms)
+    _require_scale_suits(scale, binary, terms)
+    require_identified(terms, designs, response)
+    model = Model(
+        formula=spec.formula,
+        left_side=formula.response,
+        data=outline if data.in_memory else outline[:0],
+        predictors=tuple(predictors),
+        recipe=recipe,
+        terms=tuple(terms),
+        response=response.whole if data.in_memory else outcome.without_rows(),
+        extras=extras,
+        scale=scale if isinstance(scale, str) else float(scale),
+        maps=spec.maps,
+        notes=(*notes, *outcome.notes),
+    )
+    model = replace(model, notes=(*model.notes, *times.unit_notes(outline, model.label_columns)))
+    if data.in_memory:
+        vars(model).update(frame=frame.whole, designs=designs.whole)  # fill the caches
+    else:
+        centred = [t for t in terms if t.centred and not (t.tabulated or t.offers().groups)]
+        found = weighted.later(lambda own: {t.name: own.column_means(t.design) for t in centred})
+        footprint = Footprint.of(designs)
+        averages = {name: own.value for name, own in found().items()}
+        model = replace(
+            model, outline=Outline(rows, outcome.count, outline, shown, footprint, averages)
+        )
+    return model, Partitioned(data, frame, response, designs)
+
+
+def _read(
+    spec: Specification, table: pd.DataFrame, extras: Extras
+) -> tuple[Formula, Recipe, list[str], list[str]]:
+    """Return the formula and its recipe, the columns that a prediction needs, and all in use."""
+    available = list(table.columns)
+    named = [column for term in spec.terms if isinstance(term, Term) for column in term.columns]
     classes = [term for term in spec.terms if isinstance(term, type)]
     formula = read_formula(spec.formula, table, [*named, *extras.columns], classes)
     recipe = formula.recipe([*named, extras.offset] if extras.offset else named)
@@ -81,67 +180,39 @@ def build_model(spec: Specification, table: pd.DataFrame) -> Model:
     for name in spec.maps:
         if name not in available:
             raise unknown("column in maps", name, available)
-
     used = [*columns_in(formula.response, available), *predictors, *extras.columns]
-    table = times.with_dates(table, formula.measured(available))
-    data, notes = _complete_rows(table, list(dict.fromkeys(used)), spec.missing)
-    if (weights := extras.weights_of(data)) is not None and not weights.all():
-        if not weights.any():
-            raise StaqrError(f"weights: {extras.weights} is zero in every row.")
-        notes.append(f"Dropped {counted(int((weights == 0).sum()), 'row')} with a weight of zero.")
-        data, weights = data[weights > 0], weights[weights > 0]
-    _warn_of_case(data[predictors])
-    _warn_of_numbering(spec.maps, data)
-    for name in {display_name(own[0]) for own in formula.linear.products if len(own) == 1} & {
-        *data
-    }:
-        times.review_linear(name, data[name])
-    recipe = recipe.learn(data)
-    frame, matrix_columns = recipe.apply(data)
-    outcome, column = (
-        display_name(formula.response),
-        one_column(formula.response, data, recipe.memory),
-    )
-    qualifiers = weights, extras.offset_of(data), extras.limits_of(data)
-    response = read_response(outcome, column, spec.response, *qualifiers)
-    scale = spec.scale or (1.0 if response.binary else "calibrated")
-    response = extras.reviewed(response, outcome, spec.weighting, scale == "calibrated")
+    return formula, recipe, predictors, list(dict.fromkeys(used))
 
-    linear, others = linear_part(matrix_columns[0], given)
-    terms = _terms(linear, formula, matrix_columns[1:], others)
-    context = Context(
-        unit=response.unit,
-        linear=tuple(linear.columns),
-        graphs={name: regions._graph for name, regions in spec.maps.items()},
-        binary=response.binary,
-        calibrated=scale == "calibrated",
-        weights=response.weights,
-        main_effects=_main_effects(formula, terms),
-        names=tuple(term.name for term in terms),
-    )
-    terms = completed([term.learn(frame, context) for term in terms], frame, response)
-    for means in missing_means(terms, frame, recipe, context):
-        terms.insert(bool(linear.columns), means)
-        notes.append(means_note(means))
-    _require_distinct_names(terms)
-    model = Model(
-        formula=spec.formula,
-        left_side=formula.response,
-        data=data,
-        predictors=tuple(predictors),
-        recipe=recipe,
-        terms=tuple(terms),
-        response=response,
-        extras=extras,
-        scale=scale if isinstance(scale, str) else float(scale),
-        maps=spec.maps,
-        notes=(*notes, *_response_notes(outcome, response, extras)),
-    )
-    model = replace(model, notes=(*model.notes, *times.unit_notes(data, model.label_columns)))
-    vars(model)["frame"] = frame  # fill the cache
-    _require_scale_suits(model)
-    require_identified(model.terms, model.designs, response)
-    return model
+
+def _learned(term: Term, data: pd.DataFrame, context: Context) -> Term:
+    """Let a term learn. One that sees only an outline cannot see how its columns go together."""
+    elsewhere, inner = context._elsewhere, getattr(term, "_delegate", term)
+    before = elsewhere and elsewhere.asked
+    learned = term.learn(data, context)
+    # A term that varies by a column asks once for itself.
+    blind = elsewhere and elsewhere.asked - (inner is not term) == before
+    if (
+        blind
+        and overrides(term, "learn")
+        and len(inner.columns) > 1
+        and not isinstance(term, Columnwise)
+    ):
+        warn(
+            f"{term.name} has learned from the distribution of each of its columns, but not from "
+            "how they go together. If it needs that, compute it beforehand and pass it in."
+        )
+    return learned
+
+
+def _review_columns(
+    data: pd.DataFrame, predictors: list[str], formula: Formula, maps: Mapping[str, Map]
+) -> None:
+    """Warn of columns that may not hold what was meant. Each is looked at by itself."""
+    _warn_of_case(data[predictors])
+    _warn_of_numbering(maps, data)
+    alone = {display_name(own[0]) for own in formula.linear.products if len(own) == 1}
+    for name in alone & {*data}:
+        times.review_linear(name, data[name])
 
 
 def _main_effects(formula: Formula, terms: Sequence[Term]) -> tuple[str, ...]:
@@ -176,46 +247,14 @@ def _warn_of_numbering(maps: Mapping[str, Map], data: pd.DataFrame) -> None:
                 )
 
 
-def _response_notes(outcome: str, response: Response, extras: Extras) -> Iterator[str]:
-    if response.binary:
-        zero, one = response.labels
-        yield f"The response is binary: {outcome} = {one} counts as 1, and {zero} as 0."
-    if extras.censored:
-        low, high = ((response.sides == side).sum() for side in (-1, 1))
-        yield f"Censored: {low:,} rows at the low limit and {high:,} at the high one."
-    if extras.weights:
-        kind = ", as sampling weights" if response.sampling else ""
-        yield f"Weighted by {extras.weights}{kind}: the rows count as {response.count:,.6g}."
-    if extras.offset:
-        yield f"The predictor includes the offset {extras.offset}."
-
-
-def _require_scale_suits(model: Model) -> None:
-    if not model.response.binary:
-        return
-    if model.scale == "calibrated":
+def _require_scale_suits(scale: float | str, binary: bool, terms: Sequence[Term]) -> None:
+    if binary and scale == "calibrated":
         raise StaqrError("A binary response has no residuals to calibrate with. Leave out scale=.")
-    if model.scale == "estimate" and any(term.flat_directions() for term in model.terms):
+    if binary and scale == "estimate" and any(term.flat_directions() for term in terms):
         raise StaqrError(
             "A binary response cannot tell the scale from the size of the coefficients. Leave the "
             "scale fixed, or give every coefficient a proper prior."
         )
-
-
-def _complete_rows(
-    table: pd.DataFrame, columns: list[str], missing: str
-) -> tuple[pd.DataFrame, list[str]]:
-    if not len(table):
-        raise StaqrError("The data have no rows.")
-    data, complete = select(table, columns)
-    if complete.all():
-        return data, []
-    where = describe_missing(table, columns)
-    if missing == "raise":
-        raise StaqrError(f"Values are missing in {where}. missing='drop' leaves such rows out.")
-    if not complete.any():
-        raise StaqrError(f"There are no complete rows: values are missing in {where}.")
-    return data, [f"Dropped {counted(len(table) - len(data), 'row')} with missing values: {where}."]
 
 
 def _terms(

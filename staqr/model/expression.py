@@ -7,7 +7,7 @@ patsy's built-ins and NumPy's mathematical functions have a meaning here.
 import ast
 import contextlib
 import operator
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -179,9 +179,22 @@ def _operands(node: ast.expr) -> list[ast.expr]:
 
 def evaluate(code: str, data: pd.DataFrame, memory: Memory) -> Any:
     """Compute an expression. Transforms that are not yet in ``memory`` learn from ``data``."""
+    with _computing(code):
+        return _evaluate(parse(code), data, memory)
+
+
+def teach(node: ast.Call, values: Any, memory: Memory) -> None:
+    """Let a transform learn from these ``values`` of its first argument."""
+    with _computing(ast.unparse(node)):
+        others = [_evaluate(child, pd.DataFrame(), memory) for child in _operands(node)[1:]]
+        _applied(node, [values, *others], memory)
+
+
+@contextlib.contextmanager
+def _computing(code: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):  # the caller names the rows that are not finite
-            return _evaluate(parse(code), data, memory)
+            yield
     except StaqrError:
         raise
     except Exception as error:
@@ -203,9 +216,8 @@ def _evaluate(node: ast.expr, data: pd.DataFrame, memory: Memory) -> Any:
             if type(op) in _LOGIC:
                 return _LOGIC[type(op)](*values)
             return _OPERATORS[type(op)](*(_floats(value, memory) for value in values))
-        case ast.Call(args=arguments, keywords=keywords):
-            named = {str(k.arg): v for k, v in zip(keywords, values[len(arguments) :], strict=True)}
-            return _call(node, values[: len(arguments)], named, memory)
+        case ast.Call():
+            return _applied(node, values, memory)
     return values
 
 
@@ -218,8 +230,9 @@ def _floats(value: Any, memory: Memory) -> Any:
     return np.asarray(value, dtype=np.float64)
 
 
-def _call(node: ast.Call, arguments: list[Any], named: dict[str, Any], memory: Memory) -> Any:
-    name = _function_name(node)
+def _applied(node: ast.Call, values: list[Any], memory: Memory) -> Any:
+    name, arguments = _function_name(node), values[: len(node.args)]
+    named = {str(k.arg): v for k, v in zip(node.keywords, values[len(arguments) :], strict=True)}
     if name in _ARITY:
         return getattr(np, name)(*(_floats(value, memory) for value in arguments))
     if name == "C":

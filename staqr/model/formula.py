@@ -12,7 +12,7 @@ import pandas as pd
 from staqr.errors import StaqrError
 from staqr.model import syntax
 from staqr.model.calls import BUILT_IN, Calls, Request, known_calls, read_call, uncorrelated
-from staqr.model.expression import columns_in, evaluate
+from staqr.model.expression import columns_in, display_name, evaluate, labelled_column
 from staqr.model.frame import Recipe
 from staqr.model.matrix import Matrix
 from staqr.terms import MarkovRandomField, Term
@@ -47,6 +47,19 @@ class Formula:
         codes += [code for request in smooth for code in request.expressions]
         return {
             n for code in codes if not code.startswith("C(") for n in columns_in(code, available)
+        }
+
+    def labelled(self) -> set[str]:
+        """Name the columns, of the table or the model frame, whose numbers are read as labels."""
+        grouped = [r for r in self.requests if r.matrix or r.kind is MarkovRandomField]
+        codes = [c for r in grouped for own in r.expressions for c in syntax.pieces(own, ":")]
+        every = [
+            *self.recipe().expressions,
+            *(c for m in self.recipe().matrices for c in m.expressions),
+        ]
+        codes += [code for code in every if code.startswith("C(")]
+        return {
+            name for code in codes for name in (display_name(code), labelled_column(code)) if name
         }
 
     def inputs(self, available: Sequence[str]) -> list[str]:

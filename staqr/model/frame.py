@@ -10,18 +10,25 @@ import pandas as pd
 
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.expression import columns_in, display_name
+from staqr.model.learning import learn_transforms
 from staqr.model.matrix import Matrix, one_column
 from staqr.model.syntax import pieces
 from staqr.model.transforms import Memory
 from staqr.numerics.jit import Array
+from staqr.partitions.parts import Parts, place
 from staqr.terms.columns import label
 from staqr.terms.dates import is_time
 
 
+def is_lazy(data: Any) -> bool:
+    """Tell whether a table is one of Dask's collections."""
+    return hasattr(type(data), "__dask_graph__") and hasattr(data, "npartitions")
+
+
 def as_table(data: Any) -> pd.DataFrame:
     """Accept a DataFrame, a dict of columns, anything with ``to_pandas``, or one row."""
-    if hasattr(data, "__dask_graph__"):
-        raise StaqrError("The rows must be in memory. Call compute() on them, or on a sample.")
+    if is_lazy(data):
+        raise StaqrError("This needs the rows in memory. Call compute() on them, or on a sample.")
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, pd.Series):
@@ -106,9 +113,9 @@ class Recipe:
     def _names(self) -> dict[str, str]:
         return {display_name(code): code for code in self._codes}
 
-    def learn(self, data: pd.DataFrame) -> "Recipe":
-        """Return a copy with the levels of the factors. Transforms learn at their first use."""
-        memory: Memory = {}
+    def learn(self, data: Parts[pd.DataFrame], left_side: str) -> "Recipe":
+        """Return a copy with the levels of the factors, and what the transforms have learned."""
+        memory = learn_transforms([*self._codes, left_side], data)
         matrices = tuple(matrix.learn(data, memory) for matrix in self.matrices)
         return Recipe(self.expressions, matrices, memory)
 
@@ -139,8 +146,22 @@ def _cells(factors: Sequence[pd.Series]) -> pd.Categorical:
     return pd.Categorical.from_codes(merged[codes], distinct)
 
 
-def describe_missing(table: pd.DataFrame, columns: Sequence[str]) -> str:
-    """Say which columns have missing values, and the first row that has one."""
-    missing = table[list(columns)].isna()
-    counts = [f"{name} ({count:,})" for name, count in missing.sum().items() if count]
-    return f"{listing(counts)}, first in row {table.index[np.argmax(missing.any(axis=1))]}"
+@dataclass(frozen=True, eq=False)
+class Missing:
+    """How many values each column lacks, and the first row that lacks one. It prints as that."""
+
+    counts: pd.Series
+    first: str
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, columns: Sequence[str]) -> "Missing":
+        """Count them."""
+        missing = table[list(columns)].isna()
+        return cls(missing.sum(), f"{table.index[np.argmax(missing.any(axis=1))]}{place()}")
+
+    def __add__(self, other: "Missing") -> "Missing":
+        return Missing(self.counts + other.counts, self.first)
+
+    def __str__(self) -> str:
+        counts = [f"{name} ({count:,})" for name, count in self.counts.items() if count]
+        return f"{listing(counts)}, first in row {self.first}"

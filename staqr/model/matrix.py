@@ -14,6 +14,8 @@ from staqr.model.expression import Factor, display_name, evaluate
 from staqr.model.syntax import Product
 from staqr.model.transforms import Memory
 from staqr.numerics.jit import Array
+from staqr.partitions.labels import Labels
+from staqr.partitions.parts import First, Parts
 from staqr.terms.columns import codes_of, label, levels_of
 from staqr.terms.contract import INTERCEPT
 from staqr.terms.dates import days, is_time
@@ -39,21 +41,20 @@ class Matrix:
         """The distinct expressions in the products."""
         return list(dict.fromkeys(code for product in self.products for code in product))
 
-    def learn(self, data: pd.DataFrame, memory: Memory) -> "Matrix":
+    def learn(self, data: Parts[pd.DataFrame], memory: Memory) -> "Matrix":
         """Find the factors and their levels."""
         levels, widths = {}, {}
-        for code in self.expressions:
-            value = evaluate(code, data, memory)
-            factor = _as_factor(code, value, data)
-            if factor is None:
-                widths[code] = math.prod(np.shape(value)[1:])
+        rows, found = data.total(
+            lambda own: (len(own), {c: _look(c, own, memory) for c in self.expressions})
+        )
+        for code, (width, declared, labels) in found.items():
+            if labels is None:
+                widths[code] = width.value
                 continue
-            if factor.levels is not None and not isinstance(factor.levels, list):
-                raise StaqrError(f"The levels of {code} must be a list.")
-            levels[code] = tuple(factor.levels or levels_of(factor.data))
+            levels[code] = declared.value or levels_of(labels.present)
             widths[code] = len(levels[code])
-            if not isinstance(value, Factor):
-                _refuse_numbers_as_text(code, factor.data, levels[code])
+            if declared.value is None:
+                _refuse_numbers_as_text(code, data, memory, levels[code])
             if widths[code] < 2:
                 raise StaqrError(f"{code} has the single level {levels[code][0]!r}. Remove it.")
         columns = sum(math.prod(widths[code] for code in product) for product in self.products)
@@ -68,7 +69,7 @@ class Matrix:
             widest = max(levels, key=lambda code: widths[code])
             warn(
                 f"{widest} has {widths[widest]:,} levels, which makes {columns:,} dense columns: "
-                f"{8e-9 * columns * (len(data) + 4 * columns):,.2g} GB or more, and some "
+                f"{8e-9 * columns * (rows + 4 * columns):,.2g} GB or more, and some "
                 f"{(columns / _MANY_LEVELS) ** 3:,.0f} times the work of {_MANY_LEVELS} levels. A "
                 "random effect, re(1 | column), takes seconds."
             )
@@ -84,7 +85,7 @@ class Matrix:
                 for product in products
             }
         else:
-            columns = _coded(products, values)
+            columns = _by_cell(products, values, len(data))
         if self.drop_intercept:
             columns.pop(INTERCEPT, None)
         return columns
@@ -103,25 +104,69 @@ class Matrix:
                 f"{code} has a new level in row {new.index[0]}: {listing(map(label, new.unique()))}"
                 f". The model knows only {listing(map(label, levels), 12)}."
             )
-        return patsy.builtins.C(pd.Categorical.from_codes(codes, list(levels)), factor.contrast)
+        return Factor(codes, factor.contrast, list(levels))
 
 
-def _refuse_numbers_as_text(code: str, values: pd.Series, levels: Sequence[Any]) -> None:
+def _look(code: str, data: pd.DataFrame, memory: Memory) -> tuple[First, First, Labels | None]:
+    """Return an expression's width, any levels that ``C()`` gives it, and a factor's labels."""
+    value = evaluate(code, data, memory)
+    if (factor := _as_factor(code, value, data)) is None:
+        return First(math.prod(np.shape(value)[1:])), First(None), None
+    if factor.levels is not None and not isinstance(factor.levels, list):
+        raise StaqrError(f"The levels of {code} must be a list.")
+    declared = tuple(factor.levels or ()) if isinstance(value, Factor) else None
+    return First(None), First(declared), Labels.of(factor.data.rename(code))
+
+
+def _refuse_numbers_as_text(
+    code: str, data: Parts[pd.DataFrame], memory: Memory, levels: Sequence[Any]
+) -> None:
     """Keep one stray word from turning a column of measurements into a factor."""
     words = pd.isna(pd.to_numeric(pd.Index(levels, dtype=object), errors="coerce"))
+
+    def refuse(own: pd.DataFrame) -> None:
+        values = one_column(code, own, memory)
+        if len(stray := values[words[codes_of(values, levels)]]):
+            raise StaqrError(
+                f"{code} holds numbers, but {stray.iloc[0]!r} in row {stray.index[0]}. Correct "
+                f"that and convert the column, or write C({code}) if it is a factor."
+            )
+
     if len(levels) > _MOST_NUMERIC_LEVELS and 0 < words.mean() < 0.2:
-        stray = values[words[codes_of(values, levels)]]
-        raise StaqrError(
-            f"{code} holds numbers, but {stray.iloc[0]!r} in row {stray.index[0]}. Correct that "
-            f"and convert the column, or write C({code}) if it is a factor."
-        )
+        data.total(refuse)
 
 
 def _multiply(arrays: Sequence[Array], rows: int) -> Array:
     return np.asarray(math.prod(arrays[1:], start=arrays[0])) if arrays else np.ones(rows)
 
 
-def _coded(products: Sequence[Product], values: Mapping[str, Any]) -> dict[str, Array]:
+def _by_cell(products: Sequence[Product], values: Mapping[str, Any], rows: int) -> dict[str, Array]:
+    """Let patsy, which is slow, code each combination of levels once, with 1 for every number."""
+    factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
+    shape = [len(factor.levels) for factor in factors.values()]
+    numbers = {name: value for name, value in values.items() if name not in factors}
+    if math.prod(shape) >= rows or any(value.ndim > 1 for value in numbers.values()):
+        return {name: column for _, name, column in _coded(products, values)}
+    cells = np.ravel_multi_index([factor.data for factor in factors.values()], shape)
+    every = zip(factors.items(), np.indices(shape).reshape(len(shape), -1), strict=True)
+    small: dict[str, Any] = {name: replace(factor, data=codes) for (name, factor), codes in every}
+    small |= dict.fromkeys(numbers, np.ones(math.prod(shape)))
+    return {
+        name: _multiply([column[cells], *(numbers[n] for n in product if n in numbers)], rows)
+        for product, name, column in _coded(products, small)
+    }
+
+
+def _coded(
+    products: Sequence[Product], given: Mapping[str, Any]
+) -> list[tuple[Product, str, Array]]:
+    """Return each column with its product and its name. A factor's ``data`` are its codes."""
+    values = {
+        name: patsy.builtins.C(pd.Categorical.from_codes(own.data, own.levels), own.contrast)
+        if isinstance(own, Factor)
+        else own
+        for name, own in given.items()
+    }
     terms = [patsy.Term([patsy.LookupFactor(name) for name in product]) for product in products]
     try:
         keep_all = patsy.NAAction(NA_types=[])
@@ -129,8 +174,14 @@ def _coded(products: Sequence[Product], values: Mapping[str, Any]) -> dict[str, 
     except Exception as error:  # a contrast runs on whatever arguments the formula gave it
         raise StaqrError(f"Cannot code the factors: {getattr(error, 'message', error)}") from None
     info, array = matrix.design_info, np.asarray(matrix)
-    slices = [info.term_slices[term] for term in terms]
-    return {info.column_names[j]: array[:, j] for s in slices for j in range(s.start, s.stop)}
+    slices = {
+        product: info.term_slices[term] for product, term in zip(products, terms, strict=True)
+    }
+    return [
+        (product, info.column_names[j], array[:, j])
+        for product, own in slices.items()
+        for j in range(own.start, own.stop)
+    ]
 
 
 def _as_factor(code: str, value: Any, data: pd.DataFrame) -> Factor | None:

@@ -9,13 +9,16 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.linalg import null_space
 
 from staqr.errors import listing
 from staqr.model.frame import Recipe
-from staqr.model.identifiability import Span
+from staqr.model.span import Span, effect_columns
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.partitions.parts import Parts
+from staqr.partitions.tally import Moments
 from staqr.terms.columns import is_measured
 from staqr.terms.contract import Context, Term
 from staqr.terms.linear import Means
@@ -26,53 +29,48 @@ _BINARY_PRIOR = 100.0  # variance for a column of unit size, since such data nee
 
 
 def missing_means(
-    terms: Sequence[Term], frame: pd.DataFrame, recipe: Recipe, context: Context
+    terms: Sequence[Term],
+    frame: Parts[pd.DataFrame],
+    outline: pd.DataFrame,
+    recipe: Recipe,
+    context: Context,
 ) -> list[Term]:
     """Return a learned term for the mean effects that the others lack, if there are any."""
-    curves = [term for term in terms if term.flat_directions() and _is_curve(term, frame, context)]
+    curves = [
+        term for term in terms if term.flat_directions() and _is_curve(term, outline, context)
+    ]
 
-    def in_a_curve(name: str, column: Array) -> bool:
+    def in_a_curve(name: str) -> bool:
         return any(
             set() < recipe.reads(name) <= set().union(*map(recipe.reads, curve.columns))
-            and _can_follow(curve, frame, column)
+            and _can_follow(curve, frame, frame.map(lambda own: effect_columns(terms, own)[name]))
             for curve in curves
         )
 
     missing = unspanned(terms, frame, in_a_curve)
-    return [means_term(missing, frame, context.binary)] if missing else []
+    return [means_term(missing, context.binary)] if missing else []
 
 
 def unspanned(
-    terms: Sequence[Term], frame: pd.DataFrame, in_a_curve: Callable[[str, Array], bool]
-) -> dict[str, Array]:
-    """Return the columns of the groups' effects that the other terms lack."""
+    terms: Sequence[Term], frame: Parts[pd.DataFrame], in_a_curve: Callable[[str], bool]
+) -> dict[str, float]:
+    """Return the mean squares of the groups' effect columns that the other terms lack."""
     span = Span(terms, frame, shrunk=False)
     named = {column for term in terms if term.tabulated for column in term.columns}
     return {
-        name: column
-        for name, column in effect_columns(terms, frame).items()
+        name: span.mean_square(span.column(name))
+        for name in span.names
         if name not in named
-        and not (in_a_curve(name, column) and span.has_constant)
-        and not span.has_as_one_column(column)
-        and span.take(column)
+        and not (in_a_curve(name) and span.has_constant)
+        and not span.has_as_one_column(span.column(name))
+        and span.take(span.column(name))
     }
 
 
-def effect_columns(terms: Sequence[Term], frame: pd.DataFrame) -> dict[str, Array]:
-    """Return the column of each effect that some groups deviate in."""
-    return {
-        name: column
-        for term in terms
-        if (groups := term.offers().groups)
-        for name, column in zip(groups.effects, groups.effect_matrix(frame).T, strict=True)
-    }
-
-
-def means_term(columns: Mapping[str, Array], frame: pd.DataFrame, binary: bool) -> Term:
+def means_term(squares: Mapping[str, float], binary: bool) -> Term:
     """Make the term for some mean effects, under a flat prior unless the response is binary."""
-    sizes = np.array([np.mean(column**2) for column in columns.values()])
-    prior = _BINARY_PRIOR / sizes if binary else None
-    return Means(tuple(columns), prior_covariance=prior).learn(frame, Context())
+    prior = _BINARY_PRIOR / np.array(list(squares.values())) if binary else None
+    return Means(tuple(squares), prior_covariance=prior).learn(pd.DataFrame(), Context())
 
 
 def means_note(term: Term) -> str:
@@ -86,15 +84,24 @@ def _is_curve(term: Term, frame: pd.DataFrame, context: Context) -> bool:
     return bool(offers.effect_over) and numeric and not offers.groups
 
 
-def _can_follow(term: Term, frame: pd.DataFrame, column: Array) -> bool:
+def _can_follow(term: Term, frame: Parts[pd.DataFrame], column: Parts[Array]) -> bool:
     """Tell whether a design and a constant come close to a column, as a curve does to a peak."""
-    design = Design.of(term.design(frame))
-    if design.size > _LARGEST_CURVE:
+    target = column.total(Moments.of)
+    if (sums := frame.total(_against, term, column, target.means)) is None:
         return False
-    constraints, rows = term.constraints(), design.distinct()[design.index]
-    free = np.eye(design.size) if constraints is None else null_space(constraints)
-    means, target = design.column_means(None) @ free, column - column.mean()
-    gram = free.T @ (rows.T @ rows @ free) - len(column) * np.outer(means, means)
-    overlap = free.T @ (rows.T @ target)
-    explained = overlap @ np.linalg.lstsq(gram, overlap, rcond=1e-12)[0]
-    return bool(explained > (1 - _UNEXPLAINED) * (target @ target))
+    (products, totals, overlap), constraints = sums, term.constraints()
+    free = np.eye(len(totals)) if constraints is None else null_space(constraints)
+    gram = free.T @ (products - np.outer(totals, totals) / target.rows) @ free
+    explained = overlap @ free @ np.linalg.lstsq(gram, overlap @ free, rcond=1e-12)[0]
+    return bool(explained > (1 - _UNEXPLAINED) * target.squares)
+
+
+def _against(
+    frame: pd.DataFrame, term: Term, column: Array, mean: float
+) -> tuple[Array, Array, Array] | None:
+    """Return a small design's products with itself, a constant and a centred column."""
+    if (design := Design.of(term.design(frame))).size > _LARGEST_CURVE:
+        return None
+    matrix, index = design.unsorted()
+    rows = matrix[index]
+    return sparse.csr_array(rows.T @ rows).toarray(), rows.sum(axis=0), rows.T @ (column - mean)

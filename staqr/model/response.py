@@ -8,8 +8,10 @@ import pandas as pd
 
 from staqr.errors import StaqrError, listing
 from staqr.numerics.jit import Array
-from staqr.terms.columns import alike_but_case, codes_of, levels_of, numeric
-from staqr.terms.dates import days, is_time
+from staqr.partitions.labels import Labels
+from staqr.partitions.parts import First, Parts, Whole
+from staqr.partitions.tally import Moments, Range, Tally
+from staqr.terms.columns import alike_but_case, codes_of, is_measured, levels_of, numeric
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +70,16 @@ class Response:
         """Multiply what holds for one copy of each row by its copies."""
         return values if (copies := self.copies) is None else values * copies
 
-    def tamed(self) -> Array:
+    def tamed(self, tally: Tally | None = None) -> Array:
         """Return the values with gross outliers pulled in, for starting values and pilot fits.
 
-        A code such as 999999 does not move a quantile, but it would wreck least squares.
+        A code such as 999999 does not move a quantile, but it would wreck least squares. ``tally``
+        counts ``less_offset`` in all partitions.
         """
         own = self.less_offset()
-        low, high = np.quantile(own, 0.02, method="higher"), np.quantile(own, 0.98, method="lower")
-        margin = 3 * max(high - low, self.unit)
+        tally = Tally.of(own) if tally is None else tally
+        low, high = tally.quantiles(0.02, np.ceil), tally.quantiles(0.98, np.floor)
+        margin = 3 * max(float(high - low), self.unit)
         pulled = np.clip(own, low - margin, high + margin)
         return np.asarray(pulled if self.offset is None else pulled + self.offset)
 
@@ -94,73 +98,68 @@ class Response:
         return Response(values[rows], self.sides[rows], self.unit, self.labels, weights), rows
 
 
-def read_response(
-    name: str,
-    column: pd.Series,
-    kind: str,
-    weights: Array | None = None,
-    offset: Array | None = None,
-    limits: Array | None = None,
-) -> Response:
-    """Read a response of the ``kind`` that is asked for, or else of the kind that it looks."""
-    column = pd.Series(days(column), column.index) if is_time(column) else column
-    numbers = column.dtype.kind in "iuf"
-    levels = () if numbers else levels_of(column)
+def binary_labels(name: str, column: Parts[pd.Series], kind: str) -> tuple[Any, ...]:
+    """Return the two labels of a response that is binary, as asked or as it looks; else none."""
+    first, span, others, labels = column.total(_look)
+    levels = () if labels is None else levels_of(labels.present)
     if len({str(level).casefold() for level in levels}) == 2 < len(levels):
         raise StaqrError(
             f"The response {name} has labels that differ only in case: "
             f"{listing(alike_but_case(levels))}. Spell them alike, and it is binary."
         )
-    if (np.ptp(column.to_numpy()) == 0) if numbers else column.nunique() == 1:
-        raise StaqrError(f"The response {name} is {column.iloc[0]} in every row: nothing to fit.")
-    if kind == "auto":
-        two = ((column == 0) | (column == 1)).all() if numbers else len(levels) == 2
-        kind = "binary" if two else "continuous"
-    labels: tuple[Any, ...] = ()
-    if kind == "binary":
-        labels = levels_of(column)
-        if len(labels) != 2:
-            raise StaqrError(f"A binary response has two values, but {name} has {listing(labels)}.")
+    if len(levels) == 1 or (span is not None and span.low == span.high):
+        raise StaqrError(f"The response {name} is {first.value} in every row: nothing to fit.")
+    if kind == "continuous" or (kind == "auto" and (others or len(levels) > 2)):
+        return ()
+    levels = levels or levels_of(column.total(Labels.of).present)
+    if len(levels) != 2:
+        raise StaqrError(f"A binary response has two values, but {name} has {listing(levels)}.")
+    return levels
+
+
+def _look(column: pd.Series) -> tuple[First, Range | None, int, Labels | None]:
+    """Return the first value; the range and how many are not 0 or 1, or else the labels."""
+    if not is_measured(column):
+        return First(column.iloc[0]), None, 0, Labels.of(column)
+    values = numeric(column.to_frame(""), "", "")
+    return First(column.iloc[0]), Range.of(values), int(((values != 0) & (values != 1)).sum()), None
+
+
+def read_response(
+    column: pd.Series,
+    name: str,
+    labels: tuple[Any, ...],
+    weights: Array | None,
+    offset: Array | None,
+    limits: Array | None,
+) -> Response:
+    """Read a response, binary if it has ``labels``. Its unit is still to be set."""
+    if labels:
         if limits is not None:
             raise StaqrError(f"{name} is binary, so it cannot be censored.")
-        values, sides, unit = np.zeros(len(column)), 2 * codes_of(column, labels) - 1, 1.0
+        values, sides = np.zeros(len(column)), 2 * codes_of(column, labels) - 1
     else:
         values = np.array(numeric(column.to_frame(name), name, "A continuous response"))
         sides = np.zeros(len(values), dtype=np.int8)
         if limits is not None:
-            values, sides = _censor(name, values, limits, column.index)
-        unit = robust_spread(values if offset is None else values - offset, weights)
-        if not unit:
-            raise StaqrError(f"The response {name} is its offset plus a constant: nothing to fit.")
-    return Response(values, sides.astype(np.int8), unit, labels, weights, offset, limits)
+            values, sides = _censor(values, limits, column.index)
+    return Response(values, sides.astype(np.int8), 1.0, labels, weights, offset, limits)
 
 
-def _censor(name: str, values: Array, limits: Array, index: pd.Index) -> tuple[Array, Array]:
+def _censor(values: Array, limits: Array, index: pd.Index) -> tuple[Array, Array]:
     low, high = limits
     if (low >= high).any():
         row = index[np.argmax(low >= high)]
         raise StaqrError(f"censored: the low limit is not below the high one in row {row}.")
-    sides = (values >= high).astype(np.int8) - (values <= low)
-    if np.count_nonzero(sides == 0) < 2:
-        raise StaqrError(
-            f"{name} is censored in nearly every row. Check the limits and their unit."
-        )
-    return np.clip(values, low, high), sides
+    return np.clip(values, low, high), (values >= high).astype(np.int8) - (values <= low)
 
 
-def robust_spread(values: Array, weights: Array | None = None) -> float:
+def robust_spread(
+    values: Array | Parts[Array], weights: Array | Parts[Array | None] | None = None
+) -> float:
     """Return the normal-scaled interquartile range; if ties make it zero, the mean deviation."""
-    low, median, high = quantiles(values, np.array([0.25, 0.5, 0.75]), weights)
-    return float((high - low) / 1.349 or np.average(np.abs(values - median), weights=weights))
-
-
-def quantiles(values: Array, levels: Array, weights: Array | None) -> Array:
-    """Interpolate quantiles. Whole weights give exactly those of so many copies."""
-    if weights is None:
-        return np.asarray(np.quantile(values, levels))
-    order = np.argsort(values)
-    ends = np.cumsum(weights[order] / min(weights.mean(), 1.0))
-    below, fraction = np.divmod((ends[-1] - 1) * levels, 1)
-    places = np.minimum(np.searchsorted(ends, [below, below + 1], side="right"), len(ends) - 1)
-    lower, upper = values[order[places]]
-    return np.asarray(lower + fraction * (upper - lower))
+    parts = values if isinstance(values, Parts) else Whole(values)
+    low, median, high = parts.total(Tally.of, weights).quantiles([0.25, 0.5, 0.75])
+    if high > low:
+        return float((high - low) / 1.349)
+    return float(parts.total(lambda own, w: Moments.of(np.abs(own - median), w), weights).means)

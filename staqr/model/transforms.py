@@ -8,6 +8,7 @@ import patsy
 
 from staqr.errors import counted, warn
 from staqr.numerics.jit import Array
+from staqr.partitions.tally import Moments
 
 STATEFUL = ("center", "standardize", "scale", "bs", "cr", "cc")
 MOST_BASIS_FUNCTIONS = 1000
@@ -38,6 +39,13 @@ def facts(state: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in state.items()
         if name in _FACTS
     }
+
+
+def with_moments(learned: Mapping[str, Any], found: Moments) -> dict[str, Any]:
+    """Set the facts of ``center`` or ``standardize`` to those of some rows."""
+    known = {"count": found.rows, "total": found.rows * found.means}
+    known |= {"mean": found.means, "squares": found.squares}
+    return {name: known[name] for name in learned}
 
 
 def transformed(

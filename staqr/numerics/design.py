@@ -1,7 +1,7 @@
 """A design matrix stored by its distinct rows, and its products."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,32 @@ from staqr.numerics.jit import Array, kernel
 
 _CHUNK = 512  # rows at a time, so that repeated passes over them stay in the first-level cache
 WIDE = 24  # dense columns from which BLAS forms the cross-products faster than the kernel
+
+
+class Entries(NamedTuple):
+    """Rows in any order: their ``values`` and ``columns``, as (row, width), and which each takes.
+
+    A dense matrix has no ``columns``, and one without repeats no ``index``.
+    """
+
+    values: Array
+    columns: Array | None
+    index: Array | None  # type: ignore[assignment]
+
+    @property
+    def rows(self) -> int:
+        """The number of rows, repeats included."""
+        return len(self.values if self.index is None else self.index)
+
+    def every_column(self) -> Array:
+        """Return the columns, those of a dense matrix too."""
+        if self.columns is not None:
+            return self.columns
+        return np.broadcast_to(np.arange(self.values.shape[1], dtype=np.uint32), self.values.shape)
+
+    def repeated(self, array: Array) -> Array:
+        """Give every row its part of the values or the columns."""
+        return array if self.index is None else array[self.index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +59,8 @@ class Design:
         cls, values: Array, columns: Array, size: int, index: Array | None = None
     ) -> "Design":
         """Build from each row's entries and their columns, both of shape (rows, width)."""
-        order = np.lexsort(columns.T[::-1])
-        columns = columns[order]
-        first = np.ones(len(order), dtype=bool)
-        first[1:] = (columns[1:] != columns[:-1]).any(axis=1)
-        rank = np.empty(len(order), dtype=np.uint32)
-        rank[order] = np.arange(len(order))
-        return cls(
-            np.ascontiguousarray(values[order].T, dtype=np.float64),
-            np.ascontiguousarray(columns[first], dtype=np.uint32),
-            np.append(np.flatnonzero(first), len(order)).astype(np.uint32),
-            rank if index is None else rank[index],
-            size,
-        )
+        given = Entries(np.asarray(values, np.float64), np.asarray(columns, np.uint32), index)
+        return _Unsorted(given, size)
 
     @classmethod
     def of(cls, matrix: Any) -> "Design":
@@ -55,19 +70,7 @@ class Design:
         if sparse.issparse(matrix):
             return cls._from_sparse(sparse.csr_array(matrix, dtype=np.float64, copy=True))
         values = np.require(np.asarray(matrix).T, np.float64, ["C", "W"])
-        size, rows = values.shape
-        index = np.arange(rows, dtype=np.uint32)
-        # A few dummies have few distinct rows; the first rows tell whether looking will pay.
-        if rows >= 256 and size <= WIDE and np.unique(values[:, :256], axis=1).shape[1] <= 64:
-            codes = np.zeros(rows, dtype=np.int64)
-            for column in values:
-                levels, within = np.unique(column, return_inverse=True)
-                _, first, codes = np.unique(
-                    codes * len(levels) + within, return_index=True, return_inverse=True
-                )
-            values, index = np.ascontiguousarray(values[:, first]), codes.astype(np.uint32)
-        columns = np.arange(size, dtype=np.uint32).reshape(1, size)
-        return cls(values, columns, np.array([0, values.shape[1]], dtype=np.uint32), index, size)
+        return _Unsorted(Entries(values.T, None, None), len(values))
 
     @classmethod
     def _from_sparse(cls, matrix: Any) -> "Design":
@@ -89,22 +92,37 @@ class Design:
         """Whether every row stores every column."""
         return len(self.columns) == 1 and np.array_equal(self.columns[0], np.arange(self.size))
 
+    def entries(self) -> Entries:
+        """Return the rows without their runs."""
+        return Entries(self.values.T, None if self.is_dense else self._own_columns(), self.index)
+
+    def taken(self, rows: Array) -> "Design":
+        """Return some rows, or rows more than once."""
+        return Design(self.values, self.columns, self.starts, self.index[rows], self.size)
+
+    def widened(self, size: int) -> "Design":
+        """Add columns of zeros, up to this many."""
+        return Design(self.values, self.columns, self.starts, self.index, size)
+
     def runs(self) -> Array:
         """Return the run of each distinct row."""
         return np.repeat(np.arange(len(self.columns), dtype=np.uint32), np.diff(self.starts))
 
     def distinct(self) -> Any:
         """Return the distinct rows as a dense array or a sparse matrix."""
-        if self.is_dense:
-            return self.values.T
-        rows = self.values.shape[1]
-        pointers = np.arange(rows + 1) * self.width
-        entries = (self.values.T.flatten(), self.columns[self.runs()].ravel(), pointers)
-        return sparse.csr_array(entries, shape=(rows, self.size))
+        return _matrix(self.values.T, None if self.is_dense else self._own_columns(), self.size)
+
+    def unsorted(self) -> tuple[Any, Array]:
+        """Return such a matrix in whichever order is at hand, and each row's place in it."""
+        values, columns, index = self.entries()
+        return _matrix(values, columns, self.size), np.arange(
+            len(values)
+        ) if index is None else index
 
     def dot(self, coefficients: Array) -> Array:
         """Multiply by a vector or a matrix."""
-        return np.asarray((self.distinct() @ coefficients)[self.index])
+        matrix, index = self.unsorted()
+        return np.asarray((matrix @ coefficients)[index])
 
     def subtract(self, coefficients: Array, residual: Array) -> None:
         """Subtract the product with a vector from ``residual``."""
@@ -117,8 +135,88 @@ class Design:
 
     def column_means(self, weights: Array | None = None) -> Array:
         """Average each column over all rows."""
-        counts = np.bincount(self.index, weights, self.values.shape[1])
-        return np.asarray(counts @ self.distinct() / counts.sum())
+        values, columns, index = self.entries()
+        counts = np.ones(len(values)) if weights is None else weights
+        counts = counts if index is None else np.bincount(index, weights, len(values))
+        if columns is None:
+            return np.asarray(counts @ values / counts.sum())
+        totals = np.bincount(columns.ravel(), (values * counts[:, None]).ravel(), self.size)
+        return np.asarray(totals / counts.sum())
+
+    def _own_columns(self) -> Array:
+        return np.asarray(self.columns[self.runs()])
+
+
+class _Unsorted(Design):
+    """A design whose runs are found when first read. Only chains gain from them."""
+
+    def __init__(self, given: Entries, size: int) -> None:
+        vars(self).update(_given=given, size=size)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("values", "columns", "starts", "index"):
+            raise AttributeError(name)
+        if (given := vars(self)["_given"]) is not None:
+            found = _one_run(given.values.T) if given.columns is None else _in_runs(*given)
+            vars(self).update(vars(Design(*found, self.size)), _given=None)
+        return vars(self)[name]
+
+    @property
+    def width(self) -> int:
+        return super().width if (given := self._given) is None else int(given.values.shape[1])
+
+    @property
+    def is_dense(self) -> bool:
+        if (given := self._given) is None:
+            return super().is_dense
+        return given.columns is None or bool(
+            self.width == self.size and (given.columns == np.arange(self.size)).all()
+        )
+
+    def entries(self) -> Entries:
+        return super().entries() if (given := self._given) is None else given
+
+
+def _matrix(values: Array, columns: Array | None, size: int) -> Any:
+    if columns is None:
+        return values
+    pointers = np.arange(len(values) + 1) * values.shape[1]
+    return sparse.csr_array(
+        (values.flatten(), columns.ravel(), pointers), shape=(len(values), size)
+    )
+
+
+def _in_runs(
+    values: Array, columns: Array, index: Array | None
+) -> tuple[Array, Array, Array, Array]:
+    order = np.lexsort(columns.T[::-1])
+    columns = columns[order]
+    first = np.ones(len(order), dtype=bool)
+    first[1:] = (columns[1:] != columns[:-1]).any(axis=1)
+    rank = np.empty(len(order), dtype=np.uint32)
+    rank[order] = np.arange(len(order))
+    return (
+        np.ascontiguousarray(values[order].T),
+        np.ascontiguousarray(columns[first]),
+        np.append(np.flatnonzero(first), len(order)).astype(np.uint32),
+        rank if index is None else rank[index],
+    )
+
+
+def _one_run(values: Array) -> tuple[Array, Array, Array, Array]:
+    size, rows = values.shape
+    index = np.arange(rows, dtype=np.uint32)
+    # A few dummies have few distinct rows; the first rows tell whether looking will pay.
+    if rows >= 256 and size <= WIDE and np.unique(values[:, :256], axis=1).shape[1] <= 64:
+        codes = np.zeros(rows, dtype=np.int64)
+        for column in values:
+            levels, within = np.unique(column, return_inverse=True)
+            _, first, codes = np.unique(
+                codes * len(levels) + within, return_index=True, return_inverse=True
+            )
+        values, index = np.ascontiguousarray(values[:, first]), codes.astype(np.uint32)
+    columns = np.arange(size, dtype=np.uint32).reshape(1, size)
+    return values, columns, np.array([0, values.shape[1]], dtype=np.uint32), index
 
 
 class Products:

@@ -74,6 +74,11 @@ def allocating_kernel(function: Function) -> Function:
     return _cached(function, _nrt=True)
 
 
+def strict_kernel(function: Function) -> Function:
+    """Compile a kernel whose every bit matters, as a design's does to a checkpoint's identity."""
+    return _cached(function, _nrt=False, fastmath=False)
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call, without the cost of a Python entry point.
 
@@ -95,7 +100,7 @@ def _cached(function: Function, **options: bool) -> Function:
     # It names the cache's files after this attribute.
     function.__qualname__ += f"_{_sources()}"
     try:
-        compiled = numba.njit(function, cache=True, **options, **_OPTIONS)
+        compiled = numba.njit(function, cache=True, **_OPTIONS | options)
     except RuntimeError:  # no folder can be written
-        compiled = numba.njit(function, **options, **_OPTIONS)
+        compiled = numba.njit(function, **_OPTIONS | options)
     return cast(Function, compiled)

@@ -29,24 +29,27 @@ class JointDesign:
     pairs: Array
 
     @classmethod
-    def of(cls, designs: Sequence[Design], ranks: Sequence[Array], layout: Layout) -> "JointDesign":
-        """Gather designs whose columns go to ``ranks``. Dense ones must take the last, in order."""
-        rows, head_size = len(designs[0].index), len(layout.rank) - layout.border
-        dense = [_every_row(design) for design in designs if design.is_dense]
-        others = [(d, rank) for d, rank in zip(designs, ranks, strict=True) if not d.is_dense]
+    def of(
+        cls,
+        designs: Sequence[Design],
+        ranks: Sequence[Array],
+        dense: Sequence[bool],
+        layout: Layout,
+    ) -> "JointDesign":
+        """Gather designs whose columns go to ``ranks``. ``dense`` ones take the last, in order."""
+        rows, head_size = designs[0].entries().rows, len(layout.rank) - layout.border
+        full = [_every_row(design) for design, own in zip(designs, dense, strict=True) if own]
+        others = [(d, rank) for d, rank, own in zip(designs, ranks, dense, strict=True) if not own]
         others.sort(key=lambda pair: int(pair[1].min()))
         ends = np.cumsum([0, *(design.width for design, _ in others)])
         values, columns = np.empty((rows, ends[-1])), np.empty((rows, ends[-1]), dtype=np.uint32)
-        for k, (design, rank) in enumerate(others):
-            own = rank.astype(np.uint32)[design.columns][design.runs()]
-            values[:, ends[k] : ends[k + 1]] = design.values.T[design.index]
-            columns[:, ends[k] : ends[k + 1]] = own[design.index]
-        _sort_rows(values, columns)
+        for (design, rank), first in zip(others, ends.tolist(), strict=False):
+            _insert(*_every_entry(design), rank.astype(np.uint32), first, values, columns)
         heads = sum(design.width for design, rank in others if rank[0] < head_size)
         pairs = np.empty((rows, heads * (heads + 1) // 2), dtype=np.uint32)
         starts, entries = (np.asarray(a, np.uint32) for a in (layout.head.starts, layout.head.rows))
         _find_pairs(columns, heads, starts, entries, pairs)
-        stacked = dense[0] if len(dense) == 1 else np.concatenate([np.empty((0, rows)), *dense])
+        stacked = full[0] if len(full) == 1 else np.concatenate([np.empty((0, rows)), *full])
         return cls(layout, stacked, values, columns, heads, pairs)
 
     @property
@@ -114,19 +117,40 @@ class JointDesign:
 
 def _every_row(design: Design) -> Array:
     """Return a dense design as (column, row), without a copy if no row repeats."""
-    in_order = design.values.shape[1] == len(design.index) and (np.diff(design.index) == 1).all()
-    return design.values if in_order else design.values.take(design.index, axis=1)
+    values, _, index = design.entries()
+    if index is None or (len(values) == len(index) and (np.diff(index) == 1).all()):
+        return np.ascontiguousarray(values.T)
+    return values.T.take(index, axis=1)
+
+
+def _every_entry(design: Design) -> tuple[Array, Array, Array]:
+    """Return the entries of any design in the types of ``_insert``."""
+    values, _, index = entries = design.entries()
+    return (
+        np.require(values, np.float64, ["C", "W"]),
+        np.require(entries.every_column(), np.uint32, ["C", "W"]),
+        np.arange(len(values), dtype=np.uint32) if index is None else index.astype(np.uint32),
+    )
 
 
 @kernel
-def _sort_rows(values: Array, columns: Array) -> None:
-    """Sort each row's entries by column. They are few and nearly in order, so insert them."""
+def _insert(
+    given: Array,
+    places: Array,
+    index: Array,
+    rank: Array,
+    first: int,
+    values: Array,
+    columns: Array,
+) -> None:
+    """Add a design's entries to the ``first`` ones of each row, keeping them sorted by column."""
+    one = np.uint64(1)
     for i in range(len(values)):
-        for a in range(1, values.shape[1]):
-            value, column, b = values[i, a], columns[i, a], a
-            while b > 0 and columns[i, b - 1] > column:
-                values[i, b], columns[i, b] = values[i, b - 1], columns[i, b - 1]
-                b -= 1
+        for a in range(given.shape[1]):
+            value, column, b = given[index[i], a], rank[places[index[i], a]], np.uint64(first + a)
+            while b > 0 and columns[i, b - one] > column:
+                values[i, b], columns[i, b] = values[i, b - one], columns[i, b - one]
+                b -= one
             values[i, b], columns[i, b] = value, column
 
 

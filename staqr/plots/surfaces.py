@@ -17,14 +17,15 @@ _MOST_POINTS = 1500
 
 
 def surfaces(parts: Mapping[str, pd.DataFrame], observed: pd.DataFrame, name: str, ax: Any) -> Any:
-    """Draw the posterior mean within the data's convex hull, on one scale centred on zero."""
+    """Draw the posterior mean within any data's convex hull, on one scale centred on zero."""
     axes, grids = style.panels(len(parts), ax, (4.4, 3.8)), []
     for panel, part in zip(axes, parts.values(), strict=True):
         index = pd.MultiIndex.from_arrays(_placed(panel, part.iloc[:, 1:3]).T)
         grids.append(part["mean"].set_axis(index))
     points = _placed(axes[0], observed)
-    spans = np.ptp(points, axis=0)
-    hull = shapely.MultiPoint(points / spans).convex_hull.buffer(_MARGIN)
+    reached = points if len(points) else np.array([*grids[0].index])
+    spans = np.ptp(reached, axis=0)
+    hull = shapely.MultiPoint(reached / spans).convex_hull.buffer(_MARGIN)
     inside = [shapely.contains_xy(hull, np.array([*grid.index]) / spans) for grid in grids]
     reach = max(grid[own].abs().max() for grid, own in zip(grids, inside, strict=True))
     steps = MaxNLocator(16, symmetric=True).tick_values(-reach, reach)

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.propagation.prior import Prior
+from staqr.propagation.rows import RowSites
 from staqr.propagation.system import System
-from staqr.sampler.level import Surrogate
+from staqr.sampler.level import Level
 
 _NUDGE = 0.05  # of a log variance, in a forward difference of the gradient
 _WIDEST = 4.0  # standard deviation of a log variance, where the evidence is flat or convex
@@ -40,13 +40,17 @@ class Given:
         self.log_evidence = float(self._log_prior + gain / 2 - self.normal.log_root)
 
     @classmethod
-    def restored(cls, system: System, response: Response, surrogate: Surrogate) -> "Given":
+    def restored(cls, system: System, level: Level) -> "Given":
         """Factorise a posterior that was found earlier."""
-        sites = Sites(
-            system.in_block_order(surrogate.mean),
-            system.design.gram(response.copied(surrogate.weights)),
-            system.design.totals(response.copied(surrogate.slopes)),
-        )
+        surrogate = level.surrogate
+        assert surrogate is not None
+        if (sums := level.sums) is None:
+            rows = RowSites(surrogate.weights, surrogate.slopes)
+            found = rows.sums(system.design.whole, system.response.whole)
+            sites = Sites(system.in_block_order(surrogate.mean), *found)
+        else:
+            centre, score = system.in_block_order(sums.centre), system.in_block_order(sums.score)
+            sites = Sites(centre, system.from_matrix(sums.gram), score)
         prior = Prior(system, surrogate.states, surrogate.stand_ins)
         return cls(sites, prior, prior.start)
 

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from staqr.model.model import Model
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.propagation.prior import StandIns
+from staqr.numerics.variates import Random
+from staqr.propagation.evidence import Given, Sites
+from staqr.propagation.prior import Prior, StandIns
 from staqr.sampler.level import Level
 from staqr.sampler.problem import Problem
 from staqr.sampler.run import Schedule
@@ -15,7 +18,7 @@ from staqr.sampler.state import Chain, ChainState
 from staqr.sampler.sweep import Sweep
 from staqr.terms.contract import State, Term
 
-_WARMUP, _KEPT, _THIN = 100, 32, 4
+_WARMUP, _KEPT, _THIN, _STEPS = 100, 32, 4, 5
 _ABSENT = 1e8  # times the data's precision: that of a coefficient which is never in the model
 
 Visited = tuple[tuple[State, ...], ...]
@@ -45,6 +48,52 @@ def run_pilot(
             least = 1 / absent_precision(model.designs[k], model.response.unit)
             stand_ins[k] = 1 / np.maximum(np.mean(np.square(own), axis=0), least), 0 * own[0]
     return stand_ins, tuple(visited)
+
+
+def run_on_sites(
+    sites: Sites, prior: Prior, chosen: Sequence[int], scale: float, seed: int
+) -> tuple[StandIns, Visited]:
+    """Do the same without the rows, by a Gibbs chain whose likelihood is that of some sites.
+
+    It draws the coefficients from their normal conditional, and then the ``chosen`` terms' states.
+    """
+    system, rng, visited = prior.system, Random.seeded(seed), list[tuple[State, ...]]()
+    states = list(prior.states(prior.start))
+    for sweep in range(1, _WARMUP + _KEPT * _THIN + 1):
+        now = Prior(system, states)
+        given = Given(sites, now, now.start)
+        drawn = given.mean + given.normal.colour(rng.standard_normal((system.size, 1)))[:, 0]
+        for k in chosen:
+            term, own = system.terms[k], drawn[system.members[k].ranks]
+            states[k] = term.update(_walked(term, states[k], own, rng), own, scale, rng)
+        if sweep > _WARMUP and sweep % _THIN == 0:
+            visited.append(tuple(states))
+    return {
+        k: _averaged(system.terms[k], [v[k] for v in visited], scale, len(system.members[k].ranks))
+        for k in chosen
+    }, tuple(visited)
+
+
+def _walked(term: Term, state: State, coefficients: Array, rng: Random) -> State:
+    """Move a term's log variances by Metropolis steps, given its coefficients."""
+    structure = term.structure()
+    pairs = (
+        sparse.eye_array(len(coefficients), format="coo")
+        if structure is None
+        else structure.tocoo()
+    )
+
+    def density(at: State) -> float:
+        own = coefficients if (mean := term.mean(at)) is None else coefficients - mean
+        penalty = term.precision(at) @ (own[pairs.row] * own[pairs.col]) / 2
+        return float(term.log_prior(at) + np.log([at[n] for n in term.variances]).sum() - penalty)
+
+    step = 2.4 * np.sqrt(2 / len(coefficients))  # the root is a log variance's conditional spread
+    for name in list(term.variances) * _STEPS:
+        proposal = state | {name: state[name] * np.exp(step * rng.standard_normal())}
+        if -rng.standard_exponential() < density(proposal) - density(state):
+            state = proposal
+    return dict(state)
 
 
 def absent_precision(design: Design, unit: float) -> Array:

@@ -1,22 +1,26 @@
 """What expectation propagation can fit, and where it has been found to differ from MCMC."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 
+from staqr.model.model import Model
+from staqr.model.partitioned import Partitioned
+from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms.contract import State, Term, overrides
 
 
-def needs_chain(term: Term, design: Design) -> bool:
+def needs_chain(term: Term, size: int) -> bool:
     """Tell whether a term's prior depends on anything but the ``variances`` in its precision."""
     if not term.gaussian or term.scaled or overrides(term, "redraw"):
         return True
     rng = Random.seeded(0)
     first = term.start(rng)
-    updated = term.update(dict(first), rng.standard_normal(design.size), 1.0, rng)
+    updated = term.update(dict(first), rng.standard_normal(size), 1.0, rng)
     doubled = first | {name: 2 * first[name] for name in term.variances}
     return not (
         np.array_equal(term.precision(first), term.precision(updated))
@@ -24,7 +28,7 @@ def needs_chain(term: Term, design: Design) -> bool:
     )
 
 
-def beyond_reach(terms: Sequence[Term], designs: Sequence[Design]) -> list[str]:
+def beyond_reach(terms: Sequence[Term], sizes: Sequence[int]) -> list[str]:
     """Name the terms that are not normal given a few numbers, so that no surrogate can do.
 
     A short chain can map out a few numbers, but not a variance or a label for each coefficient.
@@ -34,24 +38,37 @@ def beyond_reach(terms: Sequence[Term], designs: Sequence[Design]) -> list[str]:
         plain = term.gaussian and not (term.scaled or overrides(term, "redraw"))
         return plain and not any(map(np.ndim, term.start(Random.seeded(0)).values()))
 
-    pairs = zip(terms, designs, strict=True)
-    return [
-        term.name for term, design in pairs if needs_chain(term, design) and not few_numbers(term)
-    ]
+    pairs = zip(terms, sizes, strict=True)
+    return [term.name for term, size in pairs if needs_chain(term, size) and not few_numbers(term)]
 
 
-def group_size(terms: Sequence[Term], designs: Sequence[Design], weights: Array | None) -> float:
-    """Count the rows that share a typical row's own coefficients, in the term that has fewest.
+def group_size(model: Model, rows: Partitioned) -> Callable[[], float]:
+    """Ask how many rows share a typical row's own coefficients, in the term that has fewest.
 
     A group or a region has such coefficients. So, in effect, has each direction under a flat prior.
     """
-    total = len(designs[0].index) if weights is None else float(weights.sum())
-    sizes = [total / max(sum(len(term.flat_directions()) for term in terms), 1)]
-    for design in designs:
-        if len(design.columns) > 1 and len(np.unique(design.columns)) == design.columns.size:
-            counts = np.bincount(design.runs()[design.index], weights)
-            sizes.append(float(counts @ counts) / total)
-    return float(min(sizes))
+    counted = rows.designs.later(_by_place, rows.response)
+
+    def fewest() -> float:
+        sizes = [model.count / max(sum(len(term.flat_directions()) for term in model.terms), 1)]
+        for first, *rest in map(dict.values, counted().values()):
+            if np.count_nonzero(first) > 1 and np.count_nonzero([first, *rest], axis=0).max() == 1:
+                sizes.append(first @ (first / model.count))
+        return float(min(sizes))
+
+    return cache(fewest)
+
+
+def _by_place(designs: Sequence[Design], response: Response) -> dict[int, dict[int, Array]]:
+    """Count the rows that have each column at each place of their entries. A group's keep one."""
+    counts = {}
+    for k, design in enumerate(designs):
+        values, columns, index = design.entries()
+        if columns is not None and design.width <= design.size / 2:
+            own = response.weights
+            own = own if index is None else np.bincount(index, own, len(values))
+            counts[k] = dict(enumerate(np.bincount(at, own, design.size) for at in columns.T))
+    return counts
 
 
 def _same_mean(term: Term, first: State, second: State) -> bool:

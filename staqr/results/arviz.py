@@ -19,16 +19,20 @@ from staqr.sampler.run import Run
 
 
 def stored_groups(model: Model, run: Run) -> dict[str, xarray.Dataset]:
-    """Return the draws and the response."""
+    """Return the draws, and the response if the fit has its rows."""
     posterior = labels.dataset(model, run)
     names = {name: tree_name(name) for name in posterior.variables if "/" in name}
-    observed = xarray.Dataset({"response": ("row", model.response.observed)})
-    return {"posterior": posterior.rename(names), "observed_data": observed}
+    groups = {"posterior": posterior.rename(names)}
+    if model.outline is None:
+        groups["observed_data"] = xarray.Dataset({"response": ("row", model.response.observed)})
+    return groups
 
 
 def tree(model: Model, run: Run) -> xarray.DataTree:
     """Return those with the log likelihood, which is computed when it is read."""
     groups, values = stored_groups(model, run), _LogLikelihood(model, run)
+    if model.outline is not None:
+        return tree_of(groups)
     if memory.most_draws(size := values.size * values.dtype.itemsize):
         lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(values))  # type: ignore[no-untyped-call]
         groups["log_likelihood"] = xarray.Dataset(

@@ -73,6 +73,8 @@ def _comparable(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
     names = list(fits) if isinstance(fits, Mapping) else [fit._model.formula for fit in listed]
     if len(set(names)) < len(names):
         raise StaqrError("Some fits have the same formula. Pass a dict that names them.")
+    for fit in listed:
+        fit._model.require_rows("compare", "Set the losses of each fit's loo() side by side.")
     first: Response = listed[0]._model.response
     for name, fit in zip(names, listed, strict=True):
         own, ones = fit._model.response, np.ones(len(first.values))

@@ -11,8 +11,7 @@ from staqr.inference.joint import extend
 from staqr.io import store
 from staqr.io.writing import replacing
 from staqr.model.model import Model
-from staqr.results.criteria import likelihood
-from staqr.results.criteria.observed import Observed
+from staqr.results.criteria import checks, likelihood
 from staqr.results.figures.plotting import Plotting
 from staqr.results.questions.asking import Asking
 from staqr.results.report import page
@@ -153,12 +152,11 @@ class Fit(Asking, Plotting):
         these from the cavities of expectation propagation, and others from Pareto-smoothed
         importance sampling. ``unreliable`` counts the rows for which that fails.
         """
-        return likelihood.LeftOut.of(self._model, self._run).table()
+        return likelihood.loo(self._model, self._run)
 
     def check_loss(self, data: pd.DataFrame | None = None) -> pd.Series:
         """Return the mean check loss at each level, over the complete rows of ``data``."""
-        observed = Observed.of(self._model, data)
-        return observed.loss(self.predict(observed.rows))
+        return checks.mean_loss(self._quantiles("fitted"), data)
 
     def calibration(
         self, data: pd.DataFrame | None = None, along: str | None = None, bins: int = 8
@@ -167,8 +165,7 @@ class Fit(Asking, Plotting):
 
         With ``along``, do so in bins of that column, labelled by their medians.
         """
-        observed = Observed.of(self._model, data)
-        return observed.shares(self.predict(observed.rows), along, bins)
+        return checks.shares(self._quantiles("fitted"), data, along, bins)
 
     def effect(self, term: str, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
         """Return one term's effect with its band. The intercept and the effects add up to the fit.

@@ -1,7 +1,7 @@
 """The symbolic work for one block, done once and shared by all chains and quantiles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from staqr.model.footprint import Footprint
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.sampler.grouping import SMALL, group_terms, is_compact
+from staqr.sampler.grouping import group_terms, is_compact
 from staqr.terms.contract import Term
 
 _LAPACK_FROM = 40  # columns from which LAPACK factorises a dense block faster than the kernel
@@ -24,15 +25,16 @@ Operand = tuple[Array, Array, Array, Array]
 class Member:
     """One term's place in a block.
 
-    ``ranks`` and ``columns`` renumber its coefficients and its design's columns into the block's
-    order, ``positions`` locates its cross-products, and ``prior`` its share of the prior's values.
+    ``ranks`` renumbers its coefficients into the block's order, and ``prior`` locates its share of
+    the prior's values. For chains, ``columns`` renumbers its design's columns, and ``positions``
+    locates its cross-products.
     """
 
     term: int
     ranks: Array
-    columns: Array
-    positions: Array
     prior: slice
+    columns: Array = field(default_factory=lambda: np.empty(0))
+    positions: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ def plan_blocks(
         dense = {k: _in_border(designs[k], alone=len(chosen) == 1) for k in chosen}
         border = np.concatenate([np.full(designs[k].size, dense[k]) for k in chosen])
         layout = Layout.analyse(_pattern(chosen, designs, precisions, dense), border, cholesky)
-        block = _lay_out(chosen, terms, designs, precisions, unit, layout)
+        block = _for_chains(chosen, terms, designs, precisions, unit, layout)
         border_pairs, head_pairs = _pairs(block.members, designs, layout)
         return replace(block, border_pairs=border_pairs, head_pairs=head_pairs)
 
@@ -113,26 +115,26 @@ def plan_whole(
     """Lay out a few coefficients in their own order, with a full precision."""
     size = sum(designs[k].size for k in chosen)
     layout = Layout.analyse(np.ones((size, size)), np.zeros(size, dtype=bool), "builtin")
-    return _lay_out(chosen, terms, designs, precisions, unit, layout)
+    return _for_chains(chosen, terms, designs, precisions, unit, layout)
 
 
 def plan_joint(
     terms: Sequence[Term],
-    designs: Sequence[Design],
+    footprint: Footprint,
     precisions: Sequence[Any],
     unit: float,
     cholesky: str,
 ) -> Block:
     """Lay out all terms as one block, with the dense designs last in its border."""
-    chosen = sorted(range(len(terms)), key=lambda k: designs[k].is_dense)
-    small = sum(design.size for design in designs if not design.is_dense) <= 2 * SMALL
-    dense = {k: small or is_compact(designs[k]) for k in chosen}
-    border = np.concatenate([np.full(designs[k].size, dense[k]) for k in chosen])
-    layout = Layout.analyse(_pattern(chosen, designs, precisions, dense), border, cholesky)
-    return _lay_out(chosen, terms, designs, precisions, unit, layout)
+    sizes, chosen = footprint.sizes, np.argsort(footprint.dense, kind="stable").tolist()
+    order = np.argsort(np.repeat(footprint.dense, sizes), kind="stable")
+    pattern = footprint.pattern + sparse.block_diag(list(map(_marks, precisions)), format="csr")
+    border = np.repeat(footprint.border, sizes)
+    layout = Layout.analyse(pattern[order][:, order], border[order], cholesky)
+    return _lay_out(chosen, terms, sizes, precisions, footprint.squares / unit**2, layout)
 
 
-def _lay_out(
+def _for_chains(
     chosen: Sequence[int],
     terms: Sequence[Term],
     designs: Sequence[Design],
@@ -140,18 +142,33 @@ def _lay_out(
     unit: float,
     layout: Layout,
 ) -> Block:
-    size = len(layout.rank)
-    first = np.cumsum([0, *(design.size for design in designs)])
-    ranks = np.split(layout.rank, np.cumsum([designs[k].size for k in chosen])[:-1])
+    sizes, least = [design.size for design in designs], np.zeros(len(designs))
+    least[list(chosen)] = [np.mean(designs[k].values ** 2) / unit**2 for k in chosen]
+    block, members = _lay_out(chosen, terms, sizes, precisions, least, layout), []
+    for member in block.members:
+        columns = member.ranks[designs[member.term].columns].astype(np.uint32)
+        left, right = np.tril_indices(columns.shape[1])
+        positions = np.ascontiguousarray(layout.locate(columns[:, left], columns[:, right]))
+        members.append(replace(member, columns=columns, positions=positions))
+    return replace(block, members=tuple(members))
+
+
+def _lay_out(
+    chosen: Sequence[int],
+    terms: Sequence[Term],
+    sizes: Sequence[int],
+    precisions: Sequence[Any],
+    floors: Array,
+    layout: Layout,
+) -> Block:
+    size, first = len(layout.rank), np.cumsum([0, *sizes])
+    ranks = np.split(layout.rank, np.cumsum([sizes[k] for k in chosen])[:-1])
     coefficients = np.empty(size, dtype=np.int64)
     members, entries, constraints, least, used = [], [], [], [], 0
     for k, rank in zip(chosen, ranks, strict=True):
-        design, prior = designs[k], precisions[k].tocoo()
+        prior = precisions[k].tocoo()
         coefficients[rank] = np.arange(first[k], first[k + 1])
-        columns = rank[design.columns].astype(np.uint32)
-        left, right = np.tril_indices(design.width)
-        positions = np.ascontiguousarray(layout.locate(columns[:, left], columns[:, right]))
-        members.append(Member(k, rank, columns, positions, slice(used, used + prior.nnz)))
+        members.append(Member(k, rank, slice(used, used + prior.nnz)))
         used += prior.nnz
         rows, cols = rank[prior.row], rank[prior.col]
         stored = np.where(rows >= cols, layout.locate(rows, cols), layout.entries)
@@ -159,7 +176,7 @@ def _lay_out(
         if (given := terms[k].constraints()) is not None:
             constraints.append(np.zeros((len(given), size)))
             constraints[-1][:, rank] = given
-            least += [np.mean(design.values**2) / unit**2] * len(given)
+            least += [floors[k]] * len(given)
 
     matrix = np.concatenate([np.empty((0, size)), *constraints])
     anchors = _anchors(matrix)
@@ -187,6 +204,11 @@ def _anchors(constraints: Array) -> Array:
     return np.array(taken, dtype=np.int64)
 
 
+def _marks(prior: Any) -> Any:
+    marks = sparse.csr_array((np.ones(prior.nnz), prior.indices, prior.indptr), prior.shape)
+    return marks + marks.T
+
+
 def _pattern(
     chosen: Sequence[int],
     designs: Sequence[Design],
@@ -197,9 +219,8 @@ def _pattern(
     together = sum(not dense[k] for k in chosen) > 1
     incidences, priors = {}, []
     for k in chosen:
-        design, prior = designs[k], precisions[k]
-        marks = sparse.csr_array((np.ones(prior.nnz), prior.indices, prior.indptr), prior.shape)
-        priors.append(marks + marks.T)
+        design = designs[k]
+        priors.append(_marks(precisions[k]))
         if not dense[k]:
             columns = design.columns[design.runs()[design.index]] if together else design.columns
             pointers = np.arange(len(columns) + 1) * design.width

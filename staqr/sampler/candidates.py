@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from staqr.model.footprint import SMALL
 from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
@@ -19,7 +20,6 @@ from staqr.numerics.rows import Reference, Rows, linearise
 from staqr.numerics.variates import Random
 from staqr.sampler.approximation import Approximation, Stack, approximate, from_sites
 from staqr.sampler.block import Block, plan_whole
-from staqr.sampler.grouping import SMALL
 from staqr.sampler.guide import guides, priors_at
 from staqr.sampler.level import Level
 from staqr.terms.contract import Term, overrides

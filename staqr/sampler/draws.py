@@ -6,7 +6,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from staqr.errors import StaqrError
-from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.terms.contract import State, Term
 
@@ -22,12 +21,12 @@ class Terms(Protocol):
     @property
     def terms(self) -> tuple[Term, ...]: ...
     @property
-    def designs(self) -> tuple[Design, ...]: ...
+    def sizes(self) -> tuple[int, ...]: ...
 
 
 def split(model: Terms, coefficients: Array) -> list[Array]:
     """Cut the last axis of all coefficients into one view for each term."""
-    ends = np.cumsum([design.size for design in model.designs])
+    ends = np.cumsum(model.sizes)
     return np.split(coefficients, ends[:-1], axis=-1)
 
 
@@ -59,7 +58,7 @@ class Recorder:
 
     def __init__(self, model: Terms, count: int) -> None:
         self._model = model
-        self._coefficients = np.empty((count, sum(design.size for design in model.designs)))
+        self._coefficients = np.empty((count, sum(model.sizes)))
         self._scales: list[float] = []
         self._records: list[list[State]] = [[] for _ in model.terms]
 

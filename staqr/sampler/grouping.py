@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space
 
+from staqr.model.footprint import SMALL
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.sampler.level import Level
 from staqr.terms.contract import Term
 
-SMALL = 100  # coefficients up to which a term is cheap to treat as dense
 _CONFOUNDED = 0.85  # share of a direction's variance that another term must explain
 _FAINT = 1e-3  # of the largest rate; a row below it does nothing to tell terms apart
 _SMOOTHEST = 4  # directions of a penalised term that are free enough to matter

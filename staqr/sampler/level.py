@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -49,10 +50,10 @@ class Sandwich:
     """What takes calibrated draws to the covariance ``B^-1 M B^-1``.
 
     ``B`` and ``M`` are the prior's precision plus the cross-products under the row weights
-    ``bread`` and ``meat``. Some rows' ``scores`` tie this level to others, and a ``shift`` moves
-    all draws. The first draws set the rest, so that later ones are treated alike: their ``centre``,
-    the ``spreads`` of their whitened coordinates, and the coefficients that are ``held`` because
-    some draws leave them out.
+    ``bread`` and ``meat``. The products of its ``scores`` with other levels' tie it to them, and a
+    ``shift`` moves all draws. The first draws set the rest, so that later ones are treated alike:
+    their ``centre``, the ``spreads`` of their whitened coordinates, and the coefficients that are
+    ``held`` because some draws leave them out.
     """
 
     bread: Array
@@ -65,12 +66,27 @@ class Sandwich:
 
 
 @dataclass(frozen=True, eq=False)
+class Sums:
+    """What stands for the rows' weights where the rows lie elsewhere, in the model's order.
+
+    The sites have the cross-products ``gram``, and the ``score`` at the ``centre``. The others are
+    the sandwich's. Each matrix is sparse, and has one of every symmetric pair of entries.
+    """
+
+    centre: Array
+    score: Array
+    gram: Any
+    bread: Any = None
+    meat: Any = None
+
+
+@dataclass(frozen=True, eq=False)
 class Level:
     """Row ``i`` has the scale ``scale / rates[i]``.
 
     If ``scale`` is None it is estimated, under an inverse gamma prior with the shape and scale
     ``scale_prior``. A calibrated level has a ``working_tau`` nearer the median: one for each row,
-    or one for all.
+    or one for all. A level with ``sums`` has no rows.
     """
 
     tau: float
@@ -80,6 +96,7 @@ class Level:
     working_tau: float | Array | None = None
     surrogate: Surrogate | None = None
     sandwich: Sandwich | None = None
+    sums: Sums | None = None
 
     @cached_property
     def asymmetries(self) -> Array:

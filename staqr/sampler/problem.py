@@ -37,6 +37,11 @@ class Problem:
     guides: tuple[Guide | None, ...]
     raw: bool
 
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of each term's coefficients."""
+        return tuple(design.size for design in self.designs)
+
     @classmethod
     def of(
         cls, model: Model, levels: Sequence[Level], moves: str = "auto", cholesky: str = "auto"
@@ -45,13 +50,13 @@ class Problem:
         terms, designs, (response, rows) = model.terms, model.designs, model.response.for_sampling()
         raw = levels[0].sandwich is not None
         if rows is not None:
-            designs = tuple(replace(design, index=design.index[rows]) for design in designs)
+            designs = tuple(design.taken(rows) for design in designs)
             levels = [
                 replace(v, rates=v.rates[rows], working_tau=v.asymmetries[rows]) for v in levels
             ]
         subsets = telling_rows(levels)
         levels = [replace(level, rates=response.weighted(level.rates)) for level in levels]
-        precisions = [checked_precision(*pair) for pair in zip(terms, designs, strict=True)]
+        precisions = [checked_precision(t, d.size) for t, d in zip(terms, designs, strict=True)]
         candidates: tuple[tuple[SmoothBlock, ...], ...] = ((),) * len(levels)
         guides: tuple[Guide | None, ...] = (None,) * len(levels)
         with one_blas_thread:
@@ -63,14 +68,14 @@ class Problem:
         return cls(terms, designs, response, bare, blocks, candidates, guides, raw)
 
 
-def checked_precision(term: Term, design: Design) -> Any:
+def checked_precision(term: Term, size: int) -> Any:
     """Return a term's precision at some state. Kernels do not check shapes, so this does."""
 
     def require(condition: object, rule: str) -> None:
         if not condition:
-            raise StaqrError(f"{term.name}: {rule}. Its design has {design.size} columns.")
+            raise StaqrError(f"{term.name}: {rule}. Its design has {size} columns.")
 
-    size, state = design.size, term.start(Random.seeded(0))
+    state = term.start(Random.seeded(0))
     require(isinstance(state, dict), "start must return a dict")
     require(all(name in state for name in term.variances), "start must set all its variances")
     require(not term.variances or overrides(term, "log_prior"), "variances need a log_prior")

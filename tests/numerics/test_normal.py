@@ -60,7 +60,7 @@ def test_the_passes_over_the_rows_are_the_matrix_products(right):
     rng, data = np.random.default_rng(0), toy(600)
     model = build_model(Specification(f"y ~ {right}", read_maps({"region": lattice(4)})), data)
     system = System.of(model)
-    design, size = system.design, system.size
+    design, size = system.design.whole, system.size
     matrix = system.in_block_order(np.hstack([d.dot(np.eye(d.size)) for d in model.designs]).T).T
     coefficients, weights = rng.normal(size=size), rng.random(len(data))
     np.testing.assert_allclose(design.product(coefficients), matrix @ coefficients)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 from staqr import StaqrError
+from staqr.partitions.tally import Tally
 from staqr.terms.basis import Basis
 from tests.support import toy, unwarned
 
@@ -23,7 +24,7 @@ COLUMNS = {
 def test_an_even_column_keeps_equidistant_knots(law):
     for seed in range(20):
         values = getattr(np.random.default_rng(seed), law)(size=500)
-        assert not Basis.over(values, (20, 3, 2), "s(x)").positions
+        assert not Basis.over(Tally.of(values), (20, 3, 2), "s(x)").positions
 
 
 @pytest.mark.parametrize("kind", COLUMNS)
@@ -41,7 +42,7 @@ def test_a_curve_is_followed_where_the_rows_are(kind, term):
 def test_uneven_knots_give_b_splines_whose_penalty_spares_a_line(gaps, degree):
     knots = np.cumsum([0, *gaps])
     x = np.interp(np.linspace(0, len(gaps), 200), np.arange(len(knots)), knots)
-    basis = Basis.over(x, (tuple(knots), degree, 2), "s(x)")
+    basis = Basis.over(Tally.of(x), (tuple(knots), degree, 2), "s(x)")
     values, columns = basis.evaluate(x, "s(x)")
     design = np.zeros((200, basis.size))
     np.put_along_axis(design, columns, values, axis=1)

@@ -1,6 +1,5 @@
 import itertools
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -95,7 +94,7 @@ def test_splits_merges_and_swaps_alone_give_the_exact_posterior_of_the_labels():
 def test_regrouping_given_the_average_effect_preserves_the_posterior():
     """Make the move from independent draws of the model, whose groups are very unequally known."""
     rng, weights, changes = Random.seeded(2), np.array([50.0, 0.02, 1.0]), []
-    design = replace(Design.from_rows(np.ones((3, 1)), np.arange(3)[:, None], 3), size=4)
+    design = Design.from_rows(np.ones((3, 1)), np.arange(3)[:, None], 3).widened(4)
     for _ in range(12_000):
         breaks = np.append(rng.beta(1, 1, 2), 1)
         labels = rng.choice(3, 3, p=breaks * np.cumprod([1, *(1 - breaks[:2])]))

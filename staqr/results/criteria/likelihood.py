@@ -1,5 +1,6 @@
 """How well a model fits: by the working likelihood, and by the check loss of left-out rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,12 @@ from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import check_loss, log_survival
 from staqr.numerics.tilted import log_masses
+from staqr.partitions.tally import Moments
 from staqr.results.prediction.predictor import Predictor
 from staqr.sampler.level import Level
 from staqr.sampler.run import Run
+
+Sums = tuple[Moments, Array, Moments | None, Array]
 
 FEWEST_DRAWS = 100
 _RELIABLE_K = 0.7
@@ -43,6 +47,7 @@ def log_likelihood(
 
 def dic(model: Model, run: Run) -> pd.DataFrame:
     """Return twice the mean deviance less the deviance at the posterior mean, and its parts."""
+    model.require_rows("dic", "Use loo().")
     scale = scale_draws(run)
     mean, at_mean = np.zeros((2, len(run.levels)))
     for rows, draws in Predictor.of(model, run, model.frame).chunks():
@@ -72,16 +77,21 @@ class LeftOut:
     def of(cls, model: Model, run: Run) -> "LeftOut":
         """Read the cavities where the fit has them, and else reweigh its draws."""
         if run.levels[0].surrogate is None:
-            parts, cause = _by_importance(model, run), f"have a Pareto k above {_RELIABLE_K}"
+            found = cls(model.response, run.taus, *_by_importance(model, run))
         else:
-            parts = np.stack([_by_cavities(model.response, level) for level in run.levels], axis=-1)
-            cause = "all but determine their own fit"
-        if worst := int(parts[3].sum(axis=0).max()):
-            warn(
-                f"{worst:,} of {len(model.data):,} rows {cause}, so their leave-one-out estimates "
-                "are unreliable. Use staqr.cross_validate."
-            )
-        return cls(model.response, run.taus, *parts)
+            found = cls.of_levels(model.response, run.taus, run.levels)
+        _warn_if_unreliable(model, run, found.unreliable.sum(axis=0))
+        return found
+
+    @classmethod
+    def of_levels(cls, response: Response, taus: pd.Index, levels: Sequence[Level]) -> "LeftOut":
+        """Read the cavities."""
+        return cls(response, taus, *np.stack([_by_cavities(response, v) for v in levels], axis=-1))
+
+    def predicted(self) -> pd.DataFrame:
+        """Return the quantiles, sorted in each row."""
+        values = np.sort(self.response.values[:, None] - self.residual, axis=1)
+        return pd.DataFrame(values, columns=self.taus)
 
     def losses(self) -> Array:
         """Return the check losses. Under censoring the quantile is moved inside the limits."""
@@ -90,14 +100,42 @@ class LeftOut:
             residual = values - np.clip(values - residual, *self.response.limits[..., None])
         return check_loss(residual, self.taus.to_numpy())
 
+    def sums(self) -> Sums:
+        """Return what ``loo_table`` takes, which adds up over partitions."""
+        losses = None if self.response.binary else Moments.of(self.losses(), self.response.weights)
+        gains = (self.within - self.elpd).sum(axis=0)
+        return Moments.of(self.elpd), gains, losses, self.unreliable.sum(axis=0)
+
     def table(self) -> pd.DataFrame:
         """Sum over the rows."""
-        table = pd.DataFrame({"elpd_loo": self.elpd.sum(axis=0)}, self.taus)
-        table["se"] = self.elpd.std(axis=0) * len(self.elpd) ** 0.5
-        table["p_loo"] = (self.within - self.elpd).sum(axis=0)
-        if not self.response.binary:
-            table["loss"] = np.average(self.losses(), 0, self.response.weights)
-        return table.assign(unreliable=self.unreliable.sum(axis=0).astype(np.int64))
+        return loo_table(self.sums(), self.taus)
+
+
+def loo(model: Model, run: Run) -> pd.DataFrame:
+    """Return the table of leave-one-out estimates. A fit without its rows has recorded it."""
+    if model.outline is None:
+        return LeftOut.of(model, run).table()
+    table = model.outline.left_out["loo"].set_axis(run.taus)
+    _warn_if_unreliable(model, run, table["unreliable"])
+    return table
+
+
+def loo_table(sums: Sums, taus: pd.Index) -> pd.DataFrame:
+    """Tabulate the sums of all rows."""
+    elpd, gains, losses, unreliable = sums
+    columns = {"elpd_loo": elpd.means * elpd.rows, "se": np.sqrt(elpd.squares), "p_loo": gains}
+    columns |= {"loss": losses.means} if losses else {}
+    return pd.DataFrame(columns | {"unreliable": unreliable.astype(np.int64)}, taus)
+
+
+def _warn_if_unreliable(model: Model, run: Run, counts: Array) -> None:
+    cause = f"have a Pareto k above {_RELIABLE_K}"
+    cause = "all but determine their own fit" if run.levels[0].surrogate else cause
+    if worst := int(counts.max()):
+        warn(
+            f"{worst:,} of {model.rows:,} rows {cause}, so their leave-one-out estimates "
+            "are unreliable. Use staqr.cross_validate."
+        )
 
 
 def _by_importance(model: Model, run: Run) -> Array:

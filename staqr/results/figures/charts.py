@@ -20,7 +20,9 @@ def small_factors(model: Model) -> list[str]:
         name
         for name in model.predictors
         if name not in model.only_group_labels
-        and 1 < model.data[name].nunique() <= (_MOST_PANELS if name in model.label_columns else 2)
+        and 1
+        < model.data_outline[name].nunique()
+        <= (_MOST_PANELS if name in model.label_columns else 2)
     ]
     read = [name for facet in facets for name in model.recipe.reads(facet) if name in model.data]
     return list(dict.fromkeys([*(n for n in read if not is_continuous(model, n)), *few]))
@@ -45,7 +47,9 @@ def plot_chart(chart: Chart, levels: list[int], level: float, ax: Any) -> Any:
         }
         continuous = is_continuous(model, chart.x)
         remarks = [chart.conditions] * bool(chart.conditions)
-        remarks += ["Censored rows are not drawn"] * bool(model.response.limits is not None)
+        remarks += ["Censored rows are not drawn"] * (
+            model.response.limits is not None and not model.outline
+        )
         return quantiles.charts(parts, response, ". ".join(remarks), ax, continuous=continuous)
     panels = {
         ", ".join(filter(None, [style.plain(title), style.tau_label(tau)])): rows
@@ -53,7 +57,7 @@ def plot_chart(chart: Chart, levels: list[int], level: float, ax: Any) -> Any:
         for tau, rows in part.groupby("tau")
     }
     axes = maps.quantile_maps(
-        panels, model.maps[chart.x].geometry, model.data[chart.x], response, ax
+        panels, model.maps[chart.x].geometry, model.data_outline[chart.x], response, ax
     )
     quantiles.state(axes, chart.conditions, own=ax is None)
     return style.result(axes)

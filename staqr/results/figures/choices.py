@@ -39,10 +39,10 @@ def kind_of(model: Model, terms: Sequence[Term]) -> str | None:
     first, columns = terms[0], terms[0].offers().effect_over
     if len(columns) == 1 and columns[0] in model.maps:
         return "map" if model.maps[columns[0]]._outlines else None
-    if first.offers().groups or not all(is_measured(model.frame[c]) for c in columns):
+    if first.offers().groups or not all(is_measured(model.frame_outline[c]) for c in columns):
         return None
     if len(columns) == 2:
-        grid = first.grid(model.frame)[list(columns)].drop_duplicates()
+        grid = first.grid(model.frame_outline)[list(columns)].drop_duplicates()
         return "surface" if len(grid) == grid.nunique().prod() > 1 else None
     return "curve" if len(columns) == 1 else None
 
@@ -79,12 +79,15 @@ def plot_effect(
         )
     table = effect_table(model, run, terms, level, simultaneous)
     table = table[table["tau"].isin(run.taus[chosen_levels(run, tau)])]
-    observed = model.frame[list(terms[0].offers().effect_over)]
+    frame, facets = model.frame_outline, terms[0].offers().facets
+    if model.outline and (kind == "surface" or (kind == "curve" and facets)):
+        frame = frame[:0]  # an outline does not tell how columns go together
+    observed = frame[list(terms[0].offers().effect_over)]
     parts = {"": (table, observed)}
-    if facets := terms[0].offers().facets:
+    if facets:
         by = terms[0].columns[-1]
         shown = table[point_column(by)]
-        codes, fitted = (codes_of(values, facets) for values in (shown, model.frame[by]))
+        codes, fitted = (codes_of(values, facets) for values in (shown, frame[by]))
         titles = [style.plain(f"{by} = {value}") for value in facets]
         parts = {text: (table[codes == k], observed[fitted == k]) for k, text in enumerate(titles)}
     if kind == "curve":
@@ -128,8 +131,10 @@ def chosen_names(known: Sequence[str], parameters: Any) -> list[str]:
 def least_squares(model: Model, run: Run) -> dict[str, float]:
     """Regress the response, less the other terms near the median, on the linear columns.
 
-    The result is empty where least squares has no meaning or no unique answer.
+    The result is empty where least squares has no meaning, no unique answer or no rows.
     """
+    if model.outline is not None:
+        return {}
     columns = [term.design(model.frame) for term in model.terms if term.tabulated]
     if model.response.sides.any() or not columns:
         return {}

@@ -139,7 +139,7 @@ class Plotting(ABC):
         model, run = self._model, self._run
         position, names = level_position(run, tau), coefficient_names(model, run)
         errors = {}
-        if names and not model.response.sides.any():
+        if names and not model.response.sides.any() and not model.outline:
             errors = dict(zip(names, robust.adjusted_errors(model, run)[position], strict=True))
         found = choices.parameter_draws(model, run, parameters)
         draws = {name: values[..., position] for name, values in found.items()}

@@ -21,6 +21,7 @@ def group_term(model: Model) -> Groups:
     """Return the first term that has groups."""
     if not model.groups:
         raise StaqrError("Trajectories need a re() or dpm() term.")
+    model.require_rows("plot_trajectories", "Use plot_quantiles(..., at={group: label}).")
     return model.groups[0]
 
 
@@ -36,7 +37,7 @@ def time_column(model: Model, along: str | None) -> str:
         along = options[0]
     if along not in model.predictors:
         raise unknown("column of the model", along, model.predictors)
-    numeric(model.data, along, "The horizontal axis")
+    numeric(model.data_outline, along, "The horizontal axis")
     return along
 
 

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag, eigh, null_space
 from scipy.special import ndtri
 
 from staqr.errors import StaqrError, listing, warn
-from staqr.model.model import Model
+from staqr.model.model import IN_MEMORY, Model
 from staqr.model.response import robust_spread
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
@@ -74,6 +74,7 @@ class Marginal:
         """Estimate them from the fitted rows."""
         if model.response.binary:
             raise StaqrError("groups='marginal' needs a continuous response. Use groups='new'.")
+        model.require_rows("A marginal quantile", f"Use groups='population'. {IN_MEMORY}")
         rng = np.random.default_rng(run.schedule.seed)
         rows = np.sort(rng.permutation(len(model.frame))[:_MOST_ROWS])
         frame = model.frame.iloc[rows]

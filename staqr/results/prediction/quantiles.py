@@ -9,11 +9,13 @@ import pandas as pd
 
 from staqr.errors import require_choice, require_flag
 from staqr.model.model import Model
+from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.results.prediction.marginal import Marginal
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.rows import Rows
 from staqr.results.prediction.units import Unit
+from staqr.sampler.level import Level
 from staqr.sampler.run import Run
 from staqr.sampler.workers import one_blas_thread
 
@@ -48,6 +50,42 @@ class Quantiles:
         else:
             predictor = Predictor.of(self.model, self.run, frame, self.groups)
         return replace(predictor, transform=self.unit) if self.unit.steps else predictor
+
+    def predicted(self, data: Any, rearrange: bool = True) -> pd.DataFrame:
+        """Return the posterior means as a table."""
+        rows = self.rows(data)
+        return rows.table(
+            self.at(rows.frame).mean() if len(rows.frame) else None, self.run, rearrange
+        )
+
+    def credible(
+        self, data: Any, level: float, rearrange: bool
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the lower and the upper bounds as tables."""
+        rows, lower, upper = self.rows(data), None, None
+        if len(rows.frame):
+            bounds = (predictor := self.at(rows.frame)).bounds(level)
+            lower, upper = band_around_sorted(bounds, predictor.mean()) if rearrange else bounds
+        return rows.table(lower, self.run, False), rows.table(upper, self.run, False)
+
+    def portable(self, *, means: bool = False) -> "Quantiles":
+        """Return a copy to send to workers, with no more than they need for ``means`` or bounds."""
+        model, run = self.model, self.run
+        if self.groups == "marginal" and model.groups:
+            self._marginal  # noqa: B018 (once for all partitions)
+            return self
+        none = np.empty(0)
+        response = Response(none, none, model.response.unit, model.response.labels)
+        model = replace(
+            model, data=model.data_outline[:1], response=response, outline=None, maps={}
+        )
+        levels = tuple(Level(level.tau, none, level.scale) for level in run.levels)
+        draws = run.draws
+        if means and not self.unit.steps:
+            draws = {name: own.mean(axis=(0, 1), keepdims=True) for name, own in draws.items()}
+        return replace(
+            self, model=model, run=replace(run, levels=levels, states=[], draws=draws, diagnoses={})
+        )
 
     @cached_property
     def _marginal(self) -> Marginal:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import counted, listing, warn
-from staqr.model.frame import as_table, describe_missing, select
+from staqr.model.frame import Missing, as_table, select
 from staqr.model.model import Model
 from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
@@ -27,16 +27,19 @@ class Rows:
     def of(cls, model: Model, data: Any, groups: str = "fitted") -> "Rows":
         """Prepare new rows, or the training rows if ``data`` is None."""
         if data is None:
+            model.require_rows("This")
             return cls(model.data, model.frame, model.data.index, np.ones(len(model.data), bool))
         table = as_table(data)
         if groups != "fitted":  # then a column that only labels groups may be absent
-            table = table.assign(**{n: model.data[n].iloc[0] for n in model.only_group_labels})
+            table = table.assign(
+                **{n: model.data_outline[n].iloc[0] for n in model.only_group_labels}
+            )
         chosen, complete = select(table, model.predictors)
         chosen = as_fitted(chosen, model.data)
         if not complete.all():
             warn(
                 f"The prediction is NaN for {counted(int((~complete).sum()), 'row')} with missing "
-                f"values in {describe_missing(table, model.predictors)}."
+                f"values in {Missing.of(table, model.predictors)}."
             )
         if not len(chosen):
             return cls(chosen, chosen, table.index, complete)

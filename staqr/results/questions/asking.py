@@ -1,14 +1,18 @@
 """The methods of a fit that predict, and those that answer questions from the predictions."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError
+from staqr.model.frame import is_lazy
 from staqr.model.model import Model
+from staqr.results.prediction.predictor import tails
 from staqr.results.prediction.probability import probability_of_one
-from staqr.results.prediction.quantiles import Groups, Quantiles, band_around_sorted
+from staqr.results.prediction.quantiles import Groups, Quantiles
 from staqr.results.questions import differences, percentiles, slopes
 from staqr.results.questions.charts import Chart
 from staqr.sampler.memory import available_bytes
@@ -17,6 +21,7 @@ from staqr.sampler.run import Run
 if TYPE_CHECKING:
     import xarray
 
+T = TypeVar("T")
 Table: TypeAlias = pd.DataFrame | pd.Series | dict[str, Any]
 
 
@@ -43,7 +48,7 @@ class Asking:
         ----------
         data
             A table, or one row as a dict or a Series; by default the fitted rows. Rows with
-            missing values give NaN, with a warning.
+            missing values give NaN, with a warning. A Dask DataFrame gives a lazy one.
         groups
             With random effects, whose quantiles: the ``"fitted"`` individuals', those of the
             ``"population"``'s typical one, or a ``"new"`` one's, which differ from those only in
@@ -53,9 +58,8 @@ class Asking:
         back_transform
             Undo a left side such as ``log(y)``, draw by draw.
         """
-        rows = (quantiles := self._quantiles(groups, back_transform)).rows(data)
-        mean = quantiles.at(rows.frame).mean() if len(rows.frame) else None
-        return rows.table(mean, self._run, rearrange)
+        quantiles = self._quantiles(groups, back_transform)
+        return _ask(partial(Quantiles.predicted, rearrange=rearrange), quantiles, data, means=True)
 
     def credible(
         self,
@@ -71,12 +75,9 @@ class Asking:
         Each level keeps its own band, so bands may cross. With ``rearrange``, a band is stretched
         where that is needed for it to hold the sorted prediction.
         """
-        rows = (quantiles := self._quantiles(groups, back_transform)).rows(data)
-        lower = upper = None
-        if len(rows.frame):
-            bounds = (predictor := quantiles.at(rows.frame)).bounds(level)
-            lower, upper = band_around_sorted(bounds, predictor.mean()) if rearrange else bounds
-        return rows.table(lower, self._run, False), rows.table(upper, self._run, False)
+        tails(level)
+        question = partial(Quantiles.credible, level=level, rearrange=rearrange)
+        return _ask(question, self._quantiles(groups, back_transform), data)
 
     def predict_draws(
         self, data: Table | None = None, *, groups: Groups = "fitted", back_transform: bool = False
@@ -107,11 +108,7 @@ class Asking:
         """
         if not self._model.response.binary:
             raise StaqrError("predict_proba needs a binary response. Use predict.")
-        rows = (quantiles := self._quantiles(groups)).rows(data)
-        values = (
-            probability_of_one(quantiles.at(rows.frame), self._run) if len(rows.frame) else None
-        )
-        return pd.Series(rows.spread(values), index=rows.index, name="probability")
+        return _ask(_probabilities, self._quantiles(groups), data)
 
     def contrast(
         self,
@@ -190,7 +187,12 @@ class Asking:
         With random effects, a ``"fitted"`` individual is placed among its own responses. For its
         place on a growth chart, use ``groups="marginal"``. New individuals are placed there.
         """
-        return percentiles.percentiles(self._quantiles(groups), data)
+        quantiles = self._quantiles(groups)
+        if not is_lazy(data):
+            return percentiles.percentiles(quantiles, data)
+        from staqr.cluster.table import lazily
+
+        return lazily(data, list(self._model.data), partial(percentiles.percentiles, quantiles))
 
     def curves(
         self,
@@ -229,3 +231,25 @@ class Asking:
 
     def _quantiles(self, groups: str, back_transform: bool = False) -> Quantiles:
         return Quantiles.of(self._model, self._run, groups, back_transform)
+
+
+def _ask(
+    question: Callable[[Quantiles, Any], T], quantiles: Quantiles, data: Any, *, means: bool = False
+) -> T:
+    """Answer for a table at once, or lazily for each partition of a Dask DataFrame."""
+    if not is_lazy(data):
+        return question(quantiles, data)
+    from staqr.cluster.table import lazily
+
+    answer: T = lazily(
+        data, quantiles.model.predictors, partial(question, quantiles.portable(means=means))
+    )
+    return answer
+
+
+def _probabilities(quantiles: Quantiles, data: Any) -> pd.Series:
+    rows = quantiles.rows(data)
+    values = (
+        probability_of_one(quantiles.at(rows.frame), quantiles.run) if len(rows.frame) else None
+    )
+    return pd.Series(rows.spread(values), index=rows.index, name="probability")

@@ -64,7 +64,8 @@ class Chart:
             raise StaqrError("by must be another column than the one to go along.")
         if groups is None:
             named = any(model.recipe.reads(g.group) <= {*shown, *given} for g in model.groups)
-            groups = "fitted" if named else "population" if model.response.binary else "marginal"
+            overall = "population" if model.response.binary or model.outline else "marginal"
+            groups = "fitted" if named else overall
         held = {
             name: given[name] if name in given else typical(model, name)
             for name in model.predictors
@@ -75,7 +76,7 @@ class Chart:
         unit = Unit.nearest(model) if back_transform else Unit(model.left_side)
         grid = _grid(model, x, by, given)
         if trimmed and x not in given and is_continuous(model, x):
-            grid = _trimmed(grid, model.data, x)
+            grid = _trimmed(grid, model.data_outline, x)
         return cls(replace(Quantiles.of(model, run, groups), unit=unit), x, by, grid, held)
 
     @staticmethod
@@ -123,6 +124,8 @@ class Chart:
         curves, although the rows differ in what the chart holds fixed.
         """
         model = self.quantiles.model
+        if model.outline is not None:
+            return self.grid[:0].rename(columns=point_column).assign(mean=0.0)
         rows = np.flatnonzero(model.response.sides == 0)
         rows = np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_POINTS])
         own, values = model.data.iloc[rows], model.response.values[rows]
@@ -158,8 +161,9 @@ def _carried(values: Array, old: Array, new: Array) -> Array:
 
 def typical(model: Model, name: str) -> Any:
     """Return a column's lower median, or for labels the most frequent."""
-    values = model.data[name]
-    weights = pd.Series(model.response.weighted(np.ones(len(values))), pd.Index(values))
+    values = model.data_outline[name]
+    ones = np.ones(len(values))  # an outline has the weights in it
+    weights = pd.Series(ones if model.outline else model.response.weighted(ones), pd.Index(values))
     totals = weights.groupby(level=0, observed=True).sum()
     if is_measured(values) and name not in model.label_columns:
         totals = totals.cumsum() >= totals.sum() / 2
@@ -168,22 +172,33 @@ def typical(model: Model, name: str) -> Any:
 
 def is_continuous(model: Model, name: str) -> bool:
     """Tell whether a column is drawn as a line, rather than at each of its values."""
-    values = model.data[name]
+    values = model.data_outline[name]
     return is_measured(values) and name not in model.label_columns and values.nunique() > _FEW
 
 
 def _grid(model: Model, x: str, by: str | None, given: Mapping[str, Any]) -> pd.DataFrame:
     """Lay out ``x`` for each value of ``by``: over the range of its rows, if it has some."""
     if by is None:
-        return pd.DataFrame({x: _along(model, x, model.data, given)})
+        return pd.DataFrame({x: _along(model, x, model.data_outline, given)})
     panels = _listed(model, by, given[by]) if by in given else _panels(model, by)
     if len(panels) > _MOST_PANELS:
         raise StaqrError(f"{by} has {len(panels):,} values. Choose some: at={{{by!r}: [...]}}.")
-    codes, parts = codes_of(model.data[by], list(panels)), []
+    codes, parts = codes_of(model.data_outline[by], list(panels)), []
     for k, value in enumerate(panels):
-        own = model.data[codes == k]
+        own = model.data_outline[codes == k]
         ranged = is_continuous(model, x) and not is_continuous(model, by) and own[x].nunique() > 1
-        parts.append(pd.DataFrame({x: _along(model, x, own if ranged else model.data, given)}))
+        parts.append(
+            pd.DataFrame(
+                {
+                    x: _along(
+                        model,
+                        x,
+                        own if ranged and model.outline is None else model.data_outline,
+                        given,
+                    )
+                }
+            )
+        )
         parts[-1][by] = value
     return pd.concat(parts, ignore_index=True)
 
@@ -219,8 +234,8 @@ def _along(model: Model, x: str, data: pd.DataFrame, given: Mapping[str, Any]) -
 
 def _panels(model: Model, by: str) -> Any:
     if not is_continuous(model, by):
-        return _distinct(model.data[by])
-    ordered = model.data[by].sort_values()
+        return _distinct(model.data_outline[by])
+    ordered = model.data_outline[by].sort_values()
     return ordered.iloc[(np.array([0.1, 0.5, 0.9]) * len(ordered)).astype(int)].unique()
 
 
@@ -232,6 +247,6 @@ def _listed(model: Model, name: str, values: Any) -> Any:
     listed = pd.Series(values if np.ndim(values) else [values], name=name).drop_duplicates()
     if not len(listed) or listed.isna().any():
         raise StaqrError(f"at holds a missing value, or none, for {name}.")
-    if is_time(model.data[name]):
+    if is_time(model.data_outline[name]):
         listed = as_fitted(select(listed.to_frame(), [name])[0], model.data)[name]
     return listed.array

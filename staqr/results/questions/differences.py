@@ -161,7 +161,7 @@ def _require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> 
             "'marginal'."
         )
     held = np.any([own.held for own in sandwiches if own.held is not None], axis=0)
-    ends = np.cumsum([design.size for design in model.designs])
+    ends = np.cumsum(model.sizes)
     parts = zip(model.terms, np.split(held, ends[:-1]), strict=True)
     if apart := [term.name for term, own in parts if own.any() and (by_row or term.tabulated)]:
         warn(

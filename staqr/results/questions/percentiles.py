@@ -9,9 +9,9 @@ from scipy.special import ndtr, ndtri
 
 from staqr.errors import StaqrError, collecting, counted, warn
 from staqr.model.expression import columns_in
-from staqr.model.frame import as_table, describe_missing, select
+from staqr.model.frame import Missing, as_table, select
 from staqr.model.matrix import finite, one_column
-from staqr.model.response import Response
+from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
@@ -31,12 +31,14 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
             "A percentile lies between levels, and this fit has one. Fit several, such as "
             "tau=[0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97]."
         )
+    if data is None:
+        model.require_rows("percentile")
     table = model.data if data is None else as_table(data)
     measured, known = select(table, needed := columns_in(model.left_side, table.columns))
     if not known.all():
         warn(
             f"The percentile is NaN for {counted(int((~known).sum()), 'row')} with missing values "
-            f"in {describe_missing(table, needed)}."
+            f"in {Missing.of(table, needed)}."
         )
     rows = (rows := quantiles.rows(data)).only(rows.complete & known)
     scores = beyond = None
@@ -46,7 +48,7 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
         values = finite(model.left_side, values, measured)
         _warn_of_censoring(quantiles, table[rows.complete], values)
         fitted = np.sort(_fitted(quantiles, rows), axis=1)
-        _warn_of_ties(model.response, values, fitted)
+        _warn_of_ties(model, values, fitted)
         scores = normal_scores(values, fitted, ndtri(taus), model.response.unit)
         beyond = (values < fitted[:, 0]) | (values > fitted[:, -1])
     z = rows.spread(scores)
@@ -78,9 +80,11 @@ def _coincide(fitted: Array, unit: float) -> Array:
     return np.asarray(np.ptp(fitted, axis=1) < 1e-3 * unit)
 
 
-def _warn_of_ties(response: Response, values: Array, fitted: Array) -> None:
-    distinct, counts = np.unique(response.values[response.sides == 0], return_counts=True)
-    heaps = distinct[counts > max(_HEAP * len(response.values), 2)]
+def _warn_of_ties(model: Model, values: Array, fitted: Array) -> None:
+    response, heaps = model.response, np.array(model.outline.heaps if model.outline else ())
+    if model.outline is None:
+        distinct, counts = np.unique(response.values[response.sides == 0], return_counts=True)
+        heaps = distinct[counts > max(_HEAP * len(response.values), 2)]
     if count := int((np.isin(values, heaps) | _coincide(fitted, response.unit)).sum()):
         warn(
             f"In {counted(count, 'row')} the response or its quantiles are at a value that many "

@@ -26,7 +26,7 @@ def slopes(
     model = quantiles.model
     if not isinstance(column, str) or column not in model.predictors:
         raise unknown("column of the model", column, model.predictors)
-    if not is_measured(model.data[column]) or column in model.label_columns:
+    if not is_measured(model.data_outline[column]) or column in model.label_columns:
         raise StaqrError(f"{column} holds labels, which have no slope. Use contrast.")
     rows = quantiles.rows(data)
     weights = averaging(model, model.data if data is None else as_table(data), rows, average)
@@ -51,7 +51,7 @@ def slopes(
 
 
 def _spread(model: Model, column: str) -> float:
-    return robust_spread(numeric(model.data, column, "slopes")) or 1.0
+    return robust_spread(numeric(model.data_outline, column, "slopes")) or 1.0
 
 
 def _around(
@@ -62,7 +62,7 @@ def _around(
     At an end of the fitted range, only the step inwards is made.
     """
     model = quantiles.model
-    x, fitted = numeric(data, column, "slopes"), numeric(model.data, column, "slopes")
+    x, fitted = numeric(data, column, "slopes"), numeric(model.data_outline, column, "slopes")
     steps = np.full(len(x), step * _spread(model, column))
     if fitted.min() > 0 and not is_time(data[column]):  # as a logarithm needs
         steps = np.where(x > 0, np.minimum(steps, 100 * step * x), steps)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from staqr.model.model import Model
-from staqr.results.criteria.likelihood import FEWEST_DRAWS, LeftOut
+from staqr.results.criteria.likelihood import FEWEST_DRAWS, LeftOut, loo
 from staqr.results.criteria.observed import Observed
+from staqr.results.criteria.recorded import recorded_shares
 from staqr.results.prediction.probability import between_levels
 from staqr.results.report import markup
 from staqr.sampler.run import Run
@@ -21,8 +22,6 @@ def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
     if run.levels[0].surrogate is None and run.schedule.chains * run.length < FEWEST_DRAWS:
         yield markup.paragraph(f"A check on left-out rows needs at least {FEWEST_DRAWS} draws.")
         return
-    found = LeftOut.of(model, run)
-    predicted = np.sort(model.response.values[:, None] - found.residual, axis=1)
     words = "Each row is predicted by the fit without it, which is estimated without refitting."
     within = " Its group's other rows stay in, so this checks the quantiles within a group."
     yield markup.paragraph(words + within * bool(model.groups))
@@ -30,10 +29,10 @@ def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
         yield markup.paragraph(
             "The rows by predicted probability. The share that is 1 should lie in each range."
         )
-        yield markup.table(_by_probability(found, predicted))
+        yield markup.table(_by_probability(LeftOut.of(model, run)))
         return
-    observed, table = Observed.of(model, None), pd.DataFrame(predicted, columns=run.taus)
-    overall = observed.shares(table)
+    tables = _shares(model, run, columns)
+    overall = tables.pop("")
     row = [f"{100 * share:.1f}%" for share in overall["share"]]
     yield markup.by_level(list(overall.index), {"Rows under it": row})
     yield markup.figure(
@@ -41,16 +40,24 @@ def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
         "The share of left-out rows under each quantile, less its level. A point outside its grey "
         "bar misses the level by more than chance.",
     )
-    for name in columns:
+    for name, table in tables.items():
         yield markup.figure(
-            partial(shares, observed.shares(table, name), None),
+            partial(shares, table, None),
             f"The same shares along {name}. A line that leaves its band shows where the model "
             "lacks a curve or an interaction.",
         )
 
 
-def _by_probability(found: LeftOut, predicted: np.ndarray) -> pd.DataFrame:
-    response = found.response
+def _shares(model: Model, run: Run, columns: list[str]) -> dict[str, pd.DataFrame]:
+    if model.outline is not None:
+        loo(model, run)  # for its warning
+        return recorded_shares(model)
+    observed, predicted = Observed.of(model, None), LeftOut.of(model, run).predicted()
+    return {name: observed.shares(predicted, name or None) for name in ["", *columns]}
+
+
+def _by_probability(found: LeftOut) -> pd.DataFrame:
+    response, predicted = found.response, found.predicted().to_numpy()
     weights = response.weighted(np.ones(len(predicted)))
     if predicted.shape[1] > 1:
         probability = between_levels(predicted, found.taus)

@@ -15,7 +15,7 @@ from staqr.results.tables.summary import coefficient_names
 from staqr.terms.columns import is_measured
 from staqr.version import __version__
 
-_MOST_CHARTS = 6
+_MOST_CHARTS, _MOST_CHECKS = 6, 3
 _FOR_THE_READER = ("Formula", "Rows")
 
 
@@ -36,7 +36,7 @@ def page(fit: Plotting) -> str:
         "Probabilities" if model.response.binary else "Quantiles": _quantiles(fit, columns),
         "Effects": _effects(fit, summary),
         "Groups": _groups(fit),
-        "How well it holds": left_out.section(model, run, columns[:3]),
+        "How well it holds": left_out.section(model, run, columns[:_MOST_CHECKS]),
         "The sampler": _sampler(fit, summary),
     }
     with plt.ioff(), collecting() as raised:
@@ -56,6 +56,11 @@ def page(fit: Plotting) -> str:
     )
 
 
+def checked_columns(fit: Plotting) -> list[str]:
+    """Choose the columns along which the report checks the fit."""
+    return charted_columns(fit, fit.summary())[:_MOST_CHECKS]
+
+
 def charted_columns(fit: Plotting, summary: pd.DataFrame) -> list[str]:
     """Choose the columns of curves and random slopes, or else the clearest linear effects."""
     model = fit._model
@@ -69,9 +74,9 @@ def charted_columns(fit: Plotting, summary: pd.DataFrame) -> list[str]:
         usable = set(model.predictors) - set(model.maps) - model.only_group_labels
         return [name for name in dict.fromkeys(found) if name in usable]
 
-    smooth = [name for name in read(names) if is_measured(model.data[name])]
+    smooth = [name for name in read(names) if is_measured(model.data_outline[name])]
     linear = [name for name in read(list(clearest)) if is_continuous(model, name)]
-    labels = [name for name in read(list(clearest)) if model.data[name].nunique() <= 30]
+    labels = [name for name in read(list(clearest)) if model.data_outline[name].nunique() <= 30]
     if model.response.binary:  # whose latent coefficients tell a reader little
         smooth = list(dict.fromkeys([*smooth, *linear[:3]]))
     return smooth[:_MOST_CHARTS] or linear[:3] or labels[:3]
@@ -93,12 +98,13 @@ def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
         chart = Chart.of(model, run, column, by)
         if not model.response.binary:
             moved = ", moved to the values under the chart" * bool(chart.held)
+            points = f", and the points are fitted rows{moved}" * (model.outline is None)
             yield markup.figure(
                 partial(charts.plot_chart, chart, choices.chosen_levels(run, None), 0.95, None),
                 f"The quantiles of {response} along {column}. Each colour is a level, shaded with "
-                f"its 95% interval, and the points are fitted rows{moved}.",
+                f"its 95% interval{points}.",
             )
-        elif is_measured(model.data[column]):
+        elif is_measured(model.data_outline[column]):
             steps = " It moves in steps, one for each level." * (len(fit.tau) > 1)
             yield markup.figure(
                 partial(charts.plot_probability, chart),
@@ -167,11 +173,13 @@ def _effects(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
         )
         yield markup.figure(fit.plot_coefficients, across if len(fit.tau) > 1 else alone)
     yield from _coefficients(fit, summary)
+    marks, points = "the marks below are the data", "Points are the data, and far from them"
+    if model.outline is not None:
+        marks, points = "any marks below are quantiles of the data", "Where there are no data"
     readings = {
-        "curve": "Its shape matters and its height does not. Shading is the 95% interval, and the "
-        "marks below are the data.",
-        "surface": "Red raises the quantile and blue lowers it. Points are the data, and far from "
-        "them it is a guess.",
+        "curve": "Its shape matters and its height does not. Shading is the 95% interval, and "
+        f"{marks}.",
+        "surface": f"Red raises the quantile and blue lowers it. {points} it is a guess.",
         "map": "Red raises the quantile and blue lowers it.",
     }
     for name, kind in choices.drawable(model).items():
@@ -188,7 +196,7 @@ def _effects(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
 def _groups(fit: Plotting) -> Iterator[str]:
     model = fit._model
     slopes = [name for groups in model.groups for name in groups.effects]
-    if set(slopes) & set(model.predictors) and not model.response.binary:
+    if set(slopes) & set(model.predictors) and not (model.response.binary or model.outline):
         yield markup.figure(
             partial(fit.plot_trajectories, tau=choices.outer_levels(fit._run)),
             "Some individuals. Each dashed curve is the quantile of one individual's own "

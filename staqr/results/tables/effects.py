@@ -10,6 +10,7 @@ from staqr.errors import StaqrError
 from staqr.model.model import Model, checked
 from staqr.model.syntax import pieces
 from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
 from staqr.results.prediction.predictor import Predictor
 from staqr.sampler.run import Run
 from staqr.terms.contract import INTERCEPT, Term
@@ -45,7 +46,7 @@ def effect_table(
     model: Model, run: Run, terms: Sequence[Term], level: float, simultaneous: bool = False
 ) -> pd.DataFrame:
     """Evaluate the sum of terms on the first one's grid: a row for each level and point."""
-    grid = terms[0].grid(model.frame)
+    grid = terms[0].grid(shown := model.frame_outline)
     designs, draws = [], []
     for term in terms:
         draws.append(own := run.draws[term.name])
@@ -58,15 +59,20 @@ def effect_table(
             designs.append(Design.of(1.0 * ~groups.is_known(grid)[:, None]))
             draws.append(new - new.mean(axis=(0, 1)))
         elif term.centred:
-            fitted = checked(term, term.design(model.frame), len(model.frame))
             designs.append(Design.of(-np.ones((len(grid), 1))))
-            draws.append((own @ fitted.column_means(model.response.weights))[..., None])
+            draws.append((own @ _column_means(model, term))[..., None])
     predictor = Predictor(designs, draws)
     lower, upper = (predictor.simultaneous_bounds if simultaneous else predictor.bounds)(level)
     bands = {"mean": predictor.mean(), "lower": lower, "upper": upper}
-    counted = [n for n in grid if n in model.frame and grid[n].dtype.kind == "f"]
-    points = grid.assign(**{n: like(grid[n], model.frame[n]) for n in counted})
+    counted = [n for n in grid if n in shown and grid[n].dtype.kind == "f"]
+    points = grid.assign(**{n: like(grid[n], shown[n]) for n in counted})
     points = points.rename(columns=point_column)
     table = pd.concat([points] * len(run.levels), ignore_index=True)
     table.insert(0, "tau", run.taus.repeat(len(grid)))
     return table.assign(**{name: values.T.ravel() for name, values in bands.items()})
+
+
+def _column_means(model: Model, term: Term) -> Array:
+    if model.outline is not None:
+        return model.outline.means[term.name]
+    return checked(term, term.design(model.frame), model.rows).column_means(model.response.weights)

@@ -9,7 +9,7 @@ from staqr.propagation.evidence import Given
 from staqr.propagation.system import System
 from staqr.results.criteria.likelihood import log_likelihood
 from staqr.results.prediction.predictor import Predictor
-from staqr.sampler.level import Surrogate
+from staqr.sampler.level import Level
 from staqr.sampler.run import Run
 from staqr.sampler.workers import one_blas_thread
 
@@ -22,20 +22,19 @@ def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
     Terms with a line in the summary for each coefficient are left out.
     """
     shown = [k for k, term in enumerate(model.terms) if not term.tabulated]
-    surrogates = [level.surrogate for level in run.levels if level.surrogate]
     values = np.zeros((len(model.terms), len(run.levels)))
-    if shown and surrogates:  # where a prior is not normal, its stand-in counts
+    if shown and run.levels[0].surrogate:  # where a prior is not normal, its stand-in counts
         with one_blas_thread:
             system = System.of(model, run.schedule.cholesky)
-            values = np.column_stack([_exactly(model, system, own) for own in surrogates])
+            values = np.column_stack([_exactly(model, system, own) for own in run.levels])
     elif shown:
         values = _from_draws(model, run)
     return pd.DataFrame(values[shown], [model.terms[k].name for k in shown], run.taus)
 
 
-def _exactly(model: Model, system: System, surrogate: Surrogate) -> Array:
+def _exactly(model: Model, system: System, level: Level) -> Array:
     """Count the free coefficients, less the prior's share of each."""
-    given = Given.restored(system, model.response, surrogate)
+    given = Given.restored(system, level)
     shares = given.covariance[system.stored] * given.precision
     counts = []
     for term, member in zip(model.terms, system.members, strict=True):

@@ -79,7 +79,7 @@ def _kind(model: Model, term: Term) -> str:
     if len(offers.effect_over) == 1 and offers.effect_over[0] in model.maps:
         return counted(len(model.maps[offers.effect_over[0]]._graph.labels), "region")
     if len(offers.effect_over) in (1, 2) and all(
-        is_measured(model.frame[name]) for name in offers.effect_over
+        is_measured(model.frame_outline[name]) for name in offers.effect_over
     ):
         return counted(len(offers.facets) or 1, ["curve", "surface"][len(offers.effect_over) - 1])
     return ""

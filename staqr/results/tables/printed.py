@@ -18,10 +18,8 @@ def convergence_problem(model: Model, run: Run) -> str | None:
     if astray := [
         v.tau for v, states in levels if not states and v.surrogate and not v.surrogate.converged
     ]:
-        return (
-            f"Expectation propagation did not come to rest at tau = {listing(astray)}. "
-            "Use method='auto' or 'mcmc'."
-        )
+        cure = "Check with a sample in memory." if model.outline else "Use method='auto' or 'mcmc'."
+        return f"Expectation propagation did not come to rest at tau = {listing(astray)}. {cure}"
     if run.chained and run.length < FEWEST_DRAWS:
         return f"ESS and R-hat are NaN because they need {FEWEST_DRAWS} draws a chain."
     if not any((own.failed & own.awaited).any() for own in run.diagnoses.values()):
@@ -82,7 +80,7 @@ def facts(model: Model, run: Run) -> dict[str, str]:
         by_method.append({"ep": "expectation propagation (EP)", "mcmc": "MCMC"}[method] + where)
     return {
         "Formula": model.formula,
-        "Rows": f"{len(model.data):,}",
+        "Rows": f"{model.rows:,}",
         "Terms": ", ".join(f"{t.name} [{run.draws[t.name].shape[3]:,}]" for t in model.terms),
         "Scale": names.get(str(model.scale)) or f"fixed at {model.scale:g}",
         "Method": "; ".join(by_method),

@@ -7,7 +7,7 @@ import pandas as pd
 
 from staqr.calibration.clusters import cluster_of_groups, clustered_variances
 from staqr.errors import StaqrError, warn
-from staqr.model.model import Model
+from staqr.model.model import IN_MEMORY, Model
 from staqr.numerics.jit import Array
 from staqr.propagation.system import System
 from staqr.results.criteria.likelihood import log_likelihood, scale_draws
@@ -37,6 +37,7 @@ def adjusted_errors(model: Model, run: Run) -> Array:
     draws, response = coefficient_draws(model, run), model.response
     if run.levels[0].sandwich is not None:
         return np.asarray(draws.std(axis=0, ddof=int(len(draws) > 1)))
+    model.require_rows("adjusted=True", "The default scale gives such intervals.")
     if response.sides.any():
         raise StaqrError("Adjusted intervals need a continuous response that is not censored.")
     predictor = Predictor.of(model, run, model.frame)
@@ -66,6 +67,7 @@ def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
     Rabe-Hesketh): a cluster's influence is the posterior covariance of its log likelihood with the
     coefficients, and of the log prior of the groups within it.
     """
+    model.require_rows("cluster=", IN_MEMORY)
     codes, draws = _cluster_codes(model, cluster), coefficient_draws(model, run)
     if (count := codes.max() + 1) < 2:
         raise StaqrError("Cluster-robust intervals need at least two clusters.")

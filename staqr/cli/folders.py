@@ -1,0 +1,89 @@
+"""Parquet files that are fitted where they lie, through Dask."""
+
+import glob
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from staqr.errors import StaqrError
+
+_SUFFIXES = (".parquet", ".parq", ".pq")
+_SECONDS = 10  # to wait for a scheduler
+
+
+def is_pattern(path: Path) -> bool:
+    """Tell whether a path stands for the files that match it."""
+    return not path.exists() and any(sign in str(path) for sign in "*?[")
+
+
+def files_of(paths: Sequence[Path]) -> list[Path]:
+    """List the Parquet files in some folders, patterns and files."""
+    files = []
+    for path in paths:
+        found = (
+            [Path(own) for own in glob.glob(str(path), recursive=True)]
+            if is_pattern(path)
+            else [path]
+        )
+        own = [file for one in found for file in (_within(one) if one.is_dir() else [one])]
+        if not own:
+            raise StaqrError(f"{path} has no Parquet files, which end in .parquet.")
+        files += own
+    if others := [file for file in files if not _is_parquet(file)]:
+        raise StaqrError(
+            f"{others[0]} is not a Parquet file. Only those can be fitted several at a time, or "
+            "on a cluster."
+        )
+    return [*dict.fromkeys(file.absolute() for file in files)]
+
+
+def _within(folder: Path) -> list[Path]:
+    """Pass over names that begin with a dot or an underscore, as other readers of Parquet do."""
+    return [
+        file
+        for file in sorted(folder.rglob("*"))
+        if file.is_file()
+        and file.suffix.lower() in ("", *_SUFFIXES)
+        and not any(part[0] in "._" for part in file.relative_to(folder).parts)
+        and (file.suffix or _is_parquet(file))
+    ]
+
+
+def _is_parquet(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return stream.read(4) == b"PAR1"
+
+
+@contextmanager
+def dask_table(files: Sequence[Path], scheduler: str | None) -> Iterator[Any]:
+    """Open files as one Dask DataFrame, with a client of the ``scheduler`` if there is one."""
+    if not (find_spec("dask") and find_spec("distributed")):
+        raise StaqrError("Several files, or a scheduler, need Dask: pip install 'staqr[dask]'.")
+    import dask.dataframe
+    from dask.utils import natural_sort_key
+
+    with ExitStack() as stack:
+        stack.enter_context(
+            dask.config.set({"dataframe.convert-string": False})
+        )  # dates are not text
+        if scheduler is not None:
+            stack.enter_context(_client(scheduler))
+        try:
+            names = sorted(map(str, files), key=natural_sort_key)
+            table = dask.dataframe.read_parquet(
+                names, parquet_file_extension=None, dataset={"partitioning": "hive"}
+            )
+        except (ValueError, OSError) as error:
+            raise StaqrError(f"Cannot read the Parquet files: {error}") from None
+        yield table
+
+
+def _client(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=_SECONDS)
+    except (OSError, ValueError) as error:
+        raise StaqrError(f"--scheduler: no Dask scheduler answers at {address}: {error}") from None

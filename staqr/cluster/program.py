@@ -1,0 +1,142 @@
+"""What one pass does to one partition. All of this runs on the workers."""
+
+import pickle
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError, collecting
+from staqr.partitions.parts import NUMBER, merged
+from staqr.sampler import memory
+from staqr.sampler.workers import one_blas_thread
+
+_HEADROOM = 20  # times what a partition keeps: room for the passes that work on it
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Keeps Dask from looking inside a value for tasks, and tells it what spilling would free."""
+
+    value: Any
+
+    def __sizeof__(self) -> int:
+        return _size(self.value)
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    if isinstance(value, pd.DataFrame):
+        return int(value.memory_usage().sum())
+    if isinstance(value, tuple | list):
+        return sum(map(_size, value))
+    own = type(value).__module__.startswith("staqr.") and hasattr(value, "__dict__")
+    return _size([*vars(value).values()]) if own else sys.getsizeof(value)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The place of one of a partition's values: its inputs first, then each step's result."""
+
+    number: int
+
+
+Step = tuple[Callable[..., Any], tuple[Any, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Calls to make in order, and which results are ``kept`` and which are ``answers``."""
+
+    steps: Sequence[Step]
+    kept: Sequence[Slot]
+    answers: Sequence[Slot]
+
+    def run(self, inputs: Sequence[Any]) -> dict[Slot, Any]:
+        """Make the calls, and let go of each value after its last use."""
+        values = {Slot(k): value for k, value in enumerate(inputs)}
+        steps = list(enumerate(self.steps, len(inputs)))
+        last = {a: k for k, (_, arguments) in steps for a in arguments if type(a) is Slot}
+        last |= dict.fromkeys([*self.kept, *self.answers], sys.maxsize)
+        for k, (function, arguments) in steps:
+            given = [values[a] if type(a) is Slot else a for a in arguments]
+            values[Slot(k)] = None if given[0] is None else function(*given)
+            values = {slot: value for slot, value in values.items() if last.get(slot, 0) > k}
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """Some partitions' ``answers`` and ``warnings``, or the first one's reason for ``failure``."""
+
+    answers: tuple[Any, ...] = ()
+    warnings: dict[str, None] = field(default_factory=dict)
+    failure: str | None = None
+
+    def __sizeof__(self) -> int:
+        return _size(self.answers)
+
+
+def run(number: int, spills: bool, program: Box, *inputs: Any) -> Box:
+    """Return the report of one partition, and then each value that it keeps."""
+    own, token = _loaded(program.value), NUMBER.set(number)
+    try:
+        with one_blas_thread, collecting() as raised:
+            values = own.run([given.value if type(given) is Box else given for given in inputs])
+    except StaqrError as error:
+        failure = Report(failure=in_partition(number, error))
+        return Box([failure, *(Box(None) for _ in own.kept)])
+    finally:
+        NUMBER.reset(token)
+    kept = [Box(values[slot]) for slot in own.kept]
+    if not spills and kept and memory.available_bytes() < _HEADROOM * _size(kept):
+        raise StaqrError(
+            "The rows do not fit in this process's memory. Start a Dask client, whose workers "
+            "spill to disk: dask.distributed.Client()."
+        )
+    answers = merged([tuple(values[slot] for slot in own.answers)])
+    return Box([Report(answers, dict.fromkeys(map(str, raised))), *kept])
+
+
+def in_partition(number: int, error: object) -> str:
+    """Say where something went wrong."""
+    return f"In partition {number}: {error}"
+
+
+def item(position: int, box: Box) -> Any:
+    """Take one of the things that ``run`` returns."""
+    return box.value[position]
+
+
+def combined(*reports: Report) -> Report:
+    """Merge reports, which are in the partitions' order."""
+    if failed := [report for report in reports if report.failure]:
+        return failed[0]
+    warnings = {text: None for report in reports for text in report.warnings}
+    try:
+        return Report(merged([report.answers for report in reports]), warnings)
+    except StaqrError as error:
+        return Report(failure=str(error))
+
+
+def finished(functions: Box, report: Report) -> Report:
+    """Apply to each answer the function, if any, that is to follow."""
+    if report.failure:
+        return report
+    pairs = zip(pickle.loads(functions.value), report.answers, strict=True)
+    try:
+        with one_blas_thread:
+            return Report(tuple(then(own) if then else own for then, own in pairs), report.warnings)
+    except StaqrError as error:
+        return Report(failure=str(error))
+
+
+@lru_cache(maxsize=1)
+def _loaded(pickled: bytes) -> Program:
+    program: Program = pickle.loads(pickled)
+    return program

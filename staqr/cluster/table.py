@@ -1,0 +1,97 @@
+"""A Dask DataFrame as a source of rows, and functions of its partitions that stay lazy."""
+
+import pickle
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import cloudpickle
+import dask
+import dask.dataframe
+import pandas as pd
+from dask.dataframe.utils import make_meta, meta_nonempty
+
+from staqr.cluster.passes import Passes
+from staqr.cluster.program import Box, in_partition
+from staqr.cluster.scheduler import Scheduler
+from staqr.errors import StaqrError, StaqrWarning, collecting, unknown
+from staqr.model.frame import as_table
+from staqr.partitions.parts import NUMBER, Parts
+from staqr.sampler.progress import Progress
+
+
+class DaskTable:
+    """The ``Source`` of a Dask DataFrame. Its passes are counted on a ``bar``."""
+
+    def __init__(self, frame: Any, client: Any, bar: Progress) -> None:
+        self._frame, self._bar, self.example = frame, bar, example_of(frame)
+        self._scheduler = Scheduler(frame, client)
+
+    def partitions(self, columns: Sequence[str]) -> Parts[pd.DataFrame]:
+        for name in columns:
+            if name not in self.example:
+                raise unknown("column", name, self.example.columns)
+        # Tuned, Dask joins the partitions of a few columns, and they would lose their numbers.
+        with dask.config.set({"optimization.tune.active": False}):
+            parts = _only(self._frame, columns).to_delayed()
+        passes = Passes(self._scheduler, dict(parts[0].dask), [own.key for own in parts], self._bar)
+        return passes.source.map(as_table)
+
+
+def example_of(frame: Any) -> pd.DataFrame:
+    """Return a made-up row with a Dask DataFrame's columns and their types."""
+    if not isinstance(frame, dask.dataframe.DataFrame):
+        raise StaqrError(
+            f"The data must be a pandas or Dask DataFrame, not {type(frame).__name__}."
+        )
+    return as_table(meta_nonempty(make_meta(frame))[:1])
+
+
+def lazily(frame: Any, columns: Sequence[str], function: Callable[[pd.DataFrame], Any]) -> Any:
+    """Apply a function of some columns to each partition, once the result is computed.
+
+    The function is first tried on no rows, so that most mistakes show at once. If it returns
+    several tables, so does this.
+    """
+    empty, shipped = function(example_of(frame)[:0]), Box(cloudpickle.dumps(function, 5))
+    tables = empty if isinstance(empty, tuple) else (empty,)
+    joined = _only(frame, columns).map_partitions(
+        _applied, dask.delayed(shipped), meta=_side_by_side(tables), enforce_metadata=False
+    )
+    results = [
+        joined.map_partitions(partial(_one_of, k, own), meta=own, enforce_metadata=False)
+        for k, own in enumerate(tables)
+    ]
+    return tuple(results) if isinstance(empty, tuple) else results[0]
+
+
+def _only(frame: Any, columns: Sequence[str]) -> Any:
+    return frame[[name for name in dict.fromkeys(frame.columns) if str(name) in columns]]
+
+
+def _applied(table: pd.DataFrame, function: Box, partition_info: Any = None) -> pd.DataFrame:
+    token = NUMBER.set(number := partition_info["number"])
+    try:
+        with collecting() as raised:
+            found = pickle.loads(function.value)(table)
+    except StaqrError as error:
+        raise StaqrError(in_partition(number, error)) from None
+    finally:
+        NUMBER.reset(token)
+    for warning in raised:  # a worker's own warnings would not reach its client
+        sys.modules.get("distributed", warnings).warn(str(warning), StaqrWarning)
+    return _side_by_side(found if isinstance(found, tuple) else (found,))
+
+
+def _side_by_side(tables: Sequence[Any]) -> pd.DataFrame:
+    columns = [own.array for table in tables for _, own in pd.DataFrame(table).items()]
+    return pd.DataFrame(dict(enumerate(columns)), tables[0].index)
+
+
+def _one_of(position: int, like: Any, joined: pd.DataFrame) -> Any:
+    if isinstance(like, pd.Series):
+        return joined[position].rename(like.name)
+    width = len(like.columns)
+    return joined.iloc[:, position * width : (position + 1) * width].set_axis(like.columns, axis=1)
