@@ -11,6 +11,7 @@ import numba
 import numpy as np
 from arviz_stats.base import array_stats
 from scipy import sparse
+from scipy.interpolate import BSpline
 
 import staqr
 from benchmarks.common import main, show, timed
@@ -18,6 +19,7 @@ from benchmarks.scale import squares
 from staqr.numerics import cholmod
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.diagnostics import ess_and_rhat
+from staqr.numerics.splines import b_splines
 from staqr.numerics.variates import Random, fill_normal
 from staqr.sampler.workers import one_blas_thread
 
@@ -51,6 +53,11 @@ def libraries():
             "ratio": f"{theirs / best(lambda: ess_and_rhat(draws), 1):.1f}",
         }
     )
+    x, knots = rng.uniform(0, 19, 250_000), np.arange(-3.0, 23)
+    out = np.empty((len(x), 4)), np.empty((len(x), 4), np.uint32)
+    theirs = best(lambda: BSpline.design_matrix(x, knots, 3, extrapolate=True), 1)
+    ours = best(lambda: b_splines(x, knots, True, 22, *out), 1)
+    rows.append({"task": "B-splines at 250,000 points: SciPy", "ratio": f"{theirs / ours:.1f}"})
     show(rows)
 
 

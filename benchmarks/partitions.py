@@ -33,10 +33,11 @@ def _dask():
     return dask.dataframe, distributed
 
 
-def _client(workers, memory):
+def _cluster(workers):
+    """Start workers of one thread and 1 GB, with their scheduler in this process."""
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-    return _dask()[1].Client(
-        n_workers=workers, threads_per_worker=1, memory_limit=memory, **options
+    return _dask()[1].LocalCluster(
+        n_workers=workers, threads_per_worker=1, memory_limit="1GB", **options
     )
 
 
@@ -104,13 +105,13 @@ def _written(folder, files):
     return paths, size
 
 
-def _on_workers(paths, workers, memory):
-    """Fit in a fresh process, which also holds the scheduler. The first fit loads the kernels."""
+def _as_client(address, paths):
+    """Fit in a fresh process. A first small fit loads the kernels."""
     from staqr.cluster.passes import Passes
 
     passes, make = [], Passes.make
-    with _client(workers, memory) as client:
-        _fit(_dask()[0].from_pandas(simulated(60_000, 0), npartitions=2 * workers))
+    with _dask()[1].Client(address) as client:
+        _fit(_dask()[0].from_pandas(simulated(60_000, 0), npartitions=4))
         Passes.make = lambda own: passes.append(timed(make, own)[1])
         fit, seconds = timed(_fit, _dask()[0].read_parquet(paths))
         peaks = client.run(peak_memory).values()
@@ -119,7 +120,7 @@ def _on_workers(paths, workers, memory):
     true = truth(simulated(2000, 10**6), ndtri(TAU)).to_numpy()
     return seconds, {
         "rows": f"{len(paths) * ROWS_A_FILE:,}",
-        "workers": f"{workers} of {memory}",
+        "workers": len(peaks),
         "fit": f"{seconds:.0f} s",
         "passes": len(passes),
         "between passes": f"{seconds - sum(passes):.1f} s",
@@ -130,14 +131,14 @@ def _on_workers(paths, workers, memory):
     }
 
 
-def large(files=200):
+def large():
     """50 million rows of Parquet on two workers of 1 GB, and a tenth on two workers and on one."""
     with tempfile.TemporaryDirectory() as folder:
-        (paths, size), runs = _written(folder, files), []
-        tenth = paths[: files // 10]
-        for arguments in [(tenth, 1, "2GB"), (tenth, 2, "1GB"), (paths, 2, "1GB")]:
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                runs.append(pool.submit(_on_workers, *arguments).result())
+        (paths, size), runs = _written(folder, 200), []
+        tenth = paths[:20]
+        for workers, own in [(1, tenth), (2, tenth), (2, paths)]:
+            with _cluster(workers) as cluster, ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                runs.append(pool.submit(_as_client, cluster.scheduler_address, own).result())
     (one, two, whole), rows = zip(*runs, strict=True)
     show(rows)
     ratios = {"two workers over one": one / two, "ten times the rows": whole / two}
@@ -146,7 +147,11 @@ def large(files=200):
 
 def recovery():
     """Two million rows on two workers, of which one is killed half-way."""
-    with tempfile.TemporaryDirectory() as folder, _client(2, "1GB") as client:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _cluster(2) as cluster,
+        cluster.get_client() as client,
+    ):
         table = _dask()[0].read_parquet(_written(folder, 8)[0])
         _fit(table.partitions[:2])
         whole, seconds = timed(_fit, table)

@@ -123,8 +123,15 @@ class Passes:
             for k in range(len(self._keys))
         ]
         reports, *kept = (
-            [add(f"kept{j}" if j else "report", (partial(program.item, j), own)) for own in results]
-            for j in range(1 + len(steps.kept))
+            (
+                [
+                    add(f"kept{j}" if j else "report", (partial(program.item, j), own))
+                    for own in results
+                ]
+                for j in range(1 + len(steps.kept))
+            )
+            if steps.kept
+            else [results]
         )
         while len(reports) > 1:
             starts = range(0, len(reports), _FAN)

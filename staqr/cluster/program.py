@@ -18,25 +18,29 @@ from staqr.sampler.workers import one_blas_thread
 _HEADROOM = 20  # times what a partition keeps: room for the passes that work on it
 
 
-@dataclass(frozen=True, eq=False)
 class Box:
     """Keeps Dask from looking inside a value for tasks, and tells it what spilling would free."""
 
-    value: Any
+    def __init__(self, value: Any) -> None:
+        self.value, self._size = value, _size(value)
 
     def __sizeof__(self) -> int:
-        return _size(self.value)
+        return self._size
 
 
 def _size(value: Any) -> int:
+    if isinstance(value, Box):
+        return value.__sizeof__()
     if isinstance(value, np.ndarray):
         return value.nbytes
     if isinstance(value, pd.DataFrame):
         return int(value.memory_usage().sum())
+    if isinstance(value, dict):
+        return _size([*value.values()])
     if isinstance(value, tuple | list):
         return sum(map(_size, value))
     own = type(value).__module__.startswith("staqr.") and hasattr(value, "__dict__")
-    return _size([*vars(value).values()]) if own else sys.getsizeof(value)
+    return _size(vars(value)) if own else sys.getsizeof(value)
 
 
 @dataclass(frozen=True)
@@ -82,15 +86,15 @@ class Report:
         return _size(self.answers)
 
 
-def run(number: int, spills: bool, program: Box, *inputs: Any) -> Box:
-    """Return the report of one partition, and then each value that it keeps."""
+def run(number: int, spills: bool, program: Box, *inputs: Any) -> Report | Box:
+    """Return the report of one partition; in a list with the values that it keeps, if any."""
     own, token = _loaded(program.value), NUMBER.set(number)
     try:
         with one_blas_thread, collecting() as raised:
             values = own.run([given.value if type(given) is Box else given for given in inputs])
     except StaqrError as error:
         failure = Report(failure=in_partition(number, error))
-        return Box([failure, *(Box(None) for _ in own.kept)])
+        return Box([failure, *(Box(None) for _ in own.kept)]) if own.kept else failure
     finally:
         NUMBER.reset(token)
     kept = [Box(values[slot]) for slot in own.kept]
@@ -100,7 +104,8 @@ def run(number: int, spills: bool, program: Box, *inputs: Any) -> Box:
             "spill to disk: dask.distributed.Client()."
         )
     answers = merged([tuple(values[slot] for slot in own.answers)])
-    return Box([Report(answers, dict.fromkeys(map(str, raised))), *kept])
+    report = Report(answers, dict.fromkeys(map(str, raised)))
+    return Box([report, *kept]) if kept else report
 
 
 def in_partition(number: int, error: object) -> str:

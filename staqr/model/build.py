@@ -102,7 +102,6 @@ def build(spec: Specification, source: Source) -> tuple[Model, Partitioned]:
     applied = data.map(recipe.apply)
     matrix_columns = applied.total(lambda own: First(own[1])).value
     frame: Parts[pd.DataFrame] = applied.map(lambda own: own[0])
-    frame = frame.kept(8.0 * rows * (sum(map(len, matrix_columns)) + len(recipe.expressions)))
     calibrated = spec.scale in (None, "calibrated")
     outcome = Outcome.read(
         data, formula.response, recipe.memory, extras, spec.response, spec.weighting, calibrated

@@ -6,7 +6,9 @@ from staqr.propagation.evidence import Given
 from staqr.propagation.prior import Prior
 
 _LONGEST_MOVE = 1.0  # of a log variance in one step
-_STALE = 1.0  # distance of a log variance from where the curvature was last measured
+# Distance of a log variance from where the curvature was last measured. At exactly the longest
+# move, rounding would decide.
+_STALE = 1.01
 _SLACK = 5.0  # the fitted values follow a variance by under a fifth, both in standard deviations
 
 

@@ -1,0 +1,189 @@
+"""A fit without its rows, and questions about a Dask DataFrame."""
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+import staqr
+from staqr.cli import main
+from tests.cluster.support import cut, table
+from tests.support import default, squares, unwarned
+
+DATA = table().assign(y=lambda d: np.exp(d.y / 5))
+FORMULA = "log(y) ~ x + g + s(z, by=g) + te(u, w, knots=4) + s(day) + mrf(region) + (1 | id)"
+OPTIONS = {"tau": [0.2, 0.5, 0.8], "maps": {"region": squares(4)}, "method": "ep"}
+NEW = DATA[:40]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    with dask.config.set(scheduler="synchronous"):
+        return unwarned(FORMULA, cut(DATA), **OPTIONS)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return unwarned(FORMULA, DATA, **OPTIONS)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda own: own.summary()[["mean", "sd"]],
+        lambda own: own.loo(),
+        lambda own: own.effect("s(z):g"),
+        lambda own: own.effect("s(day)"),
+        lambda own: own.effect("te(u, w)"),
+        lambda own: own.effect("mrf(region)"),
+        lambda own: own.effect("re(id)"),
+        lambda own: own.slopes("z", NEW, average=True),
+        lambda own: own.contrast(NEW.assign(g="a"), NEW),
+        lambda own: own.compare_levels(0.2, 0.8),
+        lambda own: own.percentile(NEW),
+        lambda own: own.predict(NEW.drop(columns="id"), groups="population"),
+        lambda own: own.curves("g", at=NEW.iloc[0][["x", "z", "u", "w", "day", "region", "id"]]),
+    ],
+)
+def test_it_answers_as_the_fit_in_memory_does(fit, whole, ask):
+    assert_frame_equal(ask(fit), ask(whole), rtol=2e-3, atol=2e-4)
+
+
+def test_it_prints_and_holds_no_row(fit, whole):
+    assert str(fit).splitlines()[-7:] == str(whole).splitlines()[-7:]
+    assert "Rows:     3,000" in str(fit)
+    assert len(fit._model.data) == len(fit._run.levels[0].surrogate.weights) == 0
+    assert not len(fit._model.data_outline.merge(DATA, on=["x", "z", "y"]))
+    assert set(fit.to_arviz().children) == {"posterior"}
+
+
+def test_it_saves_loads_extends_and_reports(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = staqr.load(tmp_path / "fit.nc")
+    assert str(loaded) == str(fit)
+    assert_frame_equal(loaded.credible(NEW)[0], fit.credible(NEW)[0])
+    assert_frame_equal(loaded.loo(), fit.loo())
+    before, after = loaded.summary(), loaded.extend(250).summary().loc[:, ["x"], :]
+    assert np.allclose(after.sd, before.sd[after.index], rtol=0.1)
+    loaded.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "The same shares along z" in page
+    assert "points are fitted rows" not in page
+
+
+def test_its_recorded_check_is_that_of_the_rows(fit, whole):
+    from staqr.results.report.left_out import _shares
+
+    found, expected = (_shares(own._model, own._run, ["z"]) for own in (fit, whole))
+    assert_frame_equal(found[""], expected[""], atol=1e-3)
+    assert np.allclose(found["z"].share, expected["z"].share, atol=0.01)
+
+
+def test_it_plots(fit):
+    assert len(fit.plot().axes) > 8
+    for axes in [fit.plot_quantiles("z"), fit.plot_quantiles("g"), fit.plot_calibration(cut(DATA))]:
+        assert axes.lines or axes.collections
+    assert len(fit.plot_population("z").axes) == 3
+    assert fit.plot_coefficients().axes
+    assert fit.plot_posterior(tau=0.5).axes
+
+
+@pytest.mark.parametrize(
+    ("ask", "words"),
+    [
+        (lambda own: own.predict(), "data="),
+        (lambda own: own.credible(), "data="),
+        (lambda own: own.predict_draws(), "data="),
+        (lambda own: own.slopes("x"), "data="),
+        (lambda own: own.percentile(), "data="),
+        (lambda own: own.check_loss(), "data="),
+        (lambda own: own.plot_calibration(), "data="),
+        (lambda own: own.dic(), "loo"),
+        (lambda own: own.summary(cluster="id"), "sample in memory"),
+        (lambda own: own.predict(NEW, groups="marginal"), "groups='population'"),
+        (lambda own: own.plot_trajectories(), "plot_quantiles"),
+        (lambda own: staqr.compare({"a": own, "b": own}), "loo"),
+    ],
+)
+def test_what_needs_the_rows_says_so(fit, ask, words):
+    with pytest.raises(staqr.StaqrError, match=f"needs rows.*{words}"):
+        ask(fit)
+
+
+@pytest.mark.parametrize("options", [{}, {"back_transform": True}, {"groups": "new"}])
+@pytest.mark.parametrize("name", ["fit", "whole"])
+def test_predictions_for_a_dask_table_are_lazy_and_right(name, options, request):
+    own, reads = request.getfixturevalue(name), []
+    lazy = cut(NEW).map_partitions(lambda part: reads.append(1) or part, meta=NEW[:0])
+    found = own.predict(lazy, **options), *own.credible(lazy, 0.8, **options)
+    assert not reads
+    expected = own.predict(NEW, **options), *own.credible(NEW, 0.8, **options)
+    for pair in zip(dask.compute(*found), expected, strict=True):
+        assert_frame_equal(*pair)
+
+
+def test_other_questions_take_a_dask_table(fit, whole):
+    lazy = cut(DATA, "z")
+    assert_frame_equal(fit.percentile(cut(NEW)).compute(), fit.percentile(NEW))
+    marginal = whole.predict(cut(NEW), groups="marginal").compute()
+    assert_frame_equal(marginal, whole.predict(NEW, groups="marginal"))
+    assert_series_equal(fit.check_loss(lazy), fit.check_loss(DATA))
+    for along in (None, "g"):
+        assert_frame_equal(fit.calibration(lazy, along), fit.calibration(DATA, along))
+    assert np.allclose(
+        fit.calibration(lazy, "z").share, fit.calibration(DATA, "z").share, atol=0.01
+    )
+    binary = unwarned("I(y > 1.5) ~ x", DATA[:200], draws=50, warmup=50)
+    assert_series_equal(binary.predict_proba(cut(NEW)).compute(), binary.predict_proba(NEW))
+
+
+def test_lazy_predictions_name_their_faults(fit):
+    with pytest.raises(staqr.StaqrError, match="Unknown column 'z'"):
+        fit.predict(cut(NEW.drop(columns="z")))
+    with pytest.raises(staqr.StaqrError, match="In partition 5: g has a new level"):
+        fit.predict(cut(NEW.assign(g=NEW.g.mask(NEW.index == 39, "new")))).compute()
+    with pytest.warns(staqr.StaqrWarning, match="row 39 of partition 5"):
+        found = fit.predict(cut(NEW.assign(x=NEW.x.mask(NEW.index == 39)))).compute()
+    assert list(found.isna().all(axis=1)) == [False] * 39 + [True]
+
+
+class TestCommandLine:
+    FORMULA = "y ~ x + g + s(day)"
+
+    @pytest.fixture
+    def run(self, tmp_path, monkeypatch, capsys):
+        monkeypatch.chdir(tmp_path)
+        DATA.assign(day=DATA.day.dt.date).to_parquet("hive", partition_cols=["g"])
+        (tmp_path / "hive" / "_SUCCESS").touch()
+        (tmp_path / "flat").mkdir()
+        for k in range(3):
+            DATA[k::3].to_parquet(f"flat/{k}.parquet")
+        DATA[:5].to_csv("new.csv", index=False)
+        return lambda *arguments: (main(arguments), *capsys.readouterr())
+
+    @pytest.mark.filterwarnings("ignore::staqr.StaqrWarning")
+    @pytest.mark.parametrize(
+        "data", [["flat"], ["hive"], ["flat/*.parquet"], [f"flat/{k}.parquet" for k in range(3)]]
+    )
+    def test_a_folder_or_a_pattern_is_fitted_through_dask(self, run, data):
+        assert run("fit", *data, self.FORMULA, "--seed", "1", "--out", "fit.nc")[0] == 0
+        assert staqr.load("fit.nc")._model.outline.rows == len(DATA)
+        assert run("predict", "fit.nc", "new.csv", "--out", "out.csv")[0] == 0
+        expected = default(self.FORMULA, DATA).predict(DATA[:5])[0.5]
+        assert np.allclose(pd.read_csv("out.csv")["q0.5"], expected, rtol=1e-4)
+
+    @pytest.mark.parametrize(
+        ("arguments", "words"),
+        [
+            (["flat/*.pq"], "no Parquet files"),
+            (["*.csv"], "not a Parquet file"),
+            (["flat", "--sep", ";"], "--sep is for a single file"),
+            (["flat", "--out", "flat/0.parquet"], "is an input"),
+            (["nowhere"], "does not exist"),
+        ],
+    )
+    def test_mistakes_get_one_line(self, run, arguments, words):
+        status, _, error = run("fit", arguments[0], self.FORMULA, *arguments[1:])
+        assert status
+        assert words in error
