@@ -65,7 +65,10 @@ class Fit(Asking, Plotting):
         return dataset
 
     def to_arviz(self) -> "xarray.DataTree":
-        """Return the draws, the response and the log likelihood as a tree for ArviZ."""
+        """Return the draws, the response and the log likelihood as a tree for ArviZ.
+
+        The fit of a Dask DataFrame has no rows, so its tree has only the draws.
+        """
         from staqr.results import arviz
 
         return arviz.tree(self._model, self._run)
@@ -185,7 +188,7 @@ class Fit(Asking, Plotting):
         return self._reviewed()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with the data that it uses, to one netCDF file that ArviZ can open."""
+        """Write the fit, with any rows that it holds, to one netCDF file that ArviZ can open."""
         from staqr.results.arviz import stored_groups
 
         groups = stored_groups(self._model, self._run)
