@@ -18,7 +18,8 @@ def effect_curves(
     axes = style.panels(len(parts), ax, (6.0, 4.0) if len(parts) == 1 else (4.6, 3.6))
     for panel, (title, (table, observed)) in zip(axes, parts.items(), strict=True):
         taus = table["tau"].unique()
-        for tau, part in table.groupby("tau"):
+        for tau, whole in table.groupby("tau"):
+            part = whole if len(parts) == 1 else _reached(whole, observed.iloc[:, 0])
             x = style.placed(panel.xaxis, part.iloc[:, 1])
             colour, opacity = style.colour(tau), min(0.18, 0.6 / len(taus))
             panel.fill_between(x, part["lower"], part["upper"], color=colour, alpha=opacity, lw=0)
@@ -30,6 +31,13 @@ def effect_curves(
     style.share_vertical(axes)
     style.legend(axes, taus)
     return style.result(axes)
+
+
+def _reached(curve: pd.DataFrame, observed: pd.Series) -> pd.DataFrame:
+    """Cut a curve to the range of its own data, beyond which its band would swamp the panels."""
+    x = curve.iloc[:, 1]
+    beyond = (x.shift(-1) < observed.min()) | (x.shift(1) > observed.max())
+    return curve[~beyond]
 
 
 def rug(ax: Any, observed: pd.Series) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 import shapely
 from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
+from scipy.spatial import KDTree
 
 from staqr.numerics.jit import Array
 from staqr.plots import style
@@ -17,21 +18,25 @@ _MOST_POINTS = 1500
 
 
 def surfaces(parts: Mapping[str, pd.DataFrame], observed: pd.DataFrame, name: str, ax: Any) -> Any:
-    """Draw the posterior mean within any data's convex hull, on one scale centred on zero."""
+    """Draw the posterior mean within the data's convex hull, on one scale centred on zero.
+
+    The scale spans the values at the data, which guesses in a gap would otherwise swamp.
+    """
     axes, grids = style.panels(len(parts), ax, (4.4, 3.8)), []
     for panel, part in zip(axes, parts.values(), strict=True):
         index = pd.MultiIndex.from_arrays(_placed(panel, part.iloc[:, 1:3]).T)
         grids.append(part["mean"].set_axis(index))
     points = _placed(axes[0], observed)
-    reached = points if len(points) else np.array([*grids[0].index])
-    spans = np.ptp(reached, axis=0)
-    hull = shapely.MultiPoint(reached / spans).convex_hull.buffer(_MARGIN)
-    inside = [shapely.contains_xy(hull, np.array([*grid.index]) / spans) for grid in grids]
-    reach = max(grid[own].abs().max() for grid, own in zip(grids, inside, strict=True))
+    spans = np.ptp(points, axis=0)
+    hull = shapely.MultiPoint(points / spans).convex_hull.buffer(_MARGIN)
+    nearest = [KDTree(np.array([*grid.index]) / spans).query(points / spans)[1] for grid in grids]
+    reach = max(grid.iloc[own].abs().max() for grid, own in zip(grids, nearest, strict=True))
     steps = MaxNLocator(16, symmetric=True).tick_values(-reach, reach)
     for panel, title, means in zip(axes, parts, grids, strict=True):
-        grid = means.unstack(0).clip(steps[0], steps[-1])
-        filled = panel.contourf(grid.columns, grid.index, grid, steps, cmap=style.DIVERGING)
+        grid = means.unstack(0)
+        filled = panel.contourf(
+            grid.columns, grid.index, grid, steps, cmap=style.DIVERGING, extend="both"
+        )
         lines = panel.contour(grid.columns, grid.index, grid, steps, colors="0.35", linewidths=0.3)
         outline = Polygon(np.array(hull.exterior.coords) * spans, transform=panel.transData)
         filled.set_clip_path(outline)

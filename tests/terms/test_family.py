@@ -164,6 +164,17 @@ def test_a_surface_has_a_variance_for_each_direction_and_a_plot():
     assert [ax.get_xlabel() for ax in fit.plot_effect("te(x, z)").axes[:2]] == ["x", "x"]
 
 
+def test_guesses_far_from_the_data_do_not_set_a_plots_scale():
+    data = toy(900).query("(g != 'a' or z > 2) and abs(z - 1.5) + abs(x) > 1.2")
+    data = data.assign(y=data.y + 3 * np.exp(-((data.z - 1.5) ** 2) - data.x**2))
+    curves = quick("y ~ g + s(z, by=g)", data).plot_effect("s(z):g").axes
+    assert [round(panel.lines[0].get_xdata().min()) for panel in curves] == [2, 0, 0]
+    fit = quick("y ~ te(x, z, knots=6)", data.assign(y=data.y - 2 * data.x))
+    filled, fitted = fit.plot_effect("te(x, z)").collections[0], fit.predict()[0.5]
+    assert filled.extend == "both"
+    assert filled.levels[-1] == pytest.approx((fitted - fitted.mean()).abs().max(), rel=0.25)
+
+
 def test_structured_and_unstructured_effects_mix_and_map_as_their_sum():
     rng = np.random.default_rng(0)
     truth = np.sin(np.arange(144) // 12 / 2) + rng.normal(0, 0.4, 144)
