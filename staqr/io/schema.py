@@ -45,7 +45,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Model,
         "formula left_side data predictors recipe terms response extras scale maps notes outline",
     ),
-    "outline": (Outline, "rows count data frame footprint means heaps left_out"),
+    "outline": (Outline, "rows count data frame footprint means occupied heaps left_out"),
     "footprint": (Footprint, "sizes dense squares border pattern width"),
     "recipe": (Recipe, "expressions matrices memory"),
     "matrix": (Matrix, "products drop_intercept levels"),

@@ -25,6 +25,7 @@ from staqr.model.identifiability import completed, require_identified
 from staqr.model.maps import Map
 from staqr.model.means import means_note, missing_means
 from staqr.model.model import Model, working_designs
+from staqr.model.occupied import occupied
 from staqr.model.outcome import Outcome
 from staqr.model.outline import Outline, outline_of
 from staqr.model.partitioned import Partitioned
@@ -156,11 +157,10 @@ def build(spec: Specification, source: Source) -> tuple[Model, Partitioned]:
     else:
         centred = [t for t in terms if t.centred and not (t.tabulated or t.offers().groups)]
         found = weighted.later(lambda own: {t.name: own.column_means(t.design) for t in centred})
-        footprint = Footprint.of(designs)
+        places, footprint = occupied(frame, terms, shown, spec.maps), Footprint.of(designs)
         averages = {name: own.value for name, own in found().items()}
-        model = replace(
-            model, outline=Outline(rows, outcome.count, outline, shown, footprint, averages)
-        )
+        kept = Outline(rows, outcome.count, outline, shown, footprint, averages, places())
+        model = replace(model, outline=kept)
     return model, Partitioned(data, frame, response, designs)
 
 

@@ -33,6 +33,8 @@ class Outline:
         The shape of the designs.
     means
         For each term that is shown less its mean, the column means of its design.
+    occupied
+        For each surface and each effect by a factor, the points of a grid that have rows near them.
     heaps
         The values that a large share of the responses have.
     left_out
@@ -45,6 +47,7 @@ class Outline:
     frame: pd.DataFrame
     footprint: Footprint
     means: Mapping[str, Array] = field(default_factory=dict)
+    occupied: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     heaps: tuple[float, ...] = ()
     left_out: Mapping[str, Any] = field(default_factory=dict)
 

@@ -187,3 +187,16 @@ class TestCommandLine:
         status, _, error = run("fit", arguments[0], self.FORMULA, *arguments[1:])
         assert status
         assert words in error
+
+
+def test_it_knows_where_each_surface_and_each_level_has_rows(tmp_path):
+    data = DATA[(DATA.w < DATA.z) & ((DATA.g != "a") | ((DATA.z > 2) & (DATA.region < 9)))]
+    formula = "y ~ g + s(z, by=g) + ti(w, z, knots=4) + mrf(region, by=g) + s(day, by=g, k=5)"
+    unwarned(formula, cut(data, "z"), maps=OPTIONS["maps"]).save(tmp_path / "fit.nc")
+    places = (fit := staqr.load(tmp_path / "fit.nc"))._model.outline.occupied
+    surface, regions, step = places["ti(w, z)"], places["mrf(region):g"], 3 / 37
+    assert -step < (surface.w - surface.z).max() < step
+    assert set(regions.region[regions.g == "a"]) == set(range(9))
+    assert places["s(day):g"].day.max() == data.day.max()
+    starts = fit.curves("z", by="g").reset_index().groupby("g").z.min()
+    assert np.allclose(starts, data.groupby("g").z.min(), atol=3 / 199)

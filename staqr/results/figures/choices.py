@@ -80,8 +80,8 @@ def plot_effect(
     table = effect_table(model, run, terms, level, simultaneous)
     table = table[table["tau"].isin(run.taus[chosen_levels(run, tau)])]
     frame, facets = model.frame_outline, terms[0].offers().facets
-    if model.outline and (kind == "surface" or (kind == "curve" and facets)):
-        frame = frame[:0]  # an outline does not tell how columns go together
+    if model.outline:
+        frame = model.outline.occupied.get(terms[0].name, frame)
     observed = frame[list(terms[0].offers().effect_over)]
     parts = {"": (table, observed)}
     if facets:

@@ -183,24 +183,23 @@ def _grid(model: Model, x: str, by: str | None, given: Mapping[str, Any]) -> pd.
     panels = _listed(model, by, given[by]) if by in given else _panels(model, by)
     if len(panels) > _MOST_PANELS:
         raise StaqrError(f"{by} has {len(panels):,} values. Choose some: at={{{by!r}: [...]}}.")
-    codes, parts = codes_of(model.data_outline[by], list(panels)), []
+    data, parts = _together(model, x, by), []
+    codes = codes_of(data[by], list(panels))
     for k, value in enumerate(panels):
-        own = model.data_outline[codes == k]
+        own = data[codes == k]
         ranged = is_continuous(model, x) and not is_continuous(model, by) and own[x].nunique() > 1
-        parts.append(
-            pd.DataFrame(
-                {
-                    x: _along(
-                        model,
-                        x,
-                        own if ranged and model.outline is None else model.data_outline,
-                        given,
-                    )
-                }
-            )
-        )
+        points = _along(model, x, own if ranged else model.data_outline, given)
+        parts.append(pd.DataFrame({x: points}))
         parts[-1][by] = value
     return pd.concat(parts, ignore_index=True)
+
+
+def _together(model: Model, x: str, by: str) -> pd.DataFrame:
+    """Return what is known of how two columns go together."""
+    if model.outline is None:
+        return model.data
+    known = (own for own in model.outline.occupied.values() if {x, by} <= set(own))
+    return next(known, model.data)
 
 
 def _trimmed(grid: pd.DataFrame, data: pd.DataFrame, x: str) -> pd.DataFrame:

@@ -175,7 +175,10 @@ def _effects(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
     yield from _coefficients(fit, summary)
     marks, points = "the marks below are the data", "Points are the data, and far from them"
     if model.outline is not None:
-        marks, points = "any marks below are quantiles of the data", "Where there are no data"
+        marks, points = (
+            "the marks below show where the data lie",
+            "Points mark where data lie, and far from them",
+        )
     readings = {
         "curve": "Its shape matters and its height does not. Shading is the 95% interval, and "
         f"{marks}.",
