@@ -11,6 +11,8 @@ from staqr.errors import StaqrError
 from staqr.numerics.jit import Array
 from staqr.terms.dates import days, is_time
 
+_MANY_LABELS = 1000  # from which pandas matches them faster than a dict
+
 
 def numeric(data: pd.DataFrame, column: str, user: str) -> Array:
     """Return a column as floats, with times in days, or explain why ``user`` cannot take it."""
@@ -71,9 +73,22 @@ def alike_but_case(levels: Sequence[Any]) -> list[str]:
 def codes_of(values: pd.Series, levels: Sequence[Any]) -> Array:
     """Return each value's position among ``levels``, or -1."""
     codes, distinct = pd.factorize(values)
-    position = {label(level): code for code, level in enumerate(levels)}
-    found = [position.get(label(value), -1) for value in distinct]
-    return np.asarray(np.array([*found, -1], dtype=np.int64)[codes])
+    if len(levels) < _MANY_LABELS or (found := _looked_up(distinct, levels)) is None:
+        position = {label(level): code for code, level in enumerate(levels)}
+        found = np.array([position.get(label(value), -1) for value in distinct], dtype=np.int64)
+    return np.asarray(np.append(found, -1)[codes], dtype=np.int64)
+
+
+def _looked_up(distinct: pd.Index, levels: Sequence[Any]) -> Array | None:
+    """Match whole numbers, or text, without spelling each label. None if they are anything else."""
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = distinct.categories[distinct.codes]
+    known = pd.Index(levels, tupleize_cols=False)
+    if (kinds := {known.inferred_type, distinct.inferred_type}) == {"string"}:
+        known, distinct = known.str.strip(), distinct.str.strip()
+    elif kinds != {"integer"}:
+        return None
+    return known.get_indexer(distinct) if known.is_unique else None
 
 
 def is_measured(values: pd.Series) -> bool:
