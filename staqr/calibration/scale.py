@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from staqr.calibration.sparsity import ENOUGH_VALUES, normal_density, sparsity
+from staqr.calibration.sparsity import normal_density, sparsity
 from staqr.calibration.ties import Tied, Ties
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.numerics.joint import JointDesign
 from staqr.partitions.parts import Parts
+from staqr.partitions.smear import Smear
 from staqr.partitions.tally import Tally
 from staqr.propagation.iteration import Propagation
 from staqr.propagation.rows import Cavities, Likelihood
@@ -30,7 +31,6 @@ _INWARD_ROWS = 0.15  # on each side for each effective parameter, against the me
 _UNSEEN_ROWS = 0.001
 # Of the response's spread. An atom has no density, and would take the scale to zero.
 _ATOM_WIDTH = 0.01
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval evenly
 _FEWEST_SEEN = 10
 _FASTEST = 4.0  # factor on the scale in one round, which the sites can follow
 _SETTLED, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.05, 2, 8
@@ -74,7 +74,7 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
     """Alternate between the sites and the likelihood until that settles, and then the sites."""
     system = start.prior.system
     response, seen, unseen = system.response, system.response.map(_every_row), 0
-    pooled = _pooled_scale(system, ties, start.left_out, seen, tau)
+    pooled = _pooled_scale(system, ties, start.left_out, seen, tau, float(start.tally.quantiles(tau)))
     scale = max(pooled, _least_scale(system, ties, pooled, tau))
     level = seen.map(_level, tau, scale, unseen)
     sites = start.begin(level, tau)
@@ -158,34 +158,39 @@ def within_limits(response: Response, residual: Array) -> Array:
 
 
 def _pooled_scale(
-    system: System, ties: Ties, left_out: Parts[Array], seen: Parts[Array], tau: float
+    system: System,
+    ties: Ties,
+    left_out: Parts[Array],
+    seen: Parts[Array],
+    tau: float,
+    quantile: float = 0.0,
 ) -> float:
-    """Take ``f`` from all leave-one-out residuals together. The narrowest rows dominate that."""
-    share = max(ENOUGH_VALUES, system.rows) / system.count
-    tally = left_out.total(
-        _residuals, system.response, ties.rows if ties.any else None, seen, share
-    )
-    assert tally is not None
-    return tau * (1 - tau) * max(sparsity(tally, tau), FINEST * system.unit)
+    """Take ``f`` from all leave-one-out residuals together. The narrowest rows dominate that.
+
+    Their ``quantile`` at this level need be known only roughly.
+    """
+    least, rounded = FINEST * system.unit, ties.rows if ties.any else None
+    found = left_out.total(_residuals, system.response, rounded, seen, quantile, least)
+    assert found is not None
+    return tau * (1 - tau) * max(sparsity(found, tau), least)
 
 
 def _residuals(
-    left_out: Array, response: Response, ties: Tied | None, seen: Array, share: float
-) -> Tally | None:
-    """Count the residuals of the rows that are ``seen``, or of a ``share`` of their copies."""
+    left_out: Array, response: Response, ties: Tied | None, seen: Array, *grid: float
+) -> Tally | Smear | None:
+    """Count the residuals of the rows that are ``seen``.
+
+    A tied one is spread evenly up to its nearest neighbour, as if it had been rounded.
+    """
     if not seen.any():
         return None
     rows: Array | slice = slice(None) if seen.all() else np.flatnonzero(seen)
-    if response.copies is not None:
-        ends = np.cumsum(response.copies[rows])
-        count = max(round(ends[-1] * min(share, 1)), 1)
-        places = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
-        rows = np.flatnonzero(seen)[places]
-    residuals = left_out[rows]
-    if ties:  # spread them evenly up to their nearest neighbour, as if they had been rounded
-        residuals = residuals + ties.steps[rows] * (np.arange(len(residuals)) * _GOLDEN % 1 - 0.5)
-    weights = response.weights[rows] if response.weights is not None and response.sampling else None
-    return Tally.of(residuals, weights)
+    residuals, weights = left_out[rows], response.weights
+    if ties is None and response.copies is None:
+        return Tally.of(residuals, None if weights is None else weights[rows])
+    ones, steps = np.ones(len(seen)), 0 * residuals if ties is None else ties.steps[rows]
+    count = float(response.copied(ones)[rows].sum())
+    return Smear.of(residuals, steps, response.weighted(ones)[rows], count, *grid)
 
 
 def _inflation(leverage: float, tau: float) -> float:

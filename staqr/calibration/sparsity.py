@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from staqr.partitions.smear import Smear
 from staqr.partitions.tally import Tally
 
-ENOUGH_VALUES = 100_000
-"""They give the density to a few per cent, so more do not narrow the bandwidth."""
+_ENOUGH = 100_000  # values give the density to a few per cent, so more do not narrow the bandwidth
 
 
 def normal_density(z: float) -> float:
@@ -14,13 +14,13 @@ def normal_density(z: float) -> float:
     return float(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
 
 
-def sparsity(values: Tally, tau: float) -> float:
+def sparsity(values: Tally | Smear, tau: float) -> float:
     """Estimate ``1 / f`` by a difference quotient of quantiles, with Hall and Sheather's bandwidth.
 
     The quotient is taken against normal scores, on which most quantile functions are nearly
     straight. That removes most of its bias in the tails.
     """
-    z, count = ndtri(tau), min(values.rows, ENOUGH_VALUES)
+    z, count = ndtri(tau), min(values.rows, _ENOUGH)
     density = normal_density(z)
     width = (1.5 * (1.96 * density) ** 2 / (2 * z * z + 1) / count) ** (1 / 3) / density
     last = ndtri(1 - 1 / (count + 1))

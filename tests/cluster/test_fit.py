@@ -47,8 +47,7 @@ def both(formula, data=DATA, by=None, **options):
 )
 def test_every_normal_term_gives_the_fit_in_memory(right, by, options):
     fit, said, expected, expected_said = both(f"y ~ {right}", by=by, **options)
-    close = 0.1 if "copies" in options.values() else ROUNDING  # copies are spread as ties are
-    assert gap(fit, expected, DATA[:200]) < close
+    assert gap(fit, expected, DATA[:200]) < ROUNDING
     pd.testing.assert_index_equal(fit.summary().index, expected.summary().index)
     assert [text[:50] for text in said] == [text[:50] for text in expected_said]
 
@@ -58,6 +57,12 @@ def test_summaries_that_are_too_long_to_be_exact_lose_nothing_that_matters():
     formula, options = "y ~ x + s(z) + s(u) + mrf(id)", {"maps": {"id": lattice(11)}, "tau": 0.9}
     fit, _, expected, _ = both(formula, data, "u", **options)
     assert gap(fit, expected, data[:300]) < 0.1
+
+
+def test_a_rounded_response_gives_the_same_fit_in_any_order():
+    data = DATA.assign(y=DATA.y.round())
+    fit, expected = (unwarned("y ~ x + s(z)", own, tau=0.8) for own in (cut(data, "y"), data))
+    assert gap(fit, expected, data[:200]) < ROUNDING
 
 
 def test_unequal_spreads_are_sharpened_alike():
