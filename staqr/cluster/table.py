@@ -33,9 +33,10 @@ class DaskTable:
         for name in columns:
             if name not in self.example:
                 raise unknown("column", name, self.example.columns)
+        used = [name for name in dict.fromkeys(self._frame.columns) if str(name) in columns]
         # Tuned, Dask joins the partitions of a few columns, and they would lose their numbers.
         with dask.config.set({"optimization.tune.active": False}):
-            parts = _only(self._frame, columns).to_delayed()
+            parts = self._frame[used].to_delayed()
         passes = Passes(self._scheduler, dict(parts[0].dask), [own.key for own in parts], self._bar)
         return passes.source.map(as_table)
 
@@ -49,26 +50,23 @@ def example_of(frame: Any) -> pd.DataFrame:
     return as_table(meta_nonempty(make_meta(frame))[:1])
 
 
-def lazily(frame: Any, columns: Sequence[str], function: Callable[[pd.DataFrame], Any]) -> Any:
-    """Apply a function of some columns to each partition, once the result is computed.
+def lazily(frame: Any, function: Callable[[pd.DataFrame], Any]) -> Any:
+    """Apply a function to each partition, once the result is computed.
 
     The function is first tried on no rows, so that most mistakes show at once. If it returns
     several tables, so does this.
     """
     empty, shipped = function(example_of(frame)[:0]), Box(cloudpickle.dumps(function, 5))
     tables = empty if isinstance(empty, tuple) else (empty,)
-    joined = _only(frame, columns).map_partitions(
-        _applied, dask.delayed(shipped), meta=_side_by_side(tables), enforce_metadata=False
-    )
+    # All columns pass through. Else Dask reads those of `frame.assign(q=result)` apart from these,
+    # joins the partitions of each read differently, and pairs the wrong ones.
+    meta = _beside(make_meta(frame), tables)
+    joined = frame.map_partitions(_applied, dask.delayed(shipped), meta=meta, enforce_metadata=False)
     results = [
         joined.map_partitions(partial(_one_of, k, own), meta=own, enforce_metadata=False)
-        for k, own in enumerate(tables)
+        for k, own in enumerate(tables, -len(tables))
     ]
     return tuple(results) if isinstance(empty, tuple) else results[0]
-
-
-def _only(frame: Any, columns: Sequence[str]) -> Any:
-    return frame[[name for name in dict.fromkeys(frame.columns) if str(name) in columns]]
 
 
 def _applied(table: pd.DataFrame, function: Box, partition_info: Any = None) -> pd.DataFrame:
@@ -82,16 +80,17 @@ def _applied(table: pd.DataFrame, function: Box, partition_info: Any = None) -> 
         NUMBER.reset(token)
     for warning in raised:  # a worker's own warnings would not reach its client
         sys.modules.get("distributed", warnings).warn(str(warning), StaqrWarning)
-    return _side_by_side(found if isinstance(found, tuple) else (found,))
+    return _beside(table, found if isinstance(found, tuple) else (found,))
 
 
-def _side_by_side(tables: Sequence[Any]) -> pd.DataFrame:
-    columns = [own.array for table in tables for _, own in pd.DataFrame(table).items()]
-    return pd.DataFrame(dict(enumerate(columns)), tables[0].index)
+def _beside(table: pd.DataFrame, results: Sequence[Any]) -> pd.DataFrame:
+    columns = [own.array for result in results for _, own in pd.DataFrame(result).items()]
+    return table.assign(**{f"staqr result {k}": own for k, own in enumerate(columns)})
 
 
 def _one_of(position: int, like: Any, joined: pd.DataFrame) -> Any:
+    """Take out the result at a ``position`` from the end."""
     if isinstance(like, pd.Series):
-        return joined[position].rename(like.name)
+        return joined.iloc[:, position].rename(like.name)
     width = len(like.columns)
-    return joined.iloc[:, position * width : (position + 1) * width].set_axis(like.columns, axis=1)
+    return joined.iloc[:, position * width :].iloc[:, :width].set_axis(like.columns, axis=1)

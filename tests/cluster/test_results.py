@@ -123,6 +123,14 @@ def test_predictions_for_a_dask_table_are_lazy_and_right(name, options, request)
         assert_frame_equal(*pair)
 
 
+def test_lazy_predictions_join_their_rows_however_few_columns_are_read(tmp_path):
+    dask.dataframe.from_pandas(DATA[:240], npartitions=12).to_parquet(tmp_path)
+    fit, rows = unwarned("y ~ x + z", DATA), dask.dataframe.read_parquet(tmp_path)
+    joined, expected = (own.assign(q=fit.predict(own)[0.5]) for own in (rows, DATA[:240]))
+    for columns in (["u", "q"], ["x", "y", "u", "w", "q"]):
+        assert_frame_equal(joined[columns].compute(), expected[columns])
+
+
 def test_other_questions_take_a_dask_table(fit, whole):
     lazy = cut(DATA, "z")
     assert_frame_equal(fit.percentile(cut(NEW)).compute(), fit.percentile(NEW))

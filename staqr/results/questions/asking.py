@@ -192,7 +192,7 @@ class Asking:
             return percentiles.percentiles(quantiles, data)
         from staqr.cluster.table import lazily
 
-        return lazily(data, list(self._model.data), partial(percentiles.percentiles, quantiles))
+        return lazily(data, partial(percentiles.percentiles, quantiles))
 
     def curves(
         self,
@@ -241,9 +241,7 @@ def _ask(
         return question(quantiles, data)
     from staqr.cluster.table import lazily
 
-    answer: T = lazily(
-        data, quantiles.model.predictors, partial(question, quantiles.portable(means=means))
-    )
+    answer: T = lazily(data, partial(question, quantiles.portable(means=means)))
     return answer
 
 
