@@ -1,6 +1,7 @@
 """Reading a data column as numbers or as labels."""
 
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,10 +22,11 @@ def numeric(data: pd.DataFrame, column: str, user: str) -> Array:
         return days(values)
     if not pd.api.types.is_numeric_dtype(values):
         unreadable = values[pd.to_numeric(values.astype(object), errors="coerce").isna()]
-        found = f"has the type {values.dtype}"
+        found, cure = f"has the type {values.dtype}", "Convert the column"
         if len(unreadable):
             found = f"holds {unreadable.iloc[0]!r} in row {unreadable.index[0]}"
-        raise StaqrError(f"{user} needs numbers, but {column!r} {found}. Convert the column.")
+            cure += " with to_datetime" * bool(re.match(r"\d{4}-\d\d-\d", str(unreadable.iloc[0])))
+        raise StaqrError(f"{user} needs numbers, but {column!r} {found}. {cure}.")
     return np.asarray(values.to_numpy(dtype=np.float64))
 
 

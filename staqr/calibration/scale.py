@@ -74,7 +74,9 @@ def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
     """Alternate between the sites and the likelihood until that settles, and then the sites."""
     system = start.prior.system
     response, seen, unseen = system.response, system.response.map(_every_row), 0
-    pooled = _pooled_scale(system, ties, start.left_out, seen, tau, float(start.tally.quantiles(tau)))
+    pooled = _pooled_scale(
+        system, ties, start.left_out, seen, tau, float(start.tally.quantiles(tau))
+    )
     scale = max(pooled, _least_scale(system, ties, pooled, tau))
     level = seen.map(_level, tau, scale, unseen)
     sites = start.begin(level, tau)

@@ -1,6 +1,7 @@
 """Parquet files that are fitted where they lie, through Dask."""
 
 import glob
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
@@ -65,9 +66,8 @@ def dask_table(files: Sequence[Path], scheduler: str | None) -> Iterator[Any]:
     from dask.utils import natural_sort_key
 
     with ExitStack() as stack:
-        stack.enter_context(
-            dask.config.set({"dataframe.convert-string": False})
-        )  # dates are not text
+        as_stored = {"dataframe.convert-string": False}  # or dates would become text
+        stack.enter_context(dask.config.set(as_stored))
         if scheduler is not None:
             stack.enter_context(_client(scheduler))
         try:
@@ -77,7 +77,23 @@ def dask_table(files: Sequence[Path], scheduler: str | None) -> Iterator[Any]:
             )
         except (ValueError, OSError) as error:
             raise StaqrError(f"Cannot read the Parquet files: {error}") from None
-        yield table
+        try:
+            yield _with_numeric_keys(table)
+        except StaqrError as error:
+            place = re.search(r"partition (\d+)", str(error))
+            if not place or table.npartitions != len(names):
+                raise
+            raise StaqrError(f"{error} That partition is {names[int(place[1])]}.") from None
+
+
+def _with_numeric_keys(table: Any) -> Any:
+    """Take the numbers in folders' names, such as ``year=2024``, as numbers and not as labels."""
+    keys = [
+        name
+        for name, kind in table.dtypes.items()
+        if kind == "category" and kind.categories.dtype.kind in "iu"
+    ]
+    return table.astype(dict.fromkeys(keys, "Int64")) if keys else table
 
 
 def _client(address: str) -> Any:

@@ -76,7 +76,7 @@ class Program:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """Some partitions' ``answers`` and ``warnings``, or the first one's reason for ``failure``."""
+    """Some partitions' ``answers`` and ``warnings``, or one partition's reason for ``failure``."""
 
     answers: tuple[Any, ...] = ()
     warnings: dict[str, None] = field(default_factory=dict)
@@ -121,7 +121,8 @@ def item(position: int, box: Box) -> Any:
 def combined(*reports: Report) -> Report:
     """Merge reports, which are in the partitions' order."""
     if failed := [report for report in reports if report.failure]:
-        return failed[0]
+        # One stray word makes a column text in all partitions, but only its own can point at it.
+        return min(failed, key=lambda report: " in row " not in str(report.failure))
     warnings = {text: None for report in reports for text in report.warnings}
     try:
         return Report(merged([report.answers for report in reports]), warnings)

@@ -61,7 +61,9 @@ def lazily(frame: Any, function: Callable[[pd.DataFrame], Any]) -> Any:
     # All columns pass through. Else Dask reads those of `frame.assign(q=result)` apart from these,
     # joins the partitions of each read differently, and pairs the wrong ones.
     meta = _beside(make_meta(frame), tables)
-    joined = frame.map_partitions(_applied, dask.delayed(shipped), meta=meta, enforce_metadata=False)
+    joined = frame.map_partitions(
+        _applied, dask.delayed(shipped), meta=meta, enforce_metadata=False
+    )
     results = [
         joined.map_partitions(partial(_one_of, k, own), meta=own, enforce_metadata=False)
         for k, own in enumerate(tables, -len(tables))

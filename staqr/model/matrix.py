@@ -22,6 +22,7 @@ from staqr.terms.dates import days, is_time
 
 MOST_COLUMNS = 5000
 _MANY_LEVELS = 500  # from which a fit takes many seconds
+_LARGEST = 1e145  # whose square can still be summed over any number of rows
 _MOST_NUMERIC_LEVELS = 10
 
 
@@ -94,7 +95,7 @@ class Matrix:
         value = evaluate(code, data, memory)
         levels = (self.levels or {}).get(code)
         if levels is None:
-            return finite(code, value, data)
+            return _squarable(code, finite(code, value, data), data)
         factor = _as_factor(code, value if isinstance(value, Factor) else Factor(value), data)
         assert factor is not None
         codes = codes_of(factor.data, levels)
@@ -225,5 +226,15 @@ def finite(code: str, value: Any, data: pd.DataFrame) -> Array:
         raise StaqrError(
             f"{display_name(code)} is infinite or undefined in {len(bad):,} of the rows, first in "
             f"row {data.index[bad[0]]}. Remove those rows or set the values to missing."
+        )
+    return array
+
+
+def _squarable(code: str, array: Array, data: pd.DataFrame) -> Array:
+    if max(array.max(initial=0), -array.min(initial=0)) > _LARGEST:
+        row = np.argmax(np.abs(array).reshape(len(array), -1).max(axis=1))
+        raise StaqrError(
+            f"{display_name(code)} is beyond {_LARGEST:g} in row {data.index[row]}, too large to "
+            "compute with. If that is a code for a missing value, set it to missing."
         )
     return array

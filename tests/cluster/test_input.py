@@ -51,6 +51,18 @@ def test_partitions_keep_their_numbers_when_few_columns_of_files_are_read(tmp_pa
         default("y ~ x", dask.dataframe.read_parquet(tmp_path))
 
 
+@pytest.mark.parametrize("formula", ["y ~ s(z)", "z ~ x", "y ~ z"])
+def test_a_stray_word_is_found_in_a_column_that_is_text_everywhere(formula):
+    data = DATA.assign(z=DATA.z.astype(str).mask(DATA.index == 800, "unknown"))
+    with pytest.raises(staqr.StaqrError, match=r"In partition 5: .*z.*'unknown' in row 800"):
+        default(formula, cut(data))
+
+
+def test_a_value_too_large_to_square_is_named():
+    with pytest.raises(staqr.StaqrError, match=r"In partition 5: x is beyond .* in row 800"):
+        default("y ~ x + s(z)", cut(DATA.assign(x=DATA.x.mask(DATA.index == 800, 1e300))))
+
+
 def test_a_partition_that_dask_cannot_read_is_named(tmp_path):
     for k in range(3):
         part = DATA[300 * k : 300 * (k + 1)].astype({"x": object})

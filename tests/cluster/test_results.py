@@ -43,6 +43,7 @@ def whole():
         lambda own: own.compare_levels(0.2, 0.8),
         lambda own: own.percentile(NEW),
         lambda own: own.predict(NEW.drop(columns="id"), groups="population"),
+        lambda own: own.curves("g", groups="population"),
         lambda own: own.curves("g", at=NEW.iloc[0][["x", "z", "u", "w", "day", "region", "id"]]),
     ],
 )
@@ -70,6 +71,7 @@ def test_it_saves_loads_extends_and_reports(fit, tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "The same shares along z" in page
     assert "points are fitted rows" not in page
+    assert "within a typical individual" in page
 
 
 def test_its_recorded_check_is_that_of_the_rows(fit, whole):
@@ -82,7 +84,8 @@ def test_its_recorded_check_is_that_of_the_rows(fit, whole):
 
 def test_it_plots(fit):
     assert len(fit.plot().axes) > 8
-    for axes in [fit.plot_quantiles("z"), fit.plot_quantiles("g"), fit.plot_calibration(cut(DATA))]:
+    charts = [fit.plot_quantiles(name, groups="population") for name in "zg"]
+    for axes in [*charts, fit.plot_calibration(cut(DATA))]:
         assert axes.lines or axes.collections
     assert len(fit.plot_population("z").axes) == 3
     assert fit.plot_coefficients().axes
@@ -102,6 +105,8 @@ def test_it_plots(fit):
         (lambda own: own.dic(), "loo"),
         (lambda own: own.summary(cluster="id"), "sample in memory"),
         (lambda own: own.predict(NEW, groups="marginal"), "groups='population'"),
+        (lambda own: own.curves("z"), "groups='population'"),
+        (lambda own: own.plot_quantiles("z"), "groups='population'"),
         (lambda own: own.plot_trajectories(), "plot_quantiles"),
         (lambda own: staqr.compare({"a": own, "b": own}), "loo"),
     ],
@@ -180,6 +185,14 @@ class TestCommandLine:
         assert run("predict", "fit.nc", "new.csv", "--out", "out.csv")[0] == 0
         expected = default(self.FORMULA, DATA).predict(DATA[:5])[0.5]
         assert np.allclose(pd.read_csv("out.csv")["q0.5"], expected, rtol=1e-4)
+
+    @pytest.mark.filterwarnings("ignore::staqr.StaqrWarning")
+    def test_numbers_in_folders_names_are_numbers_and_a_fault_names_its_file(self, run):
+        data = DATA.assign(u=DATA.u.mask(DATA.region == 10, -1))
+        data.to_parquet("keyed", partition_cols=["region"])
+        assert run("fit", "keyed", "y ~ x + s(z) + region", "--out", "fit.nc")[0] == 0
+        assert (0.5, "region") in staqr.load("fit.nc").summary().index
+        assert "region=10" in run("fit", "keyed", "y ~ log(u)")[2]
 
     @pytest.mark.parametrize(
         ("arguments", "words"),

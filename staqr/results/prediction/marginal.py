@@ -74,7 +74,11 @@ class Marginal:
         """Estimate them from the fitted rows."""
         if model.response.binary:
             raise StaqrError("groups='marginal' needs a continuous response. Use groups='new'.")
-        model.require_rows("A marginal quantile", f"Use groups='population'. {IN_MEMORY}")
+        model.require_rows(
+            "A quantile over all individuals, as in a chart or a new individual's percentile,",
+            f"groups='population' gives those within a typical individual, which lie closer "
+            f"together. {IN_MEMORY}",
+        )
         rng = np.random.default_rng(run.schedule.seed)
         rows = np.sort(rng.permutation(len(model.frame))[:_MOST_ROWS])
         frame = model.frame.iloc[rows]

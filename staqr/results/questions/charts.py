@@ -1,6 +1,6 @@
 """The quantiles along one column, with the other columns held at typical or given values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,9 +63,8 @@ class Chart:
         if by == x:
             raise StaqrError("by must be another column than the one to go along.")
         if groups is None:
-            named = any(model.recipe.reads(g.group) <= {*shown, *given} for g in model.groups)
-            overall = "population" if model.response.binary or model.outline else "marginal"
-            groups = "fitted" if named else overall
+            overall = "population" if model.response.binary else "marginal"
+            groups = "fitted" if names_a_group(model, [*shown, *given]) else overall
         held = {
             name: given[name] if name in given else typical(model, name)
             for name in model.predictors
@@ -174,6 +173,11 @@ def is_continuous(model: Model, name: str) -> bool:
     """Tell whether a column is drawn as a line, rather than at each of its values."""
     values = model.data_outline[name]
     return is_measured(values) and name not in model.label_columns and values.nunique() > _FEW
+
+
+def names_a_group(model: Model, columns: Sequence[str | None]) -> bool:
+    """Tell whether some columns together determine the group of a random effect."""
+    return any(model.recipe.reads(term.group) <= {*columns} for term in model.groups)
 
 
 def _grid(model: Model, x: str, by: str | None, given: Mapping[str, Any]) -> pd.DataFrame:

@@ -6,9 +6,11 @@ from functools import partial
 import pandas as pd
 
 from staqr.errors import collecting
+from staqr.model.model import Model
 from staqr.results.figures import charts, choices
 from staqr.results.figures.plotting import Plotting
-from staqr.results.questions.charts import Chart, is_continuous
+from staqr.results.prediction.quantiles import Groups
+from staqr.results.questions.charts import Chart, is_continuous, names_a_group
 from staqr.results.report import left_out, markup
 from staqr.results.tables import clustering, overview, printed
 from staqr.results.tables.summary import coefficient_names
@@ -90,12 +92,17 @@ def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
             f"The quantile at the level τ is the value under which that share of responses lies: "
             f"at τ = {tau:g}, {100 * tau:g} in 100."
         )
+    if model.outline and model.groups:
+        yield markup.paragraph(
+            "These are the quantiles within a typical individual. Those over all individuals lie "
+            "further apart, and need the rows."
+        )
     for column in columns:
         factors = [name for name in charts.small_factors(model) if name != column]
         varying = any(term.offers().facets for term in model.terms)
         alone = len(factors) == 1 and len(model.predictors) <= 3
         by = factors[0] if factors and (varying or alone) else None
-        chart = Chart.of(model, run, column, by)
+        chart = Chart.of(model, run, column, by, groups=_whose(model, column, by))
         if not model.response.binary:
             moved = ", moved to the values under the chart" * bool(chart.held)
             points = f", and the points are fitted rows{moved}" * (model.outline is None)
@@ -113,11 +120,17 @@ def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
             )
     for column in model.maps:
         if column in model.predictors and charts.is_mapped(model, column):
+            own = _whose(model, column)
             yield markup.figure(
-                partial(fit.plot_quantiles, column, tau=choices.outer_levels(run)),
+                partial(fit.plot_quantiles, column, tau=choices.outer_levels(run), groups=own),
                 f"The quantiles of {response} for the same typical row in each region. Lighter is "
                 "higher, and each level has its own colour scale.",
             )
+
+
+def _whose(model: Model, *shown: str | None) -> Groups | None:
+    """Choose the typical individual's quantiles where a chart's default would need the rows."""
+    return "population" if model.outline and not names_a_group(model, shown) else None
 
 
 def _coefficients(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
