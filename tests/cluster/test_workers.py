@@ -5,7 +5,6 @@ import os
 import dask
 import psutil
 import pytest
-from distributed import Client, LocalCluster
 
 import staqr
 from staqr.cli import main
@@ -14,16 +13,6 @@ from tests.cluster.support import MAPS, cut, table
 from tests.support import default
 
 DATA, FORMULA = table(), "y ~ x + s(z) + mrf(region)"
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as own,
-    ):
-        yield own
 
 
 def test_killing_a_worker_half_way_gives_the_same_fit(client, monkeypatch):

@@ -21,18 +21,6 @@ DATA, MAPS = toy(), {"region": lattice(4)}
 FORMULA = "y ~ x + s(z) + mrf(region)"
 
 
-@pytest.fixture(scope="module")
-def client():
-    from distributed import Client, LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as c,
-    ):
-        yield c
-
-
 @pytest.mark.parametrize("victims", [0, 1, 2])
 def test_dask_gives_the_local_draws_even_if_workers_are_killed(client, victims, monkeypatch):
     options = {"maps": MAPS, "tau": [0.2, 0.5], "draws": 1000, "thin": 3}
