@@ -107,7 +107,8 @@ def test_chains_get_one_blas_thread_and_the_caller_gets_its_own_back(jobs):
 @pytest.mark.skipif(os.name != "posix", reason="signals a process group")
 def test_ctrl_c_stops_the_run_and_its_workers():
     script = (
-        "import staqr, psutil\nfrom tests.support import toy\n"
+        "import signal, staqr, psutil\nfrom tests.support import toy\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it\n"
         "try:\n"
         "    staqr.fit('y ~ s(z)', toy(), draws=1000, thin=100000, jobs=2, scale='estimate')\n"
         "except KeyboardInterrupt:\n"
