@@ -16,6 +16,7 @@ import numpy as np
 from staqr.numerics.jit import Array
 from staqr.partitions.parts import Parts
 from staqr.propagation.ascent import Ascent
+from staqr.propagation.audit import Audit
 from staqr.propagation.evidence import Given, Sites
 from staqr.propagation.overshoot import Overshoot
 from staqr.propagation.prior import Prior
@@ -25,7 +26,7 @@ from staqr.sampler.level import Surrogate
 
 _TOLERANCE = 0.02  # the fitted values' distance from rest, in standard deviations
 _MOST_ITERATIONS = 80
-_MANY_ROWS = 5  # in the tail for each coefficient, from which the sites hold at any variance
+_MANY_ROWS = 5  # in the tail for each coefficient, from which the sites mostly hold at any variance
 _AGREED, _MOST_REFRESHES = 0.2, 4  # for two log evidences
 _LONG_STEP = 3.0  # standard deviations of a fitted value, beyond which the sites say little
 _STEP, _LEAST_STEP = 0.8, 0.1
@@ -140,7 +141,8 @@ class Propagation:
         if len(prior.owners):
             tail_rows = likelihood.total(lambda own: np.minimum(own.taus, 1 - own.taus).sum())
             doubtful = tail_rows < _MANY_ROWS * sizes[prior.owners]
-        ridges, closed = trace(self.given, partial(self.explorer, likelihood), doubtful)
+        audit = Audit(self.given, self.rows, likelihood)
+        ridges, closed = trace(self.given, partial(self.explorer, likelihood), audit, doubtful)
         mean, states = self._system.in_model_order(self.given.mean), prior.states(self.given.point)
         none, converged = np.empty(0), self.converged and closed
         return Surrogate(mean, states, none, none, none, none, ridges, converged, prior.stand_ins)
@@ -165,10 +167,8 @@ class Propagation:
         """Compute the posterior, and the cavities of sites whose slopes are at ``centre``."""
         self.given = given = Given(sums, self._prior, point)
         posterior = centre, given.step + (sums.centre - centre), given.covariance
-        least = (1e-15 * self._system.unit) ** 2  # a row of zeros has no variance
-        self.rows = sites.map(
-            RowSites.cavities, self._system.design, self._target, posterior, least
-        )
+        design, least = self._system.design, self._system.least_variance
+        self.rows = sites.map(RowSites.cavities, design, self._target, posterior, least)
 
     def _watch(self) -> float:
         """Measure the last change and return its largest. Shorten the step if it swung back."""

@@ -5,11 +5,13 @@ approximation is followed outwards from the mode, back to the crest at every ste
 are then taken to be independent, each with the density that was found along it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
 from staqr.numerics.jit import Array
+from staqr.propagation.audit import Audit
 from staqr.propagation.evidence import Given
 
 _DEPTH = 4.0  # fall of the log density at which a ridge ends; a normal has 0.2% beyond
@@ -17,6 +19,8 @@ _MOST_STEPS = 10
 _CLIFF = 4.0  # fall in one step that is too coarse
 _STEP, _LONGEST_STEP = 1.4, 2.5  # in standard deviations, and of a log variance
 _COUPLED = 0.25  # correlation from which a coordinate is brought back to the crest
+_NEAR = 1.0  # move of a log variance within which no row's fit gets far from its site
+_OFF = 0.25  # share of its fall by which a walk may be wrong; that is an eighth of its spread
 _FINE = 10  # points for each step, at which the density is interpolated
 
 Explorer = Callable[[Array], tuple[Given, float]]
@@ -24,36 +28,51 @@ Explorer = Callable[[Array], tuple[Given, float]]
 
 
 def trace(
-    mode: Given, explorer: Callable[[], Explorer], doubtful: Array
+    mode: Given, explorer: Callable[[], Explorer], audit: Audit, doubtful: Array
 ) -> tuple[tuple[Array, ...], bool]:
     """Tabulate the ridges, widest coordinate first, and tell whether each came to an end.
 
-    A table's rows hold a cumulative share and then the offset from the mode. Along coordinates that
-    are ``doubtful``, the sites do not hold and each walk takes an ``explorer``.
+    A table's rows hold a cumulative share and then the offset from the mode. Where the sites do not
+    hold, a walk takes an ``explorer``: along ``doubtful`` coordinates, and wherever the ``audit``
+    finds fault with the last point of a walk without one.
     """
-    spread = mode.spread() if len(mode.point) else np.empty((0, 0))
-    curvature, tables, closed = np.linalg.inv(spread), [], True
+    last = mode
 
     def plain(point: Array) -> tuple[Given, float]:
-        return (here := mode.at(point)), here.log_evidence - mode.log_evidence
+        nonlocal last
+        return (last := mode.at(point)), last.log_evidence - mode.log_evidence
 
+    sides, walks, audits = list(_sides(mode)), [], {}
+    for k, (walk, involved) in enumerate(sides):
+        careful = doubtful[involved].any()
+        walks.append(walk(explorer() if careful else plain))
+        if not careful and np.abs(last.point - mode.point).max() > _NEAR:
+            audits[k] = audit.ask(last), max(mode.log_evidence - last.log_evidence, _DEPTH)
+    for k, (error, fall) in audits.items():
+        if not abs(error()) < _OFF * fall:
+            walks[k] = sides[k][0](explorer())
+    pairs = list(zip(walks[::2], walks[1::2], strict=True))
+    return tuple(_tabulate(*pair) for pair in pairs), all(_closed(*pair) for pair in pairs)
+
+
+def _sides(mode: Given) -> Iterator[tuple[Callable[[Explorer], list[Array]], Array]]:
+    """Yield the walks down and up each ridge, with the coordinates that they involve."""
+    spread = mode.spread() if len(mode.point) else np.empty((0, 0))
+    curvature = np.linalg.inv(spread)
     for j in np.argsort(-spread.diagonal()):
         direction = spread[j] / np.sqrt(spread[j, j])
         strong = direction**2 > _COUPLED**2 * spread.diagonal() + 1e-12
-        coupled, spread = (
-            np.setdiff1d(np.flatnonzero(strong), j),
-            spread - np.outer(direction, direction),
-        )
+        coupled = np.setdiff1d(np.flatnonzero(strong), j)
+        spread = spread - np.outer(direction, direction)
         step = direction * min(_STEP, _LONGEST_STEP / direction[j])
-        crest, careful = (coupled, curvature[np.ix_(coupled, coupled)]), doubtful[strong].any()
-        down, up = (
-            _walk(mode.point, sign * step, explorer() if careful else plain, *crest)
-            for sign in (-1, 1)
-        )
-        top = max(0.0, *(node[1] for node in down + up))
-        closed &= bool(max(down[-1][1], up[-1][1]) < top - _DEPTH / 2 and top < 2 * _DEPTH)
-        tables.append(_tabulate(down, up))
-    return tuple(tables), closed
+        crest = coupled, curvature[np.ix_(coupled, coupled)]
+        for sign in (-1, 1):
+            yield partial(_walk, mode.point, sign * step, *crest), strong
+
+
+def _closed(down: list[Array], up: list[Array]) -> bool:
+    top = max(0.0, *(node[1] for node in down + up))
+    return bool(max(down[-1][1], up[-1][1]) < top - _DEPTH / 2 and top < 2 * _DEPTH)
 
 
 def offsets(tables: Sequence[Array], uniforms: Array) -> Array:
@@ -68,7 +87,7 @@ def offsets(tables: Sequence[Array], uniforms: Array) -> Array:
 
 
 def _walk(
-    mode: Array, step: Array, explore: Explorer, coupled: Array, curvature: Array
+    mode: Array, step: Array, coupled: Array, curvature: Array, explore: Explorer
 ) -> list[Array]:
     """Follow one side of a ridge; return for each step its distance, log density and offset.
 

@@ -84,6 +84,11 @@ class System:
         """The number of coefficients."""
         return len(self.block.coefficients)
 
+    @property
+    def least_variance(self) -> float:
+        """What stands for the variance of a row of zeros, which has none."""
+        return (1e-15 * self.unit) ** 2
+
     def normal(self, gram: Array, precision: Array) -> Normal:
         """Factorise ``gram`` plus the prior's ``precision``.
 
