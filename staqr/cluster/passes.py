@@ -69,12 +69,21 @@ class _Question:
 
 
 class Passes:
-    """The passes over the partitions that have some ``keys`` in a ``graph``."""
+    """The passes over the partitions that have some ``keys`` in a ``graph``.
+
+    If computing those fails, ``diagnose`` may raise a clearer error.
+    """
 
     def __init__(
-        self, scheduler: Scheduler, graph: Mapping[Any, Any], keys: Sequence[Any], bar: Progress
+        self,
+        scheduler: Scheduler,
+        graph: Mapping[Any, Any],
+        keys: Sequence[Any],
+        bar: Progress,
+        diagnose: Callable[[], None],
     ) -> None:
         self.scheduler, self._graph, self._keys, self._bar = scheduler, graph, keys, bar
+        self._diagnose = diagnose
         self.questions: list[weakref.ref[_Question]] = []
         self._warned: set[str] = set()
 
@@ -95,7 +104,7 @@ class Passes:
             )
         except Exception as error:
             if reads and not isinstance(error, StaqrError):
-                self._find_unreadable()
+                self._diagnose()
             raise
         self._review(report)
         for value, places in zip(kept, stored, strict=True):
@@ -149,16 +158,6 @@ class Passes:
             if text not in self._warned:
                 self._warned.add(text)
                 warn(text)
-
-    def _find_unreadable(self) -> None:
-        """Name the first partition that Dask itself cannot compute, if there is one."""
-        for number, key in enumerate(self._keys):
-            wanted = f"staqr_rows-{uuid.uuid4().hex}"
-            try:
-                self.scheduler.run({**self._graph, wanted: (len, key)}, wanted)
-            except (ValueError, TypeError, KeyError, OSError) as error:
-                reason = f"Dask cannot read it. {type(error).__name__}: {error}"
-                raise StaqrError(program.in_partition(number, reason)) from error
 
 
 def _compiled(

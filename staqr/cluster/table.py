@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+import uuid
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -16,7 +17,7 @@ from dask.dataframe.utils import make_meta, meta_nonempty
 from staqr.cluster.passes import Passes
 from staqr.cluster.program import Box, in_partition
 from staqr.cluster.scheduler import Scheduler
-from staqr.errors import StaqrError, StaqrWarning, collecting, unknown
+from staqr.errors import StaqrError, StaqrWarning, collecting, listing, unknown
 from staqr.model.frame import as_table
 from staqr.partitions.parts import NUMBER, Parts
 from staqr.sampler.progress import Progress
@@ -34,11 +35,33 @@ class DaskTable:
             if name not in self.example:
                 raise unknown("column", name, self.example.columns)
         used = [name for name in dict.fromkeys(self._frame.columns) if str(name) in columns]
+        graph, keys = self._graph_of(used)
+        diagnose = partial(self._find_unreadable, used)
+        return Passes(self._scheduler, graph, keys, self._bar, diagnose).source.map(as_table)
+
+    def _graph_of(self, columns: list[Any]) -> tuple[dict[Any, Any], list[Any]]:
         # Tuned, Dask joins the partitions of a few columns, and they would lose their numbers.
         with dask.config.set({"optimization.tune.active": False}):
-            parts = self._frame[used].to_delayed()
-        passes = Passes(self._scheduler, dict(parts[0].dask), [own.key for own in parts], self._bar)
-        return passes.source.map(as_table)
+            parts = self._frame[columns].to_delayed()
+        return dict(parts[0].dask), [own.key for own in parts]
+
+    def _find_unreadable(self, columns: list[Any]) -> None:
+        """Name the first partition that Dask itself cannot compute, and the columns at fault."""
+        whole = self._graph_of(columns)
+        for number in range(len(whole[1])):
+            if error := self._failure(*whole, number):
+                bad = [name for name in columns if self._failure(*self._graph_of([name]), number)]
+                what = listing(bad) if 0 < len(bad) < len(columns) else "it"
+                reason = f"Dask cannot read {what}. {type(error).__name__}: {error}".rstrip(". \n")
+                raise StaqrError(in_partition(number, f"{reason}.")) from error
+
+    def _failure(self, graph: dict[Any, Any], keys: list[Any], number: int) -> Exception | None:
+        wanted = f"staqr_rows-{uuid.uuid4().hex}"
+        try:
+            self._scheduler.run({**graph, wanted: (len, keys[number])}, wanted)
+        except (ValueError, TypeError, KeyError, OSError) as error:
+            return error
+        return None
 
 
 def example_of(frame: Any) -> pd.DataFrame:

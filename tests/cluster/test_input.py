@@ -72,6 +72,16 @@ def test_a_partition_that_dask_cannot_read_is_named(tmp_path):
         default("y ~ x", dask.dataframe.read_csv(tmp_path / "*.csv"))
 
 
+@pytest.mark.parametrize("stray", ["n/a", 0.5])
+def test_a_file_whose_column_has_another_type_is_named_with_that_column(stray, tmp_path):
+    for k in range(3):
+        (folder := tmp_path / f"key={k}").mkdir()
+        part = DATA[300 * k : 300 * (k + 1)].assign(years=stray if k == 2 else k)
+        part.to_parquet(folder / "rows.parquet")
+    with pytest.raises(staqr.StaqrError, match=r"In partition 2: Dask cannot read years\. .*\.$"):
+        default("y ~ x + years + key", dask.dataframe.read_parquet(tmp_path))
+
+
 def test_missing_values_are_counted_over_all_partitions():
     data = DATA.assign(x=DATA.x.mask((DATA.index < 300) | (DATA.index == 700)))
     fit = default("y ~ x + s(z)", cut(data))
