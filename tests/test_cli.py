@@ -8,7 +8,7 @@ import pytest
 
 import staqr
 from staqr.cli import main
-from tests.support import quick, squares, toy
+from tests.support import quick, squares, toy, unwarned
 
 pytestmark = pytest.mark.filterwarnings("default::staqr.StaqrWarning")
 DATA = toy().assign(region=lambda d: d.region.map("{:03}".format), house=["12"] * 199 + ["12a"])
@@ -180,6 +180,15 @@ def test_the_report_is_self_contained(run, saved, tmp_path):
     assert len(page.sources) == 9  # two of quantiles, four of effects, two checks and the traces
     for heading in ("Quantiles", "Effects", "How well it holds", "The sampler"):
         assert heading in page.text
+
+
+def test_a_chart_that_overflows_leaves_its_reason_and_the_rest_of_the_report(tmp_path):
+    sales = staqr.datasets.lucas_county()[0].query("stories in ['three', 'two+half', 'bilevel']")
+    fit = unwarned("log(price) ~ stories + s(living_area, by=stories)", sales, method="ep")
+    fit.report(tmp_path / "r.html")
+    text = Page((tmp_path / "r.html").read_text("utf-8")).text
+    assert "this cannot be drawn. Some quantiles of price are too large" in text
+    assert "The sampler" in text
 
 
 def test_users_text_stays_text_in_the_report_and_in_notebooks(tmp_path):

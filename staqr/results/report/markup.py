@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from staqr.errors import StaqrError
+
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
@@ -84,15 +86,17 @@ def figure(draw: Callable[[], Any], caption: str) -> str:
     """Embed a plot with a sentence on how to read it. A wide one is drawn again for phones."""
     from staqr.plots import style
 
-    (source, inches), narrow = _encoded(draw()), ""
+    name = caption.partition(". ")[0]
+    try:
+        (source, inches), narrow = _encoded(draw()), ""
+    except StaqrError as error:
+        return paragraph(f"{name.rstrip('.')}: this cannot be drawn. {error}", warning=True)
     if inches > _WIDEST_ON_A_PHONE:
         with style.narrow():
             narrow = f'<source media="(max-width: 600px)" srcset="{_encoded(draw())[0]}">'
-    name = escape(caption.partition(". ")[0])
-    image = (
-        f'<picture>{narrow}<img width="{80 * inches:.0f}" alt="{name}" src="{source}"></picture>'
-    )
-    return f"<figure>{image}<figcaption>{text(caption)}</figcaption></figure>"
+    image = f'<img width="{80 * inches:.0f}" alt="{escape(name)}" src="{source}">'
+    picture = f"<picture>{narrow}{image}</picture>"
+    return f"<figure>{picture}<figcaption>{text(caption)}</figcaption></figure>"
 
 
 def _encoded(plot: Any) -> tuple[str, float]:
