@@ -6,7 +6,6 @@ Usage: python examples/binary_response.py [FOLDER FOR THE PLOTS]
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import staqr
@@ -21,7 +20,7 @@ train, test = sales[:600], sales[600:]
 fit = staqr.presets.binary_lasso(
     "prewar ~ log(lot_size) + log(living_area) + rooms + baths + halfbaths",
     train,
-    tau=np.arange(1, 10) / 10,
+    tau=[0.1, 0.3, 0.5, 0.7, 0.9],
     seed=1,
 )
 print(fit.selected())

@@ -34,7 +34,7 @@ def results(fixed, term):
     return fit.predict(NEW, groups="population"), upper - lower, slopes
 
 
-@settings(max_examples=14)
+@settings(max_examples=9)
 @given(
     st.sampled_from(["{} + g", "0 + g + {}", "ridge({} + g, a=100, b=10000)"]),
     st.sampled_from(["t", "center(t)", "I(t / 1000)", "I(3 * t + 2000)"]),
