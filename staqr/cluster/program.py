@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from staqr.cluster.packing import Packed
 from staqr.errors import StaqrError, collecting
 from staqr.partitions.parts import NUMBER, merged
 from staqr.sampler import memory
@@ -31,7 +32,7 @@ class Box:
 def _size(value: Any) -> int:
     if isinstance(value, Box):
         return value.__sizeof__()
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
         return value.nbytes
     if isinstance(value, pd.DataFrame):
         return int(value.memory_usage().sum())
@@ -91,13 +92,13 @@ def run(number: int, spills: bool, program: Box, *inputs: Any) -> Report | Box:
     own, token = _loaded(program.value), NUMBER.set(number)
     try:
         with one_blas_thread, collecting() as raised:
-            values = own.run([given.value if type(given) is Box else given for given in inputs])
+            values = own.run([_taken_out(given) for given in inputs])
     except StaqrError as error:
         failure = Report(failure=in_partition(number, error))
         return Box([failure, *(Box(None) for _ in own.kept)]) if own.kept else failure
     finally:
         NUMBER.reset(token)
-    kept = [Box(values[slot]) for slot in own.kept]
+    kept = [_put_away(values[slot]) for slot in own.kept]
     if not spills and kept and memory.available_bytes() < _HEADROOM * _size(kept):
         raise StaqrError(
             "The rows do not fit in this process's memory. Start a Dask client, whose workers "
@@ -106,6 +107,15 @@ def run(number: int, spills: bool, program: Box, *inputs: Any) -> Report | Box:
     answers = merged([tuple(values[slot] for slot in own.answers)])
     report = Report(answers, dict.fromkeys(map(str, raised)))
     return Box([report, *kept]) if kept else report
+
+
+def _put_away(value: Any) -> Box:
+    return Box(Packed.of(value) if isinstance(value, pd.DataFrame) else value)
+
+
+def _taken_out(given: Any) -> Any:
+    value = given.value if type(given) is Box else given
+    return value.unpacked() if type(value) is Packed else value
 
 
 def in_partition(number: int, error: object) -> str:
