@@ -1,11 +1,14 @@
-"""Fits of a Dask DataFrame: agreement with memory, more rows than memory, and a lost worker.
+"""Fits of a Dask DataFrame: agreement with memory, more rows than memory, messages, a lost worker.
 
 The large study writes 1.5 GB of Parquet to a temporary folder, and its workers spill up to 6 GB.
+It takes half an hour.
 """
 
 import logging
+import pickle
 import tempfile
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
 from multiprocessing import get_context
@@ -96,11 +99,11 @@ def agreement():
     show(found)
 
 
-def _written(folder, files):
+def _written(folder, files, rows=ROWS_A_FILE):
     """Write so many files, and return them with their size as one pandas table."""
     paths, size = [Path(folder, f"{k:03}.parquet") for k in range(files)], 0
     for seed, path in enumerate(paths):
-        (table := simulated(ROWS_A_FILE, seed)).to_parquet(path)
+        (table := simulated(rows, seed)).to_parquet(path)
         size += table.memory_usage(deep=True).sum()
     return paths, size
 
@@ -136,13 +139,49 @@ def large():
     with tempfile.TemporaryDirectory() as folder:
         (paths, size), runs = _written(folder, 200), []
         tenth = paths[:20]
-        for workers, own in [(1, tenth), (2, tenth), (2, paths)]:
+        # The short runs come before and after the long one, since a machine's speed drifts.
+        for workers, own in [(1, tenth), (2, tenth), (2, paths), (2, tenth), (1, tenth)]:
             with _cluster(workers) as cluster, ProcessPoolExecutor(1, get_context("spawn")) as pool:
                 runs.append(pool.submit(_as_client, cluster.scheduler_address, own).result())
-    (one, two, whole), rows = zip(*runs, strict=True)
+    seconds, rows = zip(*runs, strict=True)
+    one, two, whole = np.add(seconds[:3], seconds[:1:-1]) / 2
     show(rows)
     ratios = {"two workers over one": one / two, "ten times the rows": whole / two}
     show([{"table in memory": f"{size / 1e9:.2f} GB"} | {n: f"{v:.2f}" for n, v in ratios.items()}])
+
+
+def _message_sizes(address, paths):
+    """Fit in a fresh process, and give the bytes of each pass's program and of its answer."""
+    from staqr.cluster.program import Box
+    from staqr.cluster.scheduler import Scheduler
+
+    sizes, run = [], Scheduler.run
+
+    def measured(own, graph, *keys):
+        report, kept = run(own, graph, *keys)
+        sent = sum(len(task.value) for task in graph.values() if isinstance(task, Box))
+        sizes.append((sent, len(pickle.dumps(report))))
+        return report, kept
+
+    Scheduler.run = measured
+    with _dask()[1].Client(address):
+        _fit(_dask()[0].read_parquet(paths))
+    return np.array(sizes)
+
+
+def messages():
+    """400 partitions of 500 rows: a pass's messages, and the scheduler's work for a partition."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _cluster(2) as cluster,
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+    ):
+        paths, started = _written(folder, 400, 500)[0], time.process_time()
+        sizes = pool.submit(_message_sizes, cluster.scheduler_address, paths).result()
+        seconds = (time.process_time() - started) / len(sizes) / len(paths)
+    sent, answered = (f"{mean / 1e6:.2f} MB" for mean in sizes.mean(axis=0))
+    row = {"passes": len(sizes), "mean question": sent, "mean answer": answered}
+    show([row | {"scheduler, a partition and pass": f"{1000 * seconds:.1f} ms"}])
 
 
 def recovery():
@@ -163,4 +202,4 @@ def recovery():
 
 
 if __name__ == "__main__":
-    main(__doc__, agreement, large, recovery)
+    main(__doc__, agreement, large, messages, recovery)
