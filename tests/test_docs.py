@@ -36,6 +36,8 @@ def test_a_pages_python_runs(page, monkeypatch):
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), vars(module))
     assert "staqr" in vars(module)
+    if page.stem == "large-data":
+        assert main(shlex.split(blocks(page, "sh")[0])[1:]) == 0
 
 
 def test_the_custom_term_is_about_thirty_lines():
