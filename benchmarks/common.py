@@ -16,10 +16,10 @@ from joblib import Parallel, delayed
 
 import staqr
 from staqr.numerics.diagnostics import ess_and_rhat
+from staqr.posterior.convergence import diagnose
+from staqr.runtime.workers import one_blas_thread
 from staqr.sampler.advance import advance
-from staqr.sampler.convergence import diagnose
 from staqr.sampler.problem import Problem
-from staqr.sampler.workers import one_blas_thread
 
 DATA = Path(os.environ.get("STAQR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 MUNICH = "rentsqm ~ bath + kitchen + cheating + s(area) + s(yearc) + mrf(district)"

@@ -21,7 +21,7 @@ from staqr.numerics.cholesky import Layout
 from staqr.numerics.diagnostics import ess_and_rhat
 from staqr.numerics.splines import b_splines
 from staqr.numerics.variates import Random, fill_normal
-from staqr.sampler.workers import one_blas_thread
+from staqr.runtime.workers import one_blas_thread
 
 
 def best(function, number):

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from staqr import datasets, presets, terms
     from staqr.api import fit
     from staqr.errors import ConvergenceWarning, StaqrError, StaqrWarning
-    from staqr.io.maps import read_map
-    from staqr.io.tables import read_table
+    from staqr.io.maps.reading import read_map
+    from staqr.io.tables.reading import read_table
     from staqr.results.comparison import compare
     from staqr.results.fit import Fit, load
     from staqr.validation import cross_validate
@@ -45,8 +45,8 @@ _HOMES = {
     "compare": "results.comparison",
     "cross_validate": "validation",
     "fit": "api",
-    "read_map": "io.maps",
-    "read_table": "io.tables",
+    "read_map": "io.maps.reading",
+    "read_table": "io.tables.reading",
 }
 
 if not TYPE_CHECKING:

@@ -14,18 +14,18 @@ from staqr.errors import StaqrError, require_choice, require_positive, warn
 from staqr.inference.cost import review_levels
 from staqr.inference.joint import run_plan
 from staqr.inference.plan import make_plan, require_reach
-from staqr.io.checkpoint import Checkpoint
-from staqr.io.maps import read_maps
+from staqr.io.fits.checkpoint import Checkpoint
+from staqr.io.maps.reading import read_maps
 from staqr.model.build import Specification, build, build_model
-from staqr.model.frame import as_table, is_lazy
+from staqr.model.formula.frame import as_table, is_lazy
 from staqr.model.model import IN_MEMORY, Model
+from staqr.posterior.level import Level
+from staqr.posterior.run import PLACED_WARMUP, Schedule
 from staqr.results.criteria.recorded import with_left_out
 from staqr.results.fit import Fit
 from staqr.results.report.page import checked_columns
+from staqr.runtime.workers import one_blas_thread
 from staqr.sampler.driver import Keeper, Resources, sample
-from staqr.sampler.level import Level
-from staqr.sampler.run import PLACED_WARMUP, Schedule
-from staqr.sampler.workers import one_blas_thread
 from staqr.terms import Term
 
 

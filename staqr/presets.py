@@ -21,18 +21,18 @@ from staqr.errors import (
     require_positive,
     unknown,
 )
-from staqr.model import syntax
 from staqr.model.build import Specification, build_model
-from staqr.model.expression import columns_in
-from staqr.model.formula import separate
-from staqr.model.frame import as_table, select
-from staqr.model.matrix import one_column
+from staqr.model.formula import syntax
+from staqr.model.formula.expression import columns_in
+from staqr.model.formula.frame import as_table, select
+from staqr.model.formula.matrix import one_column
+from staqr.model.formula.parsing import separate
 from staqr.model.response import binary_labels
 from staqr.partitions.parts import Whole
+from staqr.posterior.run import Schedule
 from staqr.results.fit import Fit
 from staqr.results.tables.verbose import Verbose
 from staqr.sampler.driver import Resources
-from staqr.sampler.run import Schedule
 from staqr.terms import Linear
 
 __all__ = [

@@ -20,10 +20,10 @@ except ImportError as error:
 
 from staqr.api import fit
 from staqr.errors import StaqrError, counted, listing, warn
-from staqr.model.expression import column_name, parse
-from staqr.model.formula import read_formula
-from staqr.model.redundancy import Redundancy
-from staqr.model.syntax import normalise, pieces, quote, split
+from staqr.model.formula.expression import column_name, parse
+from staqr.model.formula.parsing import read_formula
+from staqr.model.formula.redundancy import Redundancy
+from staqr.model.formula.syntax import normalise, pieces, quote, split
 from staqr.numerics.jit import Array
 from staqr.terms import Linear, Term
 

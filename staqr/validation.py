@@ -19,14 +19,14 @@ from staqr.errors import (
     warn,
 )
 from staqr.inference.cost import review_levels
-from staqr.io.maps import read_maps
+from staqr.io.maps.reading import read_maps
 from staqr.model.build import Specification, build_model
-from staqr.model.frame import as_table
+from staqr.model.formula.frame import as_table
 from staqr.numerics.jit import Array
+from staqr.posterior.run import Schedule
 from staqr.results.criteria.observed import Observed
-from staqr.sampler.progress import Progress
-from staqr.sampler.run import Schedule
-from staqr.sampler.workers import Workers
+from staqr.runtime.progress import Progress
+from staqr.runtime.workers import Workers
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,13 +10,13 @@ import pytest
 from scipy import stats
 
 import staqr
-from staqr.io.maps import read_maps
+from staqr.io.maps.reading import read_maps
 from staqr.model.build import Specification, build_model
 from staqr.numerics import cholmod
 from staqr.numerics.diagnostics import ess_and_rhat
-from staqr.sampler.level import Level
+from staqr.posterior.level import Level
 from staqr.sampler.problem import Problem
-from staqr.sampler.state import Chain, ChainState
+from staqr.sampler.state import Chain, first_state
 from staqr.sampler.sweep import Sweep
 
 ROOT = Path(__file__).parents[1]
@@ -164,7 +164,7 @@ def joint_draws(problem, statistics, sweeps, seed=0):
     If the sweep leaves the posterior invariant, the parameters then follow their prior.
     """
     level, rng = problem.levels[0], np.random.default_rng(seed)
-    chain = Chain(problem, 0, ChainState.first(problem, level, seed, 0), warmup=500)
+    chain = Chain(problem, 0, first_state(problem, level, seed, 0), warmup=500)
     sweep, values, kept = Sweep(chain), problem.response.values, []
     for _ in range(sweeps + 500):
         sweep()

@@ -5,9 +5,9 @@ from scipy import sparse
 
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.posterior.level import Level
 from staqr.propagation.evidence import Given
 from staqr.propagation.system import System
-from staqr.sampler.level import Level
 from staqr.terms.columns import codes_of
 from staqr.terms.offers import Groups
 

@@ -14,9 +14,9 @@ import numpy as np
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.posterior.level import Level, Sandwich
 from staqr.propagation.evidence import Given
 from staqr.propagation.pilot import absent_precision
-from staqr.sampler.level import Level, Sandwich
 
 _SELDOM = 0.01  # share of draws that may leave a coefficient out before it is held
 _ENOUGH_DRAWS = 100  # to estimate a whitened coordinate's spread

@@ -21,8 +21,8 @@ from staqr.numerics.jit import Array
 from staqr.numerics.joint import JointDesign
 from staqr.partitions.parts import Parts
 from staqr.partitions.tally import Tally
+from staqr.posterior.level import Level
 from staqr.propagation.rows import Likelihood
-from staqr.sampler.level import Level
 
 _NEAR = 0.25  # standard errors that any combination of the coefficients may be from the minimiser's
 # Rows beyond the quantile, for each coefficient and for one row's fit. With fewer, the minimiser

@@ -17,8 +17,8 @@ from staqr.numerics.jit import Array
 from staqr.numerics.joint import JointDesign
 from staqr.partitions.parts import Parts
 from staqr.partitions.tally import Tally
+from staqr.posterior.level import Level
 from staqr.propagation.rows import Cavities
-from staqr.sampler.level import Level
 
 # Rows in the tail of a row's fit, at which its own residual and the pooled value count alike.
 _BREAD_ROWS, _MEAT_ROWS = 1.0, 5.0

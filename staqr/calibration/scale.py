@@ -19,11 +19,11 @@ from staqr.numerics.joint import JointDesign
 from staqr.partitions.parts import Parts
 from staqr.partitions.smear import Smear
 from staqr.partitions.tally import Tally
+from staqr.posterior.level import Level
 from staqr.propagation.iteration import Propagation
 from staqr.propagation.rows import Cavities, Likelihood
 from staqr.propagation.start import FINEST, LeastSquares
 from staqr.propagation.system import System
-from staqr.sampler.level import Level
 
 _INWARD_ROWS = 0.15  # on each side for each effective parameter, against the mean's outward bias
 # Rows whose quantile is censored pull it outwards. Together they count as so many rows: enough to

@@ -113,7 +113,7 @@ def fit(data: tuple[Path, ...], formula: str, out: Path | None, **given: Any) ->
     """  # noqa: D301
     from staqr import api
     from staqr.cli import folders
-    from staqr.io.maps import read_map
+    from staqr.io.maps.reading import read_map
     from staqr.terms import Linear
 
     for path in data:
@@ -154,8 +154,8 @@ def fit(data: tuple[Path, ...], formula: str, out: Path | None, **given: Any) ->
 
 def _table(path: Path, formula: str, given: dict[str, Any]) -> Any:
     """Read one file, and give the columns in use their types."""
-    from staqr.io.cells import UNNAMED
-    from staqr.model.formula import read_formula
+    from staqr.io.tables.cells import UNNAMED
+    from staqr.model.formula.parsing import read_formula
 
     cells = options.read_cells(path, given)
     extras = [given["weights"], given["offset"], *(given["censored"] or ())]
@@ -174,7 +174,7 @@ def _table(path: Path, formula: str, given: dict[str, Any]) -> Any:
 @click.option("--csv", is_flag=True, help="Print the table alone, as CSV.")
 def summary(file: Path, level: float, csv: bool) -> None:
     """Print the summary of the saved fit FILE."""
-    from staqr.io.export import as_csv
+    from staqr.io.tables.export import as_csv
     from staqr.results.fit import load
     from staqr.results.tables.printed import describe
 
@@ -206,8 +206,8 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
     """
     import pandas as pd
 
-    from staqr.io.export import write_table
-    from staqr.model.expression import columns_in
+    from staqr.io.tables.export import write_table
+    from staqr.model.formula.expression import columns_in
     from staqr.results.fit import load
 
     options.check_table_output(out, file, data)
@@ -247,7 +247,7 @@ def curves(file: Path, column: str, at: tuple[str, ...], out: Path | None, **giv
 
     Other columns are held at their median or their most frequent label, unless --at sets them.
     """
-    from staqr.io.export import write_table
+    from staqr.io.tables.export import write_table
     from staqr.io.writing import replacing
     from staqr.results.fit import load
     from staqr.terms.columns import spelled

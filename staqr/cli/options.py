@@ -10,7 +10,7 @@ import click
 from staqr.errors import StaqrError
 
 if TYPE_CHECKING:
-    from staqr.io.tables import Cells
+    from staqr.io.tables.reading import Cells
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
@@ -42,7 +42,7 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def read_cells(path: Path, given: dict[str, Any]) -> "Cells":
     """Read a table with the options of ``table_options``, which are taken out of ``given``."""
-    from staqr.io.tables import Cells, Reading
+    from staqr.io.tables.reading import Cells, Reading
 
     layout, types = ({name: given.pop(name) for name in own} for own in (_LAYOUT, _TYPES))
     return Cells.read(path, Reading(**types), **layout)
@@ -128,7 +128,7 @@ def check_output(path: Path | None, *inputs: Path) -> None:
 
 def check_table_output(path: Path | None, *inputs: Path) -> None:
     """Refuse as ``check_output`` does, and also the name of a format that is not written."""
-    from staqr.io.export import output_format
+    from staqr.io.tables.export import output_format
 
     check_output(path, *inputs)
     if path is not None:

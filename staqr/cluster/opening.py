@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from staqr.model.frame import as_table, is_lazy
+from staqr.model.formula.frame import as_table, is_lazy
 from staqr.model.source import InMemory, Source
-from staqr.sampler.progress import Progress
+from staqr.runtime.progress import Progress
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from staqr.cluster.program import Box, Program, Report, Slot, Step
 from staqr.cluster.scheduler import Scheduler
 from staqr.errors import StaqrError, warn
 from staqr.partitions.parts import Parts
-from staqr.sampler.progress import Progress
+from staqr.runtime.progress import Progress
 
 T = TypeVar("T", covariant=True)
 U = TypeVar("U")

@@ -13,8 +13,8 @@ import pandas as pd
 from staqr.cluster.packing import Packed
 from staqr.errors import StaqrError, collecting
 from staqr.partitions.parts import NUMBER, merged
-from staqr.sampler import memory
-from staqr.sampler.workers import one_blas_thread
+from staqr.runtime import memory
+from staqr.runtime.workers import one_blas_thread
 
 _HEADROOM = 20  # times what a partition keeps: room for the passes that work on it
 

@@ -7,7 +7,7 @@ import dask
 from dask.base import get_scheduler
 
 from staqr.errors import StaqrError
-from staqr.sampler import memory
+from staqr.runtime import memory
 
 _SPARE = 0.25  # of the workers' memory, for values that could also be computed again
 

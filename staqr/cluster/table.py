@@ -18,9 +18,9 @@ from staqr.cluster.passes import Passes
 from staqr.cluster.program import Box, in_partition
 from staqr.cluster.scheduler import Scheduler
 from staqr.errors import StaqrError, StaqrWarning, collecting, listing, unknown
-from staqr.model.frame import as_table
+from staqr.model.formula.frame import as_table
 from staqr.partitions.parts import NUMBER, Parts
-from staqr.sampler.progress import Progress
+from staqr.runtime.progress import Progress
 
 
 class DaskTable:

@@ -2,8 +2,8 @@
 
 from staqr.errors import StaqrError, warn
 from staqr.model.model import Model
-from staqr.sampler import memory
-from staqr.sampler.run import Schedule
+from staqr.posterior.run import Schedule
+from staqr.runtime import memory
 
 _MANY_LEVELS = 200
 _FEWEST_AUTO_DRAWS = 1000  # over all chains

@@ -10,16 +10,17 @@ from staqr.inference.plan import Plan
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.posterior.convergence import Diagnosis
+from staqr.posterior.draws import RAW, Draws, reported, split, stacked
+from staqr.posterior.level import Level
+from staqr.posterior.run import Run, Schedule, Start
 from staqr.propagation.draws import Sample, draw
 from staqr.propagation.evidence import Given
 from staqr.propagation.system import System
-from staqr.sampler import driver, memory
-from staqr.sampler.convergence import Diagnosis
-from staqr.sampler.draws import RAW, Draws, reported, split, stacked
+from staqr.runtime import memory
+from staqr.runtime.workers import one_blas_thread
+from staqr.sampler import driver
 from staqr.sampler.driver import Keeper, Resources
-from staqr.sampler.level import Level
-from staqr.sampler.run import Run, Schedule, Start
-from staqr.sampler.workers import one_blas_thread
 from staqr.terms.contract import State, overrides
 
 _INDEPENDENT_DRAWS = 1000  # which place the ends of a 95% interval to a tenth of a deviation

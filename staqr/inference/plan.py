@@ -6,16 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from staqr.calibration.cautions import Cautions
 from staqr.calibration.exact import beside_the_minimiser
 from staqr.calibration.sandwich import Robust, sandwich
 from staqr.calibration.scale import Calibrated, at_scale, calibrate
 from staqr.calibration.ties import Ties
+from staqr.checks.cautions import Cautions
 from staqr.errors import StaqrError, collecting, listing
 from staqr.model.model import IN_MEMORY, Model
 from staqr.model.partitioned import Partitioned
 from staqr.numerics.jit import Array
 from staqr.partitions.parts import Parts
+from staqr.posterior.level import Level, Sandwich, Sums, Surrogate
+from staqr.posterior.run import Schedule
 from staqr.propagation.evidence import Given
 from staqr.propagation.pilot import Visited, run_on_sites, run_pilot
 from staqr.propagation.prior import Prior
@@ -23,9 +25,7 @@ from staqr.propagation.rows import Cavities, Likelihood
 from staqr.propagation.start import LeastSquares
 from staqr.propagation.support import beyond_reach, group_size, needs_chain
 from staqr.propagation.system import System
-from staqr.sampler.level import Level, Sandwich, Sums, Surrogate
-from staqr.sampler.progress import Progress
-from staqr.sampler.run import Schedule
+from staqr.runtime.progress import Progress
 
 _ATOM = 0.05  # share of the rows that an atom must pin for the posterior to be far from normal
 # With fewer of a group's rows beyond the quantile, its posterior is so skewed that propagation

@@ -16,11 +16,12 @@ from staqr.errors import (
     warn,
 )
 from staqr.model import times
-from staqr.model.expression import columns_in, display_name
 from staqr.model.extras import Extras
 from staqr.model.footprint import Footprint
-from staqr.model.formula import Formula, read_formula
-from staqr.model.frame import Recipe, product_name
+from staqr.model.formula.expression import columns_in, display_name
+from staqr.model.formula.frame import Recipe, product_name
+from staqr.model.formula.parsing import Formula, read_formula
+from staqr.model.formula.syntax import pieces
 from staqr.model.identifiability import completed, require_identified
 from staqr.model.maps import Map
 from staqr.model.means import means_note, missing_means
@@ -30,7 +31,6 @@ from staqr.model.outcome import Outcome
 from staqr.model.outline import Outline, outline_of
 from staqr.model.partitioned import Partitioned
 from staqr.model.source import InMemory, Source, complete_rows
-from staqr.model.syntax import pieces
 from staqr.partitions.parts import First, Parts
 from staqr.terms import Context, Term
 from staqr.terms.columns import alike_but_case, codes_of, levels_of

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError
-from staqr.model.matrix import finite
+from staqr.model.formula.matrix import finite
 from staqr.numerics.jit import Array
 from staqr.terms.columns import numeric
 

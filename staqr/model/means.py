@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 from staqr.errors import listing
-from staqr.model.frame import Recipe
+from staqr.model.formula.frame import Recipe
 from staqr.model.span import Span, effect_columns
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array

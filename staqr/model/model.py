@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, unknown
-from staqr.model.expression import display_name, labelled_column
 from staqr.model.extras import Extras
-from staqr.model.frame import Recipe
+from staqr.model.formula.expression import display_name, labelled_column
+from staqr.model.formula.frame import Recipe
 from staqr.model.maps import Map
 from staqr.model.outline import Outline
 from staqr.model.response import Response

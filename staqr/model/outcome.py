@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, warn
-from staqr.model.expression import display_name
 from staqr.model.extras import Extras
-from staqr.model.matrix import one_column
+from staqr.model.formula.expression import display_name
+from staqr.model.formula.matrix import one_column
+from staqr.model.formula.transforms import Memory
 from staqr.model.response import Response, binary_labels, read_response, robust_spread
-from staqr.model.transforms import Memory
 from staqr.numerics.jit import Array
 from staqr.partitions.parts import Parts
 from staqr.partitions.tally import Range, Tally

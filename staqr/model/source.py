@@ -8,7 +8,7 @@ import pandas as pd
 
 from staqr.errors import StaqrError, counted
 from staqr.model.extras import Extras
-from staqr.model.frame import Missing, select
+from staqr.model.formula.frame import Missing, select
 from staqr.model.times import with_dates
 from staqr.partitions.parts import Parts, Whole
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random, fill_normal
+from staqr.posterior.level import Surrogate
 from staqr.propagation.evidence import Given
 from staqr.propagation.prior import Prior
 from staqr.propagation.ridges import offsets
-from staqr.sampler.level import Surrogate
 from staqr.terms.contract import State
 
 CELLS = 32

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from staqr.numerics.jit import Array
+from staqr.posterior.level import Level
 from staqr.propagation.prior import Prior
 from staqr.propagation.rows import RowSites
 from staqr.propagation.system import System
-from staqr.sampler.level import Level
 
 _NUDGE = 0.05  # of a log variance, in a forward difference of the gradient
 _WIDEST = 4.0  # standard deviation of a log variance, where the evidence is flat or convex

@@ -15,6 +15,7 @@ import numpy as np
 
 from staqr.numerics.jit import Array
 from staqr.partitions.parts import Parts
+from staqr.posterior.level import Surrogate
 from staqr.propagation.ascent import Ascent
 from staqr.propagation.audit import Audit
 from staqr.propagation.evidence import Given, Sites
@@ -22,7 +23,6 @@ from staqr.propagation.overshoot import Overshoot
 from staqr.propagation.prior import Prior
 from staqr.propagation.ridges import Explorer, trace
 from staqr.propagation.rows import Cavities, Likelihood, RowSites
-from staqr.sampler.level import Surrogate
 
 _TOLERANCE = 0.02  # the fitted values' distance from rest, in standard deviations
 _MOST_ITERATIONS = 80

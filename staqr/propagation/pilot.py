@@ -9,12 +9,12 @@ from staqr.model.model import Model
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.posterior.level import Level
+from staqr.posterior.run import Schedule
 from staqr.propagation.evidence import Given, Sites
 from staqr.propagation.prior import Prior, StandIns
-from staqr.sampler.level import Level
 from staqr.sampler.problem import Problem
-from staqr.sampler.run import Schedule
-from staqr.sampler.state import Chain, ChainState
+from staqr.sampler.state import Chain, first_state
 from staqr.sampler.sweep import Sweep
 from staqr.terms.contract import State, Term
 
@@ -29,7 +29,7 @@ def run_pilot(
 ) -> tuple[StandIns, Visited]:
     """Run one short chain; return stand-ins for the ``chosen`` terms, and the states visited."""
     problem = Problem.of(model, [level], schedule.moves, schedule.cholesky)
-    first = ChainState.first(problem, level, schedule.seed, schedule.chains)
+    first = first_state(problem, level, schedule.seed, schedule.chains)
     chain = Chain(problem, 0, first, _WARMUP)
     visited: list[tuple[State, ...]] = []
     sweep, coefficients, scales = Sweep(chain), [], []

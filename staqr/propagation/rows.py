@@ -9,7 +9,7 @@ from staqr.numerics import tilted
 from staqr.numerics.jit import Array
 from staqr.numerics.joint import JointDesign
 from staqr.partitions.tally import Range
-from staqr.sampler.level import Level
+from staqr.posterior.level import Level
 
 MOST_WIDENING = 1e4
 """How many times a cavity's variance can exceed the posterior's, within double precision."""

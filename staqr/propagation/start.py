@@ -10,12 +10,12 @@ from staqr.numerics.joint import JointDesign
 from staqr.numerics.variates import Random
 from staqr.partitions.parts import Parts
 from staqr.partitions.tally import Tally
+from staqr.posterior.level import Level
 from staqr.propagation.evidence import Sites
 from staqr.propagation.iteration import Propagation
 from staqr.propagation.prior import Prior, StandIns
 from staqr.propagation.rows import Cavities, Likelihood, RowSites
 from staqr.propagation.system import System
-from staqr.sampler.level import Level
 
 _ROUNDS = 3  # for the variances and the noise to find their order of magnitude
 FINEST = 1e-6

@@ -14,8 +14,7 @@ from staqr.numerics.jit import Array
 from staqr.numerics.joint import JointDesign
 from staqr.numerics.normal import Normal
 from staqr.partitions.parts import Parts
-from staqr.sampler.block import Block, Member, plan_joint
-from staqr.sampler.problem import checked_precision
+from staqr.posterior.block import Block, Member, checked_precision, plan_joint
 from staqr.terms.contract import Term
 
 _FAINT = 1e-6  # of an anchor's diagonal: above the rounding of a factor, and far below any effect

@@ -7,15 +7,15 @@ import xarray
 from xarray.core import indexing
 
 from staqr.errors import warn
-from staqr.io.inference_data import tree_of
-from staqr.io.store import tree_name
+from staqr.io.fits.inference_data import tree_of
+from staqr.io.fits.store import tree_name
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.posterior.run import Run
 from staqr.results.criteria.likelihood import log_likelihood, scale_draws
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.tables import labels
-from staqr.sampler import memory
-from staqr.sampler.run import Run
+from staqr.runtime import memory
 
 
 def stored_groups(model: Model, run: Run) -> dict[str, xarray.Dataset]:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from staqr.errors import ConvergenceWarning, require_integer, require_positive, warn
 from staqr.inference.joint import extend
-from staqr.io import store
+from staqr.io.fits import store
 from staqr.io.writing import replacing
 from staqr.model.model import Model
+from staqr.posterior.run import Run
 from staqr.results.criteria import checks, likelihood
 from staqr.results.figures.plotting import Plotting
 from staqr.results.questions.asking import Asking
@@ -25,7 +26,6 @@ from staqr.results.tables.summary import (
     with_normal_interval,
 )
 from staqr.sampler.driver import Resources
-from staqr.sampler.run import Run
 
 if TYPE_CHECKING:
     import xarray

@@ -3,9 +3,10 @@
 import time
 from dataclasses import dataclass
 
-from staqr.sampler.draws import Draws, Recorder
+from staqr.posterior.draws import Draws, Recorder
+from staqr.posterior.run import ChainState
 from staqr.sampler.problem import Problem
-from staqr.sampler.state import Chain, ChainState
+from staqr.sampler.state import Chain
 from staqr.sampler.sweep import Sweep
 
 

@@ -15,7 +15,7 @@ from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import total_loss
-from staqr.sampler.level import Level
+from staqr.posterior.level import Level
 
 _CHUNK = 8192
 _MOST_STEPS = 40

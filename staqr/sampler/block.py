@@ -1,73 +1,21 @@
 """The symbolic work for one block, done once and shared by all chains and quantiles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from staqr.model.footprint import Footprint
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.posterior.block import Block, Member, Operand, lay_out, symmetric_pattern
 from staqr.sampler.grouping import group_terms, is_compact
 from staqr.terms.contract import Term
 
 _LAPACK_FROM = 40  # columns from which LAPACK factorises a dense block faster than the kernel
-
-Operand = tuple[Array, Array, Array, Array]
-
-
-@dataclass(frozen=True, eq=False)
-class Member:
-    """One term's place in a block.
-
-    ``ranks`` renumbers its coefficients into the block's order, and ``prior`` locates its share of
-    the prior's values. For chains, ``columns`` renumbers its design's columns, and ``positions``
-    locates its cross-products.
-    """
-
-    term: int
-    ranks: Array
-    prior: slice
-    columns: Array = field(default_factory=lambda: np.empty(0))
-    positions: Array = field(default_factory=lambda: np.empty(0))
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Terms that are drawn together, and where their joint precision is stored.
-
-    ``coefficients`` locates the block's coefficients, in its order, among all of the model's.
-    ``entries``, ``anchors`` and ``least`` are described in ``numerics.gaussian``. Cross-products
-    between two terms go through ``border_pairs`` if one is compact, and ``head_pairs`` if not.
-    A block ``walks`` its variances, ``draws`` its coefficients, or both.
-    """
-
-    members: tuple[Member, ...]
-    layout: Layout
-    coefficients: Array
-    entries: Array
-    constraints: Array
-    anchors: Array
-    least: Array
-    border_pairs: tuple[tuple[Operand, Operand], ...] = ()
-    head_pairs: Any = None
-    walks: bool = True
-    draws: bool = True
-
-    @property
-    def terms(self) -> set[int]:
-        """The positions of its terms."""
-        return {member.term for member in self.members}
-
-    @cached_property
-    def key(self) -> str:
-        """What tells this block's tuning from that of others."""
-        return "+".join(str(member.term) for member in self.members)
 
 
 def plan_blocks(
@@ -118,22 +66,6 @@ def plan_whole(
     return _for_chains(chosen, terms, designs, precisions, unit, layout)
 
 
-def plan_joint(
-    terms: Sequence[Term],
-    footprint: Footprint,
-    precisions: Sequence[Any],
-    unit: float,
-    cholesky: str,
-) -> Block:
-    """Lay out all terms as one block, with the dense designs last in its border."""
-    sizes, chosen = footprint.sizes, np.argsort(footprint.dense, kind="stable").tolist()
-    order = np.argsort(np.repeat(footprint.dense, sizes), kind="stable")
-    pattern = footprint.pattern + sparse.block_diag(list(map(_marks, precisions)), format="csr")
-    border = np.repeat(footprint.border, sizes)
-    layout = Layout.analyse(pattern[order][:, order], border[order], cholesky)
-    return _lay_out(chosen, terms, sizes, precisions, footprint.squares / unit**2, layout)
-
-
 def _for_chains(
     chosen: Sequence[int],
     terms: Sequence[Term],
@@ -144,7 +76,7 @@ def _for_chains(
 ) -> Block:
     sizes, least = [design.size for design in designs], np.zeros(len(designs))
     least[list(chosen)] = [np.mean(designs[k].values ** 2) / unit**2 for k in chosen]
-    block, members = _lay_out(chosen, terms, sizes, precisions, least, layout), []
+    block, members = lay_out(chosen, terms, sizes, precisions, least, layout), []
     for member in block.members:
         columns = member.ranks[designs[member.term].columns].astype(np.uint32)
         left, right = np.tril_indices(columns.shape[1])
@@ -153,60 +85,8 @@ def _for_chains(
     return replace(block, members=tuple(members))
 
 
-def _lay_out(
-    chosen: Sequence[int],
-    terms: Sequence[Term],
-    sizes: Sequence[int],
-    precisions: Sequence[Any],
-    floors: Array,
-    layout: Layout,
-) -> Block:
-    size, first = len(layout.rank), np.cumsum([0, *sizes])
-    ranks = np.split(layout.rank, np.cumsum([sizes[k] for k in chosen])[:-1])
-    coefficients = np.empty(size, dtype=np.int64)
-    members, entries, constraints, least, used = [], [], [], [], 0
-    for k, rank in zip(chosen, ranks, strict=True):
-        prior = precisions[k].tocoo()
-        coefficients[rank] = np.arange(first[k], first[k + 1])
-        members.append(Member(k, rank, slice(used, used + prior.nnz)))
-        used += prior.nnz
-        rows, cols = rank[prior.row], rank[prior.col]
-        stored = np.where(rows >= cols, layout.locate(rows, cols), layout.entries)
-        entries.append(np.column_stack([rows, cols, stored]))
-        if (given := terms[k].constraints()) is not None:
-            constraints.append(np.zeros((len(given), size)))
-            constraints[-1][:, rank] = given
-            least += [floors[k]] * len(given)
-
-    matrix = np.concatenate([np.empty((0, size)), *constraints])
-    anchors = _anchors(matrix)
-    return Block(
-        members=tuple(members),
-        layout=layout,
-        coefficients=coefficients,
-        entries=np.concatenate(entries).astype(np.uint32),
-        constraints=matrix,
-        anchors=np.column_stack([anchors, layout.locate(anchors, anchors)]).astype(np.uint32),
-        least=np.array(least, dtype=np.float64),
-    )
-
-
 def _in_border(design: Design, *, alone: bool) -> bool:
     return design.is_dense and design.size >= _LAPACK_FROM if alone else is_compact(design)
-
-
-def _anchors(constraints: Array) -> Array:
-    """Pick for each constraint the column that it weighs most, and never one twice."""
-    taken: list[int] = []
-    for row in np.abs(constraints):
-        row[taken] = -1
-        taken.append(int(row.argmax()))
-    return np.array(taken, dtype=np.int64)
-
-
-def _marks(prior: Any) -> Any:
-    marks = sparse.csr_array((np.ones(prior.nnz), prior.indices, prior.indptr), prior.shape)
-    return marks + marks.T
 
 
 def _pattern(
@@ -220,7 +100,7 @@ def _pattern(
     incidences, priors = {}, []
     for k in chosen:
         design = designs[k]
-        priors.append(_marks(precisions[k]))
+        priors.append(symmetric_pattern(precisions[k]))
         if not dense[k]:
             columns = design.columns[design.runs()[design.index]] if together else design.columns
             pointers = np.arange(len(columns) + 1) * design.width

@@ -18,10 +18,11 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.rows import Reference, Rows, linearise
 from staqr.numerics.variates import Random
+from staqr.posterior.block import Block
+from staqr.posterior.level import Level
 from staqr.sampler.approximation import Approximation, Stack, approximate, from_sites
-from staqr.sampler.block import Block, plan_whole
+from staqr.sampler.block import plan_whole
 from staqr.sampler.guide import guides, priors_at
-from staqr.sampler.level import Level
 from staqr.terms.contract import Term, overrides
 
 _ROWS_EACH = 10  # for each coefficient of a model that moves as a whole

@@ -6,7 +6,7 @@ import numpy as np
 
 from staqr.numerics import gaussian
 from staqr.numerics.jit import Array
-from staqr.sampler.block import Block
+from staqr.posterior.block import Block
 from staqr.sampler.factored import Factored
 from staqr.sampler.prior import BlockPrior
 from staqr.sampler.state import Chain

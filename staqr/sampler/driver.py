@@ -7,15 +7,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
+
 from staqr.model.model import Model
+from staqr.posterior.convergence import cheapest_growth, growth_needed
+from staqr.posterior.draws import Recorder
+from staqr.posterior.level import Level
+from staqr.posterior.run import Run, Schedule, Start
+from staqr.runtime.progress import Progress
+from staqr.runtime.workers import Workers, check_workers
 from staqr.sampler.advance import Stretch, advance, kept
-from staqr.sampler.convergence import cheapest_growth, growth_needed
-from staqr.sampler.level import Level
 from staqr.sampler.problem import Problem
-from staqr.sampler.progress import Progress
-from staqr.sampler.run import Run, Schedule, Start
+from staqr.sampler.state import first_state
 from staqr.sampler.sweep import STRIDE
-from staqr.sampler.workers import Workers, check_workers
 
 MOST_AUTO_SWEEPS = 50_000  # of a chain after warm-up, times the user's thinning
 _AUTO_BYTES = 1e9  # of draws, from which an automatic run thins instead of keeping more
@@ -56,7 +60,7 @@ def sample(
     """Run new chains."""
     problem = Problem.of(model, levels, schedule.moves, schedule.cholesky)
     first = _on_stride(max(_FIRST_AUTO_DRAWS // schedule.chains, 100))
-    run = Run.empty(problem, levels, schedule, starts)
+    run = empty_run(problem, levels, schedule, starts)
     run = run.with_room_for(first if schedule.draws == "auto" else schedule.draws)
     run = keeper.restore(run) if keeper else run
     total = None if schedule.draws == "auto" else _sweeps_left(run)
@@ -92,12 +96,35 @@ def sequel(model: Model, run: Run, draws: int, resources: Resources) -> Run:
     thins = run.thins[run.chained]
     warmups = run.warmups[run.chained] + run.length * thins
     more = replace(
-        Run.empty(problem, levels, run.schedule), states=states, warmups=warmups, thins=thins
+        empty_run(problem, levels, run.schedule), states=states, warmups=warmups, thins=thins
     )
     more = more.with_room_for(draws)
     with _driver(problem, resources, None, _sweeps_left(more)) as driver:
         driver.fill(more)
     return more
+
+
+def empty_run(
+    problem: Problem,
+    levels: Sequence[Level],
+    schedule: Schedule,
+    starts: Sequence[Sequence[Start]] = (),
+) -> Run:
+    """Start the chains, at any ``starts`` by level and chain, with no draws yet."""
+    seed, chains = schedule.seed, schedule.chains
+    states = [[first_state(problem, v, seed, c) for c in range(chains)] for v in levels]
+    for row, own in zip(states, starts, strict=False):
+        for c, (coefficients, hyperparameters) in enumerate(own):
+            first = {"coefficients": coefficients, "hyperparameters": hyperparameters}
+            row[c] = replace(row[c], **first, placed=True)  # type: ignore[arg-type]
+    example, recorder = states[0][0], Recorder(problem, 1)
+    recorder.add(example.coefficients, example.hyperparameters, example.scale)
+    draws = {
+        name: np.empty((chains, 0, len(levels), *values.shape[1:]), values.dtype)
+        for name, values in recorder.draws(problem.raw).items()
+    }
+    warmups, thins = (np.full(len(levels), n) for n in (schedule.warmup, schedule.thin))
+    return Run(schedule, tuple(levels), states, draws, warmups, thins)
 
 
 def _on_stride(draws: int) -> int:

@@ -8,7 +8,7 @@ from staqr.errors import StaqrError
 from staqr.numerics import gaussian
 from staqr.numerics.jit import Array
 from staqr.numerics.simplicial import SimplicialFactor
-from staqr.sampler.block import Block
+from staqr.posterior.block import Block
 from staqr.sampler.prior import BlockPrior
 
 

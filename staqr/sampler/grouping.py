@@ -16,7 +16,7 @@ from scipy.linalg import null_space
 from staqr.model.footprint import SMALL
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.sampler.level import Level
+from staqr.posterior.level import Level
 from staqr.terms.contract import Term
 
 _CONFOUNDED = 0.85  # share of a direction's variance that another term must explain

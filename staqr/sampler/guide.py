@@ -9,7 +9,7 @@ from scipy import sparse
 
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
-from staqr.sampler.level import Level, Surrogate
+from staqr.posterior.level import Level, Surrogate
 from staqr.terms.contract import Term
 
 _WIDER = 1.15  # than the posterior, whose tails are heavier than a normal's

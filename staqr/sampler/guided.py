@@ -14,7 +14,7 @@ import numpy as np
 
 from staqr.numerics.gaussian import OVERRELAXATION
 from staqr.numerics.laplace import misfit
-from staqr.sampler.block import Block
+from staqr.posterior.block import Block
 from staqr.sampler.gibbs import GaussianMove
 from staqr.sampler.state import Chain
 

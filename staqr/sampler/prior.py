@@ -7,7 +7,7 @@ import numpy as np
 
 from staqr.numerics import gaussian
 from staqr.numerics.jit import Array
-from staqr.sampler.block import Block, Member
+from staqr.posterior.block import Block, Member
 from staqr.sampler.state import Chain
 from staqr.terms.contract import State, Term, overrides
 

@@ -1,41 +1,24 @@
 """A chain at rest, and a chain at work."""
 
 import copy
-from dataclasses import dataclass
 
 import numpy as np
 
-from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.sampler.draws import split
-from staqr.sampler.level import Level
+from staqr.posterior.draws import split
+from staqr.posterior.level import Level
+from staqr.posterior.run import ChainState
 from staqr.sampler.problem import Problem
 from staqr.terms.contract import State
 
 
-@dataclass(frozen=True, eq=False)
-class ChainState:
-    """All that is needed to continue a chain, here or on another machine.
-
-    A new chain that is ``placed`` has its first coefficients already.
-    """
-
-    sweeps: int
-    coefficients: Array
-    hyperparameters: tuple[State, ...]
-    scale: float
-    tuning: dict[str, float]
-    random: Array
-    placed: bool = False
-
-    @classmethod
-    def first(cls, problem: Problem, level: Level, seed: int, chain: int) -> "ChainState":
-        """Start a chain. Its randomness depends on the seed, the quantile and its number alone."""
-        rng = Random.seeded(seed, round(level.tau * 1e9), chain)
-        hyperparameters = tuple(term.start(rng) for term in problem.terms)
-        coefficients = np.zeros(sum(design.size for design in problem.designs))
-        scale = level.scale or problem.response.unit
-        return cls(0, coefficients, hyperparameters, scale, {}, rng.words())
+def first_state(problem: Problem, level: Level, seed: int, chain: int) -> ChainState:
+    """Start a chain. Its randomness depends on the seed, the quantile and its number alone."""
+    rng = Random.seeded(seed, round(level.tau * 1e9), chain)
+    hyperparameters = tuple(term.start(rng) for term in problem.terms)
+    coefficients = np.zeros(sum(design.size for design in problem.designs))
+    scale = level.scale or problem.response.unit
+    return ChainState(0, coefficients, hyperparameters, scale, {}, rng.words())
 
 
 class Chain:

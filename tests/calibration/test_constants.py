@@ -9,7 +9,8 @@ from scipy.stats import norm
 from sklearn.linear_model import QuantileRegressor
 
 import staqr
-from staqr.calibration import exact, sandwich, scale, shares, sharpening, tails, ties
+from staqr.calibration import exact, sandwich, scale, sharpening, ties
+from staqr.checks import shares, tails
 from staqr.inference import plan
 from staqr.propagation import iteration
 from staqr.terms import Linear, basis

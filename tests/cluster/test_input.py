@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import staqr
-from staqr.sampler import memory
+from staqr.runtime import memory
 from tests.cluster.support import MAPS, cut, of_parts, table
 from tests.support import default
 

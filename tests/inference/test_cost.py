@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import staqr
-from staqr.sampler import memory
+from staqr.runtime import memory
 from tests.support import default, toy
 
 TAUS = np.arange(1, 5001) / 5001

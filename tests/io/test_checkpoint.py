@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from staqr import StaqrError
-from staqr.io.checkpoint import Checkpoint
+from staqr.io.fits.checkpoint import Checkpoint
 from tests.io.everything import DATA
 from tests.support import quick
 

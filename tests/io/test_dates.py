@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from staqr import StaqrError, StaqrWarning, read_table
-from staqr.io.tables import Cells, Reading
+from staqr.io.tables.reading import Cells, Reading
 
 
 @pytest.fixture

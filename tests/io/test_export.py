@@ -7,8 +7,8 @@ import pyreadstat
 import pytest
 
 from staqr import StaqrError, StaqrWarning, read_table
-from staqr.io.export import as_csv, write_table
-from staqr.io.tables import Cells, Reading
+from staqr.io.tables.export import as_csv, write_table
+from staqr.io.tables.reading import Cells, Reading
 
 TEXT = "year;code;day;note;q\n1970;007;13.09.2024;=1+1;0,50\n;012;14.09.2024;Föhr;1,25\n"
 

@@ -16,9 +16,9 @@ import pyreadstat
 import pytest
 
 from staqr import StaqrError, StaqrWarning, read_table
-from staqr.io import formats
-from staqr.io.export import write_table
-from staqr.io.tables import Cells, Reading
+from staqr.io.tables import formats
+from staqr.io.tables.export import write_table
+from staqr.io.tables.reading import Cells, Reading
 from tests.io.savers import r_file, zipped
 
 CSV = b"x,y\n1.5,2\n"

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from staqr import StaqrError, StaqrWarning, read_map
-from staqr.io.maps import read_maps
+from staqr.io.maps.reading import read_maps
 from tests.support import lattice, shared, squares
 
 BND = """"A",5

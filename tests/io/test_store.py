@@ -14,8 +14,8 @@ from dateutil.tz import tzoffset
 
 import staqr
 from staqr import StaqrError
-from staqr.io import archive, schema
-from staqr.sampler.draws import split
+from staqr.io.fits import archive, schema
+from staqr.posterior.draws import split
 from tests.io.everything import CASES, DATA, fitted, results
 from tests.support import ROOT, quick
 from tests.terms.test_contract import Slope

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from staqr import StaqrError, StaqrWarning, read_table
-from staqr.io.tables import Cells, Reading
+from staqr.io.tables.reading import Cells, Reading
 
 HEADER = ["rent", "living area", "district", "town", "lift"]
 ROWS = [

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
-from staqr.io.maps import read_maps
+from staqr.io.maps.reading import read_maps
 from staqr.model.build import Specification, build_model
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.normal import Normal

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import staqr
-from staqr.sampler import memory
+from staqr.runtime import memory
 from tests.support import check_loss, default, quick, toy
 
 with warnings.catch_warnings():

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from staqr.inference.plan import make_plan
-from staqr.io.maps import read_maps
+from staqr.io.maps.reading import read_maps
 from staqr.model.build import Specification, build_model
+from staqr.posterior.run import Schedule
 from staqr.sampler.driver import Resources, sample
-from staqr.sampler.run import Schedule
 from tests.support import (
     assert_matches_quadrature,
     assert_same_moments,

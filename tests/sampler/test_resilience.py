@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import staqr
-from staqr.io import checkpoint
+from staqr.io.fits import checkpoint
 from staqr.numerics import cholesky, cholmod
 from tests.numerics.test_cholesky import assert_solves, factorised
 from tests.support import ROOT, assert_same_moments, lattice, needs_cholmod, quick, toy
@@ -59,7 +59,8 @@ def test_a_killed_run_continues_to_the_same_draws(tmp_path):
         {"tau": [0.02, 0.5], "draws": "auto", "scale": "calibrated"},
     )
     script = (
-        "import os, signal\nfrom tests.support import *\nfrom staqr.io import checkpoint as c\n"
+        "import os, signal\nfrom tests.support import *\n"
+        "from staqr.io.fits import checkpoint as c\n"
         "c._SECONDS_BETWEEN, c._MOST_OVERHEAD, keep = 0, 1e9, c.Checkpoint.keep\n"
         "def dying(self, run, **named):\n"
         "    keep(self, run, **named)\n"

@@ -11,8 +11,8 @@ import xarray as xr
 from threadpoolctl import threadpool_info
 
 import staqr
+from staqr.runtime.workers import Workers
 from staqr.sampler import driver
-from staqr.sampler.workers import Workers
 from tests.support import ROOT, lattice, quick, toy
 
 DATA = toy()

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from staqr import StaqrError
-from staqr.sampler.state import Chain, ChainState
+from staqr.sampler.state import Chain, first_state
 from staqr.sampler.sweep import Sweep
 from staqr.terms import Linear
 from tests.support import (
@@ -74,6 +74,6 @@ def test_a_bad_prior_is_refused(options, message):
 def test_a_chain_starts_at_the_initial_values():
     problem = make_problem("y ~ x", DATA, terms=[Linear(initial=[100, -3])])
     level = problem.levels[0]
-    chain = Chain(problem, 0, ChainState.first(problem, level, 0, 0), warmup=0)
+    chain = Chain(problem, 0, first_state(problem, level, 0, 0), warmup=0)
     Sweep(chain)
     np.testing.assert_allclose(problem.response.values - chain.residual, 100 - 3 * X)

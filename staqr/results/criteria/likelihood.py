@@ -14,9 +14,9 @@ from staqr.numerics.jit import Array
 from staqr.numerics.laplace import check_loss, log_survival
 from staqr.numerics.tilted import log_masses
 from staqr.partitions.tally import Moments
+from staqr.posterior.level import Level
+from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import Predictor
-from staqr.sampler.level import Level
-from staqr.sampler.run import Run
 
 Sums = tuple[Moments, Array, Moments | None, Array]
 

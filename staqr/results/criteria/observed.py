@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, require_integer
-from staqr.model.expression import columns_in
-from staqr.model.frame import as_table, select
-from staqr.model.matrix import finite, one_column
+from staqr.model.formula.expression import columns_in
+from staqr.model.formula.frame import as_table, select
+from staqr.model.formula.matrix import finite, one_column
 from staqr.model.model import Model
 from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array

@@ -11,10 +11,10 @@ from staqr.inference.plan import Plan
 from staqr.model.model import Model
 from staqr.model.partitioned import Partitioned
 from staqr.model.response import Response
+from staqr.posterior.level import Level
+from staqr.posterior.run import Run
 from staqr.results.criteria.likelihood import LeftOut, loo_table
 from staqr.results.criteria.observed import Bins, Observed, shares_of
-from staqr.sampler.level import Level
-from staqr.sampler.run import Run
 
 
 def with_left_out(

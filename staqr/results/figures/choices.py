@@ -10,11 +10,11 @@ import pandas as pd
 from staqr.errors import StaqrError, unknown
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.tables.effects import effect_table, find_terms, point_column
 from staqr.results.tables.robust import coefficient_draws
 from staqr.results.tables.summary import coefficient_names, level_position, tabulated_draws
-from staqr.sampler.run import Run
 from staqr.terms.columns import codes_of, is_measured
 from staqr.terms.contract import INTERCEPT, Term
 

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from staqr.model.model import Model
+from staqr.posterior.run import Run
 from staqr.results.figures import charts, choices, trajectories
 from staqr.results.prediction.quantiles import Groups
 from staqr.results.questions.charts import Chart
 from staqr.results.tables import clustering, robust, selection
 from staqr.results.tables.effects import find_terms
 from staqr.results.tables.summary import coefficient_names, level_position
-from staqr.sampler.run import Run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

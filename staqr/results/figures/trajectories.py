@@ -8,10 +8,10 @@ import pandas as pd
 
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.model import Model
+from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.rows import Rows
 from staqr.results.questions.charts import POINTS, typical
-from staqr.sampler.run import Run
 from staqr.terms.columns import codes_of, numeric
 from staqr.terms.dates import like
 from staqr.terms.offers import Groups

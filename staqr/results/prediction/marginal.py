@@ -20,6 +20,7 @@ from staqr.model.response import robust_spread
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.posterior.run import Run
 from staqr.results.prediction.corrections import (
     Regression,
     clustered,
@@ -28,7 +29,6 @@ from staqr.results.prediction.corrections import (
     prior_variances,
 )
 from staqr.results.prediction.predictor import Predictor
-from staqr.sampler.run import Run
 from staqr.terms.contract import Term
 
 _MOST_ROWS = 50_000

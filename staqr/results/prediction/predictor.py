@@ -10,7 +10,7 @@ from staqr.errors import require_positive
 from staqr.model.model import Model, checked
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.sampler.run import Run
+from staqr.posterior.run import Run
 
 _CHUNK_VALUES = 2_000_000
 

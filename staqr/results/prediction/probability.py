@@ -6,8 +6,8 @@ import numpy as np
 
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import log_survival
+from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import Predictor
-from staqr.sampler.run import Run
 
 
 def probability_of_one(predictor: Predictor, run: Run) -> Array:

@@ -11,13 +11,13 @@ from staqr.errors import require_choice, require_flag
 from staqr.model.model import Model
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
+from staqr.posterior.level import Level
+from staqr.posterior.run import Run
 from staqr.results.prediction.marginal import Marginal
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.rows import Rows
 from staqr.results.prediction.units import Unit
-from staqr.sampler.level import Level
-from staqr.sampler.run import Run
-from staqr.sampler.workers import one_blas_thread
+from staqr.runtime.workers import one_blas_thread
 
 Groups = Literal["fitted", "population", "new", "marginal"]
 

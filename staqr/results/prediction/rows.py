@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import counted, listing, warn
-from staqr.model.frame import Missing, as_table, select
+from staqr.model.formula.frame import Missing, as_table, select
 from staqr.model.model import Model
 from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
-from staqr.sampler.run import Run
+from staqr.posterior.run import Run
 
 
 @dataclass(frozen=True, eq=False)

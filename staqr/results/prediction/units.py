@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, warn
-from staqr.model.expression import column_name, columns_in, display_name, evaluate, parse
+from staqr.model.formula.expression import column_name, columns_in, display_name, evaluate, parse
+from staqr.model.formula.transforms import transformed
 from staqr.model.model import Model
-from staqr.model.transforms import transformed
 from staqr.numerics.jit import Array
 
 Step = Callable[[Array], Array]

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError
-from staqr.model.frame import is_lazy
+from staqr.model.formula.frame import is_lazy
 from staqr.model.model import Model
+from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import tails
 from staqr.results.prediction.probability import probability_of_one
 from staqr.results.prediction.quantiles import Groups, Quantiles
 from staqr.results.questions import differences, percentiles, slopes
 from staqr.results.questions.charts import Chart
-from staqr.sampler.memory import available_bytes
-from staqr.sampler.run import Run
+from staqr.runtime.memory import available_bytes
 
 if TYPE_CHECKING:
     import xarray

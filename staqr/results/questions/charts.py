@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, collecting, require_flag, unknown
-from staqr.model.frame import select
+from staqr.model.formula.frame import select
 from staqr.model.model import Model
 from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
+from staqr.posterior.run import Run
 from staqr.results.prediction.quantiles import Quantiles, band_around_sorted
 from staqr.results.prediction.units import Unit
 from staqr.results.tables.effects import point_column
-from staqr.sampler.run import Run
 from staqr.terms.columns import codes_of, is_measured, levels_of, numeric, spelled
 from staqr.terms.dates import is_time, like
 

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, counted, listing, require_flag, warn
-from staqr.model.frame import as_table
+from staqr.model.formula.frame import as_table
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import Predictor, tails
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
 from staqr.results.prediction.units import Unit
 from staqr.results.tables.robust import coefficient_draws
 from staqr.results.tables.summary import coefficient_names, level_position
-from staqr.sampler.run import Run
 from staqr.terms.columns import label
 
 COLUMNS = ["mean", "sd", "lower", "upper"]

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from staqr.errors import StaqrError, collecting, counted, warn
-from staqr.model.expression import columns_in
-from staqr.model.frame import Missing, as_table, select
-from staqr.model.matrix import finite, one_column
+from staqr.model.formula.expression import columns_in
+from staqr.model.formula.frame import Missing, as_table, select
+from staqr.model.formula.matrix import finite, one_column
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.results.prediction.quantiles import Quantiles

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, collecting, unknown
-from staqr.model.frame import as_table
+from staqr.model.formula.frame import as_table
 from staqr.model.model import Model
 from staqr.model.response import robust_spread
 from staqr.numerics.jit import Array

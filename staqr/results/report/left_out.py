@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from staqr.model.model import Model
+from staqr.posterior.run import Run
 from staqr.results.criteria.likelihood import FEWEST_DRAWS, LeftOut, loo
 from staqr.results.criteria.observed import Observed
 from staqr.results.criteria.recorded import recorded_shares
 from staqr.results.prediction.probability import between_levels
 from staqr.results.report import markup
-from staqr.sampler.run import Run
 
 
 def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:

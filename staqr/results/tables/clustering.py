@@ -14,7 +14,7 @@ from scipy.special import xlogy
 from staqr.errors import StaqrError, listing
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.sampler.run import Run
+from staqr.posterior.run import Run
 from staqr.terms.offers import Groups
 
 _MOST_DRAWS = 400

@@ -7,12 +7,12 @@ import pandas as pd
 from scipy import sparse
 
 from staqr.errors import StaqrError
+from staqr.model.formula.syntax import pieces
 from staqr.model.model import Model, checked
-from staqr.model.syntax import pieces
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import Predictor
-from staqr.sampler.run import Run
 from staqr.terms.contract import INTERCEPT, Term
 from staqr.terms.dates import like
 

@@ -5,13 +5,13 @@ import pandas as pd
 
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.posterior.level import Level
+from staqr.posterior.run import Run
 from staqr.propagation.evidence import Given
 from staqr.propagation.system import System
 from staqr.results.criteria.likelihood import log_likelihood
 from staqr.results.prediction.predictor import Predictor
-from staqr.sampler.level import Level
-from staqr.sampler.run import Run
-from staqr.sampler.workers import one_blas_thread
+from staqr.runtime.workers import one_blas_thread
 
 _MOST_DRAWS, _MOST_ROWS, _CHUNK = 400, 40_000, 2000
 

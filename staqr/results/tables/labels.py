@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from staqr.model.model import Model
-from staqr.sampler.run import Run
+from staqr.posterior.run import Run
 from staqr.terms.contract import Axes
 
 LEADING = ("chain", "draw", "tau")

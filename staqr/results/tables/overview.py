@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from staqr.errors import counted
-from staqr.model.expression import display_name
+from staqr.model.formula.expression import display_name
 from staqr.model.model import Model
+from staqr.posterior.run import Run
 from staqr.results.tables.freedom import degrees_of_freedom
 from staqr.results.tables.selection import inclusion
 from staqr.results.tables.summary import coefficient_names
-from staqr.sampler.run import Run
 from staqr.terms.columns import is_measured, label
 from staqr.terms.contract import Term
 

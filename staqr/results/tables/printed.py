@@ -6,10 +6,10 @@ import pandas as pd
 from staqr.errors import counted, listing
 from staqr.model.model import Model
 from staqr.numerics.diagnostics import FEWEST_DRAWS
+from staqr.posterior.convergence import LEAST_ESS, MOST_RHAT, worst
+from staqr.posterior.run import Run
 from staqr.results.tables import overview
 from staqr.results.tables.labels import parameter_names, variable_axes
-from staqr.sampler.convergence import LEAST_ESS, MOST_RHAT, worst
-from staqr.sampler.run import Run
 
 
 def convergence_problem(model: Model, run: Run) -> str | None:

@@ -9,10 +9,10 @@ from staqr.calibration.clusters import cluster_of_groups, clustered_variances
 from staqr.errors import StaqrError, warn
 from staqr.model.model import IN_MEMORY, Model
 from staqr.numerics.jit import Array
+from staqr.posterior.run import Run
 from staqr.propagation.system import System
 from staqr.results.criteria.likelihood import log_likelihood, scale_draws
 from staqr.results.prediction.predictor import Predictor
-from staqr.sampler.run import Run
 from staqr.terms.offers import Groups
 
 _BATCHES = 8

@@ -8,7 +8,7 @@ import pandas as pd
 from staqr.errors import StaqrError, require_integer
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.sampler.run import Run
+from staqr.posterior.run import Run
 
 
 def _indicators(model: Model, run: Run) -> tuple[list[str], Array]:

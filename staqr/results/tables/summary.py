@@ -9,9 +9,9 @@ from scipy.special import ndtri
 from staqr.errors import StaqrError, listing
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import tails
 from staqr.results.tables.labels import parameter_names, variable_axes
-from staqr.sampler.run import Run
 
 
 def tabulated_draws(model: Model, run: Run) -> Iterator[tuple[str, list[str], Array]]:

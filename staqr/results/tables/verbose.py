@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from staqr.model.model import Model
-from staqr.sampler.run import Run
+from staqr.posterior.run import Run
 
 
 @dataclass

@@ -1,0 +1,150 @@
+"""The records that a file holds. Their names here, and those of their fields, are the format.
+
+Each field is listed as ``name in the file = attribute``, or as one word where the two agree. So an
+attribute is renamed by changing the right side alone. A field may be added if it has a default. Any
+other change to a left side needs a new format version and a migration.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from staqr import terms
+from staqr.errors import StaqrError
+from staqr.model.extras import Extras
+from staqr.model.footprint import Footprint
+from staqr.model.formula.frame import Recipe
+from staqr.model.formula.matrix import Matrix
+from staqr.model.maps import Map
+from staqr.model.model import Model
+from staqr.model.outline import Outline
+from staqr.model.response import Response
+from staqr.posterior.convergence import Diagnosis
+from staqr.posterior.level import Level, Sandwich, Sums, Surrogate
+from staqr.posterior.run import ChainState, Run, Schedule
+from staqr.terms.basis import Basis
+from staqr.terms.graph import Graph
+from staqr.terms.linear import Means
+
+FORMAT_VERSION = 2
+
+_COLUMNS = "columns centres=_centres"
+_PRIOR = "prior_mean prior_covariance prior_precision mean=_mean precision=_precision"
+_LINEAR = f"{_COLUMNS} {_PRIOR} initial"
+_SHRINKAGE = f"{_COLUMNS} standardise spreads=_spreads unit=_unit a b"
+_VARIANCES = "a b unit=_unit shape=_shape"
+_PENALISED = f"{_VARIANCES} constraints=_constraints penalty=_penalty rank=_rank column"
+_GROUPED = f"{_VARIANCES} effects group groups=_groups sizes=_sizes centres=_centres"
+_SURFACE = (
+    f"{_VARIANCES} constraints=_constraints column other_column knots degree order "
+    "bases=_bases pattern=_pattern penalties=_penalties spectra=_spectra"
+)
+_RECORDS: dict[str, tuple[type, str]] = {
+    "model": (
+        Model,
+        "formula left_side data predictors recipe terms response extras scale maps notes outline",
+    ),
+    "outline": (Outline, "rows count data frame footprint means occupied heaps left_out"),
+    "footprint": (Footprint, "sizes dense squares border pattern width"),
+    "recipe": (Recipe, "expressions matrices memory"),
+    "matrix": (Matrix, "products drop_intercept levels"),
+    "response": (Response, "values sides unit labels weights offset limits sampling"),
+    "extras": (Extras, "weights offset censored"),
+    "map": (Map, "graph=_graph outlines=_outlines crs=_crs"),
+    "graph": (Graph, "labels pairs"),
+    "basis": (Basis, "low high knots degree order cyclic positions"),
+    "linear": (terms.Linear, _LINEAR),
+    "means": (Means, _LINEAR),
+    "ridge": (terms.Ridge, f"{_SHRINKAGE} shape=_shape"),
+    "lasso": (terms.Lasso, f"{_SHRINKAGE} shape=_shape hierarchical scale_dependent"),
+    "adaptive lasso": (terms.AdaptiveLasso, f"{_SHRINKAGE} shape=_shape"),
+    "selection": (terms.SSVS, f"{_SHRINKAGE} include probability forced=_forced"),
+    "curve": (
+        terms.PSpline,
+        f"{_PENALISED} knots degree order cyclic tension basis=_basis slopes=_slopes "
+        "spectrum=_spectrum",
+    ),
+    "shaped curve": (
+        terms.ShapedSpline,
+        f"{_VARIANCES} constraints=_constraints column form=shape knots degree basis=_basis",
+    ),
+    "surface": (terms.Tensor, _SURFACE),
+    "interaction": (terms.Interaction, _SURFACE),
+    "field": (
+        terms.MarkovRandomField,
+        f"{_PENALISED} regions=_regions parts=_parts free=_free empty=_empty",
+    ),
+    "varying": (terms.By, "term column copies=_copies levels=_levels free=_free trends=_trends"),
+    "random effects": (terms.RandomEffects, f"{_GROUPED} correlated"),
+    "mixture": (terms.DPM, f"{_GROUPED} components concentration"),
+    "run": (Run, "schedule levels states draws warmups thins diagnoses notes cautions"),
+    "schedule": (Schedule, "draws warmup chains thin seed moves cholesky"),
+    "quantile": (Level, "tau rates scale scale_prior working_tau surrogate sandwich sums"),
+    "sums": (Sums, "centre score gram bread meat"),
+    "surrogate": (
+        Surrogate,
+        "mean states weights slopes left_out variance ridges converged stand_ins visited",
+    ),
+    "sandwich": (Sandwich, "bread meat scores centre spreads held shift"),
+    "chain": (ChainState, "sweeps coefficients hyperparameters scale tuning random placed"),
+    "diagnosis": (Diagnosis, "positions ess rhat awaited"),
+}
+_CUSTOM = "custom."
+_ATTRIBUTES = {
+    name: {field.partition("=")[0]: field.rpartition("=")[2] for field in fields.split()}
+    for name, (_, fields) in _RECORDS.items()
+}
+_NAMES = {kind: name for name, (kind, _) in _RECORDS.items()}
+
+
+def record_of(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """Return an object's name and fields in a file; None if it is no record."""
+    if name := _NAMES.get(type(value)):
+        return name, {field: getattr(value, own) for field, own in _ATTRIBUTES[name].items()}
+    if not isinstance(value, terms.Term):
+        return None
+    fields = _own_fields(type(value))
+    return _CUSTOM + type(value).__name__, {field: getattr(value, field) for field in fields}
+
+
+class Rebuilder:
+    """Turns records into objects of staqr's classes or of ``custom`` ones, by setting fields."""
+
+    def __init__(self, custom: Iterable[type] = ()) -> None:
+        self._kinds = {name: kind for kind, name in _NAMES.items()}
+        self._attributes = dict(_ATTRIBUTES)
+        for kind in custom:
+            if not (isinstance(kind, type) and issubclass(kind, terms.Term)):
+                raise StaqrError(
+                    f"terms must list classes derived from staqr.terms.Term, not {kind!r}."
+                )
+            name = _CUSTOM + kind.__name__
+            self._kinds[name], self._attributes[name] = kind, _own_fields(kind)
+
+    def __call__(self, name: str, fields: Mapping[str, Any]) -> Any:
+        if name not in self._kinds:
+            own = name.removeprefix(_CUSTOM)
+            raise StaqrError(
+                f"The file holds the custom term {own}. Pass its class: "
+                f"staqr.load(path, terms=[{own}])."
+            )
+        attributes = self._attributes[name]
+        if extra := set(fields) - set(attributes):
+            raise ValueError(f"{name} has no field {min(extra)!r}")
+        result: Any = object.__new__(self._kinds[name])
+        given = {attributes[field]: value for field, value in fields.items()}
+        for field in dataclasses.fields(result):  # one that is newer than the file has its default
+            if field.name in given:
+                value = given[field.name]
+            elif field.default_factory is not dataclasses.MISSING:
+                value = field.default_factory()
+            elif (value := field.default) is dataclasses.MISSING:
+                raise ValueError(f"{name} lacks its field {field.name!r}")
+            object.__setattr__(result, field.name, value)
+        return result
+
+
+def _own_fields(kind: type) -> dict[str, str]:
+    if not dataclasses.is_dataclass(kind):
+        raise StaqrError(f"{kind.__name__} must be a dataclass to be saved or loaded.")
+    return {field.name: field.name for field in dataclasses.fields(kind)}

@@ -1,0 +1,1 @@
+"""Reading maps and their neighbours."""

@@ -1,0 +1,186 @@
+"""Writing a table of results in the format that its name asks for, and the input's dialect."""
+
+import bz2
+import contextlib
+import gzip
+import lzma
+import re
+import sys
+import zipfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError, collecting, listing
+from staqr.io.tables.binary import LABELLED, SUFFIXES, write_binary
+from staqr.io.tables.cells import UNNAMED
+from staqr.io.tables.lossless import is_lossless
+from staqr.io.tables.reading import Cells
+from staqr.io.tables.values import spelled
+from staqr.io.writing import replacing
+
+DIGITS = 6
+"""The significant digits of a result in a text file, unless results differ only beyond them."""
+
+_PACKERS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.compress,
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
+}
+_NOT_WRITTEN = re.compile(
+    r"\.(xls[bm]?|ods|rds|rda|rdata|sas7bdat|xpt|por|zsav|jsonl?|geojson|html?|xml|h5|hdf5?|nc|pkl"
+    r"|pickle|npy|npz|mat|dbf|shp|gpkg|db|sqlite|pdf|docx?|tex|7z|rar|tar|tgz|zst|orc|avro)"
+)
+_HARMLESS = re.compile(r"[-+][-\d.,' ]*([eE][-+]?\d+)?%?|-inf|-\d+ days \+[\d:.]+")
+
+
+def write_table(
+    results: pd.DataFrame, path: Path | None, *, like: Cells | None = None, beside: bool = False
+) -> None:
+    """Write results, without their index, to a file or else to standard output.
+
+    Parameters
+    ----------
+    results
+        What was computed. As text, its numbers are rounded to ``DIGITS``.
+    path
+        Its suffix chooses the format.
+    like
+        The input, whose separator and decimal mark a text file takes.
+    beside
+        Whether the input's cells come first, as they were. ``results`` then has its index.
+    """
+    suffix, packing = output_format(path) if path else ("", "")
+    binary = suffix in SUFFIXES
+    table = (results if binary else _rounded(results)).rename(columns=str)
+    labels = {}
+    if like and beside:
+        inputs = _inputs(like, suffix)
+        headings = _headings(like, table.columns)
+        labels = {headings[name]: codes for name, codes in like.value_labels.items()}
+        table = pd.concat([inputs.rename(columns=headings), table], axis=1)
+    if path and binary:
+        write_binary(table, path, labels)
+        return
+    text = as_csv(table, *_dialect(like, suffix))
+    if path is None:
+        click.echo(text.encode() if hasattr(sys.stdout, "buffer") else text, nl=False)
+        return
+    content = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark
+    with replacing(path) as temporary:
+        if packing == ".zip":
+            with zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive:
+                archive.writestr(path.stem if suffix else f"{path.stem}.csv", content)
+        else:
+            temporary.write_bytes(_PACKERS[packing](content) if packing else content)
+
+
+def output_format(path: Path) -> tuple[str, str]:
+    """Return the suffixes of a name's format and compression, or refuse it. Others mean text."""
+    last = path.suffix.lower()
+    packing = last if last in (*_PACKERS, ".zip") else ""
+    suffix = Path(path.stem).suffix.lower() if packing else last
+    if _NOT_WRITTEN.fullmatch(suffix) or (packing and suffix in SUFFIXES):
+        raise StaqrError(
+            f"Cannot write {path.name}: tables are not written as {suffix}{packing}. End the name "
+            f"in one of {listing(['.csv', '.csv.gz', '.tsv', *SUFFIXES], 12)}."
+        )
+    return suffix, packing
+
+
+def as_csv(table: pd.DataFrame, sep: str = ",", decimal: str = ".") -> str:
+    """Write a table so that a spreadsheet will not run any of its text as a formula."""
+
+    def written(cell: Any) -> str:
+        text = spelled(cell)
+        if isinstance(cell, float | np.floating):
+            return text.replace(".", decimal)
+        active = isinstance(cell, str) and text.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{text}" if active and not _HARMLESS.fullmatch(text.strip()) else text
+
+    def column(cells: pd.Series) -> list[str]:
+        narrow = cells.dtype == np.float32  # which would gain digits as a Python float
+        values = cells.to_numpy() if narrow else cells.astype(object)
+        gap = "NA" if sep == " " else ""
+        return [
+            gap if absent else written(v) for v, absent in zip(values, cells.isna(), strict=True)
+        ]
+
+    special = re.compile(r'["\s]|^$' if sep == " " else f'["\n\r{re.escape(sep)}]')
+
+    def quoted(text: str) -> str:
+        return '"' + text.replace('"', '""') + '"' if special.search(text) else text
+
+    rows = [map(written, table), *zip(*(column(cells) for _, cells in table.items()), strict=True)]
+    return "".join(sep.join(map(quoted, row)) + "\n" for row in rows)
+
+
+def _dialect(like: Cells | None, suffix: str) -> tuple[str, str]:
+    """Choose the separator and the decimal mark."""
+    sep, decimal = (like.sep, like.decimal) if like else (None, None)
+    if like and sep is None:  # a text cell in a workbook says nothing of its user's dialect
+        decimal = like.reading.decimal
+    if suffix in (".tsv", ".tab"):
+        sep = "\t"
+    elif sep is None or (sep == " " and suffix == ".csv"):
+        sep = ";" if decimal == "," else ","
+    return sep, decimal or ("," if sep == ";" else ".")
+
+
+def _inputs(cells: Cells, suffix: str) -> pd.DataFrame:
+    """Return the input's columns as nearly unchanged as the format allows."""
+    if cells.declares_types:  # without a place for value labels, these stand in for their codes
+        wanted = [] if suffix in LABELLED else list(cells.value_labels)
+        cells = replace(cells, reading=replace(cells.reading, measured=()))
+    elif suffix in SUFFIXES and (suffix != ".xlsx" or cells.format == "text"):
+        wanted = list(cells.table)
+    else:
+        return cells.table
+    columns = dict(cells.table.items())
+    for name in wanted:
+        if not cells.declares_types:
+            columns[name] = columns[name].map(spelled).replace("", None)
+        with collecting() as doubts, contextlib.suppress(StaqrError):
+            typed = cells.converted([name])[name]
+            if not doubts and (cells.declares_types or _may_replace(cells, typed)):
+                columns[name] = typed
+    return pd.DataFrame(columns)
+
+
+def _may_replace(cells: Cells, typed: pd.Series) -> bool:
+    """Say whether a column's type is wanted by the user or the fit, or else loses nothing."""
+    if typed.dtype.kind == "O":
+        return False
+    return typed.name in cells.reading.named or is_lossless(cells.table[typed.name], typed)
+
+
+def _headings(cells: Cells, results: pd.Index) -> dict[str, str]:
+    """Head the input's columns as they were, unless a result has that name."""
+    headings = {name: name for name in cells.table} | ({UNNAMED: ""} if cells.first_unnamed else {})
+    for name in cells.table.columns.intersection(results):
+        taken = {*results, *headings.values()}
+        while headings[name] in taken:
+            headings[name] += "_input"
+    return headings
+
+
+def _rounded(results: pd.DataFrame) -> pd.DataFrame:
+    """Keep ``DIGITS``, every digit before the point, and three of a column's or a row's range."""
+    floats = [name for name, column in results.items() if column.dtype.kind == "f"]
+    values = results[floats].where(np.isfinite(results[floats]))
+    across = (values.max(axis=1) - values.min(axis=1)).median()
+    rounded = results.copy()
+    for name, column in values.items():
+        size, ranges = column.abs().max(), (column.max() - column.min(), across)
+        needed = [3 + np.log10(size / width) for width in ranges if width > 1e-12 * size > 0]
+        digits = int(np.ceil(max([DIGITS, *needed])))
+        rounded[name] = [
+            float(f"{value:.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}")
+            for value in results[name]
+        ]
+    return rounded

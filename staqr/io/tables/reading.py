@@ -1,0 +1,321 @@
+"""Reading tables as people save them."""
+
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from staqr.errors import StaqrError, require_choice, require_flag, unknown, warn
+from staqr.io.tables.cells import UNNAMED, under_header
+from staqr.io.tables.delimited import text_rows
+from staqr.io.tables.formats import Source
+from staqr.io.tables.rfiles import read_r
+from staqr.io.tables.row_names import are_resampled, is_a_scale, only_count, row_numbers
+from staqr.io.tables.statistical import READERS, read_statistical
+from staqr.io.tables.typed import Typed, labelled, measurements, read_arrow, without
+from staqr.io.tables.values import MISSING, Column, spelled
+from staqr.io.tables.workbooks import workbook_rows
+from staqr.io.text import decoded
+
+_WORKBOOKS = ("xlsx", "xls", "ods")
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sep: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    na: Sequence[str] = (),
+    text: Sequence[str] = (),
+    numeric: Sequence[str] = (),
+    dates: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Read a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file.
+
+    What the file shows is detected. Where it is ambiguous, the error names the option to set.
+    Row names become the index, unless they only count the rows.
+
+    Parameters
+    ----------
+    path
+        The file, which may be compressed. Its format is told from its content.
+    sep
+        The separator: one character, ``"tab"``, or ``"space"`` for any white space.
+    decimal
+        The decimal mark. The other one may then separate thousands.
+    dayfirst
+        Whether ``06/09/2024`` is in September (True) or in June (False).
+    encoding
+        The code page of a file that is not Unicode, such as ``"cp1250"``.
+    header
+        The line with the columns' names, counted from 1. Lines above it are skipped.
+    sheet
+        The sheet of a workbook, or the data frame of an R file, that has several.
+    na
+        Further spellings of a missing value, such as ``"-999"``.
+    text
+        Columns to keep as text, even an ``NA`` in them.
+    numeric
+        Columns to read as numbers, despite their leading zeros or their value labels.
+    dates
+        Columns to read as dates, though they look like numbers (``20240906``) or are declared text.
+
+    Raises
+    ------
+    StaqrError
+        If the file is damaged or ambiguous, or a column of numbers holds a stray word.
+    """
+    reading = Reading(decimal, dayfirst, *map(_names, (na, text, numeric, dates)))
+    cells = Cells.read(Path(path), reading, sep=sep, encoding=encoding, header=header, sheet=sheet)
+    table = cells.converted(cells.columns, needed=False).reset_index(drop=True)
+    names = cells.row_names
+    return table if names is None or only_count(names) else table.set_axis(names)
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    return tuple(map(str, [given] if isinstance(given, str | int | float) else given))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user said about the cells and, in the last three, what a fit expects of them.
+
+    ``measured`` and ``timed`` columns should hold numbers and dates; unlike ``numeric`` and
+    ``dates``, they settle no doubt. ``labels`` are like ``text``, but can be missing.
+    """
+
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    na: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
+    measured: tuple[str, ...] = ()
+    timed: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            require_choice("decimal", self.decimal, [".", ","])
+        if self.dayfirst is not None:
+            require_flag("dayfirst", self.dayfirst)
+
+    @property
+    def named(self) -> list[str]:
+        """The columns whose type is given."""
+        return [*self.text, *self.numeric, *self.dates, *self.measured, *self.timed, *self.labels]
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A file's cells by line number, as they stand in it, and how to give them their types."""
+
+    name: str
+    format: str
+    table: pd.DataFrame
+    reading: Reading
+    sep: str | None = None
+    first_unnamed: bool = False
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    doubts: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def read(
+        cls,
+        path: Path,
+        reading: Reading,
+        *,
+        sep: str | None = None,
+        encoding: str | None = None,
+        header: int | None = None,
+        sheet: str | None = None,
+    ) -> "Cells":
+        """Read a file of any of the formats."""
+        source = Source.open(path)
+        name, kind = source.name, source.format
+        if kind == "text":
+            rows, sep = text_rows(decoded(source.content, name, encoding), name, sep)
+            table, unnamed = under_header(rows, name, header, sep)
+            cells = cls(name, kind, table, reading, sep, unnamed)
+        elif kind in _WORKBOOKS:
+            table, unnamed = under_header(workbook_rows(source, sheet), name, header)
+            cells = cls(name, kind, table, reading, None, unnamed)
+        else:
+            typed = _read_typed(source, encoding, sheet)
+            table = typed.table.set_axis(pd.RangeIndex(1, len(typed.table) + 1))
+            notes = typed.value_labels, typed.doubts
+            cells = cls(name, kind, table, reading, None, typed.row_names, *notes)
+        for column in reading.named:
+            if column not in table:
+                raise unknown("column", column, table.columns)
+        return cells
+
+    @property
+    def declares_types(self) -> bool:
+        """Whether the file says what each column holds."""
+        return self.format not in ("text", *_WORKBOOKS)
+
+    @cached_property
+    def row_names(self) -> pd.Index | None:
+        """The first column, if it has no heading and holds distinct words or numbers of rows."""
+        if not self.first_unnamed or UNNAMED in self.reading.named or self.table.shape[1] == 1:
+            return None
+        names = pd.Index([spelled(cell).strip() for cell in self.table[UNNAMED]])
+        if names.has_duplicates or "" in names:
+            return None
+        if (numbers := row_numbers(names)) is not None:
+            return numbers if self.declares_types or not is_a_scale(numbers) else None
+        if are_resampled(names):
+            return names
+        column = self._column(UNNAMED)
+        return None if not self.declares_types and (column.is_numeric or column.is_dates) else names
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns, apart from the row names."""
+        return list(self.table.columns[0 if self.row_names is None else 1 :])
+
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark, if it is given or the cells show a single one."""
+        return self.reading.decimal or _single(self._marks)
+
+    def typed_like(self, fitted: pd.DataFrame) -> "Cells":
+        """Expect the types of the columns of ``fitted``, which a few new rows might not show."""
+        given = self.reading
+        for name, cells in fitted.items():
+            if name not in self.table or name in given.named:
+                continue
+            if cells.dtype.kind in "iuf":
+                given = replace(given, measured=(*given.measured, name))
+            elif cells.dtype.kind == "M":
+                given = replace(given, timed=(*given.timed, name))
+            elif cells.dtype.kind == "O" and cells.isin(MISSING).any():  # NA was a label
+                given = replace(given, text=(*given.text, name))
+            elif cells.dtype.kind == "O":
+                given = replace(given, labels=(*given.labels, name))
+        return replace(self, reading=given)
+
+    def converted(self, names: Collection[str], *, needed: bool = True) -> pd.DataFrame:
+        """Return these columns, each with its type.
+
+        Dates with a stray cell are refused if they are known to be ``needed``, and else stay text.
+        """
+        convert = self._declared if self.declares_types else partial(self._detected, needed=needed)
+        return pd.DataFrame({name: convert(name) for name in names}, index=self.table.index)
+
+    def _detected(self, name: str, *, needed: bool = True) -> Any:
+        given, column = self.reading, self._column(name)
+        if name in given.text or name in given.labels:
+            return column.labels(as_text=True)
+        if self._is_numeric(name):
+            if name not in given.named:
+                column.question_numbers(stored_as_text=self.format in _WORKBOOKS)
+            return column.numbers(given.decimal or self._mark(column), given.na)
+        if name in (*given.dates, *given.timed) or column.is_dates:
+            return self._dates(column, needed=needed)
+        if column.is_durations:
+            return column.durations()
+        column.question_periods()
+        self._question_namibia(column)
+        return column.labels(as_text=False)
+
+    def _dates(self, column: Column, *, needed: bool) -> Any:
+        given = self.reading
+        if column.name not in given.dates:
+            if stray := column.stray_date():
+                cure = "Correct it, list it in na=, or name the column in text= or in dates=."
+                if needed:
+                    raise StaqrError(f"{stray}. {cure}")
+                warn(f"{stray}, so the column was kept as text. {cure}")
+                return column.labels(as_text=True)
+            column.question_swaps()
+        if given.dayfirst is not None:
+            return column.dates(bool(given.dayfirst))
+        return column.dates(_single(column.orders or self._orders))
+
+    def _declared(self, name: str) -> Any:
+        given, labels = self.reading, self.value_labels.get(name, {})
+        cells = without(self.table[name], given.na, labels)
+        if name in self.doubts and name not in given.dates:
+            warn(self.doubts[name])
+        if name in given.measured and labels:
+            cells = measurements(cells, labels, self.name)
+        if name in (*given.numeric, *given.measured):
+            return cells if cells.dtype.kind in "biufMm" else self._detected(name)
+        if name in (*given.dates, *given.timed):
+            return cells if cells.dtype.kind == "M" else self._detected(name)
+        if labels:
+            cells = pd.Series(labelled(cells, labels, self.name), cells.index)
+        if name in given.text:
+            return cells.astype(object).map(spelled, na_action="ignore")
+        return cells
+
+    @cached_property
+    def _columns(self) -> dict[str, Column]:
+        return {}
+
+    def _column(self, name: str) -> Column:
+        if name not in self._columns:
+            cells, usual = self.table[name], name not in self.reading.text
+            if self.declares_types:
+                cells = cells.astype(object).map(spelled, na_action="ignore")
+            self._columns[name] = Column.of(self.name, cells, self.reading.na, usual=usual)
+        return self._columns[name]
+
+    def _is_numeric(self, name: str) -> bool:
+        if name in self.reading.named:
+            return name in (*self.reading.numeric, *self.reading.measured)
+        return self._column(name).is_numeric
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        names = [] if self.declares_types else filter(self._is_numeric, self.table)
+        return {mark for name in names for mark in self._column(name).marks}
+
+    @cached_property
+    def _orders(self) -> set[bool]:
+        names = [] if self.declares_types else self.table.columns.difference(self.reading.text)
+        columns = [column for column in map(self._column, names) if column.is_dates]
+        return {order for column in columns for order in column.orders}
+
+    def _mark(self, column: Column) -> str | None:
+        """Take the decimal mark that the column shows, else the one that the file shows."""
+        if len(marks := column.marks or self._marks) == 1:
+            return next(iter(marks))
+        commas = any("," in str(cell) for cell in column.cells)
+        return "." if self.sep in (",", " ") and not marks and not commas else None
+
+    def _question_namibia(self, column: Column) -> None:
+        codes = all(re.fullmatch("[A-Z]{2}", str(cell)) for cell in column.cells)
+        if codes and "NA" not in self.reading.na and (self.table[column.name] == "NA").any():
+            warn(
+                f"{self.name}: NA was read as missing in {column.name}, whose other labels have "
+                "two capitals too. If it is a code, such as Namibia's, name the column in text=; "
+                "if not, list NA in na=."
+            )
+
+
+def _single(choices: set[Any]) -> Any:
+    return next(iter(choices)) if len(choices) == 1 else None
+
+
+def _read_typed(source: Source, encoding: str | None, sheet: str | None) -> Typed:
+    if source.format in READERS:
+        typed = read_statistical(source, encoding)
+    elif source.format in ("rds", "rda"):
+        typed = read_r(source, encoding, sheet)
+    else:
+        typed = read_arrow(source)
+    if typed.table.empty:
+        raise StaqrError(f"{source.name} has no data: it needs at least one row and one column.")
+    return typed

@@ -1,0 +1,97 @@
+"""What the XML of an xlsx sheet says beyond the values that python-calamine gives."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from xml.etree import ElementTree
+
+from staqr.errors import StaqrError
+from staqr.io.tables.formats import Source
+
+_OPEN = rb"<(?:\w+:)?"
+_CELL = _OPEN + rb"c\s(?=[^>]*\br=[\"']([A-Z]+)(\d+))"
+_VALUE = re.compile(_OPEN + rb"v(?:\s[^>]*)?>([^<]+)")
+_FORMULA = _OPEN + rb"f\b[^>]*(?:/>|>[^<]*</[\w:]+>)\s*"
+_NO_RESULT = rb"(?:" + _OPEN + rb"v\s*(?:/>|></[\w:]+>)\s*)?</(?:\w+:)?c>"
+_MOST_EMPTY = 20_000_000
+
+
+@dataclass(frozen=True)
+class Markup:
+    """Formulas with no result, and cells that are ``shown`` as text, by row and column from 0.
+
+    The latter are errors such as ``#DIV/0!``, and codes that a format pads with zeros. The former
+    and the errors would pass for gaps.
+    """
+
+    shown: dict[tuple[int, int], str] = field(default_factory=dict)
+    uncomputed: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, source: Source, sheet: str) -> "Markup":
+        """Search a sheet. Patterns do in a moment what would take a parser many seconds."""
+        archive = zipfile.ZipFile(io.BytesIO(source.content))
+        xml = archive.read(_member(archive, sheet))
+        _require_compact(xml, f"{source.name}, sheet {sheet}")
+        shown = dict(_values(xml, "t", "e"))
+        for style, width in _padded_styles(archive):
+            numbers = _values(xml, "s", str(style), rb"(?![^>]*\bt=[\"'][^n])")
+            shown |= {at: text.zfill(width) for at, text in numbers if text.isdecimal()}
+        bare = _CELL + rb"(?![^>]*\bt=[\"']str)[^>]*>\s*" + _FORMULA + _NO_RESULT
+        found = re.findall(bare, xml) if re.search(rb"[<:]f\b", xml) else []
+        return cls(shown, [(letters + row).decode() for letters, row in found])
+
+
+def _member(archive: zipfile.ZipFile, sheet: str) -> str:
+    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    entry = next(entry for entry in sheets if entry.get("name") == sheet)
+    key = next(value for name, value in entry.items() if name.endswith("}id"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
+    return target[1:] if target.startswith("/") else f"xl/{target}"
+
+
+def _padded_styles(archive: zipfile.ZipFile) -> Iterator[tuple[int, int]]:
+    """Yield each style that has a format such as ``0000``, with its width."""
+    if "xl/styles.xml" in archive.namelist():
+        styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+        codes = {
+            entry.get("numFmtId"): entry.get("formatCode", "")
+            for entry in styles.iterfind("{*}numFmts/{*}numFmt")
+        }
+        for number, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf")):
+            if re.fullmatch("00+", code := codes.get(style.get("numFmtId"), "")):
+                yield number, len(code)
+
+
+def _values(
+    xml: bytes, attribute: str, value: str, condition: bytes = b""
+) -> Iterator[tuple[tuple[int, int], str]]:
+    """Yield the place and the text of every cell whose attribute has that value."""
+    mark = rf"""{attribute}=["']{value}["']""".encode()
+    if re.search(mark, xml):
+        cell = _CELL + condition + rb"[^>]*\b" + mark + rb"[^>]*(?<!/)>(.*?)</(?:\w+:)?c>"
+        for letters, row, content in re.findall(cell, xml, re.DOTALL):
+            if text := _VALUE.search(content):
+                yield (int(row) - 1, _column(letters)), text[1].decode()
+
+
+def _require_compact(xml: bytes, where: str) -> None:
+    """Refuse a value far from the rest, as the reader would allocate every cell in between."""
+    rows, columns, count = set(), set(), 0
+    for count, cell in enumerate(re.finditer(_CELL + rb"[^>]*(?<!/)>(?!</)", xml), 1):  # noqa: B007
+        columns.add(cell[1])
+        rows.add(cell[2])
+    if count:
+        height, last = max(map(int, rows)), max(columns, key=_column)
+        if height * (_column(last) + 1) > _MOST_EMPTY + 20 * count:
+            raise StaqrError(
+                f"{where} has stray values as far out as column {last.decode()} and row "
+                f"{height}. Delete what lies outside the table."
+            )
+
+
+def _column(letters: bytes) -> int:
+    return sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters))) - 1
