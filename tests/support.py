@@ -15,6 +15,7 @@ from staqr.model.build import Specification, build_model
 from staqr.numerics import cholmod
 from staqr.numerics.diagnostics import ess_and_rhat
 from staqr.posterior.level import Level
+from staqr.sampler.constants import DEFAULTS
 from staqr.sampler.problem import Problem
 from staqr.sampler.state import Chain, first_state
 from staqr.sampler.sweep import Sweep
@@ -146,7 +147,15 @@ def assert_matches_quadrature(draws, points, log_density):
 
 
 def make_problem(
-    formula, data, tau=0.3, scale=None, maps=None, moves="gibbs", rates=1.0, **options
+    formula,
+    data,
+    tau=0.3,
+    scale=None,
+    maps=None,
+    moves="gibbs",
+    rates=1.0,
+    constants=DEFAULTS,
+    **options,
 ):
     """Build a problem whose priors are stated in unit 1, with an inverse gamma (6, 2) scale."""
     name = formula.split("~")[0].strip()
@@ -155,7 +164,8 @@ def make_problem(
     spec = Specification(formula, read_maps(maps), scale="estimate", **options)
     model = build_model(spec, data.assign(**{name: values}))
     assert model.response.unit == pytest.approx(1)
-    return Problem.of(model, [Level(tau, rates * np.ones(len(data)), scale, (6.0, 2.0))], moves)
+    level = Level(tau, rates * np.ones(len(data)), scale, (6.0, 2.0))
+    return Problem.of(model, [level], moves, constants=constants)
 
 
 def joint_draws(problem, statistics, sweeps, seed=0):

@@ -1,7 +1,7 @@
 """Terms whose coefficients share one precision matrix, and where its entries are stored."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,23 +15,18 @@ from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms.contract import Term, overrides
 
-Operand = tuple[Array, Array, Array, Array]
-
 
 @dataclass(frozen=True, eq=False)
 class Member:
     """One term's place in a block.
 
     ``ranks`` renumbers its coefficients into the block's order, and ``prior`` locates its share of
-    the prior's values. For chains, ``columns`` renumbers its design's columns, and ``positions``
-    locates its cross-products.
+    the prior's values.
     """
 
     term: int
     ranks: Array
     prior: slice
-    columns: Array = field(default_factory=lambda: np.empty(0))
-    positions: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +34,7 @@ class Block:
     """Terms that are drawn together, and where their joint precision is stored.
 
     ``coefficients`` locates the block's coefficients, in its order, among all of the model's.
-    ``entries``, ``anchors`` and ``least`` are described in ``numerics.gaussian``. Cross-products
-    between two terms go through ``border_pairs`` if one is compact, and ``head_pairs`` if not.
-    A block ``walks`` its variances, ``draws`` its coefficients, or both.
+    ``entries``, ``anchors`` and ``least`` are described in ``numerics.gaussian``.
     """
 
     members: tuple[Member, ...]
@@ -51,10 +44,6 @@ class Block:
     constraints: Array
     anchors: Array
     least: Array
-    border_pairs: tuple[tuple[Operand, Operand], ...] = ()
-    head_pairs: Any = None
-    walks: bool = True
-    draws: bool = True
 
     @property
     def terms(self) -> set[int]:
@@ -106,10 +95,10 @@ def lay_out(
         rows, cols = rank[prior.row], rank[prior.col]
         stored = np.where(rows >= cols, layout.locate(rows, cols), layout.entries)
         entries.append(np.column_stack([rows, cols, stored]))
-        if (given := terms[k].constraints()) is not None:
-            constraints.append(np.zeros((len(given), size)))
-            constraints[-1][:, rank] = given
-            least += [floors[k]] * len(given)
+        if (restrictions := terms[k].constraints()) is not None:
+            constraints.append(np.zeros((len(restrictions), size)))
+            constraints[-1][:, rank] = restrictions
+            least += [floors[k]] * len(restrictions)
 
     matrix = np.concatenate([np.empty((0, size)), *constraints])
     anchors = _anchors(matrix)

@@ -1,4 +1,4 @@
-"""Which parameters are watched, and how long to go on."""
+"""Which parameters are watched, and whether their chains have converged."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,14 +9,11 @@ import numpy as np
 
 from staqr.numerics.diagnostics import ess_and_rhat
 from staqr.numerics.jit import Array
+from staqr.posterior import constants
 from staqr.posterior.draws import RAW, Draws
 from staqr.terms.contract import Term
 
-LEAST_ESS = 400
-MOST_RHAT = 1.02
-_MOST_WATCHED = 500  # of a term whose coefficients are not tabulated
-_TORN = 0.05  # share of a mixture's effects that is not awaited: groups torn between clusters
-_COST_OF_KEEPING = 0.5  # a draw, in sweeps: it is stored, diagnosed and later summarised
+LEAST_ESS, MOST_RHAT = constants.LEAST_ESS, constants.MOST_RHAT  # for the printed fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +31,14 @@ class Diagnosis:
     @property
     def failed(self) -> Array:
         """Mark what has not converged, or has too few draws to tell."""
-        return np.asarray(~((self.ess >= LEAST_ESS) & (self.rhat <= MOST_RHAT)))
+        converged = (self.ess >= constants.LEAST_ESS) & (self.rhat <= constants.MOST_RHAT)
+        return np.asarray(~converged)
 
 
 def worst(diagnoses: dict[str, Diagnosis]) -> tuple[Array, Array]:
-    """Return each level's smallest ESS and largest R-hat among what is awaited."""
-    ess = [np.where(own.awaited, own.ess, np.inf).min(axis=1) for own in diagnoses.values()]
-    rhat = [np.where(own.awaited, own.rhat, 1).max(axis=1) for own in diagnoses.values()]
+    """Return each quantile's smallest ESS and largest R-hat among what is awaited."""
+    ess = [np.where(d.awaited, d.ess, np.inf).min(axis=1) for d in diagnoses.values()]
+    rhat = [np.where(d.awaited, d.rhat, 1).max(axis=1) for d in diagnoses.values()]
     return np.min(ess, axis=0), np.max(rhat, axis=0)
 
 
@@ -49,7 +47,7 @@ def diagnose(
 ) -> dict[str, Diagnosis]:
     """Diagnose all hyperparameters and coefficients; of a very large term, an even sample.
 
-    If only some levels are ``chained``, the draws of the others are independent.
+    If only some quantiles are ``chained``, the draws of the others are independent.
     """
     skipped = {RAW, *(f"{term.name}.{name}" for term in terms for name in term.unmonitored)}
     slow = {f"{term.name}.{name}" for term in terms for name in term.unawaited}
@@ -61,21 +59,23 @@ def diagnose(
                 continue
             flat = values.reshape(*values.shape[:3], -1)
             positions = np.arange(flat.shape[3])
-            if name in sampled and len(positions) > _MOST_WATCHED:
-                positions = np.linspace(0, len(positions) - 1, _MOST_WATCHED).astype(np.int64)
+            if name in sampled and len(positions) > constants.MOST_WATCHED:
+                positions = np.linspace(0, len(positions) - 1, constants.MOST_WATCHED).astype(
+                    np.int64
+                )
                 flat = flat[..., positions]
             ess, rhat = np.ones((2, *flat.shape[2:]))
             ess *= flat.shape[0] * flat.shape[1]
-            levels = np.arange(flat.shape[2]) if chained is None else chained
-            parts = (flat[:, :, k] for k in levels)
-            for k, result in zip(levels, pool.map(ess_and_rhat, parts), strict=True):
+            quantiles = np.arange(flat.shape[2]) if chained is None else chained
+            parts = (flat[:, :, k] for k in quantiles)
+            for k, result in zip(quantiles, pool.map(ess_and_rhat, parts), strict=True):
                 ess[k], rhat[k] = result
             diagnoses[name] = Diagnosis(positions, ess, rhat, name not in slow)
     for term in terms:
         if labels := term.offers().clusters:
-            own = diagnoses[term.name]
-            slowest = np.quantile(own.ess, _TORN, axis=1, keepdims=True)
-            diagnoses[term.name] = replace(own, awaited=~(own.ess < slowest))
+            effects = diagnoses[term.name]
+            slowest = np.quantile(effects.ess, constants.TORN, axis=1, keepdims=True)
+            diagnoses[term.name] = replace(effects, awaited=~(effects.ess < slowest))
             name = f"the clustering of {term.name}"
             diagnoses[name] = _clustering(draws[f"{term.name}.{labels}"])
     return diagnoses
@@ -87,40 +87,11 @@ def _clustering(labels: Array) -> Diagnosis:
     The ESS is that of an even chance with the same mean squared error, which comes from how the
     quarters of the chains differ over a sample of pairs.
     """
-    chains, length, levels, groups = labels.shape
-    order = np.random.default_rng(0).permutation(groups)[:_MOST_WATCHED]
+    chains, length, n_quantiles, groups = labels.shape
+    order = np.random.default_rng(0).permutation(groups)[: constants.MOST_WATCHED]
     together = labels[..., order] == labels[..., np.roll(order, 1)]
     parts = np.array_split(together, min(4, length), axis=1)
     chances = np.concatenate([part.mean(axis=1) for part in parts])
     errors = chances.var(axis=0, ddof=int(len(chances) > 1)).mean(axis=1) / len(chances)
     ess = 0.25 / np.maximum(errors, 0.25 / (chains * length))
-    return Diagnosis(np.zeros(1, dtype=np.int64), ess[:, None], np.ones((levels, 1)))
-
-
-def growth_needed(diagnoses: dict[str, Diagnosis], sweeps: Array, most: int) -> Array:
-    """Say by what factor each level's chains should grow: 1 if they have converged or cannot."""
-    ess, rhat = worst(diagnoses)
-    # Both 1 / ESS and R-hat - 1 fall like 1 / draws. A short run exaggerates them.
-    factors = np.maximum(LEAST_ESS / ess, (rhat - 1) / (MOST_RHAT - 1))
-    hopeless = (sweeps >= most / 10) & (sweeps * factors > 3 * most)
-    limited = np.minimum(np.clip(factors, 1.25, 3.0), np.maximum(most / sweeps, 1.0))
-    return np.asarray(np.where((factors <= 1) | hopeless, 1.0, limited))
-
-
-def cheapest_growth(needed: Array, thins: Array, room: float) -> tuple[float, Array]:
-    """Split each level's growth into more draws, the same for all, and more thinning of its own.
-
-    Levels keep equally many draws, but the median should not run as long as the hardest tail.
-    ``room`` limits the factor on the draws. Thinning is odd: overrelaxed draws alternate about the
-    mean, so every second one would be much like the last.
-    """
-    options = {min(factor / parts, room) for factor in [1.0, *needed] for parts in (1, 3)}
-
-    def thinning(growth: float) -> Array:
-        return np.asarray(np.ceil(needed / growth - 1e-9).astype(np.int64) | 1)
-
-    def cost(growth: float) -> float:
-        return round(float(growth * (thins @ thinning(growth) + _COST_OF_KEEPING * len(thins))), 6)
-
-    best = min(sorted({max(option, 1.0) for option in options}, reverse=True), key=cost)
-    return best, thinning(best)
+    return Diagnosis(np.zeros(1, dtype=np.int64), ess[:, None], np.ones((n_quantiles, 1)))

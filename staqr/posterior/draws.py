@@ -33,14 +33,15 @@ def split(model: Terms, coefficients: Array) -> list[Array]:
 def reported(model: Terms, coefficients: Array, records: Sequence[State], scales: Array) -> Draws:
     """Name the draws of working coefficients and of each term's records. Draws come first."""
     draws, linear = {}, model.terms[0]
-    for term, working, own in zip(model.terms, split(model, coefficients), records, strict=True):
-        draws[term.name], amounts = term.report(working, own)
+    parts = split(model, coefficients)
+    for term, working, record in zip(model.terms, parts, records, strict=True):
+        draws[term.name], amounts = term.report(working, record)
         for column, amount in amounts.items():  # undo the centring of its working design
             if not (linear.tabulated and column in linear.columns):
                 raise StaqrError(f"{term.name}: report names {column}, which is no linear column.")
             draws[linear.name] = draws[linear.name].copy()
             draws[linear.name][:, linear.columns.index(column)] += amount
-        draws |= {f"{term.name}.{name}": values for name, values in own.items()}
+        draws |= {f"{term.name}.{name}": values for name, values in record.items()}
     draws["scale"] = scales
     for name, values in draws.items():
         if not np.isfinite(values).all():
@@ -68,7 +69,7 @@ class Recorder:
         self._scales.append(scale)
         for term, state, kept in zip(self._model.terms, states, self._records, strict=True):
             record = term.record(state) if state else {}
-            kept.append({name: _own(value) for name, value in record.items()})
+            kept.append({name: _snapshot(value) for name, value in record.items()})
 
     def draws(self, raw: bool) -> Draws:
         """Return the draws by name, with the ``raw`` coefficients too if they are asked for."""
@@ -78,5 +79,5 @@ class Recorder:
         return reported(self._model, self._coefficients, records, np.array(self._scales)) | kept
 
 
-def _own(value: Any) -> Any:
+def _snapshot(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value

@@ -44,9 +44,9 @@ def _groups() -> Iterator[tuple[str, Path]]:
         mount, _, system = line.partition(" - ")
         (root, point), kind = mount.split()[3:5], system.partition(" ")[0]
         if kind in paths:
-            own = paths[kind].relative_to(root) if paths[kind].is_relative_to(root) else Path()
+            inner = paths[kind].relative_to(root) if paths[kind].is_relative_to(root) else Path()
             folder = Path(point.replace(r"\040", " "))
-            yield from ((kind, folder / group) for group in (own, *own.parents))
+            yield from ((kind, folder / group) for group in (inner, *inner.parents))
 
 
 def _lines(path: Path) -> list[str]:

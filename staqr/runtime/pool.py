@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_IDLE_SECONDS = 60
+from staqr.runtime import constants
 
 _pools: dict[int, "Pool"] = {}
 _inherited: list["Pool"] = []
@@ -39,7 +39,7 @@ class Pool:
         self._size = size
         self._executor = ProcessPoolExecutor(
             size,
-            timeout=_IDLE_SECONDS,
+            timeout=constants.IDLE_SECONDS,
             initializer=signal.signal,
             initargs=(signal.SIGINT, signal.SIG_IGN),
             env=dict.fromkeys(threads, "1"),

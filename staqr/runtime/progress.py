@@ -5,8 +5,8 @@ import time
 from datetime import timedelta
 from typing import Any, Self
 
-_FIRST_LINE_SECONDS = 15.0
-_BAR_SECONDS = 1.0
+from staqr.runtime import constants
+
 _NOTEBOOKS = {"ipykernel", "marimo"}
 
 
@@ -19,7 +19,7 @@ class Progress:
 
     def __init__(self, unit: str, total: int | None, shown: bool) -> None:
         self._unit, self._total, self._done = unit, total, 0
-        self._started, self._due = time.monotonic(), _FIRST_LINE_SECONDS
+        self._started, self._due = time.monotonic(), constants.FIRST_LINE_SECONDS
         self._shown = shown and sys.stderr is not None
         self._bar = _bar(unit, total) if self._shown and _is_watched(sys.stderr) else None
 
@@ -59,6 +59,6 @@ def _bar(unit: str, total: int | None) -> Any:
         unit=f" {unit}",
         unit_scale=total is None or total >= 1000,
         postfix="until converged" if total is None else None,
-        delay=_BAR_SECONDS,
+        delay=constants.BAR_SECONDS,
         leave=False,
     )

@@ -17,11 +17,8 @@ from threadpoolctl import ThreadpoolController
 
 from staqr.errors import StaqrError, require_integer, warn
 from staqr.numerics import cholmod
+from staqr.runtime import constants
 from staqr.runtime.pool import Pool, cores, is_child
-
-_WORTH_STARTING = 3.0  # seconds of work that repay starting processes
-_WORTH_SENDING = 0.2  # and that repay using processes that are already there
-_MOST_CANCELLED = 1000  # tasks that a cluster may lose before the run fails
 
 
 @cache
@@ -68,8 +65,7 @@ class Workers:
         self.jobs = check_workers(jobs, executor)
         self._send: Callable[..., Any] | None = None
         self._finished: queue.SimpleQueue[tuple[Hashable, Any]] = queue.SimpleQueue()
-        self._running: dict[Hashable, Any] = {}
-        self._calls: dict[Hashable, tuple[Any, ...]] = {}
+        self._running: dict[Hashable, tuple[Any, tuple[Any, ...]]] = {}  # futures and calls
         self._local: tuple[Pool, tempfile.TemporaryDirectory[str]] | None = None
 
     def __enter__(self) -> Self:
@@ -78,7 +74,7 @@ class Workers:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if self._local is None:
-            for future in self._running.values():
+            for future, _arguments in self._running.values():
                 future.cancel()
         else:
             pool, folder = self._local
@@ -91,11 +87,6 @@ class Workers:
     def in_process(self) -> bool:
         """Whether ``submit`` does the work itself."""
         return self._send is None
-
-    @property
-    def has_executor(self) -> bool:
-        """Whether the user said where work is to run."""
-        return self._executor is not None
 
     def expect(self, seconds: float, tasks: int) -> None:
         """Announce the work to come, and how many calls can run at once. No result changes."""
@@ -111,7 +102,8 @@ class Workers:
         if (size := min(self.jobs, tasks)) < 2:
             return
         pool = Pool.waiting(size, self.jobs)
-        if not (self._asked or seconds > (_WORTH_SENDING if pool else _WORTH_STARTING)):
+        worthwhile = constants.WORTH_SENDING if pool else constants.WORTH_STARTING
+        if not (self._asked or seconds > worthwhile):
             return
         if multiprocessing.current_process().daemon:
             self.jobs = 1
@@ -133,15 +125,14 @@ class Workers:
             future.set_result(function(self._shared, *arguments))
         else:
             future = self._send(function, *arguments)
-        self._running[key], self._calls[key] = future, (function, *arguments)
+        self._running[key] = future, (function, *arguments)
         future.add_done_callback(lambda done: self._finished.put((key, done)))
 
     def next(self) -> tuple[Any, Any]:
         """Wait for any call to finish; return its key and result."""
         while True:
             key, future = self._finished.get()
-            del self._running[key]
-            call = self._calls.pop(key)
+            _, call = self._running.pop(key)
             try:
                 return key, future.result()
             except CancelledError:
@@ -172,7 +163,7 @@ class _DaskSender:
     def may_repeat(self) -> bool:
         """Count a cancelled task, and tell whether the cluster is still worth trying."""
         self._cancelled += 1
-        return bool(self._client.status == "running" and self._cancelled <= _MOST_CANCELLED)
+        return self._client.status == "running" and self._cancelled <= constants.MOST_CANCELLED
 
 
 class _Boxed:

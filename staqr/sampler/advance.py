@@ -20,11 +20,11 @@ class Stretch:
 
 
 def advance(
-    problem: Problem, level: int, state: ChainState, until: int, warmup: int, thin: int
+    problem: Problem, quantile: int, state: ChainState, until: int, warmup: int, thin: int
 ) -> Stretch:
     """Run a chain until it has made ``until`` sweeps in all."""
     started = time.perf_counter()
-    chain = Chain(problem, level, state, warmup)
+    chain = Chain(problem, quantile, state, warmup)
     sweep = Sweep(chain)
     recorder = Recorder(problem, kept(until, warmup, thin) - kept(chain.sweeps, warmup, thin))
     while chain.sweeps < until:

@@ -6,7 +6,7 @@ quality decides their speed and never their target.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -16,46 +16,43 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import total_loss
 from staqr.posterior.level import Level
-
-_CHUNK = 8192
-_MOST_STEPS = 40
-_MANY_ROWS = 50_000  # beyond which the posterior is narrower than the smoothing anyway
+from staqr.sampler.constants import Constants
 
 
 class Stack:
     """Designs side by side, made dense a chunk of rows at a time."""
 
-    def __init__(self, designs: Sequence[Design]) -> None:
-        self._designs = designs
+    def __init__(self, designs: Sequence[Design], chunk_rows: int) -> None:
+        self._designs, self._chunk_rows = designs, chunk_rows
         self._matrices: list[Any] = [d.values if d.is_dense else d.distinct() for d in designs]
-        self.size, self.rows = sum(design.size for design in designs), len(designs[0].index)
+        self.size, self.n_rows = sum(design.size for design in designs), len(designs[0].index)
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield rows and their entries as (column, row)."""
-        for start in range(0, self.rows, _CHUNK):
-            rows = slice(start, start + _CHUNK)
+        for start in range(0, self.n_rows, self._chunk_rows):
+            rows = slice(start, start + self._chunk_rows)
             parts = [
                 m.take(d.index[rows], axis=1) if d.is_dense else m[d.index[rows]].toarray().T
                 for d, m in zip(self._designs, self._matrices, strict=True)
             ]
             yield rows, parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def cross_products(self, weights: Array, amounts: Array) -> tuple[Array, Array]:
-        """Return ``Z' diag(weights) Z`` and ``Z' amounts``."""
+    def cross_products(self, precision: Array, amounts: Array) -> tuple[Array, Array]:
+        """Return ``Z' diag(precision) Z`` and ``Z' amounts``."""
         gram, score = np.zeros((self.size, self.size)), np.zeros(self.size)
         for rows, part in self.chunks():
-            gram += (part * weights[rows]) @ part.T
+            gram += (part * precision[rows]) @ part.T
             score += part @ amounts[rows]
         return gram, score
 
-    def lengths(self, root: Array) -> Array:
-        """Return the length of ``root @ row`` for every row."""
+    def spreads(self, root: Array) -> Array:
+        """Return each row's posterior standard deviation, the length of ``root @ row``."""
         whitened = (root @ part for _, part in self.chunks())
         return np.concatenate([np.sqrt(np.einsum("ij,ij->j", part, part)) for part in whitened])
 
     def product(self, coefficients: Array) -> Array:
         """Return ``Z coefficients``."""
-        result, ends = np.zeros(self.rows), np.cumsum([design.size for design in self._designs])
+        result, ends = np.zeros(self.n_rows), np.cumsum([design.size for design in self._designs])
         for design, part in zip(self._designs, np.split(-coefficients, ends[:-1]), strict=True):
             design.subtract(part, result)
         return result
@@ -75,12 +72,20 @@ class Approximation:
     scale: float
 
 
-def from_sites(stack: Stack, level: Level, prior: tuple[Array, Array, Array]) -> Approximation:
-    """Take over what expectation propagation found. ``prior`` is as for ``approximate``."""
+class DensePrior(NamedTuple):
+    """The normal prior of all coefficients, on the subspace where ``constraints @ x = 0``."""
+
+    precision: Array
+    mean: Array
+    constraints: Array
+
+
+def from_sites(stack: Stack, level: Level, prior: DensePrior) -> Approximation:
+    """Take over the approximation of expectation propagation."""
     assert level.surrogate is not None
     assert level.scale is not None
     curvature, score = stack.cross_products(level.surrogate.weights, level.surrogate.slopes)
-    root = _covariance_root(curvature + prior[0], _free(prior[2]))
+    root = _covariance_root(curvature + prior.precision, _free(prior.constraints))
     return Approximation(level.surrogate.mean, curvature, score, root, level.scale)
 
 
@@ -93,29 +98,25 @@ def _covariance_root(precision: Array, free: Array) -> Array:
 
 
 def approximate(
-    stack: Stack,
-    response: Response,
-    likelihood: tuple[Array, Array, float | None],
-    prior: tuple[Array, Array, Array],
+    stack: Stack, response: Response, level: Level, prior: DensePrior, constants: Constants
 ) -> Approximation:
-    """Take damped Newton steps on the check loss, smoothed less and less.
+    """From least squares, take damped Newton steps on the check loss, smoothed less and less.
 
-    ``likelihood`` is the level, the rates and the scale if it is fixed; ``prior`` is the precision,
-    the mean and the constraints. Each row stays smoothed by its own posterior spread, so the end
-    point is close to the best normal approximation even where few rows inform a coefficient.
+    Each row stays smoothed by its posterior spread, so the end point is close to the best normal
+    approximation even where few rows inform a coefficient.
     """
-    (tau, rates, fixed_scale), (precision, mean, constraints) = likelihood, prior
+    tau, rates, fixed_scale = level.asymmetries, level.rates, level.scale
     target, unit, tamed = response.values, response.unit, response.tamed()
-    free = _free(constraints)
-    weights = (rates / unit) ** 2
-    curvature, score = stack.cross_products(weights, weights * tamed)
+    precision, mean, free = prior.precision, prior.mean, _free(prior.constraints)
+    row_precision = (rates / unit) ** 2
+    curvature, score = stack.cross_products(row_precision, row_precision * tamed)
     root = _covariance_root(curvature + precision, free)
     centre = root.T @ (root @ (score + precision @ mean))
     residual = target - stack.product(centre)
     smoothing = float(np.abs((residual - target + tamed) * rates).mean()) + 1e-6 * unit
-    spreads = np.zeros(stack.rows)
-    for step in range(_MOST_STEPS):
-        scale = fixed_scale or (total_loss(residual, rates, tau) + 1e-3 * unit) / stack.rows
+    spreads, sample = np.zeros(stack.n_rows), slice(constants.chunk_rows)
+    for step in range(constants.most_newton_steps):
+        scale = fixed_scale or (total_loss(residual, rates, tau) + 1e-3 * unit) / stack.n_rows
         widths = 0.6 * np.sqrt(spreads**2 + (smoothing / rates) ** 2)
         tilt = np.tanh(residual / widths / 2)  # a logistic kernel
         density = rates * (1 - tilt**2) / (4 * scale * widths)
@@ -124,15 +125,14 @@ def approximate(
         root = _covariance_root(curvature + precision, free)
         whitened = root @ (score - precision @ (centre - mean))
         move = stack.product(change := root.T @ whitened)
-        least = (
-            0.3 * float(np.median(np.abs(residual[:_CHUNK] * rates[:_CHUNK]))) / stack.rows**0.25
-        )
-        least += 1e-6 * unit
-        if step == _MOST_STEPS - 1 or (smoothing < 2 * least and whitened @ whitened < 0.25):
+        typical_residual = float(np.median(np.abs(residual[sample] * rates[sample])))
+        least = 0.3 * typical_residual / stack.n_rows**0.25 + 1e-6 * unit
+        converged = smoothing < 2 * least and whitened @ whitened < 0.25
+        if converged or step == constants.most_newton_steps - 1:
             break
         damping = 1 / max(1.0, float(np.sqrt(np.mean((move / widths) ** 2))) / 1.5)
         centre, residual = centre + damping * change, residual - damping * move
         smoothing = max(smoothing * (0.35 if damping == 1 else 0.7), least)
-        if stack.rows < _MANY_ROWS:
-            spreads = stack.lengths(root)
+        if stack.n_rows < constants.most_rows_with_spreads:
+            spreads = stack.spreads(root)
     return Approximation(centre, curvature, score, root, scale)

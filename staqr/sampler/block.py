@@ -1,7 +1,7 @@
 """The symbolic work for one block, done once and shared by all chains and quantiles."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
@@ -9,131 +9,132 @@ import numpy as np
 from scipy import sparse
 
 from staqr.numerics.cholesky import Layout
-from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.posterior.block import Block, Member, Operand, lay_out, symmetric_pattern
-from staqr.sampler.grouping import group_terms, is_compact
-from staqr.terms.contract import Term
+from staqr.posterior.block import Block, Member, lay_out, symmetric_pattern
+from staqr.sampler.grouping import PlanInputs, group_terms
 
-_LAPACK_FROM = 40  # columns from which LAPACK factorises a dense block faster than the kernel
+Operand = tuple[Array, Array, Array, Array]
+"""A design's values, columns, runs and index, as ``cross_into_border`` takes them."""
+
+
+@dataclass(frozen=True, eq=False)
+class GibbsBlock(Block):
+    """A block that ``walks`` its variances, ``draws`` its coefficients, or both.
+
+    For each member, ``columns`` renumbers its design's columns and ``positions`` locates its part
+    of ``Z' W Z``. The part between two members goes through ``border_pairs`` if one is compact,
+    and through the sparse matrix ``head_pairs`` if not.
+    """
+
+    columns: tuple[Array, ...]
+    positions: tuple[Array, ...]
+    border_pairs: tuple[tuple[Operand, Operand], ...]
+    head_pairs: Any
+    walks: bool
+    draws: bool
 
 
 def plan_blocks(
-    terms: Sequence[Term],
-    designs: Sequence[Design],
-    precisions: Sequence[Any],
-    subsets: Sequence[Array],
-    unit: float,
-    cholesky: str,
-) -> tuple[Block, ...]:
+    inputs: PlanInputs, subsets: Sequence[Array], cholesky: str
+) -> tuple[GibbsBlock, ...]:
     """Group the Gaussian terms and analyse each block.
 
     A trial variance costs a factorisation. Where a border makes that dear, the variances walk in
     smaller blocks, and the joint block is factorised once a sweep to draw the coefficients.
     """
-
-    def plan(chosen: Sequence[int]) -> Block:
-        dense = {k: _in_border(designs[k], alone=len(chosen) == 1) for k in chosen}
-        border = np.concatenate([np.full(designs[k].size, dense[k]) for k in chosen])
-        layout = Layout.analyse(_pattern(chosen, designs, precisions, dense), border, cholesky)
-        block = _for_chains(chosen, terms, designs, precisions, unit, layout)
-        border_pairs, head_pairs = _pairs(block.members, designs, layout)
-        return replace(block, border_pairs=border_pairs, head_pairs=head_pairs)
-
     blocks = []
-    for chosen in group_terms(terms, designs, precisions, subsets):
-        large = [k for k in chosen if not is_compact(designs[k])]
-        if 0 < len(large) < len(chosen):
-            parts = [large, *([k] for k in chosen if k not in large)]
-            walking = [part for part in parts if any(terms[k].variances for k in part)]
-            blocks.append(replace(plan(chosen), walks=False))
-            blocks += [replace(plan(part), draws=False) for part in walking]
-        else:
-            blocks.append(plan(chosen))
+    for chosen in group_terms(inputs, subsets):
+        large = [k for k in chosen if not inputs.is_compact(k)]
+        is_split = 0 < len(large) < len(chosen)
+        blocks.append(_plan_gibbs(inputs, chosen, cholesky, walks=not is_split, draws=True))
+        if is_split:
+            for part in [large, *([k] for k in chosen if k not in large)]:
+                if any(inputs.terms[k].variances for k in part):
+                    blocks.append(_plan_gibbs(inputs, part, cholesky, walks=True, draws=False))
     return tuple(blocks)
 
 
-def plan_whole(
-    chosen: Sequence[int],
-    terms: Sequence[Term],
-    designs: Sequence[Design],
-    precisions: Sequence[Any],
-    unit: float,
-) -> Block:
-    """Lay out a few coefficients in their own order, with a full precision."""
-    size = sum(designs[k].size for k in chosen)
+def plan_dense(inputs: PlanInputs, chosen: Sequence[int]) -> Block:
+    """Lay out a few coefficients in the model's order, with a full precision."""
+    size = sum(inputs.designs[k].size for k in chosen)
     layout = Layout.analyse(np.ones((size, size)), np.zeros(size, dtype=bool), "builtin")
-    return _for_chains(chosen, terms, designs, precisions, unit, layout)
+    return _lay_out(inputs, chosen, layout)
 
 
-def _for_chains(
-    chosen: Sequence[int],
-    terms: Sequence[Term],
-    designs: Sequence[Design],
-    precisions: Sequence[Any],
-    unit: float,
-    layout: Layout,
-) -> Block:
-    sizes, least = [design.size for design in designs], np.zeros(len(designs))
-    least[list(chosen)] = [np.mean(designs[k].values ** 2) / unit**2 for k in chosen]
-    block, members = lay_out(chosen, terms, sizes, precisions, least, layout), []
-    for member in block.members:
-        columns = member.ranks[designs[member.term].columns].astype(np.uint32)
-        left, right = np.tril_indices(columns.shape[1])
-        positions = np.ascontiguousarray(layout.locate(columns[:, left], columns[:, right]))
-        members.append(replace(member, columns=columns, positions=positions))
-    return replace(block, members=tuple(members))
+def _lay_out(inputs: PlanInputs, chosen: Sequence[int], layout: Layout) -> Block:
+    designs, unit = inputs.designs, inputs.response.unit
+    sizes, floors = [design.size for design in designs], np.zeros(len(designs))
+    floors[list(chosen)] = [np.mean(designs[k].values ** 2) / unit**2 for k in chosen]
+    return lay_out(chosen, inputs.terms, sizes, inputs.precisions, floors, layout)
 
 
-def _in_border(design: Design, *, alone: bool) -> bool:
-    return design.is_dense and design.size >= _LAPACK_FROM if alone else is_compact(design)
-
-
-def _pattern(
-    chosen: Sequence[int],
-    designs: Sequence[Design],
-    precisions: Sequence[Any],
-    dense: dict[int, bool],
-) -> Any:
-    """Mark the entries among the sparse terms that can ever be non-zero."""
-    together = sum(not dense[k] for k in chosen) > 1
-    incidences, priors = {}, []
-    for k in chosen:
-        design = designs[k]
-        priors.append(symmetric_pattern(precisions[k]))
-        if not dense[k]:
-            columns = design.columns[design.runs()[design.index]] if together else design.columns
-            pointers = np.arange(len(columns) + 1) * design.width
-            parts = (np.ones(columns.size), columns.flatten(), pointers)
-            incidences[k] = sparse.csr_array(parts, shape=(len(columns), design.size))
-    rows = max((incidence.shape[0] for incidence in incidences.values()), default=1)
-    joint = sparse.hstack(
-        [incidences.get(k, sparse.csr_array((rows, designs[k].size))) for k in chosen]
+def _plan_gibbs(
+    inputs: PlanInputs, chosen: Sequence[int], cholesky: str, *, walks: bool, draws: bool
+) -> GibbsBlock:
+    designs, lapack_from = inputs.designs, inputs.constants.lapack_from
+    if len(chosen) == 1:
+        in_border = {k: designs[k].is_dense and designs[k].size >= lapack_from for k in chosen}
+    else:
+        in_border = {k: inputs.is_compact(k) for k in chosen}
+    border = np.concatenate([np.full(designs[k].size, in_border[k]) for k in chosen])
+    layout = Layout.analyse(_pattern(inputs, in_border), border, cholesky)
+    block = _lay_out(inputs, chosen, layout)
+    columns = tuple(m.ranks[designs[m.term].columns].astype(np.uint32) for m in block.members)
+    border_pairs, head_pairs = _pairs(inputs, block)
+    return GibbsBlock(
+        **vars(block),
+        columns=columns,
+        positions=tuple(_positions(renumbered, layout) for renumbered in columns),
+        border_pairs=border_pairs,
+        head_pairs=head_pairs,
+        walks=walks,
+        draws=draws,
     )
+
+
+def _positions(columns: Array, layout: Layout) -> Array:
+    left, right = np.tril_indices(columns.shape[1])
+    return np.ascontiguousarray(layout.locate(columns[:, left], columns[:, right]))
+
+
+def _pattern(inputs: PlanInputs, in_border: dict[int, bool]) -> Any:
+    """Mark the entries among a block's sparse terms that can ever be non-zero."""
+    designs, incidences = inputs.designs, {}
+    head = [k for k in in_border if not in_border[k]]
+    for k in head:
+        design = designs[k]
+        columns = design.columns[design.runs()[design.index]] if len(head) > 1 else design.columns
+        pointers = np.arange(len(columns) + 1) * design.width
+        parts = (np.ones(columns.size), columns.flatten(), pointers)
+        incidences[k] = sparse.csr_array(parts, shape=(len(columns), design.size))
+    n_rows = max((incidence.shape[0] for incidence in incidences.values()), default=1)
+    joint = sparse.hstack(
+        [incidences.get(k, sparse.csr_array((n_rows, designs[k].size))) for k in in_border]
+    )
+    priors = [symmetric_pattern(inputs.precisions[k]) for k in in_border]
     return joint.T @ joint + sparse.block_diag(priors)
 
 
-def _pairs(
-    members: Sequence[Member], designs: Sequence[Design], layout: Layout
-) -> tuple[tuple[tuple[Operand, Operand], ...], Any]:
-    head_size = len(layout.rank) - layout.border
+def _pairs(inputs: PlanInputs, block: Block) -> tuple[tuple[tuple[Operand, Operand], ...], Any]:
+    head_size = len(block.layout.rank) - block.layout.border
     border_pairs, head_pairs = [], None
 
     def operand(member: Member, offset: int) -> Operand:
-        design = designs[member.term]
-        return design.values, member.columns - np.uint32(offset), design.runs(), design.index
+        design = inputs.designs[member.term]
+        columns = (member.ranks[design.columns] - offset).astype(np.uint32)
+        return design.values, columns, design.runs(), design.index
 
-    for left, right in combinations(sorted(members, key=lambda member: member.ranks[0]), 2):
+    for left, right in combinations(sorted(block.members, key=lambda member: member.ranks[0]), 2):
         if right.ranks[0] >= head_size:
             border_pairs.append((operand(left, 0), operand(right, head_size)))
         else:
-            scatter = _scatter(operand(left, 0), operand(right, 0), layout)
+            scatter = _scatter(operand(left, 0), operand(right, 0), block.layout)
             head_pairs = scatter if head_pairs is None else head_pairs + scatter
     return tuple(border_pairs), head_pairs
 
 
 def _scatter(left: Operand, right: Operand, layout: Layout) -> Any:
-    """Build the matrix that maps the rows' weights to the cross-products of two sparse terms."""
+    """Build the matrix that maps the rows' precisions to the cross-products of two sparse terms."""
     (a, a_columns), (b, b_columns) = (
         (values.T[index], columns[runs[index]]) for values, columns, runs, index in (left, right)
     )

@@ -1,4 +1,4 @@
-"""Which blocks may move by Hamiltonian dynamics, and what that needs at each level.
+"""Which blocks may move by Hamiltonian dynamics, and what that needs at each quantile.
 
 Given the latent weights, coefficients are known far more precisely than the data warrant, so Gibbs
 draws creep, above all in the tails. With many rows for each coefficient the check loss is smooth
@@ -7,130 +7,125 @@ enough to follow directly.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from staqr.model.footprint import SMALL
-from staqr.model.response import Response
-from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.rows import Reference, Rows, linearise
 from staqr.numerics.variates import Random
 from staqr.posterior.block import Block
 from staqr.posterior.level import Level
-from staqr.sampler.approximation import Approximation, Stack, approximate, from_sites
-from staqr.sampler.block import plan_whole
-from staqr.sampler.guide import guides, priors_at
-from staqr.terms.contract import Term, overrides
-
-_ROWS_EACH = 10  # for each coefficient of a model that moves as a whole
-_ROWS_EACH_BESIDE_OTHERS = 1000  # where every step visits all rows, on top of the latent weights
+from staqr.sampler.approximation import Approximation, DensePrior, Stack, approximate, from_sites
+from staqr.sampler.block import plan_dense
+from staqr.sampler.grouping import PlanInputs
+from staqr.sampler.guide import guiding_surrogate
+from staqr.terms.contract import overrides
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothBlock:
-    """A block at one level, with the lower triangle of its likelihood's curvature as ``gram``.
+class SmoothTerm:
+    """One term among others. Its curvature is ``gram`` times the residuals' density at zero."""
 
-    If it is the whole model, its residuals stay put: it has a fixed ``reference`` at the centre of
-    its ``approximation``, and ``parts`` has the block and gram of each term with variances. If not,
-    ``gram`` still lacks the density of the residuals as a factor.
+    block: Block
+    rows: Rows
+    gram: Array
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothModel:
+    """All terms as one block, with the lower triangle of the likelihood's curvature as ``gram``.
+
+    The loss is computed from a fixed ``reference``, the residuals at the centre of the
+    ``approximation``. ``parts`` has the block and gram of each term with variances.
     """
 
     block: Block
     rows: Rows
     gram: Array
-    approximation: Approximation | None = None
-    reference: Reference | None = None
-    parts: tuple[tuple[Block, Array], ...] = ()
+    approximation: Approximation
+    reference: Reference
+    parts: tuple[tuple[Block, Array], ...]
+
+
+SmoothBlock = SmoothTerm | SmoothModel
 
 
 def plan_smooth(
-    terms: Sequence[Term],
-    designs: Sequence[Design],
-    precisions: Sequence[Any],
-    blocks: Sequence[Block],
-    response: Response,
-    levels: Sequence[Level],
+    inputs: PlanInputs, blocks: Sequence[Block], levels: Sequence[Level]
 ) -> tuple[tuple[SmoothBlock, ...], ...]:
-    """Return the candidates for Hamiltonian moves at each level."""
-    rows, size = len(response.values), sum(design.size for design in designs)
-    model = terms, designs, precisions, response.unit
+    """Return the candidates for Hamiltonian moves at each quantile."""
+    terms, designs, response, _, constants = inputs
     if response.sides.any():  # imputing the response is then what limits the mixing
         return ((),) * len(levels)
+    n_rows, sizes = len(response.values), [design.size for design in designs]
     plain = [term.gaussian and not overrides(term, "redraw") for term in terms]
-    guided = guides(levels[0], response) is not None  # then the mass matrix is good with few rows
-    most = 2 * SMALL if guided else min(SMALL, rows / _ROWS_EACH)
-    # One large term has a sparse factor of its own, beside which a dense one is slow.
-    if all(plain) and size <= most and max(design.size for design in designs) <= SMALL:
-        block = plan_whole(range(len(terms)), *model)
-        return tuple(_whole(block, terms, designs, precisions, response, v) for v in levels)
+    guided = [guiding_surrogate(level, response) is not None for level in levels]
+    # The sites give a good mass matrix even with few rows.
+    most = 2 * SMALL if guided[0] else min(SMALL, n_rows / constants.rows_per_coefficient)
+    # One large term has a sparse factor, beside which a dense one is slow.
+    if all(plain) and sum(sizes) <= most and max(sizes) <= SMALL:
+        block = plan_dense(inputs, range(len(terms)))
+        return tuple(_plan_model(inputs, block, level) for level in levels)
 
-    found: list[list[SmoothBlock]] = [[] for _ in levels]
+    candidates: list[list[SmoothBlock]] = [[] for _ in levels]
+    most = min(SMALL, n_rows / constants.rows_per_term_coefficient)
     for k, (term, design) in enumerate(zip(terms, designs, strict=True)):
-        alone = all(len(b.members) == 1 for b in blocks if any(m.term == k for m in b.members))
-        small = design.is_dense and 1 < design.size <= min(SMALL, rows / _ROWS_EACH_BESIDE_OTHERS)
-        if plain[k] and alone and small and not term.variances:
-            block = plan_whole([k], *model)
-            table = Rows.of([design], [block.members[0].ranks], np.arange(rows))
-            for level, own in zip(levels, found, strict=True):
-                if guides(level, response):
-                    continue  # Gibbs mixes about as well under the calibrated scale
-                gram = Stack([design]).cross_products(level.rates**2, level.rates)[0]
-                own.append(SmoothBlock(block, table, _stored(block, gram)))
-    return tuple(map(tuple, found))
+        alone = all(len(block.members) == 1 for block in blocks if k in block.terms)
+        if plain[k] and alone and design.is_dense and 1 < sizes[k] <= most and not term.variances:
+            block, stack = plan_dense(inputs, [k]), Stack([design], constants.chunk_rows)
+            rows = Rows.of([design], [block.members[0].ranks], np.arange(n_rows))
+            for quantile, level in enumerate(levels):
+                if not guided[quantile]:  # Gibbs mixes about as well under the calibrated scale
+                    gram = stack.cross_products(level.rates**2, level.rates)[0]
+                    candidates[quantile].append(SmoothTerm(block, rows, _stored(block, gram)))
+    return tuple(map(tuple, candidates))
 
 
-def _whole(
-    block: Block,
-    terms: Sequence[Term],
-    designs: Sequence[Design],
-    precisions: Sequence[Any],
-    response: Response,
-    level: Level,
-) -> tuple[SmoothBlock, ...]:
-    stack, target = Stack(designs), response.values
+def _plan_model(inputs: PlanInputs, block: Block, level: Level) -> tuple[SmoothModel, ...]:
+    """Prepare the whole model for Hamiltonian moves, or return nothing if they would fail."""
+    terms, designs, response, precisions, constants = inputs
+    stack = Stack(designs, constants.chunk_rows)
     states = [term.start(Random.seeded(0)) for term in terms]
-    if (surrogate := guides(level, response)) is not None:
+    if (surrogate := guiding_surrogate(level, response)) is not None:
         if not surrogate.converged:  # as at an atom, where trajectories get stuck
             return ()
-        states, precisions = list(surrogate.states), priors_at(terms, precisions, surrogate)
+        states = list(surrogate.states)
+        precisions = [
+            sparse.csr_array((term.precision(state), old.indices, old.indptr), old.shape)
+            for term, old, state in zip(terms, precisions, states, strict=True)
+        ]
     means = [term.mean(state) for term, state in zip(terms, states, strict=True)]
     mean = [np.zeros(d.size) if m is None else m for m, d in zip(means, designs, strict=True)]
-    prior = sparse.block_diag(precisions).toarray(), np.concatenate(mean), block.constraints
+    precision = sparse.block_diag(precisions).toarray()
+    prior = DensePrior(precision, np.concatenate(mean), block.constraints)
     try:
         if surrogate is None:
-            found = approximate(
-                stack, response, (level.asymmetries, level.rates, level.scale), prior
-            )
+            normal = approximate(stack, response, level, prior, constants)
         else:
-            found = from_sites(stack, replace(level, surrogate=surrogate), prior)
+            normal = from_sites(stack, replace(level, surrogate=surrogate), prior)
     except np.linalg.LinAlgError:  # no curvature to follow, which leaves Gibbs as the choice
         return ()
-    residual, lengths = target - stack.product(found.centre), stack.lengths(found.root)
-    ratios = np.divide(abs(residual), lengths, out=np.full(len(lengths), np.inf), where=lengths > 0)
+    # A change of length d in the posterior's metric moves a row's fit by at most d times its
+    # posterior spread, so only rows with |residual| / spread < d can change sign. They come first.
+    residual, spreads = response.values - stack.product(normal.centre), stack.spreads(normal.root)
+    ratios = np.divide(abs(residual), spreads, out=np.full(len(spreads), np.inf), where=spreads > 0)
     order = np.argsort(ratios)
     rows = Rows.of(designs, [member.ranks for member in block.members], order)
-    # A change moves a row by at most the row's length times its own length in this metric.
     metric = np.zeros((stack.size, stack.size))
-    metric[: len(found.root)] = found.root @ (found.curvature + prior[0]) * (1 + 1e-6)
+    metric[: len(normal.root)] = normal.root @ (normal.curvature + precision) * (1 + 1e-6)
     slope = np.empty(stack.size + 1)
     reference = Reference(residual[order], level.rates[order], ratios[order], metric, slope)
-    linearise(
-        rows, reference, level.asymmetries[order], np.empty(len(order)), np.empty(len(rows.values))
-    )
-    alone = [
-        plan_whole([k], terms, designs, precisions, response.unit)
-        for k, t in enumerate(terms)
-        if t.variances
-    ]
-    parts = tuple((b, _stored(b, found.curvature[np.ix_(*[b.coefficients] * 2)])) for b in alone)
-    return (SmoothBlock(block, rows, _stored(block, found.curvature), found, reference, parts),)
+    scratch = np.empty(len(order)), np.empty(len(rows.values))
+    linearise(rows, reference, level.asymmetries[order], *scratch)
+    alone = [plan_dense(inputs, [k]) for k, term in enumerate(terms) if term.variances]
+    parts = tuple((b, _stored(b, normal.curvature[np.ix_(*[b.coefficients] * 2)])) for b in alone)
+    return (SmoothModel(block, rows, _stored(block, normal.curvature), normal, reference, parts),)
 
 
 def _stored(block: Block, curvature: Array) -> Array:
-    """Lay out a curvature for a whole block, made definite in the directions that are barred."""
+    """Lay out a dense curvature for the factor, made definite in the constrained directions."""
     for constraint in block.constraints:
         direction = constraint / np.linalg.norm(constraint)
         stiffness = np.abs(direction) @ np.abs(curvature) @ np.abs(direction)

@@ -7,17 +7,18 @@ import numpy as np
 from staqr.numerics import gaussian
 from staqr.numerics.jit import Array
 from staqr.posterior.block import Block
-from staqr.sampler.factored import Factored
+from staqr.sampler.factored import Factored, score_and_constraints
 from staqr.sampler.prior import BlockPrior
 from staqr.sampler.state import Chain
 
 
 class Carrier:
-    """Move a block's variances as under Gibbs, with its whitened coefficients carried along.
+    """Move a block's variances while its whitened coefficients stay fixed (a non-centred move).
 
-    The block's likelihood is taken as normal with the ``curvature``, which ``gram`` holds for the
-    factor. ``energy`` gives minus its exact logarithm after a step of the
-    coefficients. The step that is ``taken`` is the caller's to apply.
+    The whitening is by a normal likelihood with the ``curvature``, which ``gram`` holds for the
+    factor. The acceptance ratio is that likelihood's gain in evidence, less the change in its error
+    against ``energy``, the exact negative log likelihood after a step of the coefficients. The
+    caller applies the step that is ``taken``.
     """
 
     def __init__(
@@ -30,23 +31,25 @@ class Carrier:
     ) -> None:
         self._chain, self._curvature, self._energy = chain, curvature, energy
         self._prior, size = BlockPrior(block, chain), len(block.coefficients)
-        self._given = np.concatenate([np.zeros((1, size)), block.constraints])
-        self._current = Factored(block, self._prior, gram, self._given)
-        self._trial = Factored(block, self._prior, gram, self._given)
+        vectors = score_and_constraints(block)
+        self._current = Factored(block, self._prior, gram, vectors)
+        self._trial = Factored(block, self._prior, gram, vectors)
         self._whitened, self._step, self.taken = np.zeros((3, size))
         self.energy = self._error = 0.0
-        self._tried = 0.0, 0.0
+        self._score, self._tried = vectors[0], (0.0, 0.0)
 
     def __call__(self, score: Array, energy: float) -> None:
         """Move from the chain's state, where the approximation has the slope ``score``."""
-        self._given[0] = score
+        self._score[:] = score
         self._prior.refresh()
         self._current.evaluate()
         gaussian.whiten(self._chain.rng.stream, self._current.vectors, self._whitened)
         self.taken.fill(0.0)
         self.energy = self._error = energy
-        move = self._prior.walk if self._chain.guide is None else self._prior.leap
-        move(self._gain, self._accept)
+        if (guide := self._chain.guide) is None:
+            self._prior.walk(self._gain, self._accept)
+        else:
+            self._prior.leap(guide, self._gain, self._accept)
 
     def _gain(self) -> float:
         """Return the approximate gain in evidence, plus what the approximation misses of it."""
@@ -54,7 +57,7 @@ class Carrier:
         gaussian.relax(self._chain.rng.stream, self._whitened, self._trial.vectors, 1.0, step)
         self._trial.factor.backward(step)
         energy = self._energy(step)
-        self._tried = energy, energy + float(step @ (self._given[0] - self._curvature @ step / 2))
+        self._tried = energy, energy + float(step @ (self._score - self._curvature @ step / 2))
         return gain + self._error - self._tried[1]
 
     def _accept(self) -> None:

@@ -12,20 +12,25 @@ from staqr.posterior.block import Block
 from staqr.sampler.prior import BlockPrior
 
 
+def score_and_constraints(block: Block) -> Array:
+    """Return the vectors that a factor whitens: a row for the score, then the constraints."""
+    return np.concatenate([np.zeros((1, len(block.coefficients))), block.constraints])
+
+
 class Factored:
     """The factor of ``gram`` plus the prior, and the whitened ``vectors`` of ``numerics.gaussian``.
 
-    It reads ``gram``, ``given`` and the prior's arrays anew at each evaluation.
+    It reads ``gram``, the ``unwhitened`` vectors and the prior's arrays anew at each evaluation.
     """
 
-    def __init__(self, block: Block, prior: BlockPrior, gram: Array, given: Array) -> None:
+    def __init__(self, block: Block, prior: BlockPrior, gram: Array, unwhitened: Array) -> None:
         values = np.zeros(len(gram) + 1)
         self.factor = block.layout.factor(values)
-        self.vectors = np.empty_like(given)
+        self.vectors = np.empty_like(unwhitened)
         self.log_evidence = 0.0
         self.arrays = (block.layout.head.starts, block.layout.head.rows, values, self.vectors)
         self._prior = prior
-        inputs = (gram, given, block.entries, prior.precision, prior.deviation)
+        inputs = (gram, unwhitened, block.entries, prior.precision, prior.deviation)
         self.system = (*inputs, values, self.vectors)
         self.structure = self.factor.arrays if isinstance(self.factor, SimplicialFactor) else None
 

@@ -7,55 +7,58 @@ Such terms share a block. A term may be in several blocks.
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space
 
-from staqr.model.footprint import SMALL
+from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.posterior.level import Level
+from staqr.sampler.constants import Constants
 from staqr.terms.contract import Term
 
-_CONFOUNDED = 0.85  # share of a direction's variance that another term must explain
-_FAINT = 1e-3  # of the largest rate; a row below it does nothing to tell terms apart
-_SMOOTHEST = 4  # directions of a penalised term that are free enough to matter
+
+class PlanInputs(NamedTuple):
+    """What the planning of moves reads. ``precisions`` are the terms' priors at some state."""
+
+    terms: Sequence[Term]
+    designs: Sequence[Design]
+    response: Response
+    precisions: Sequence[Any]
+    constants: Constants
+
+    def is_compact(self, term: int) -> bool:
+        """Tell whether a term belongs in the dense border of a joint block."""
+        return self.designs[term].size <= self.constants.most_compact or self.designs[term].is_dense
 
 
-def is_compact(design: Design) -> bool:
-    """Tell whether a term belongs in the dense border of a joint block."""
-    return design.size <= SMALL or design.is_dense
-
-
-def telling_rows(levels: Sequence[Level]) -> list[Array]:
-    """Return the rows that carry information, once for each set that the levels have."""
-    masks = (level.rates > _FAINT * level.rates.max() for level in levels)
+def telling_rows(levels: Sequence[Level], faint_rate: float) -> list[Array]:
+    """Return the distinct sets of rows that carry information at some quantile."""
+    masks = (level.rates > faint_rate * level.rates.max() for level in levels)
     return [np.flatnonzero(mask) for mask in {mask.tobytes(): mask for mask in masks}.values()]
 
 
-def group_terms(
-    terms: Sequence[Term],
-    designs: Sequence[Design],
-    precisions: Sequence[Any],
-    subsets: Sequence[Array],
-) -> list[tuple[int, ...]]:
-    """Return the blocks as positions of terms, given each term's precision at some state.
-
-    Terms share a block if they are confounded on any of the ``subsets`` of rows.
-    """
+def group_terms(inputs: PlanInputs, subsets: Sequence[Array]) -> list[tuple[int, ...]]:
+    """Return the positions of terms, in blocks that are confounded on any subset of the rows."""
+    terms, designs, _, precisions, constants = inputs
+    enough = max(constants.probe_rows, 5 * max(design.size for design in designs))
     gaussian = [k for k, term in enumerate(terms) if term.gaussian]
-    compact = [k for k in gaussian if is_compact(designs[k])]
+    compact = [k for k in gaussian if inputs.is_compact(k)]
     large = [k for k in gaussian if k not in compact]
     links: set[tuple[int, int]] = set()
-    for subset in subsets if len(gaussian) > 1 else ():
-        rows = _sample_rows(subset, designs)
+    for rows in subsets if len(gaussian) > 1 else ():
+        if len(rows) > enough:
+            rows = np.sort(np.random.default_rng(0).choice(rows, enough, replace=False))
         matrices = {k: designs[k].distinct()[designs[k].index[rows]] for k in gaussian}
         constraints = {k: terms[k].constraints() for k in gaussian}
-        probes = {k: _probes(matrices[k], precisions[k], constraints[k]) for k in compact}
+        probes = {
+            k: _probes(matrices[k], precisions[k], constraints[k], constants) for k in compact
+        }
         for other in gaussian:
-            explained = _Explainer(matrices[other], constraints[other])
+            explained = _Explainer(matrices[other], constraints[other], constants.confounded)
             links |= {(k, other) for k in compact if k != other and explained(probes[k])}
     links |= {pair for pair in combinations(large, 2) if _nested(*(designs[k] for k in pair))}
 
@@ -68,19 +71,12 @@ def group_terms(
     return sorted(tuple(sorted(block)) for block in blocks)
 
 
-def _sample_rows(rows: Array, designs: Sequence[Design]) -> Array:
-    enough = max(20_000, 5 * max(design.size for design in designs))
-    if len(rows) <= enough:
-        return rows
-    return np.sort(np.random.default_rng(0).choice(rows, enough, replace=False))
-
-
-def _probes(matrix: Any, precision: Any, constraints: Array | None) -> Array:
+def _probes(matrix: Any, precision: Any, constraints: Array | None, constants: Constants) -> Array:
     """Evaluate the directions that a term's prior restricts least, as orthonormal columns."""
     free = np.eye(matrix.shape[1]) if constraints is None else null_space(constraints)
     if sparse.issparse(matrix):
-        free = free @ np.linalg.eigh(free.T @ (precision @ free))[1][:, :_SMOOTHEST]
-    columns = matrix @ free[:, :SMALL]
+        free = free @ np.linalg.eigh(free.T @ (precision @ free))[1][:, : constants.smoothest]
+    columns = matrix @ free[:, : constants.most_compact]
     lengths = np.linalg.norm(columns, axis=0)
     columns = columns[:, lengths > 0] / lengths[lengths > 0]
     values, vectors = np.linalg.eigh(columns.T @ columns)
@@ -88,18 +84,17 @@ def _probes(matrix: Any, precision: Any, constraints: Array | None) -> Array:
 
 
 class _Explainer:
-    """Tells whether a constrained design explains some mix of probes, beyond what chance would."""
+    """Tells whether the largest adjusted R-squared of any mix of probes on a design is high."""
 
-    def __init__(self, matrix: Any, constraints: Array | None) -> None:
+    def __init__(self, matrix: Any, constraints: Array | None, confounded: float) -> None:
         from scipy.sparse.linalg import splu
 
         gram = sparse.csc_array(matrix.T @ matrix)
         diagonal = gram.diagonal()
         ridge = sparse.diags_array(np.where(diagonal > 0, 1e-8 * diagonal, 1.0))
-        self._solve = splu(
-            sparse.csc_matrix(gram + ridge), "MMD_AT_PLUS_A", diag_pivot_thresh=0
-        ).solve
-        self._matrix, self._constraints = matrix, constraints
+        definite = sparse.csc_matrix(gram + ridge)
+        self._solve = splu(definite, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+        self._matrix, self._constraints, self._confounded = matrix, constraints, confounded
         self._spare_rows = matrix.shape[0] - np.count_nonzero(diagonal)
 
     def __call__(self, probes: Array) -> bool:
@@ -111,7 +106,7 @@ class _Explainer:
             towards = self._solve(barred.T)
             fitted = fitted - towards @ np.linalg.lstsq(barred @ towards, barred @ fitted)[0]
         unexplained = 1 - np.linalg.eigvalsh(overlap.T @ fitted)[-1]
-        by_chance = (1 - _CONFOUNDED) * self._spare_rows / len(probes)
+        by_chance = (1 - self._confounded) * self._spare_rows / len(probes)
         return bool(unexplained < max(by_chance, 1e-6))
 
 

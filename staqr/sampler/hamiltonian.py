@@ -5,140 +5,133 @@ from functools import partial
 
 import numpy as np
 
+from staqr.numerics.jit import Array
 from staqr.numerics.leapfrog import trajectory
 from staqr.numerics.rows import Reference, linearise, loss_at
-from staqr.sampler.candidates import SmoothBlock
+from staqr.sampler.candidates import SmoothBlock, SmoothModel, SmoothTerm
 from staqr.sampler.carrying import Carrier
-from staqr.sampler.factored import Factored
+from staqr.sampler.factored import Factored, score_and_constraints
 from staqr.sampler.prior import BlockPrior
 from staqr.sampler.state import Chain
-
-_TARGET_ACCEPTANCE = 0.75
-_DURATION = 2.2  # a third of a standard normal's turn, and so a quarter of a wider direction's
-_FIRST_STEP, _LONGEST_STEP = 0.4, 0.85
-_SHORTEST_STEP = 0.15  # a loss that needs shorter ones is too rough, and Gibbs does better
-_PATIENCE = 20  # sweeps at the shortest step before giving way
-SETTLING_SWEEPS = 50
-"""Gibbs sweeps that a block beside others gets first, so that the residuals show its curvature."""
-
-
-def tuning_key(smooth: SmoothBlock, name: str) -> str:
-    """Name one of a block's settings in a chain's ``tuning``."""
-    return f"{smooth.block.key}:{name}"
 
 
 def is_chosen(smooth: SmoothBlock, chain: Chain) -> bool:
     """Tell whether a candidate moves by Hamiltonian dynamics at this point of the chain."""
-    if chain.tuning.get(tuning_key(smooth, "rough"), 0) >= _PATIENCE:
+    if chain.tuning.get(f"{smooth.block.key}:rough", 0) >= chain.constants.patience:
         return False
-    return smooth.reference is not None or tuning_key(smooth, "density") in chain.tuning
+    return isinstance(smooth, SmoothModel) or f"{smooth.block.key}:density" in chain.tuning
 
 
-def measure_density(smooth: SmoothBlock, chain: Chain) -> None:
+def measure_density(smooth: SmoothTerm, chain: Chain) -> None:
     """Note the density of the residuals at zero, which scales the mass matrix."""
-    sizes = np.abs(chain.residual * chain.level.rates)
     share = min(chain.level.tau, 1 - chain.level.tau) / 2
-    if reach := np.quantile(sizes, share):
-        chain.tuning[tuning_key(smooth, "density")] = float(share / (2 * reach) / chain.scale)
+    if reach := np.quantile(np.abs(chain.residual * chain.level.rates), share):
+        chain.tuning[f"{smooth.block.key}:density"] = float(share / (2 * reach) / chain.scale)
 
 
-class HamiltonianMove:
-    """Move a block along a trajectory whose mass matrix is the curvature plus the prior precision.
+class _HamiltonianMove:
+    """A trajectory whose mass matrix is the likelihood's curvature plus the prior precision."""
 
-    Before that, each term's variances move and carry its coefficients along.
-    """
-
-    def __init__(self, smooth: SmoothBlock, chain: Chain) -> None:
-        block, rows = smooth.block, smooth.rows
-        self._smooth, self._chain, self._index = smooth, chain, block.coefficients
-        self._prior, size = BlockPrior(block, chain), len(block.coefficients)
-        self._given = np.concatenate([np.zeros((1, size)), block.constraints])
-        gram = smooth.gram * chain.tuning.get(tuning_key(smooth, "density"), 1.0)
-        self._current = Factored(block, self._prior, gram, self._given)
+    def __init__(self, smooth: SmoothBlock, chain: Chain, reference: Reference) -> None:
+        block, rows, size = smooth.block, smooth.rows, len(smooth.block.coefficients)
+        self._block, self._rows, self._reference, self._chain = block, rows, reference, chain
+        self._prior, self._step_key = BlockPrior(block, chain), f"{block.key}:step"
+        gram = smooth.gram * chain.tuning.get(f"{block.key}:density", 1.0)
+        self._mass = Factored(block, self._prior, gram, score_and_constraints(block))
         self._scratch = np.empty(len(rows.needed)), np.empty(len(rows.values)), np.empty((4, size))
-        self._change = np.zeros(size)
-        unscreened = chain.residual, chain.level.rates, np.empty(0), np.empty((0, 0))
-        self._reference = smooth.reference or Reference(*unscreened, np.empty(size + 1))
-        self._step_key = tuning_key(smooth, "step")
-        self._carriers, self._moved = [], np.empty(size)
-        for part, own in smooth.parts:
-            assert smooth.approximation is not None
-            place = slice(part.coefficients[0], part.coefficients[-1] + 1)
-            curvature = smooth.approximation.curvature[place, place].copy()
-            carrier = Carrier(part, own, curvature, chain, partial(self._energy, place))
-            self._carriers.append((place, carrier))
+        self._change = np.zeros(size)  # of the coefficients, from the reference point
         self._prior.refresh()
-        self._current.evaluate()
+        self._mass.evaluate()
 
-    def __call__(self) -> None:
-        chain, prior, change = self._chain, self._prior, self._change
-        approximation = self._smooth.approximation
-        if approximation is None:
-            linearise(
-                self._smooth.rows, self._reference, chain.level.asymmetries, *self._scratch[:2]
-            )
-            change.fill(0.0)
-        else:
-            np.subtract(chain.coefficients, approximation.centre, out=change)
-            for place, carrier in self._carriers:
-                score = approximation.score[place] - approximation.curvature[place] @ change
-                carrier(score, chain.loss / chain.scale)
-                change[place] += carrier.taken
-                chain.coefficients[place] += carrier.taken
-                chain.loss = carrier.energy * chain.scale
+    def _travel(self) -> float:
+        """Move ``_change`` along a trajectory, if that is accepted; return the loss there."""
+        chain, prior, constants = self._chain, self._prior, self._chain.constants
         if prior.precision.size:
             prior.refresh()
         if prior.varies:
-            self._current.evaluate()
-
-        step_size = chain.tuning.get(self._step_key, _FIRST_STEP)
+            self._mass.evaluate()
+        step = chain.tuning.get(self._step_key, constants.first_step)
         loss, chance = trajectory(
             chain.rng.stream,
-            self._smooth.rows,
+            self._rows,
             self._reference,
-            (self._smooth.block.entries, prior.precision, prior.deviation),
-            self._current.arrays,
+            (self._block.entries, prior.precision, prior.deviation),
+            self._mass.arrays,
             self._scratch,
             chain.scale,
-            step_size,
-            round(_DURATION / step_size),
-            change,
+            step,
+            round(constants.duration / step),
+            self._change,
         )
-        if approximation is None:
-            chain.coefficients[self._index] += change
-            chain.problem.designs[self._smooth.block.members[0].term].subtract(
-                change, chain.residual
-            )
-        else:
-            np.add(approximation.centre, change, out=chain.coefficients)
-            chain.loss = loss
         if chain.adapting:
-            self._adapt(step_size, chance)
+            shortest, rough = constants.shortest_step, f"{self._block.key}:rough"
+            step *= math.exp(
+                (chance - constants.hamiltonian_acceptance) / (10 + chain.sweeps) ** 0.5
+            )
+            chain.tuning[self._step_key] = min(max(step, shortest), constants.longest_step)
+            chain.tuning[rough] = chain.tuning.get(rough, 0) + (step < shortest)
+        return loss
+
+
+class TermMove(_HamiltonianMove):
+    """Move one term's coefficients from the chain's residuals, visiting every row at each step."""
+
+    def __init__(self, smooth: SmoothTerm, chain: Chain) -> None:
+        unscreened = chain.residual, chain.level.rates, np.empty(0), np.empty((0, 0))
+        slope = np.empty(len(smooth.block.coefficients) + 1)
+        super().__init__(smooth, chain, Reference(*unscreened, slope))
+        self._design = chain.problem.designs[smooth.block.members[0].term]
+
+    def __call__(self) -> None:
+        chain = self._chain
+        linearise(self._rows, self._reference, chain.level.asymmetries, *self._scratch[:2])
+        self._change.fill(0.0)
+        self._travel()
+        chain.coefficients[self._block.coefficients] += self._change
+        self._design.subtract(self._change, chain.residual)
+
+
+class ModelMove(_HamiltonianMove):
+    """Move each term's variances, then all coefficients. It updates the loss, not the residuals."""
+
+    def __init__(self, smooth: SmoothModel, chain: Chain) -> None:
+        super().__init__(smooth, chain, smooth.reference)
+        self._normal, self._moved = smooth.approximation, np.empty_like(self._change)
+        self._carriers = []
+        for part, gram in smooth.parts:
+            place = slice(part.coefficients[0], part.coefficients[-1] + 1)
+            curvature = self._normal.curvature[place, place].copy()
+            carrier = Carrier(part, gram, curvature, chain, partial(self._energy, place))
+            self._carriers.append((place, carrier))
+
+    def __call__(self) -> None:
+        chain, normal, change = self._chain, self._normal, self._change
+        np.subtract(chain.coefficients, normal.centre, out=change)
+        for place, carrier in self._carriers:
+            score = normal.score[place] - normal.curvature[place] @ change
+            carrier(score, chain.loss / chain.scale)
+            change[place] += carrier.taken
+            chain.coefficients[place] += carrier.taken
+            chain.loss = carrier.energy * chain.scale
+        chain.loss = self._travel()
+        np.add(normal.centre, change, out=chain.coefficients)
 
     def refresh(self) -> None:
         """Compute the chain's loss afresh."""
-        assert self._smooth.approximation is not None
-        np.subtract(self._chain.coefficients, self._smooth.approximation.centre, out=self._change)
+        np.subtract(self._chain.coefficients, self._normal.centre, out=self._change)
         self._chain.loss = self._loss(self._change)
 
     def initialise(self) -> None:
         """Start at a draw from the normal approximation, widened so that chains differ."""
-        chain, found = self._chain, self._smooth.approximation
-        assert found is not None
-        noise = chain.rng.standard_normal(len(found.root))
-        chain.coefficients[:], chain.scale = found.centre + 1.5 * noise @ found.root, found.scale
+        chain, normal = self._chain, self._normal
+        noise = chain.constants.overdispersion * chain.rng.standard_normal(len(normal.root))
+        chain.coefficients[:], chain.scale = normal.centre + noise @ normal.root, normal.scale
 
-    def _adapt(self, step_size: float, chance: float) -> None:
-        tuning, rough = self._chain.tuning, tuning_key(self._smooth, "rough")
-        step_size *= math.exp((chance - _TARGET_ACCEPTANCE) / (10 + self._chain.sweeps) ** 0.5)
-        tuning[self._step_key] = min(max(step_size, _SHORTEST_STEP), _LONGEST_STEP)
-        tuning[rough] = tuning.get(rough, 0) + (step_size < _SHORTEST_STEP)
-
-    def _loss(self, change: np.ndarray) -> float:
+    def _loss(self, change: Array) -> float:
         work, sums, vectors = self._scratch
-        return loss_at(self._smooth.rows, self._reference, change, work, sums, vectors[0])
+        return loss_at(self._rows, self._reference, change, work, sums, vectors[0])
 
-    def _energy(self, place: slice, step: np.ndarray) -> float:
+    def _energy(self, place: slice, step: Array) -> float:
         self._moved[:] = self._change
         self._moved[place] += step
         return self._loss(self._moved) / self._chain.scale

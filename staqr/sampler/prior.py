@@ -6,13 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from staqr.numerics import gaussian
-from staqr.numerics.jit import Array
 from staqr.posterior.block import Block, Member
+from staqr.sampler.guide import Guide
 from staqr.sampler.state import Chain
 from staqr.terms.contract import State, Term, overrides
-
-_TARGET_ACCEPTANCE, _LEAP_ACCEPTANCE = 0.65, 0.35
-_LONGEST_STEP = 3.0  # on the log scale; bounds the tuning, not the variance
 
 
 def _has_mean(term: Term, chain: Chain, member: Member) -> bool:
@@ -39,10 +36,11 @@ class BlockPrior:
             for member, term in self._members
             for name in term.variances
         ]
-        self.has_variances = bool(self._variances)
+        self.has_variances, self.has_mean = bool(self._variances), bool(self._means)
+        self.names = " + ".join(term.name for _, term in self._members)
         states = chain.hyperparameters
-        self.varies = any(states[m.term] or term.scaled for m, term in self._members)
         self._varying = [(m, term) for m, term in self._members if term.scaled or states[m.term]]
+        self.varies = bool(self._varying)
         self._leaping = [
             (m, term, list(term.variances)) for m, term in self._members if term.variances
         ]
@@ -52,25 +50,13 @@ class BlockPrior:
         for member, term in self._members:
             self._set(member, term, states[member.term])
 
-    @property
-    def names(self) -> str:
-        """The block's terms, for messages."""
-        return " + ".join(term.name for _, term in self._members)
-
-    @property
-    def has_mean(self) -> bool:
-        """Whether the prior mean can be other than zero."""
-        return bool(self._means)
-
     def refresh_precision(self) -> None:
         """Read the chain's current hyperparameters."""
         states = self._chain.hyperparameters
         for member, term in self._varying:
-            if (
-                member.term not in self._steady
-                or self._set_at[member.term] is not states[member.term]
-            ):
-                self._set(member, term, states[member.term])
+            state = states[member.term]
+            if member.term not in self._steady or self._set_at[member.term] is not state:
+                self._set(member, term, state)
 
     def refresh(self) -> None:
         """Read the chain's current hyperparameters and coefficients."""
@@ -82,7 +68,7 @@ class BlockPrior:
                 self.deviation[member.ranks] -= mean
 
     def _set(self, member: Member, term: Term, state: State) -> None:
-        values: Array = term.precision(state)
+        values = term.precision(state)
         self.precision[member.prior] = values / self._chain.scale if term.scaled else values
         self._set_at[member.term] = state
 
@@ -102,25 +88,23 @@ class BlockPrior:
         return taken, chance
 
     def leap(
-        self, gain: Callable[[], float], accept: Callable[[], None], most: float = 1.0
+        self, guide: Guide, gain: Callable[[], float], accept: Callable[[], None], most: float = 1.0
     ) -> None:
-        """Move all log variances of each term at once, by a step that keeps the guide's normal.
+        """Move all log variances of each term at once, by a preconditioned Crank-Nicolson step.
 
-        The step renews a share of them that warm-up tunes, and ``most`` limits. Terms come in a
-        random order, which makes the whole reversible. The rest is as for ``walk``.
+        Whitened by the guide's normal, ``x`` goes to ``sqrt(1 - s^2) x + s z``. Warm-up tunes the
+        share ``s``, and ``most`` limits it. The terms come forwards or backwards at random, which
+        makes the whole reversible. ``gain`` and ``accept`` are as for ``walk``.
         """
         chain, order = self._chain, self._leaping
-        assert chain.guide is not None
-        for member, term, names in (
-            order[::-1] if len(order) > 1 and chain.rng.random() < 0.5 else order
-        ):
+        if len(order) > 1 and chain.rng.random() < 0.5:
+            order = order[::-1]
+        for member, term, names in order:
             state, key = chain.hyperparameters[member.term], f"{term.name}:leap"
             share, trial = min(tuned := chain.tuning.get(key, 1.0), most), state.copy()
-            point, own = (
-                np.array([math.log(state[name]) for name in names]),
-                chain.guide.proposals[member.term],
-            )
-            proposal = gaussian.leap(chain.rng.stream, own, share, point, self._scratch)
+            point = np.array([math.log(state[name]) for name in names])
+            normal = guide.proposals[member.term]
+            proposal = gaussian.leap(chain.rng.stream, normal, share, point, self._scratch)
             for name, jump in zip(names, point.tolist(), strict=True):
                 trial[name] *= math.exp(jump)
             taken, chance = self._try(member, term, trial, gain, proposal)
@@ -129,7 +113,8 @@ class BlockPrior:
             elif len(order) > 1:
                 self._set(member, term, state)
             if chain.adapting:
-                tuned *= math.exp((chance - _LEAP_ACCEPTANCE) / math.sqrt(4 + chain.sweeps))
+                surplus = chance - chain.constants.leap_acceptance
+                tuned *= math.exp(surplus / math.sqrt(4 + chain.sweeps))
                 chain.tuning[key] = min(tuned, 1.0)
 
     def walk(self, gain: Callable[[], float], accept: Callable[[], None]) -> None:
@@ -139,7 +124,7 @@ class BlockPrior:
         faster than a random walk. ``gain`` gives the change in log evidence under the trial
         ``precision``, and ``accept`` makes that trial the current one.
         """
-        chain, random = self._chain, self._chain.rng.random
+        chain, random, constants = self._chain, self._chain.rng.random, self._chain.constants
         for member, term, name, key in self._variances:
             state = chain.hyperparameters[member.term]
             step = chain.tuning.get(key) or 3 / math.sqrt(10 + len(member.ranks))
@@ -152,6 +137,6 @@ class BlockPrior:
                 self._set(member, term, state)
                 step = -step
             if chain.adapting:
-                step *= math.exp((chance - _TARGET_ACCEPTANCE) / math.sqrt(1 + chain.sweeps))
-                step = math.copysign(min(abs(step), _LONGEST_STEP), step)
+                step *= math.exp((chance - constants.walk_acceptance) / math.sqrt(1 + chain.sweeps))
+                step = math.copysign(min(abs(step), constants.longest_walk_step), step)
             chain.tuning[key] = step

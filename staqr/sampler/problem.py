@@ -6,19 +6,20 @@ from dataclasses import dataclass, replace
 from staqr.model.model import Model
 from staqr.model.response import Response
 from staqr.numerics.design import Design
-from staqr.posterior.block import Block, checked_precision
+from staqr.posterior.block import checked_precision
 from staqr.posterior.level import Level
 from staqr.runtime.workers import one_blas_thread
-from staqr.sampler.block import plan_blocks
+from staqr.sampler.block import GibbsBlock, plan_blocks
 from staqr.sampler.candidates import SmoothBlock, plan_smooth
-from staqr.sampler.grouping import telling_rows
+from staqr.sampler.constants import DEFAULTS, Constants
+from staqr.sampler.grouping import PlanInputs, telling_rows
 from staqr.sampler.guide import Guide, plan_guide
 from staqr.terms.contract import Term
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model prepared for sampling: the offset is subtracted, and the weights are in the rates.
+    """A model prepared for sampling: less the offset, and with the case weights in the rates.
 
     If it is ``raw``, the coefficients are also kept as they were drawn, to be calibrated later.
     """
@@ -27,10 +28,11 @@ class Problem:
     designs: tuple[Design, ...]
     response: Response
     levels: tuple[Level, ...]
-    blocks: tuple[Block, ...]
+    blocks: tuple[GibbsBlock, ...]
     candidates: tuple[tuple[SmoothBlock, ...], ...]
     guides: tuple[Guide | None, ...]
     raw: bool
+    constants: Constants
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -39,7 +41,12 @@ class Problem:
 
     @classmethod
     def of(
-        cls, model: Model, levels: Sequence[Level], moves: str = "auto", cholesky: str = "auto"
+        cls,
+        model: Model,
+        levels: Sequence[Level],
+        moves: str = "auto",
+        cholesky: str = "auto",
+        constants: Constants = DEFAULTS,
     ) -> "Problem":
         """Check the terms against the contract, group them and analyse each block."""
         terms, designs, (response, rows) = model.terms, model.designs, model.response.for_sampling()
@@ -49,15 +56,16 @@ class Problem:
             levels = [
                 replace(v, rates=v.rates[rows], working_tau=v.asymmetries[rows]) for v in levels
             ]
-        subsets = telling_rows(levels)
+        subsets = telling_rows(levels, constants.faint_rate)
         levels = [replace(level, rates=response.weighted(level.rates)) for level in levels]
         precisions = [checked_precision(t, d.size) for t, d in zip(terms, designs, strict=True)]
+        inputs = PlanInputs(terms, designs, response, precisions, constants)
         candidates: tuple[tuple[SmoothBlock, ...], ...] = ((),) * len(levels)
         guides: tuple[Guide | None, ...] = (None,) * len(levels)
         with one_blas_thread:
-            blocks = plan_blocks(terms, designs, precisions, subsets, response.unit, cholesky)
+            blocks = plan_blocks(inputs, subsets, cholesky)
             if moves != "gibbs":
-                candidates = plan_smooth(terms, designs, precisions, blocks, response, levels)
-                guides = tuple(plan_guide(terms, response, v) for v in levels)
+                candidates = plan_smooth(inputs, blocks, levels)
+                guides = tuple(plan_guide(inputs, level) for level in levels)
         bare = tuple(replace(level, surrogate=None, sandwich=None) for level in levels)
-        return cls(terms, designs, response, bare, blocks, candidates, guides, raw)
+        return cls(terms, designs, response, bare, blocks, candidates, guides, raw, constants)

@@ -24,17 +24,17 @@ def first_state(problem: Problem, level: Level, seed: int, chain: int) -> ChainS
 class Chain:
     """The values that moves read and change.
 
-    ``residual`` is the response less the predictor. Given the latent weights it is Gaussian with
-    mean ``shift`` and precision ``weights``. A response that is only bounded is imputed,
-    ``excess`` beyond its bound. Moves may tune themselves while ``adapting``.
+    ``residual`` is the response less the predictor. Given the latent weights ``w`` it is normal,
+    with the mean ``row_shift = (1 - 2 tau) w`` and the ``row_precision = 1 / (2 sigma w)``. A
+    response that is only bounded is imputed, ``excess`` beyond its bound.
     """
 
-    def __init__(self, problem: Problem, level: int, state: ChainState, warmup: int) -> None:
-        self.problem, self.warmup = problem, warmup
-        self.level, self.candidates = problem.levels[level], problem.candidates[level]
-        self.guide, self.loss = problem.guides[level], 0.0
+    def __init__(self, problem: Problem, quantile: int, state: ChainState, warmup: int) -> None:
+        self.problem, self.constants, self.warmup = problem, problem.constants, warmup
+        self.level, self.candidates = problem.levels[quantile], problem.candidates[quantile]
+        self.guide, self.loss = problem.guides[quantile], 0.0
         centrality = 4 * self.level.tau * (1 - self.level.tau) if self.level.scale is None else 1
-        self._tail_period = min(round(centrality**-0.7), 4)
+        self._tail_period = min(round(centrality**-0.7), self.constants.longest_walk_period)
         self.sweeps, self.placed = state.sweeps, state.placed
         self.coefficients = state.coefficients.copy()
         self.parts = split(problem, self.coefficients)
@@ -43,12 +43,12 @@ class Chain:
         self.scale = state.scale
         self.tuning = dict(state.tuning)
         self.rng = Random(state.random)
-        self.residual, self.weights, self.shift = np.empty((3, len(self.level.rates)))
-        self.excess = np.zeros(len(self.residual) if problem.response.sides.any() else 0)
+        self.residual, self.row_precision, self.row_shift = np.empty((3, len(self.level.rates)))
+        self.excess = np.zeros(len(self.residual)) if problem.response.sides.any() else None
 
     @property
     def adapting(self) -> bool:
-        """Whether the chain is still warming up."""
+        """Whether the chain is still warming up, so that moves may tune themselves."""
         return self.sweeps < self.warmup
 
     @property
@@ -63,7 +63,8 @@ class Chain:
     def recompute_residual(self) -> None:
         """Compute the residual afresh, which clears the rounding of many small updates."""
         self.residual[:] = self.problem.response.values
-        self.excess[:] = 0.0
+        if self.excess is not None:
+            self.excess[:] = 0.0
         for design, part in zip(self.problem.designs, self.parts, strict=True):
             design.subtract(part, self.residual)
 

@@ -64,4 +64,4 @@ def test_there_are_no_more_workers_than_tasks(tasks, sizes, monkeypatch):
     monkeypatch.setattr(pool, "_pools", {})
     with Workers(None, 16) as workers:
         workers.expect(100.0, tasks)
-    assert [own._executor._max_workers for own in pool._pools.values()] == sizes
+    assert [started._executor._max_workers for started in pool._pools.values()] == sizes

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from staqr.runtime import progress
+from staqr.runtime import constants, progress
 from staqr.runtime.progress import Progress
 from tests.support import quick, toy
 
@@ -33,7 +33,7 @@ def test_a_file_gets_a_few_whole_lines_in_a_day(monkeypatch, capsys):
 @pytest.mark.parametrize("kind", [Terminal, Notebook, io.StringIO])
 @pytest.mark.parametrize("wanted", [True, False])
 def test_only_a_terminal_or_a_notebook_gets_a_bar(kind, wanted, monkeypatch):
-    monkeypatch.setattr(progress, "_BAR_SECONDS", 0.0)
+    monkeypatch.setattr(constants, "BAR_SECONDS", 0.0)
     monkeypatch.setattr(sys, "stderr", stream := kind())
     with Progress("levels", 5, wanted) as shown:
         shown.update()
@@ -42,7 +42,7 @@ def test_only_a_terminal_or_a_notebook_gets_a_bar(kind, wanted, monkeypatch):
 
 @pytest.mark.parametrize(("draws", "totals"), [(100, {"400"}), ("auto", set())])
 def test_a_total_is_shown_only_if_it_is_final(draws, totals, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_FIRST_LINE_SECONDS", 0.0)
+    monkeypatch.setattr(constants, "FIRST_LINE_SECONDS", 0.0)
     quick("y ~ x", toy(), draws=draws, progress=True)
     shown = capsys.readouterr().err
     assert set(re.findall(r"of ([\d,]+) sweeps", shown)) == totals

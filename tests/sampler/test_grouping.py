@@ -14,8 +14,8 @@ def blocks(formula, data, **options):
 
 
 def test_unrelated_terms_are_drawn_apart():
-    found = blocks("y ~ x + s(z) + mrf(region)", toy(), maps={"region": lattice(4)})
-    assert found == [["linear"], ["s(z)"], ["mrf(region)"]]
+    names = blocks("y ~ x + s(z) + mrf(region)", toy(), maps={"region": lattice(4)})
+    assert names == [["linear"], ["s(z)"], ["mrf(region)"]]
 
 
 def test_splines_of_nearly_the_same_covariate_are_drawn_together():
@@ -26,5 +26,5 @@ def test_splines_of_nearly_the_same_covariate_are_drawn_together():
 @pytest.mark.parametrize("side", [4, 12])
 def test_a_regional_covariate_is_drawn_with_the_field(side):
     data = toy(2000).assign(region=np.arange(2000) % side**2).eval("x = region ** 0.5")
-    found = blocks("y ~ x + s(z) + mrf(region)", data, maps={"region": lattice(side)})
-    assert found == [["linear", "mrf(region)"], ["s(z)"]]
+    names = blocks("y ~ x + s(z) + mrf(region)", data, maps={"region": lattice(side)})
+    assert names == [["linear", "mrf(region)"], ["s(z)"]]

@@ -28,8 +28,8 @@ def chains(right, data, moves, draws, tau=0.2, sites=1.0):
     model = build_model(Specification(f"y ~ {right}", read_maps({"region": lattice(4)})), data)
     schedule = Schedule(draws, 300, 2, 1, 1, moves)
     level = replace(make_plan(model, [tau], "mcmc", schedule, False).levels[0], sandwich=None)
-    found = level.surrogate
-    level = replace(level, surrogate=replace(found, weights=sites * found.weights))
+    surrogate = level.surrogate
+    level = replace(level, surrogate=replace(surrogate, weights=sites * surrogate.weights))
     return sample(model, [level], schedule, Resources(1, None, False))
 
 

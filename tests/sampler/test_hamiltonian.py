@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from staqr.sampler import candidates
+from tests.sampler.support import sampled
 from tests.support import (
     assert_matches_quadrature,
     assert_mean,
@@ -15,9 +15,9 @@ from tests.support import (
 )
 
 
-def moved_by_dynamics(fit):
+def moved_by_dynamics(run):
     """Which terms' blocks ended the warm-up with a Hamiltonian move."""
-    tuning = fit._run.states[0][0].tuning
+    tuning = run.states[0][0].tuning
     return [key[:-6] for key, count in tuning.items() if key.endswith(":rough") and count < 20]
 
 
@@ -25,7 +25,7 @@ def moved_by_dynamics(fit):
 def test_a_linear_model_with_row_scales_agrees_with_quadrature(tau, scale):
     data = toy(60).assign(w=np.linspace(0.5, 1.5, 60))
     fit = quick("y ~ x", data, tau=tau, scale=scale, weights="w", draws=20_000, warmup=300)
-    assert moved_by_dynamics(fit) == ["0"]
+    assert moved_by_dynamics(fit._run) == ["0"]
     points = grid((-1, 3.5, 401), (0.5, 3.5, 401))
     residual = data.y.to_numpy() - points[:, :1] - points[:, 1:] * data.x.to_numpy()
     loss = check_loss(residual, tau) @ data.w.to_numpy()
@@ -51,21 +51,25 @@ def test_any_precision_gives_the_posterior_of_plain_gibbs(right):
     data = toy(260).eval("region = region % 4")
     options = {"maps": {"region": lattice(2)}, "tau": 0.35, "draws": 8000, "warmup": 300}
     smooth, gibbs = (quick(f"y ~ {right}", data, moves=m, **options) for m in ("auto", "gibbs"))
-    assert moved_by_dynamics(smooth)
-    assert not moved_by_dynamics(gibbs)
+    assert moved_by_dynamics(smooth._run)
+    assert not moved_by_dynamics(gibbs._run)
     for name in smooth.posterior:
         assert_same_moments(smooth.posterior[name], gibbs.posterior[name])
 
 
-def test_a_block_beside_a_gibbs_block_gives_the_posterior_of_plain_gibbs(monkeypatch):
-    monkeypatch.setattr(candidates, "_ROWS_EACH_BESIDE_OTHERS", 50)
-    options = {"maps": {"region": lattice(4)}, "draws": 8000, "warmup": 300}
+@pytest.mark.parametrize(
+    ("right", "moved"),
+    [("x + mrf(region)", ["0"]), ("x + alasso(z + region)", ["0", "1"])],
+    ids=["beside a Gibbs block", "with no Gibbs block left"],
+)
+def test_terms_that_move_one_by_one_give_the_posterior_of_plain_gibbs(right, moved):
+    constants = {"rows_per_coefficient": 1000, "rows_per_term_coefficient": 50}
     smooth, gibbs = (
-        quick("y ~ x + mrf(region)", toy(150), moves=m, **options) for m in ("auto", "gibbs")
+        sampled(f"y ~ {right}", toy(150), 8000, 300, m, **constants) for m in ("auto", "gibbs")
     )
-    assert moved_by_dynamics(smooth) == ["0"]
-    for name in smooth.posterior:
-        assert_same_moments(smooth.posterior[name], gibbs.posterior[name])
+    assert moved_by_dynamics(smooth) == moved
+    for name in smooth.draws:
+        assert_same_moments(smooth.draws[name], gibbs.draws[name])
 
 
 def test_dynamics_mix_better_in_a_tail():
@@ -78,4 +82,4 @@ def test_dynamics_mix_better_in_a_tail():
 def test_a_rough_loss_goes_back_to_gibbs():
     data = pd.DataFrame({"g": np.r_[np.arange(1, 30), np.zeros(400, int)]})
     data["y"] = np.random.default_rng(0).normal(size=len(data))
-    assert moved_by_dynamics(quick("y ~ C(g)", data, tau=0.02, warmup=400)) == []
+    assert moved_by_dynamics(quick("y ~ C(g)", data, tau=0.02, warmup=400)._run) == []

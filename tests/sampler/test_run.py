@@ -4,7 +4,9 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+import numpy as np
 import psutil
 import pytest
 import xarray as xr
@@ -12,7 +14,9 @@ from threadpoolctl import threadpool_info
 
 import staqr
 from staqr.runtime.workers import Workers
-from staqr.sampler import driver
+from staqr.sampler.constants import Constants
+from staqr.sampler.driver import sample
+from tests.sampler.support import sampled
 from tests.support import ROOT, lattice, quick, toy
 
 DATA = toy()
@@ -23,23 +27,27 @@ def fitted(**options):
     return quick("y ~ x + s(z) + mrf(region)", DATA, **options)
 
 
-def test_a_seed_fixes_the_draws_wherever_they_run(monkeypatch):
+def test_a_seed_fixes_the_draws_wherever_they_run():
     expected = fitted().posterior
     xr.testing.assert_identical(fitted(jobs=2).posterior, expected)
     with ThreadPoolExecutor(2) as executor:
         xr.testing.assert_identical(fitted(executor=executor).posterior, expected)
-    monkeypatch.setattr(driver, "_STRETCH_SECONDS", 0.0)
-    xr.testing.assert_identical(fitted().posterior, expected)
     assert not fitted(seed=2).posterior.equals(expected)
 
 
-@pytest.mark.parametrize("right", ["x + dpm(1 | region)", "lasso(x) + ssvs(g) + (1 + z | region)"])
-def test_the_machines_speed_does_not_change_the_draws(right, monkeypatch):
-    posteriors = []
-    for seconds in (0.0, 1e6):  # it sets where the chains pause
-        monkeypatch.setattr(driver, "_STRETCH_SECONDS", seconds)
-        posteriors.append(quick(f"y ~ {right}", DATA, draws=50, warmup=30).posterior)
-    xr.testing.assert_identical(*posteriors)
+@pytest.mark.parametrize(
+    "right",
+    ["x + s(z) + mrf(region)", "x + dpm(1 | region)", "lasso(x) + ssvs(g) + (1 + z | region)"],
+)
+def test_the_machines_speed_does_not_change_the_draws(right):
+    often, never = (sampled(f"y ~ {right}", DATA, stretch_seconds=s) for s in (0.0, 1e6))
+    np.testing.assert_equal(often.draws, never.draws)
+
+
+def test_the_constants_reach_worker_processes():
+    here, there = (sampled("y ~ s(z)", DATA, jobs=j, stride=5, duration=1.0) for j in (1, 2))
+    np.testing.assert_equal(here.draws, there.draws)
+    assert not np.array_equal(here.draws["scale"], sampled("y ~ s(z)", DATA).draws["scale"])
 
 
 def test_a_levels_draws_do_not_depend_on_the_other_levels():
@@ -76,7 +84,7 @@ def test_auto_thins_a_hard_level_and_does_not_prolong_an_easy_one():
 
 
 def test_at_the_cap_a_warning_names_the_parameters(monkeypatch):
-    monkeypatch.setattr(driver, "MOST_AUTO_SWEEPS", 450)
+    monkeypatch.setattr("staqr.api.sample", partial(sample, constants=Constants(most_sweeps=450)))
     with pytest.warns(staqr.ConvergenceWarning, match=r"draws a chain: .*s\(z\).* at tau 0.01"):
         staqr.fit("y ~ s(z)", DATA, tau=0.01, scale="estimate", seed=1, jobs=1)
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 import staqr
 from staqr import StaqrError, StaqrWarning
-from staqr.sampler import grouping
+from staqr.sampler.constants import Constants
 from staqr.terms import Linear
 from tests.support import assert_follows_prior, inverse_gamma, joint_draws, make_problem, quick
 
@@ -20,10 +20,12 @@ ROWS = pd.DataFrame(
 SIZE = 200_000
 
 
-def test_the_joint_distribution_of_correlated_effects_is_preserved(monkeypatch):
-    monkeypatch.setattr(grouping, "SMALL", 3)  # as with many groups: a sparse head and a border
+def test_the_joint_distribution_of_correlated_effects_is_preserved():
+    constants = Constants(most_compact=3)  # as with many groups: a sparse head and a border
     terms = [Linear(prior_covariance=1.0)]
-    problem = make_problem("y ~ t + u + re(1 + t + u | id, a=3, b=2)", ROWS, terms=terms)
+    problem = make_problem(
+        "y ~ t + u + re(1 + t + u | id, a=3, b=2)", ROWS, terms=terms, constants=constants
+    )
     assert problem.blocks[0].layout.border == 3
 
     def statistics(chain):
@@ -50,10 +52,10 @@ def test_the_joint_distribution_of_correlated_effects_is_preserved(monkeypatch):
     assert_follows_prior(joint_draws(problem, statistics, 15_000), np.column_stack(prior))
 
 
-def test_the_joint_distribution_of_two_grouping_factors_is_preserved(monkeypatch):
-    monkeypatch.setattr(grouping, "SMALL", 1)
+def test_the_joint_distribution_of_two_grouping_factors_is_preserved():
+    constants = Constants(most_compact=1)
     formula = "y ~ t + re(1 + t || id, a=3, b=2) + re(1 | site, a=4, b=1)"
-    problem = make_problem(formula, ROWS, terms=[Linear(prior_covariance=1.0)])
+    problem = make_problem(formula, ROWS, terms=[Linear(prior_covariance=1.0)], constants=constants)
     assert problem.blocks[0].head_pairs is not None
 
     def statistics(chain):
