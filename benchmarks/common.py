@@ -106,8 +106,8 @@ class Speed:
     @staticmethod
     def median(measure):
         """Return the middle one by rate of ``measure(seed)`` for three seeds that do not fail."""
-        found = (measure(seed) for seed in range(1, 10))
-        speeds = sorted(islice(filter(None, found), len(SEEDS)), key=lambda speed: speed.rate)
+        attempts = (measure(seed) for seed in range(1, 10))
+        speeds = sorted(islice(filter(None, attempts), len(SEEDS)), key=lambda speed: speed.rate)
         if len(speeds) < len(SEEDS):
             raise MissingError("it failed for most seeds")
         return speeds[len(speeds) // 2]

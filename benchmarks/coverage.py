@@ -27,15 +27,15 @@ def _curve(seed, name, scale, taus):
 
 def curves():
     """Coverage of 95% bands along the curve: 100 data sets of 500 rows."""
-    found = {name: replicated(_curve, 100, name, None, TAUS) for name in truths.CURVES}
+    calibrated = {name: replicated(_curve, 100, name, None, TAUS) for name in truths.CURVES}
     show(
         {"model": name, **{t: f"{c:.3f}" for t, c in zip(TAUS, v[0], strict=True)}}
-        for name, v in found.items()
+        for name, v in calibrated.items()
     )
     rows = []
     for name in ("M1", "M2"):
         estimated = replicated(_curve, 100, name, "estimate", [0.05])
-        for scale, values in {"calibrated": found[name], "estimate": estimated}.items():
+        for scale, values in {"calibrated": calibrated[name], "estimate": estimated}.items():
             figures = zip(["coverage", "width", "RMSE", "bias"], values[:, 0], strict=True)
             rows.append({"tau 0.05": name, "scale": scale, **{k: f"{v:.3f}" for k, v in figures}})
     show(rows)

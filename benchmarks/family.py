@@ -48,10 +48,10 @@ def _covered(seed, name):
 
 def coverage():
     """Coverage of 95% bands for the true quantile at the rows: 600 rows, 60 data sets."""
-    found = {name: replicated(_covered, 60, name) for name in CASES}
+    coverages = {name: replicated(_covered, 60, name) for name in CASES}
     show(
         {"case": name, **{t: f"{c:.3f}" for t, c in zip(TAUS, v, strict=True)}}
-        for name, v in found.items()
+        for name, v in coverages.items()
     )
 
 

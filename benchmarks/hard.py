@@ -87,14 +87,14 @@ def coverage():
     rows = []
     for design in DESIGNS:
         methods = ["mcmc"] if design is lasso else ["ep", "mcmc"]
-        found = {method: replicated(_covered, 40, design, method) for method in methods}
+        coverages = {method: replicated(_covered, 40, design, method) for method in methods}
         for k, name in enumerate(
             [design.__name__, "counts, rounded outwards"][: 1 + (design is counts)]
         ):
             cells = {
                 f"{m} {t}": f"{c:.3f}"
-                for m, own in found.items()
-                for t, c in zip(TAUS, own[k], strict=True)
+                for m, shares in coverages.items()
+                for t, c in zip(TAUS, shares[k], strict=True)
             }
             rows.append({"design": name} | cells)
     show(rows)

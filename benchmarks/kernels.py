@@ -66,12 +66,12 @@ def _refactorisation(matrix, back_end):
         Layout.analyse(matrix, np.zeros(matrix.shape[0], bool), back_end),
         matrix.tocoo(),
     )
-    given = np.zeros(layout.entries)
-    given[layout.locate(layout.rank[entries.row], layout.rank[entries.col])] = entries.data
-    factor = layout.factor(values := given.copy())
+    original = np.zeros(layout.entries)
+    original[layout.locate(layout.rank[entries.row], layout.rank[entries.col])] = entries.data
+    factor = layout.factor(values := original.copy())
 
     def again():
-        values[:] = given
+        values[:] = original
         factor.factorise()
 
     return best(again, 1 + 20_000 // matrix.shape[0]), layout.operations

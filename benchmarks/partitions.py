@@ -48,7 +48,9 @@ def _maps():
     cells = [divmod(k, NORTH) for k in range(EAST * NORTH)]
     steps = [(-1, 0), (1, 0), (0, -1), (0, 1)]
     inside = {cell: k for k, cell in enumerate(cells)}
-    near = [[inside[own] for a, b in steps if (own := (i + a, j + b)) in inside] for i, j in cells]
+    near = [
+        [inside[beside] for a, b in steps if (beside := (i + a, j + b)) in inside] for i, j in cells
+    ]
     return {"region": dict(enumerate(near))}
 
 
@@ -75,16 +77,16 @@ def _bands(fit):
     return np.array([fit.predict(new), *fit.credible(new)])
 
 
-def _gaps(found, expected):
+def _gaps(bands, expected):
     """Give the largest gaps of the predictions and of the bounds, in standard deviations."""
-    gaps = np.abs(found - expected) / ((expected[2] - expected[1]) / 3.92)
+    gaps = np.abs(bands - expected) / ((expected[2] - expected[1]) / 3.92)
     return {"predictions": f"{gaps[0].max():.3f} sd", "bounds": f"{gaps[1:].max():.3f} sd"}
 
 
 def agreement():
     """Two million rows at two levels: the largest gap to the fit in memory, over 2,000 new rows."""
     table, frames, taus = simulated(2_000_000, 0), _dask()[0], [0.5, 0.95]
-    expected, found = _bands(_fit(table, taus)), []
+    expected, gaps = _bands(_fit(table, taus)), []
     uneven = [0, 0, 1, 40, 40, 5000, 700_000, 700_000, 2_000_000]
     for order, ends in [
         (None, np.arange(9) * 250_000),
@@ -95,8 +97,8 @@ def agreement():
         rows = table if order is None else table.sort_values(order, ignore_index=True)
         parts = [rows[start:end] for start, end in pairwise(ends)]
         fit = _fit(frames.from_map(pd.DataFrame, parts, meta=table[:0]), taus)
-        found.append({"sorted by": order, "partitions": len(parts), **_gaps(_bands(fit), expected)})
-    show(found)
+        gaps.append({"sorted by": order, "partitions": len(parts), **_gaps(_bands(fit), expected)})
+    show(gaps)
 
 
 def _written(folder, files, rows=ROWS_A_FILE):
@@ -115,7 +117,7 @@ def _as_client(address, paths):
     passes, make = [], Passes.make
     with _dask()[1].Client(address) as client:
         _fit(_dask()[0].from_pandas(simulated(60_000, 0), npartitions=4))
-        Passes.make = lambda own: passes.append(timed(make, own)[1])
+        Passes.make = lambda self: passes.append(timed(make, self)[1])
         fit, seconds = timed(_fit, _dask()[0].read_parquet(paths))
         peaks = client.run(peak_memory).values()
     assert "Converged" in str(fit)
@@ -140,9 +142,9 @@ def large():
         (paths, size), runs = _written(folder, 200), []
         tenth = paths[:20]
         # The short runs come before and after the long one, since a machine's speed drifts.
-        for workers, own in [(1, tenth), (2, tenth), (2, paths), (2, tenth), (1, tenth)]:
+        for workers, files in [(1, tenth), (2, tenth), (2, paths), (2, tenth), (1, tenth)]:
             with _cluster(workers) as cluster, ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                runs.append(pool.submit(_as_client, cluster.scheduler_address, own).result())
+                runs.append(pool.submit(_as_client, cluster.scheduler_address, files).result())
     seconds, rows = zip(*runs, strict=True)
     one, two, whole = np.add(seconds[:3], seconds[:1:-1]) / 2
     show(rows)
@@ -157,8 +159,8 @@ def _message_sizes(address, paths):
 
     sizes, run = [], Scheduler.run
 
-    def measured(own, graph, *keys):
-        report, kept = run(own, graph, *keys)
+    def measured(scheduler, graph, *keys):
+        report, kept = run(scheduler, graph, *keys)
         sent = sum(len(task.value) for task in graph.values() if isinstance(task, Box))
         sizes.append((sent, len(pickle.dumps(report))))
         return report, kept

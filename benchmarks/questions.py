@@ -39,12 +39,12 @@ def _intervals(seed, law, rows):
         return (truth(new.assign(**{column: new[column] + 1e-6})) - truth(new)) / 1e-6
 
     def coefficients(low, high):
-        found = fit.compare_levels(TAUS[low], TAUS[high]).loc[["z", "g"]]
-        return found, 0.3 * np.array([0.4, 0.3]) * (errors[high] - errors[low])
+        differences = fit.compare_levels(TAUS[low], TAUS[high]).loc[["z", "g"]]
+        return differences, 0.3 * np.array([0.4, 0.3]) * (errors[high] - errors[low])
 
     def quantiles(low, high):
-        found = fit.compare_levels(TAUS[low], TAUS[high], new, **back)
-        return found, truth(new)[high] - truth(new)[low]
+        differences = fit.compare_levels(TAUS[low], TAUS[high], new, **back)
+        return differences, truth(new)[high] - truth(new)[low]
 
     a, b, far = new.assign(g=1), new.assign(g=0), new.assign(x=1 - new.x)
     pairs = {
@@ -62,8 +62,8 @@ def _intervals(seed, law, rows):
         "quantiles, 0.55 less 0.5": quantiles(1, 2),
     }
     return {
-        name: ((found.lower < true.ravel()) & (true.ravel() < found.upper)).mean()
-        for name, (found, true) in pairs.items()
+        name: ((estimate.lower < true.ravel()) & (true.ravel() < estimate.upper)).mean()
+        for name, (estimate, true) in pairs.items()
     }
 
 
@@ -74,9 +74,9 @@ def _covered(seed, law, rows):
 def intervals():
     """Coverage of 95% intervals for log(y) ~ s(x) + z + g: 200 data sets."""
     cases = [("normal", 500), ("normal", 3000), ("skewed", 1000), ("t(4)", 1000)]
-    found = {f"{law}, {rows:,}": replicated(_covered, 200, law, rows) for law, rows in cases}
+    coverages = {f"{law}, {rows:,}": replicated(_covered, 200, law, rows) for law, rows in cases}
     show(
-        {"errors, rows": name, **{case: f"{own[k]:.3f}" for case, own in found.items()}}
+        {"errors, rows": name, **{case: f"{shares[k]:.3f}" for case, shares in coverages.items()}}
         for k, name in enumerate(_intervals(0, *cases[0]))
     )
 
@@ -92,8 +92,8 @@ def _derivative(seed, name):
     rng, curve, grid = np.random.default_rng(seed), CURVES[name], np.linspace(0.05, 0.95, 30)
     x, truth = rng.random(1000), (curve(grid + 1e-6) - curve(grid)) / 1e-6
     data = {"x": x, "y": curve(x) + 0.7 * rng.standard_normal(1000)}
-    found = quietly(staqr.fit, "y ~ s(x)", data, seed=seed, **QUIET).slopes("x", {"x": grid})
-    return ((found.lower < truth) & (truth < found.upper)).mean()
+    slopes = quietly(staqr.fit, "y ~ s(x)", data, seed=seed, **QUIET).slopes("x", {"x": grid})
+    return ((slopes.lower < truth) & (truth < slopes.upper)).mean()
 
 
 def derivatives():
@@ -106,8 +106,8 @@ def _uniformity(seed, law):
     data = _houses(rng, 22_000)
     data["y"] = np.exp(_log_price(data, ERRORS[law].rvs(len(data), rng)))
     fit = quietly(staqr.fit, "log(y) ~ s(x) + z + g", data[:2000], tau=CENTILES, seed=seed, **QUIET)
-    found = quietly(fit.percentile, data[2000:]).percentile.to_numpy()
-    return (found[:, None] < np.arange(1, 100)).mean(axis=0) - np.arange(1, 100) / 100
+    percentiles = quietly(fit.percentile, data[2000:]).percentile.to_numpy()
+    return (percentiles[:, None] < np.arange(1, 100)).mean(axis=0) - np.arange(1, 100) / 100
 
 
 def percentiles():
@@ -175,15 +175,15 @@ def _shaped(seed, name, rows):
     (curve, shape), rng = SHAPES[name], np.random.default_rng(seed)
     x, grid = rng.random(rows), pd.DataFrame({"x": np.linspace(0.02, 0.98, 49)})
     data = pd.DataFrame({"x": x, "y": curve(x) + 0.5 * rng.standard_normal(rows)})
-    truth, found = curve(grid.to_numpy()) + 0.5 * stats.norm.ppf([0.5, 0.9]), []
+    truth, measures = curve(grid.to_numpy()) + 0.5 * stats.norm.ppf([0.5, 0.9]), []
     for formula in ("y ~ s(x)", f"y ~ s(x, shape='{shape}')"):
         started = time.process_time()
         fit = quietly(staqr.fit, formula, data, tau=[0.5, 0.9], seed=seed, **QUIET)
         seconds, (lower, upper) = time.process_time() - started, quietly(fit.credible, grid)
         error = np.mean((quietly(fit.predict, grid) - truth) ** 2, axis=None)
         covered = np.mean((lower < truth) & (truth < upper), axis=None)
-        found.append([error, covered, "Converged" in str(fit), seconds])
-    return found
+        measures.append([error, covered, "Converged" in str(fit), seconds])
+    return measures
 
 
 def shapes():

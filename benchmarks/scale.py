@@ -78,19 +78,19 @@ def _additive(rows):
 
 def additive():
     """Two splines and 10,000 regions: the default call, in a process of its own."""
-    found = {}
+    costs = {}
     for rows in (100_000, 1_000_000):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            found[rows] = pool.submit(_additive, rows).result()
+            costs[rows] = pool.submit(_additive, rows).result()
     show(
         {
             "rows": f"{rows:,}",
             "fit": f"{seconds:.1f} s",
-            "growth": f"{seconds / found[100_000][0]:.1f}",
+            "growth": f"{seconds / costs[100_000][0]:.1f}",
             "predict": f"{predicting:.1f} s",
             "peak memory": f"{peak:.2f} GB",
         }
-        for rows, (seconds, predicting, peak) in found.items()
+        for rows, (seconds, predicting, peak) in costs.items()
     )
 
 

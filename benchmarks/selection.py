@@ -80,9 +80,9 @@ def wide():
     table = table.assign(y=table.iloc[:, :5].sum(axis=1) + rng.standard_normal(200))
     fit, seconds = timed(staqr.fit, "y ~ ssvs(.)", table, seed=1, progress=False)
     shares = fit.inclusion()[0.5]
-    found = {"median probability model": " ".join(fit.median_model())}
+    chosen = {"median probability model": " ".join(fit.median_model())}
     extremes = {"least of the five": shares[:5].min(), "most of the rest": shares[5:].max()}
-    show([found | {k: f"{v:.3f}" for k, v in extremes.items()} | {"call": f"{seconds:.1f} s"}])
+    show([chosen | {k: f"{v:.3f}" for k, v in extremes.items()} | {"call": f"{seconds:.1f} s"}])
 
 
 def _cosine(replicate, truth, errors):
@@ -92,8 +92,8 @@ def _cosine(replicate, truth, errors):
     noise["chi-square(3)"] = rng.chisquare(3, 200)
     table = table.assign(y=table @ truth + noise[errors] > 0)
     fit = quietly(presets.binary_lasso, "y ~ .", table, chains=1, draws=4000, seed=1, **QUIET)
-    found = fit.posterior["lasso"].mean(["chain", "draw", "tau"]).values
-    return found @ truth / np.linalg.norm(found) / np.linalg.norm(truth)
+    estimate = fit.posterior["lasso"].mean(["chain", "draw", "tau"]).values
+    return estimate @ truth / np.linalg.norm(estimate) / np.linalg.norm(truth)
 
 
 def binary():

@@ -31,11 +31,13 @@ for seed in map(int, sys.argv[1:]):
 
 def cpu_seconds(clone, case, seeds, **options):
     """Fit with the staqr of some clone, in a warm process of its own; return the median."""
-    given = pickle.dumps(
+    pickled = pickle.dumps(
         (case.formula, case.rows, {"tau": TAUS, **case.options, **QUIET, **options})
     )
     command = [sys.executable, "-c", _CPU_SECONDS, *map(str, seeds)]
-    done = subprocess.run(command, input=given, cwd=clone, env=others.ONE_CORE, capture_output=True)
+    done = subprocess.run(
+        command, input=pickled, cwd=clone, env=others.ONE_CORE, capture_output=True
+    )
     done.check_returncode()
     return float(np.median(np.array(done.stdout.split(), float)))
 
@@ -44,20 +46,20 @@ def release():
     """CPU seconds on one core, beside the clone that STAQR_BEFORE names."""
     if not (before := os.environ.get("STAQR_BEFORE")):
         raise MissingError("STAQR_BEFORE names no clone of an earlier release")
-    here, found = Path(__file__).parents[1], {}
+    here, seconds = Path(__file__).parents[1], {}
     for name in ("Munich", "Lucas County", *TABLES):
         case = CASES[name]()
-        found[name] = [
+        seconds[name] = [
             cpu_seconds(before, case, SEEDS[:1]),
             cpu_seconds(here, case, SEEDS),
             cpu_seconds(here, case, SEEDS[:1], method="mcmc"),
         ]
-    found["geometric mean of the five tables"] = gmean([found[name] for name in TABLES])
+    seconds["geometric mean of the five tables"] = gmean([seconds[name] for name in TABLES])
     show(
         {"case": name, "before": f"{old:.1f} s"}
         | {"default": f"{new:.2f} s", "times as fast": f"{old / new:.0f}"}
         | {'`method="mcmc"`': f"{exact:.1f} s", "as fast": f"{old / exact:.1f}"}
-        for name, (old, new, exact) in found.items()
+        for name, (old, new, exact) in seconds.items()
     )
 
 
@@ -104,8 +106,8 @@ def groups():
                 theirs.append([seconds, np.mean((predicted - truth) ** 2) ** 0.5])
             except MissingError as reason:
                 print(f"GPBoost was not run: {reason}.\n")
-        found = {"staqr": ours, "GPBoost": theirs}
-        medians = {name: np.median(own, axis=0) for name, own in found.items() if own}
+        runs = {"staqr": ours, "GPBoost": theirs}
+        medians = {name: np.median(measures, axis=0) for name, measures in runs.items() if measures}
         rows.append({"tau": tau} | {n: f"{s:.2f} s, {e:.3f}" for n, (s, e) in medians.items()})
     show(rows)
 
@@ -126,7 +128,9 @@ def awkward():
         options = {"tau": [0.1, 0.5, 0.9], "seed": seed, **QUIET}
         return timed(quietly, staqr.fit, "y ~ x + s(z)", table, **options)[1]
 
-    times = {name: np.median([seconds(own, seed) for seed in SEEDS]) for name, own in cases.items()}
+    times = {
+        name: np.median([seconds(table, seed) for seed in SEEDS]) for name, table in cases.items()
+    }
     show(
         {"data": n, "call": f"{t:.2f} s", "ratio": f"{t / times['plain']:.1f}"}
         for n, t in times.items()
