@@ -145,8 +145,8 @@ def test_the_other_options_reach_the_fit(run):
     ],
 )
 def test_an_error_is_one_line_and_a_status(run, arguments, status, message):
-    found, out, err = run(*arguments)
-    assert (found, out) == (status, "")
+    returned, out, err = run(*arguments)
+    assert (returned, out) == (status, "")
     assert re.fullmatch(f"staqr: error: .*{message}.*\n", err)
 
 
@@ -209,12 +209,12 @@ def test_three_formats_go_from_fit_to_the_same_quantiles_with_no_option(run):
     table.to_csv("t.csv", index=False, **dialect)
     table.to_stata("t.dta", write_index=False, convert_dates={"date": "td"}, version=118)
     table.to_excel("t.xlsx", index=False)
-    found = []
+    medians = []
     for name in ("t.csv", "t.dta", "t.xlsx"):
         assert run("fit", name, "y ~ site + s(date)", "--seed", "1", "--out", "fit.nc")[0] == 0
         assert run("predict", "fit.nc", name, "--out", "q.parquet")[0] == 0
-        found.append(pd.read_parquet("q.parquet")["q0.5"])
-    np.testing.assert_array_equal(found[1:], [found[0]] * 2)
+        medians.append(pd.read_parquet("q.parquet")["q0.5"])
+    np.testing.assert_array_equal(medians[1:], [medians[0]] * 2)
 
 
 def test_percentiles_and_centiles_are_those_of_python(run, tmp_path):

@@ -1,4 +1,4 @@
-"""The command line. Results go to standard output; progress, warnings and errors to the other."""
+"""The command line. Results go to stdout; progress, warnings and errors to stderr."""
 
 import functools
 import re
@@ -24,7 +24,7 @@ _IN_PYTHON = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    try:  # imports take a while, so they too come within this
+    try:  # imports take a while, so Ctrl-C may come during them
         from staqr.cli.interrupts import interruptible
 
         with interruptible():

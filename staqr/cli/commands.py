@@ -1,18 +1,24 @@
 """The commands. Each imports what it needs when it runs, which keeps the help quick."""
 
-from contextlib import nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import click
 
-from staqr.cli import options
+from staqr.cli import constants, options
 from staqr.cli.options import FILE, NEW_FILE
 
 _LEVEL = click.option("--level", default=0.95, help="The probability within each interval.")
 _GROUPS = click.Choice(["fitted", "population", "new", "marginal"])
 _WHOSE = "Whose quantiles, under random effects; 'marginal' ones are over all individuals."
 _PICTURES = (".png", ".svg", ".pdf", ".jpg")
+
+
+def _choice(flag: str, choices: list[str], text: str) -> Callable[[Any], Any]:
+    """Declare an option that takes one of ``choices``, by default the first."""
+    return click.option(flag, type=click.Choice(choices), default=choices[0], help=text)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -38,65 +44,34 @@ def staqr() -> None:
 @click.option("--map", "maps", multiple=True, metavar="COLUMN=FILE", help="A column's regions.")
 @click.option("--map-column", multiple=True, metavar="COLUMN=NAME", help="Its name in the map.")
 @click.option("--layer", multiple=True, metavar="COLUMN=NAME", help="Its layer in the map's file.")
-@click.option(
-    "--contiguity",
-    type=click.Choice(["touch", "edge"]),
-    default="touch",
-    help="What makes polygons neighbours.",
-)
+@_choice("--contiguity", ["touch", "edge"], "What makes polygons neighbours.")
 @click.option("--tolerance", default=0.0, help="The widest gap between neighbouring polygons.")
-@click.option(
-    "--response",
-    type=click.Choice(["auto", "continuous", "binary"]),
-    default="auto",
-    help="Its kind.",
-)
+@_choice("--response", ["auto", "continuous", "binary"], "Its kind.")
 @click.option("--scale", help="'calibrated' (if continuous, the default), 'estimate' or a number.")
-@click.option(
+@_choice(
     "--method",
-    type=click.Choice(["auto", "ep", "mcmc"]),
-    default="auto",
-    help="Expectation propagation, the sampler, or the former where they agree.",
+    ["auto", "ep", "mcmc"],
+    "Expectation propagation, the sampler, or the former where they agree.",
 )
 @click.option("--weights", metavar="COLUMN", help="Each row's weight.")
-@click.option(
-    "--weighting",
-    type=click.Choice(["auto", "copies", "sampling"]),
-    default="auto",
-    help="What the weights are.",
-)
+@_choice("--weighting", ["auto", "copies", "sampling"], "What the weights are.")
 @click.option("--offset", metavar="COLUMN", help="A part of the predictor that is known.")
 @click.option("--censored", metavar="LOW,HIGH", help="Limits or their columns; one may be empty.")
 @click.option("--prior-variance", type=float, help="A normal prior for the linear coefficients.")
-@click.option(
-    "--missing",
-    type=click.Choice(["drop", "raise"]),
-    default="drop",
-    help="What to do with incomplete rows.",
-)
+@_choice("--missing", ["drop", "raise"], "What to do with incomplete rows.")
 @click.option("--draws", default="auto", help="Draws for each chain; 'auto' runs until converged.")
 @click.option("--warmup", type=int, help="Sweeps before the first draw.")
 @click.option("--chains", default=4, help="Chains at each level.")
 @click.option("--thin", default=1, help="Keep one draw in this many.")
 @click.option("--seed", type=int, help="Fixes the draws.")
-@click.option(
-    "--moves",
-    type=click.Choice(["auto", "gibbs"]),
-    default="auto",
-    help="'gibbs' forbids Hamiltonian moves.",
-)
-@click.option(
-    "--cholesky",
-    type=click.Choice(["auto", "builtin", "cholmod"]),
-    default="auto",
-    help="The sparse factorisation.",
-)
+@_choice("--moves", ["auto", "gibbs"], "'gibbs' forbids Hamiltonian moves.")
+@_choice("--cholesky", ["auto", "builtin", "cholmod"], "The sparse factorisation.")
 @click.option("--jobs", type=int, help="Processes; by default all cores.")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler, to fit Parquet files on.")
 @click.option("--checkpoint", type=NEW_FILE, help="A file from which a killed run continues.")
 @click.option("--progress/--no-progress", default=True, help="Show a progress bar.")
 @options.table_options
-def fit(data: tuple[Path, ...], formula: str, out: Path | None, **given: Any) -> None:
+def fit(data: tuple[Path, ...], formula: str, out: Path | None, **settings: Any) -> None:
     """Fit FORMULA to the table DATA, and print the summary.
 
     DATA is a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file. A folder
@@ -120,45 +95,47 @@ def fit(data: tuple[Path, ...], formula: str, out: Path | None, **given: Any) ->
         if not (path.exists() or folders.is_pattern(path)):
             hint = " Put the formula in quotes." * (len(data) > 1 and "~" not in formula)
             raise click.BadParameter(f"File '{path}' does not exist.{hint}", param_hint="'DATA'")
-    scheduler, files = given.pop("scheduler"), options.assignments("--map", given.pop("maps"))
+    scheduler = settings.pop("scheduler")
+    files = options.assignments("--map", settings.pop("maps"))
     parts = folders.files_of(data) if scheduler or len(data) > 1 or not data[0].is_file() else []
     options.check_output(out, *data, *parts, *map(Path, files.values()))
-    encoding = given["encoding"]
-    given |= {name: options.number_or_word(given[name]) for name in ("scale", "draws")}
-    given |= {"tau": options.levels(given["tau"]), "censored": options.limits(given["censored"])}
+    encoding = settings["encoding"]
+    settings |= {name: options.number_or_word(settings[name]) for name in ("scale", "draws")}
+    settings["tau"] = options.comma_separated(settings["tau"])
+    settings["censored"] = options.limits(settings["censored"])
+    source: AbstractContextManager[Any]
     if parts:
-        options.refuse_table_options(given)
-    source = (
-        folders.dask_table(parts, scheduler)
-        if parts
-        else nullcontext(_table(data[0], formula, given))
-    )
+        options.refuse_table_options(settings)
+        source = folders.dask_table(parts, scheduler)
+    else:
+        source = nullcontext(_table(data[0], formula, settings))
 
-    names = options.assignments("--map-column", given.pop("map_column"))
-    layers = options.assignments("--layer", given.pop("layer"))
+    names = options.assignments("--map-column", settings.pop("map_column"))
+    layers = options.assignments("--layer", settings.pop("layer"))
     if unmapped := sorted(layers.keys() - files.keys()):
         raise click.UsageError(f"--layer names the column {unmapped[0]}, which has no --map.")
-    how = {"encoding": encoding} | {name: given.pop(name) for name in ("contiguity", "tolerance")}
+    contiguity, tolerance = settings.pop("contiguity"), settings.pop("tolerance")
+    how = {"encoding": encoding, "contiguity": contiguity, "tolerance": tolerance}
     maps = {
         column: read_map(file, names.get(column, column), layer=layers.get(column), **how)
         for column, file in files.items()
     }
-    variance = given.pop("prior_variance")
+    variance = settings.pop("prior_variance")
     terms = [] if variance is None else [Linear(prior_covariance=variance)]
     with source as table:
-        result = api.fit(formula, table, maps=maps, terms=terms, **given)
+        result = api.fit(formula, table, maps=maps, terms=terms, **settings)
     if out is not None:
         result.save(out)
     click.echo(str(result))
 
 
-def _table(path: Path, formula: str, given: dict[str, Any]) -> Any:
+def _table(path: Path, formula: str, settings: dict[str, Any]) -> Any:
     """Read one file, and give the columns in use their types."""
     from staqr.io.tables.cells import UNNAMED
     from staqr.model.formula.parsing import read_formula
 
-    cells = options.read_cells(path, given)
-    extras = [given["weights"], given["offset"], *(given["censored"] or ())]
+    cells = options.read_cells(path, settings)
+    extras = [settings["weights"], settings["offset"], *(settings["censored"] or ())]
     # Row names are no column, unless they are asked for by name.
     table = cells.table if UNNAMED in f"{formula} {extras}" else cells.table[cells.columns]
     used = {*extras, *read_formula(formula, table, extras).inputs(list(table))}
@@ -180,10 +157,10 @@ def summary(file: Path, level: float, csv: bool) -> None:
 
     result = load(file)
     table = result.summary(level)
-    text = (
-        as_csv(table.reset_index()) if csv else describe(result._model, result._run, table, level)
-    )
-    click.echo(text.rstrip("\n"))
+    if csv:
+        click.echo(as_csv(table.reset_index()).rstrip("\n"))
+    else:
+        click.echo(describe(result._model, result._run, table, level).rstrip("\n"))
 
 
 @staqr.command()
@@ -198,7 +175,7 @@ def summary(file: Path, level: float, csv: bool) -> None:
 @click.option("--percentile", is_flag=True, help="Place each row's response among its quantiles.")
 @click.option("--rearrange/--no-rearrange", default=True, help="Keep quantiles from crossing.")
 @options.table_options
-def predict(file: Path, data: Path, out: Path | None, level: float | None, **given: Any) -> None:
+def predict(file: Path, data: Path, out: Path | None, level: float | None, **settings: Any) -> None:
     """Add the quantiles of the saved fit FILE to every row of the table DATA.
 
     The new columns are named q0.05, q0.5 and so on. They are empty where a value is missing. A
@@ -210,25 +187,24 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
     from staqr.model.formula.expression import columns_in
     from staqr.results.fit import load
 
-    options.check_table_output(out, file, data)
+    options.check_output(out, file, data, is_table=True)
     result = load(file)
     model = result._model
-    placing, names = given.pop("percentile"), list(model.predictors)
+    placing, names = settings.pop("percentile"), list(model.predictors)
     names += columns_in(model.left_side, model.data.columns) if placing else []
-    cells = options.read_cells(data, given).typed_like(
-        model.data_outline[names := [*dict.fromkeys(names)]]
-    )
+    names = list(dict.fromkeys(names))
+    cells = options.read_cells(data, settings).typed_like(model.data_outline[names])
     table = cells.converted([name for name in names if name in cells.table])
 
-    parts = {"": result.predict(table, **given)}
+    parts = {"": result.predict(table, **settings)}
     if level is not None:
-        parts["_lower"], parts["_upper"] = result.credible(table, level, **given)
+        parts["_lower"], parts["_upper"] = result.credible(table, level, **settings)
     added = {f"q{tau}{bound}": part[tau] for tau in parts[""] for bound, part in parts.items()}
     if model.response.binary:
-        probability = result.predict_proba(table, groups=given["groups"])
+        probability = result.predict_proba(table, groups=settings["groups"])
         added[probability.name] = probability
     if placing:
-        added |= dict(result.percentile(table, groups=given["groups"]).items())
+        added |= dict(result.percentile(table, groups=settings["groups"]).items())
     write_table(pd.DataFrame(added), out, like=cells, beside=True)
 
 
@@ -242,7 +218,7 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **giv
 @click.option("--out", type=NEW_FILE, help="A table to write, or a chart: .png, .svg or .pdf.")
 @_LEVEL
 @click.option("--groups", type=_GROUPS, help=_WHOSE)
-def curves(file: Path, column: str, at: tuple[str, ...], out: Path | None, **given: Any) -> None:
+def curves(file: Path, column: str, at: tuple[str, ...], out: Path | None, **settings: Any) -> None:
     """Tabulate or draw the quantiles of the saved fit FILE along COLUMN, in the response's unit.
 
     Other columns are held at their median or their most frequent label, unless --at sets them.
@@ -253,15 +229,15 @@ def curves(file: Path, column: str, at: tuple[str, ...], out: Path | None, **giv
     from staqr.terms.columns import spelled
 
     drawn = out is not None and out.suffix.lower() in _PICTURES
-    (options.check_output if drawn else options.check_table_output)(out, file)
+    options.check_output(out, file, is_table=not drawn)
     result = load(file)
     values = options.values_of(at, result._model.data_outline)
     if out is not None and drawn:
-        figure = result.plot_quantiles(column, at=values, **given).figure
+        figure = result.plot_quantiles(column, at=values, **settings).figure
         with replacing(out) as temporary:
-            figure.savefig(temporary, format=out.suffix[1:].lower(), dpi=150)
+            figure.savefig(temporary, format=out.suffix[1:].lower(), dpi=constants.CHART_DPI)
         return
-    table = result.curves(column, at=values, **given)
+    table = result.curves(column, at=values, **settings)
     if held := [f"{name} = {spelled(value)}" for name, value in table.attrs["held"].items()]:
         click.echo(f"staqr: held at {', '.join(held)}", err=True)
     write_table(table, out)

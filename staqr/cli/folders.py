@@ -8,10 +8,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from staqr.cli import constants
 from staqr.errors import StaqrError
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
-_SECONDS = 10  # to wait for a scheduler
 
 
 def is_pattern(path: Path) -> bool:
@@ -23,15 +23,11 @@ def files_of(paths: Sequence[Path]) -> list[Path]:
     """List the Parquet files in some folders, patterns and files."""
     files = []
     for path in paths:
-        found = (
-            [Path(own) for own in glob.glob(str(path), recursive=True)]
-            if is_pattern(path)
-            else [path]
-        )
-        own = [file for one in found for file in (_within(one) if one.is_dir() else [one])]
-        if not own:
+        matches = map(Path, glob.glob(str(path), recursive=True)) if is_pattern(path) else [path]
+        named = [file for match in matches for file in _within(match)]
+        if not named:
             raise StaqrError(f"{path} has no Parquet files, which end in .parquet.")
-        files += own
+        files += named
     if others := [file for file in files if not _is_parquet(file)]:
         raise StaqrError(
             f"{others[0]} is not a Parquet file. Only those can be fitted several at a time, or "
@@ -40,15 +36,16 @@ def files_of(paths: Sequence[Path]) -> list[Path]:
     return [*dict.fromkeys(file.absolute() for file in files)]
 
 
-def _within(folder: Path) -> list[Path]:
-    """Pass over names that begin with a dot or an underscore, as other readers of Parquet do."""
+def _within(path: Path) -> list[Path]:
+    """List a file, or a folder's Parquet files. Like other readers, skip .hidden and _names."""
+    if not path.is_dir():
+        return [path]
     return [
         file
-        for file in sorted(folder.rglob("*"))
+        for file in sorted(path.rglob("*"))
         if file.is_file()
-        and file.suffix.lower() in ("", *_SUFFIXES)
-        and not any(part[0] in "._" for part in file.relative_to(folder).parts)
-        and (file.suffix or _is_parquet(file))
+        and not any(part[0] in "._" for part in file.relative_to(path).parts)
+        and (file.suffix.lower() in _SUFFIXES if file.suffix else _is_parquet(file))
     ]
 
 
@@ -61,7 +58,9 @@ def _is_parquet(file: Path) -> bool:
 def dask_table(files: Sequence[Path], scheduler: str | None) -> Iterator[Any]:
     """Open files as one Dask DataFrame, with a client of the ``scheduler`` if there is one."""
     if not (find_spec("dask") and find_spec("distributed")):
-        raise StaqrError("Several files, or a scheduler, need Dask: pip install 'staqr[dask]'.")
+        raise StaqrError(
+            "Several files, or a scheduler, need Dask: pip install 'dask[dataframe,distributed]'."
+        )
     import dask.dataframe
     from dask.utils import natural_sort_key
 
@@ -100,6 +99,6 @@ def _client(address: str) -> Any:
     from distributed import Client
 
     try:
-        return Client(address, timeout=_SECONDS)
+        return Client(address, timeout=constants.SCHEDULER_SECONDS)
     except (OSError, ValueError) as error:
         raise StaqrError(f"--scheduler: no Dask scheduler answers at {address}: {error}") from None

@@ -1,4 +1,4 @@
-"""Making sure that Ctrl-C arrives as itself, wherever it strikes."""
+"""Making sure that Ctrl-C ends a command with ``KeyboardInterrupt``."""
 
 import _thread
 import signal
@@ -8,13 +8,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from staqr.cli import constants
+
 
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Raise ``KeyboardInterrupt`` on Ctrl-C, whatever a library makes of it.
 
-    One that is being imported may raise an error of its own instead. In a callback from compiled
-    code Python can only print the exception, and would then go on.
+    A library that is being imported may raise another error instead. In a callback from compiled
+    code Python only prints the exception and goes on, so a thread repeats the interrupt.
     """
     if (
         threading.current_thread() is not threading.main_thread()
@@ -26,7 +28,7 @@ def interruptible() -> Iterator[None]:
     report = sys.unraisablehook
 
     def insist() -> None:
-        while not left.wait(0.5):
+        while not left.wait(constants.REPEAT_SECONDS):
             repeated.set()
             _thread.interrupt_main()
 

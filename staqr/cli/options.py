@@ -40,18 +40,18 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def read_cells(path: Path, given: dict[str, Any]) -> "Cells":
-    """Read a table with the options of ``table_options``, which are taken out of ``given``."""
+def read_cells(path: Path, settings: dict[str, Any]) -> "Cells":
+    """Read a table with the options of ``table_options``, which are taken out of ``settings``."""
     from staqr.io.tables.reading import Cells, Reading
 
-    layout, types = ({name: given.pop(name) for name in own} for own in (_LAYOUT, _TYPES))
+    layout, types = ({name: settings.pop(name) for name in names} for names in (_LAYOUT, _TYPES))
     return Cells.read(path, Reading(**types), **layout)
 
 
-def refuse_table_options(given: dict[str, Any]) -> None:
-    """Take those options out of ``given`` where they cannot apply. Maps may need the encoding."""
+def refuse_table_options(settings: dict[str, Any]) -> None:
+    """Remove the table options, and refuse any that is set but the encoding, which maps use."""
     for name in (*_LAYOUT, *_TYPES):
-        if given.pop(name) not in (None, ()) and name != "encoding":
+        if settings.pop(name) not in (None, ()) and name != "encoding":
             raise click.UsageError(
                 f"--{name} is for a single file. Parquet files keep their types; to take numbers "
                 "as labels, write C(column)."
@@ -68,7 +68,7 @@ def number_or_word(text: str | None) -> Any:
     return text or None
 
 
-def levels(text: str) -> list[Any]:
+def comma_separated(text: str) -> list[Any]:
     """Read ``0.05,0.5,0.95``."""
     return [number_or_word(part.strip()) for part in text.split(",")]
 
@@ -79,29 +79,27 @@ def limits(text: str | None) -> tuple[Any, Any] | None:
         return None
     if text.count(",") != 1:
         raise click.UsageError("--censored takes LOW,HIGH. Leave a side empty if it is open: ,50.")
-    low, high = (None if part is None or part == "None" else part for part in levels(text))
+    low, high = (None if part == "None" else part for part in comma_separated(text))
     return low, high
 
 
-def assignments(option: str, given: Sequence[str]) -> dict[str, str]:
+def assignments(option: str, texts: Sequence[str]) -> dict[str, str]:
     """Read repeated ``COLUMN=VALUE``."""
-    parts = [text.partition("=") for text in given]
+    parts = [text.partition("=") for text in texts]
     if not all(all(part) for part in parts):
         raise click.UsageError(f"{option} takes a column, an equals sign and a value.")
     return {column: value for column, _, value in parts}
 
 
-def values_of(given: Sequence[str], fitted: Any) -> dict[str, Any]:
+def values_of(texts: Sequence[str], fitted: Any) -> dict[str, Any]:
     """Read ``--at``, with the types of the ``fitted`` columns. A repeated column gives a list."""
     import pandas as pd
 
-    readers = {
-        "M": pd.Timestamp,
-        "m": pd.Timedelta,
-        "b": {"true": True, "false": False}.__getitem__,
-    }
+    truths = {"true": True, "false": False}
+    readers = {"M": pd.Timestamp, "m": pd.Timedelta, "b": truths.__getitem__}
     values: dict[str, list[Any]] = {}
-    for name, text in (pair for own in given for pair in assignments("--at", [own]).items()):
+    for assignment in texts:
+        [(name, text)] = assignments("--at", [assignment]).items()
         kind = fitted[name].dtype.kind if name in fitted else "O"
         try:
             if kind == "M" and not re.match(r"\d{4}-\d\d", text):
@@ -113,23 +111,17 @@ def values_of(given: Sequence[str], fitted: Any) -> dict[str, Any]:
                 f"--at: {name} takes values such as {example}, not {text!r}."
             ) from None
         values.setdefault(name, []).append(value)
-    return {name: own if len(own) > 1 else own[0] for name, own in values.items()}
+    return {name: held if len(held) > 1 else held[0] for name, held in values.items()}
 
 
-def check_output(path: Path | None, *inputs: Path) -> None:
+def check_output(path: Path | None, *inputs: Path, is_table: bool = False) -> None:
     """Refuse, before any work, a destination that cannot be written or is an input."""
+    from staqr.io.tables.export import output_format
     from staqr.io.writing import require_writable
 
     if path is not None:
         require_writable(path)
         if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
             raise StaqrError(f"{path} is an input of this command. Give --out another name.")
-
-
-def check_table_output(path: Path | None, *inputs: Path) -> None:
-    """Refuse as ``check_output`` does, and also the name of a format that is not written."""
-    from staqr.io.tables.export import output_format
-
-    check_output(path, *inputs)
-    if path is not None:
-        output_format(path)
+        if is_table:
+            output_format(path)

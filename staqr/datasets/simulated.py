@@ -14,7 +14,7 @@ _EFFECTS = {
     "mother_bmi": 0.045,
     "mother_gain": 0.08,
 }
-# Each latent group's share, and its level, slope and height of the infant peak.
+# Each latent group's share, and its intercept, slope and height of the infant peak.
 _SHARES = [0.45, 0.25, 0.2, 0.1]
 _LOCATIONS = np.array([[0, -0.15, 0], [-1.6, -0.15, -3], [1.6, -0.1, 5], [0.8, 1.25, -2.5]])
 _WITHIN = [0.25, 0.06, 1.2]
@@ -39,17 +39,15 @@ def simulate_growth(children: int = 2043, seed: int = 0) -> pd.DataFrame:
     table = pd.DataFrame({name: rng.binomial(1, share, count) for name, share in shares.items()})
     table["mother_bmi"], table["mother_gain"] = rng.normal(0, [[3.5], [1.6]], (2, count)).round(1)
     table["latent_group"] = rng.choice(len(_SHARES), count, p=_SHARES) + 1
-    own = _LOCATIONS[table["latent_group"] - 1] + rng.normal(0, _WITHIN, (count, 3))
+    child_effects = _LOCATIONS[table["latent_group"] - 1] + rng.normal(0, _WITHIN, (count, 3))
 
     child = np.repeat(np.arange(count), len(_VISITS))
     age = (np.tile(_VISITS, count) * rng.uniform(0.8, 1.2, len(child))).round(3)
     peak = np.log(age + 1) / (age + 1) ** 2
     shape = np.column_stack([np.ones(len(age)), age, peak])
     table = table.iloc[child].reset_index(drop=True)
-    bmi = (shape * (own[child] + [12.6, 0.3, 22])).sum(axis=1) + 0.4 * np.sin(age)
+    bmi = (shape * (child_effects[child] + [12.6, 0.3, 22])).sum(axis=1) + 0.4 * np.sin(age)
     bmi += table[list(_EFFECTS)] @ pd.Series(_EFFECTS) + rng.normal(0, 0.5, len(age))
-    table = pd.concat(
-        [pd.DataFrame({"id": child + 1, "age": age, "bmi": bmi.round(2)}), table], axis=1
-    )
+    table = pd.DataFrame({"id": child + 1, "age": age, "bmi": bmi.round(2)}).join(table)
     table.attrs["effects"] = dict(_EFFECTS)
     return table

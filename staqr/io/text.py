@@ -1,10 +1,11 @@
-"""Decoding text files, in the one place that does."""
+"""Decoding text files, for all readers."""
 
 import codecs
 import re
 from pathlib import Path
 
 from staqr.errors import StaqrError, warn
+from staqr.io import constants
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -46,7 +47,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 def decoded(raw: bytes, name: str, encoding: str | None) -> str:
     """Decode by the byte-order mark, else as ``encoding``, else as UTF-16, UTF-8 or cp1252."""
     marked = next((codec for mark, codec in _MARKS.items() if raw.startswith(mark)), None)
-    codec = marked or encoding or _unmarked(raw[:2000])
+    codec = marked or encoding or _unmarked(raw[: constants.ENCODING_BYTES])
     try:
         text = raw.decode(codec)
     except LookupError:

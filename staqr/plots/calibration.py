@@ -26,11 +26,8 @@ def shares(table: pd.DataFrame, ax: Any) -> Any:
         return ax
     for tau in taus.unique():
         rows, part, colour = taus == tau, table.loc[tau], style.colour(tau)
-        x = (
-            style.placed(ax.xaxis, part.index)
-            if is_measured(part.index)
-            else [*map(style.plain, part.index)]
-        )
+        measured = is_measured(part.index)
+        x = style.placed(ax.xaxis, part.index) if measured else [*map(style.plain, part.index)]
         ax.fill_between(np.asarray(x), low[rows], high[rows], color=colour, alpha=0.15, linewidth=0)
         ax.plot(np.asarray(x), part["share"], "o-", color=colour, markersize=4)
     ax.set_yticks(taus.unique())

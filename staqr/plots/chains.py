@@ -9,13 +9,13 @@ from staqr.numerics.jit import Array
 from staqr.plots import style
 
 
-def traces(draws: Mapping[str, Array], levels: Mapping[int, float], ax: Any) -> Any:
-    """Draw a row for each parameter and a column for each level, with the chains overlaid."""
-    axes = style.panels(len(draws) * len(levels), ax, (4.0, 1.7), across=len(levels))
-    cells = [(name, position) for name in draws for position in levels]
+def traces(draws: Mapping[str, Array], taus: Mapping[int, float], ax: Any) -> Any:
+    """Draw a row for each parameter and a column for each quantile, with the chains overlaid."""
+    axes = style.panels(len(draws) * len(taus), ax, (4.0, 1.7), across=len(taus))
+    cells = [(name, position) for name in draws for position in taus]
     for panel, (name, position) in zip(axes, cells, strict=True):
         panel.plot(draws[name][:, :, position].T, linewidth=0.4, alpha=0.6)
-        title = f"{style.plain(name)}, {style.tau_label(levels[position])}"
+        title = f"{style.plain(name)}, {style.tau_label(taus[position])}"
         panel.set_title(title, fontsize="medium")
         style.tidy(panel, "draw" if name == cells[-1][0] else "", "")
     return style.result(axes)

@@ -1,4 +1,4 @@
-"""Coefficients against the quantile level, or at a single one."""
+"""Coefficients against tau, or at a single quantile."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from staqr.plots import style
 def across_quantiles(
     summary: pd.DataFrame, names: Sequence[str], least_squares: Mapping[str, float], ax: Any
 ) -> Any:
-    """Draw one panel for each coefficient: its mean and its (adjusted) interval by level."""
+    """Draw one panel for each coefficient: its mean and its (adjusted) interval by quantile."""
     axes = style.panels(len(names), ax, (3.4, 2.6), across=4)
     for panel, name in zip(axes, names, strict=True):
         part = _adjusted(summary).xs(name, level="parameter")
@@ -32,7 +32,7 @@ def across_quantiles(
 
 
 def forest(summary: pd.DataFrame, names: Sequence[str], ax: Any) -> Any:
-    """Draw the coefficients of a single level under one another, each with its value."""
+    """Draw the coefficients of a single quantile under one another, each with its value."""
     part, tau = _adjusted(summary).droplevel("tau").loc[list(names)], summary.index[0][0]
     ax, heights = style.rows(names, len(names), ax), range(len(names))
     ax.hlines(heights, part["lower"], part["upper"], style.colour(tau), linewidth=1.4)

@@ -1,20 +1,15 @@
 """Effect curves."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from staqr.plots import style
-
-_MOST_TICKS = 1000
+from staqr.plots import constants, style
 
 
-def effect_curves(
-    parts: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]], name: str, ax: Any
-) -> Any:
-    """Draw a panel for each titled part: every level's curve and band over a rug of the data."""
+def effect_curves(parts: style.TablesWithData, name: str, ax: Any) -> Any:
+    """Draw a panel for each titled part: every quantile's curve and band over a rug of the data."""
     axes = style.panels(len(parts), ax, (6.0, 4.0) if len(parts) == 1 else (4.6, 3.6))
     for panel, (title, (table, observed)) in zip(axes, parts.items(), strict=True):
         taus = table["tau"].unique()
@@ -41,7 +36,8 @@ def _reached(curve: pd.DataFrame, observed: pd.Series) -> pd.DataFrame:
 
 
 def rug(ax: Any, observed: pd.Series) -> None:
-    """Mark the data along the horizontal axis; of many, evenly spaced quantiles."""
+    """Mark the data along the horizontal axis, or evenly spaced order statistics of many."""
     ticks = np.sort(style.placed(ax.xaxis, observed))
-    ticks = ticks[np.linspace(0, len(ticks) - 1, min(len(ticks), _MOST_TICKS)).astype(int)]
+    n_ticks = min(len(ticks), constants.MOST_RUG_TICKS)
+    ticks = ticks[np.linspace(0, len(ticks) - 1, n_ticks).astype(int)]
     ax.vlines(ticks, 0, 0.025, "0.2", alpha=0.25, linewidth=0.5, transform=ax.get_xaxis_transform())

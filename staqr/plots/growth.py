@@ -20,16 +20,15 @@ def individuals(
     visits: Mapping[str, pd.Series],
     ax: Any,
 ) -> Any:
-    """Draw a panel for each level: the population solid, individuals dashed among their visits."""
+    """Draw each quantile's panel: the population solid, individuals dashed among their visits."""
     axes = style.panels(len(panels), ax, (4.6, 3.8))
     for panel, (tau, (overall, curves)) in zip(axes, panels.items(), strict=True):
         x = style.placed(panel.xaxis, times)
         panel.plot(x, overall, color="black", linewidth=2, label="population")
         for (name, seen), curve, colour in zip(visits.items(), curves, cycle(_COLOURS)):
             panel.plot(x, curve, "--", color=colour, label=style.plain(name))
-            panel.scatter(
-                style.placed(panel.xaxis, seen.index), seen, marker="^", s=22, color=colour
-            )
+            visited = style.placed(panel.xaxis, seen.index)
+            panel.scatter(visited, seen, marker="^", s=22, color=colour)
             style.tidy(panel, style.axis_name(times), seen.name)
         panel.set_title(style.tau_label(tau))
     style.share_vertical(axes)
@@ -47,13 +46,7 @@ def clusters(
         colour, name = _COLOURS[cluster - 1], f"cluster {cluster} ({sizes[cluster]:,})"
         shown = seen[seen.index == cluster].to_numpy()
         mean = members.mean().where(shown.any(axis=0))
-        ax.plot(
-            x,
-            np.where(shown, members, np.nan).T,
-            color=colour,
-            linewidth=0.5,
-            alpha=0.3,
-        )
+        ax.plot(x, np.where(shown, members, np.nan).T, color=colour, linewidth=0.5, alpha=0.3)
         ax.plot(x, mean, color=colour, linewidth=2.5, label=name, zorder=3)
     more = f", the {MOST_CLUSTERS} largest of {len(sizes)}" if len(sizes) > MOST_CLUSTERS else ""
     ax.set_title(style.tau_label(tau) + more)

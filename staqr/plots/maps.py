@@ -1,6 +1,6 @@
 """Maps of a spatial effect or of a quantile. Regions without fitted rows are hatched."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,12 @@ from matplotlib.patches import Patch
 from matplotlib.path import Path
 
 from staqr.numerics.jit import Array
-from staqr.plots import style
+from staqr.plots import constants, style
 from staqr.terms.columns import codes_of
 
 
-def effect_maps(
-    parts: Mapping[str, pd.DataFrame], outlines: Any, seen: pd.Series, name: str, ax: Any
-) -> Any:
-    """Map the posterior mean at each level, on one colour scale that is centred on zero."""
+def effect_maps(parts: style.Tables, outlines: Any, seen: pd.Series, name: str, ax: Any) -> Any:
+    """Map the posterior mean at each quantile, on one colour scale that is centred on zero."""
     reach = max(part["mean"].abs().max() for part in parts.values())
     scale = ScalarMappable(Normalize(-reach, reach), style.DIVERGING)
     axes = style.panels(len(parts), ax, (4.4, 3.6))
@@ -32,9 +30,9 @@ def effect_maps(
 
 
 def quantile_maps(
-    parts: Mapping[str, pd.DataFrame], outlines: Any, seen: pd.Series, name: str, ax: Any
+    parts: style.Tables, outlines: Any, seen: pd.Series, name: str, ax: Any
 ) -> list[Any]:
-    """Map a quantile at each level, each on a colour scale of its own."""
+    """Map each quantile on a colour scale of its own."""
     axes = style.panels(len(parts), ax, (4.4, 3.6))
     for panel, part, regions in _panels(parts, outlines, axes):
         scale = ScalarMappable(Normalize(part["mean"].min(), part["mean"].max()), style.SEQUENTIAL)
@@ -45,12 +43,7 @@ def quantile_maps(
 
 
 def significance_maps(
-    parts: Mapping[str, pd.DataFrame],
-    outlines: Any,
-    seen: pd.Series,
-    name: str,
-    level: float,
-    ax: Any,
+    parts: style.Tables, outlines: Any, seen: pd.Series, name: str, probability: float, ax: Any
 ) -> Any:
     """Map whether each region's interval lies below zero, covers it or lies above it."""
     shades = colormaps[style.DIVERGING]
@@ -59,10 +52,10 @@ def significance_maps(
     for panel, part, regions in _panels(parts, outlines, axes):
         _fill(panel, regions, seen, colours[1 + (part["lower"] > 0) - (part["upper"] < 0)])
     texts = ["below 0", "covers 0", "above 0"]
-    in_a_row = len({round(own.get_position().y1, 3) for own in axes}) == 1
+    in_a_row = len({round(panel.get_position().y1, 3) for panel in axes}) == 1
     axes[len(axes) // 2 if in_a_row else -1].legend(
         handles=[Patch(color=c, label=text) for c, text in zip(colours, texts, strict=True)],
-        title=style.plain(f"{100 * level:g}% interval of {name}"),
+        title=style.plain(f"{100 * probability:g}% interval of {name}"),
         loc="upper center",
         bbox_to_anchor=(0.5, -0.03),
         ncols=3,
@@ -72,9 +65,7 @@ def significance_maps(
     return style.result(axes)
 
 
-def _panels(
-    parts: Mapping[str, pd.DataFrame], outlines: Any, axes: list[Any]
-) -> Iterator[tuple[Any, Any, Any]]:
+def _panels(parts: style.Tables, outlines: Any, axes: list[Any]) -> Iterator[tuple[Any, Any, Any]]:
     for panel, (title, part) in zip(axes, parts.items(), strict=True):
         panel.set_title(title)
         yield panel, part, outlines.iloc[codes_of(part.iloc[:, 1], outlines.index)]
@@ -85,7 +76,7 @@ def _fill(ax: Any, regions: Any, seen: pd.Series, colours: Array) -> None:
     drawn, empty = ~regions.is_empty.to_numpy(), np.ones(len(regions), dtype=bool)
     empty[[code for code in codes_of(seen.drop_duplicates(), regions.index) if code >= 0]] = False
     paths = np.array([_path(shape) for shape in shapely.orient_polygons(regions[drawn].array)])
-    width = 0.2 if len(regions) < 2000 else 0.0
+    width = 0.2 if len(regions) < constants.BORDERLESS_REGIONS else 0.0
     edges: dict[str, Any] = {"edgecolor": "0.55", "linewidth": width}
     ax.add_collection(PathCollection(list(paths), facecolor=colours[drawn], **edges))
     if len(hatched := paths[empty[drawn]]):

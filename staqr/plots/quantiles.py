@@ -13,12 +13,7 @@ from staqr.terms.columns import codes_of, spelled
 
 
 def charts(
-    parts: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]],
-    response: str,
-    conditions: str,
-    ax: Any,
-    *,
-    continuous: bool,
+    parts: style.TablesWithData, response: str, conditions: str, ax: Any, *, continuous: bool
 ) -> Any:
     """Draw a panel for each titled part: the table's curves and bands over its points."""
     axes = style.panels(len(parts), ax, (6.8, 4.4) if len(parts) == 1 else (4.6, 4.0))

@@ -7,14 +7,13 @@ import pandas as pd
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from staqr.plots import style
-
-MOST_ROWS = 40
+from staqr.plots import constants, style
 
 
 def inclusion(table: pd.DataFrame, ax: Any) -> Any:
-    """Draw the inclusion probabilities of the most probable predictors at every level."""
-    shown = table.iloc[np.argsort(-table.mean(axis=1).to_numpy(), kind="stable")[:MOST_ROWS]]
+    """Draw the inclusion probabilities of the most probable predictors at every quantile."""
+    order = np.argsort(-table.mean(axis=1).to_numpy(), kind="stable")
+    shown = table.iloc[order[: constants.MOST_PREDICTORS]]
     ax = style.rows(shown.index, len(table), ax)
     for tau, values in shown.items():
         ax.plot(values, range(len(shown)), "o", color=style.colour(tau), clip_on=False, alpha=0.85)
@@ -28,7 +27,7 @@ def inclusion(table: pd.DataFrame, ax: Any) -> Any:
 def models(top: pd.DataFrame, order: pd.Index, tau: float, ax: Any) -> Any:
     """Draw a column for each model, marking its predictors."""
     used = [name for name in order if any(name in model for model in top["predictors"])]
-    shown = used[:MOST_ROWS] or list(order[:1])
+    shown = used[: constants.MOST_PREDICTORS] or list(order[:1])
     ax = style.rows(shown, len(used), ax)
     marks = [[name in model for model in top["predictors"]] for name in shown]
     edges = np.arange(len(top) + 1) - 0.5, np.arange(len(shown) + 1) - 0.5
@@ -42,9 +41,9 @@ def models(top: pd.DataFrame, order: pd.Index, tau: float, ax: Any) -> Any:
 
 
 def intervals(summary: pd.DataFrame, ax: Any) -> Any:
-    """Draw each coefficient's interval at every level, filled if it leaves out zero."""
+    """Draw each coefficient's interval at every quantile, filled if it leaves out zero."""
     strength = (summary["mean"].abs() / summary["sd"]).fillna(0).groupby("parameter").max()
-    names = strength.sort_values(ascending=False).index[:MOST_ROWS]
+    names = strength.sort_values(ascending=False).index[: constants.MOST_PREDICTORS]
     ax = style.rows(names, len(strength), ax)
     taus = summary.index.unique("tau")
     for k, tau in enumerate(taus):

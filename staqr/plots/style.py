@@ -1,7 +1,7 @@
 """What all plots share: colours, labels and the arrangement of panels."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 
 from staqr.errors import StaqrError
 from staqr.numerics.jit import Array
+from staqr.plots import constants
 from staqr.terms.dates import days, is_time
 
 # Blue through dark grey to vermilion, from Okabe and Ito's colour-blind-safe palette.
@@ -24,14 +25,17 @@ _QUANTILES = LinearSegmentedColormap.from_list(
 DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
 _narrow = ContextVar("narrow", default=False)
 
+Tables = Mapping[str, pd.DataFrame]  # what to draw, by the title of its panel
+TablesWithData = Mapping[str, tuple[pd.DataFrame, pd.DataFrame]]  # and the panel's observations
+
 
 def colour(tau: float) -> Any:
-    """Return a level's colour, the same in every plot."""
+    """Return a quantile's colour, the same in every plot."""
     return _QUANTILES(float(tau))
 
 
 def tau_label(tau: float) -> str:
-    """Name a level."""
+    """Name a quantile."""
     return f"\N{GREEK SMALL LETTER TAU} = {tau:g}"
 
 
@@ -41,15 +45,16 @@ def plain(text: object) -> str:
 
 
 def legend(axes: Sequence[Any], taus: Iterable[float]) -> None:
-    """Explain the colours, the highest level on top; of many levels, an even choice."""
-    levels = list(taus)
-    levels = levels if len(levels) <= 9 else [levels[(len(levels) - 1) * k // 4] for k in range(5)]
-    key(axes, [Line2D([], [], color=colour(tau), label=tau_label(tau)) for tau in levels[::-1]])
+    """Explain the colours, the highest quantile on top. Of many, show five evenly spaced."""
+    shown = list(taus)
+    if len(shown) > constants.MOST_LEGEND_QUANTILES:
+        shown = [shown[(len(shown) - 1) * k // 4] for k in range(5)]
+    key(axes, [Line2D([], [], color=colour(tau), label=tau_label(tau)) for tau in shown[::-1]])
 
 
 def key(axes: Sequence[Any], handles: Sequence[Any]) -> None:
     """Put a legend where it covers no data: to the right of the first row of panels."""
-    ax = max(axes, key=lambda own: (round(own.get_position().y1, 3), own.get_position().x1))
+    ax = max(axes, key=lambda panel: (round(panel.get_position().y1, 3), panel.get_position().x1))
     if ax.get_figure(root=True).get_layout_engine() is None:  # then nothing else makes room
         left, bottom, width, height = ax.get_position().bounds
         ax.set_position([left, bottom, 0.88 * width, height])
@@ -112,13 +117,13 @@ def narrow() -> Iterator[None]:
 def panels(count: int, ax: Any, size: tuple[float, float], across: int = 3) -> list[Any]:
     """Return the caller's axes, or those of a new figure."""
     if ax is not None:
-        given = list(np.ravel(np.array(ax, dtype=object)))
-        if len(given) != count:
+        axes = list(np.ravel(np.array(ax, dtype=object)))
+        if len(axes) != count:
             raise StaqrError(
-                f"This plot has {count} panel(s) but ax holds {len(given)}. Pass one Axes each, "
+                f"This plot has {count} panel(s) but ax holds {len(axes)}. Pass one Axes each, "
                 "or choose fewer levels or parameters."
             )
-        return given
+        return axes
     if _narrow.get() and size[0] < 3.5:
         across, size = 2, (2.4, 2.1)
     elif _narrow.get():  # a lone column of names keeps its height
@@ -154,8 +159,8 @@ def overview(sections: Sequence[tuple[int, int, float]]) -> tuple[Any, list[Any]
         [len(row) for row in np.array_split(range(count), math.ceil(count / most))]
         for count, most, _ in sections
     ]
-    heights = [len(own) * height for own, (_, _, height) in zip(rows, sections, strict=True)]
-    width = {1: 7.0, 2: 11.0}.get(max(own[0] for own in rows), 13.0)
+    heights = [len(counts) * height for counts, (_, _, height) in zip(rows, sections, strict=True)]
+    width = {1: 7.0, 2: 11.0}.get(max(counts[0] for counts in rows), 13.0)
     figure = plt.figure(figsize=(width, sum(heights) + 0.4), layout="constrained")
     parts, axes = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat, []
     for part, counts in zip(parts, rows, strict=True):

@@ -1,6 +1,5 @@
 """Effects of two numeric columns."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,13 @@ from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
 
 from staqr.numerics.jit import Array
-from staqr.plots import style
-
-_MARGIN = 0.015  # of each axis, around the data's convex hull
-_MOST_POINTS = 1500
+from staqr.plots import constants, style
 
 
-def surfaces(parts: Mapping[str, pd.DataFrame], observed: pd.DataFrame, name: str, ax: Any) -> Any:
+def surfaces(parts: style.Tables, observed: pd.DataFrame, name: str, ax: Any) -> Any:
     """Draw the posterior mean within the data's convex hull, on one scale centred on zero.
 
-    The scale spans the values at the data, which guesses in a gap would otherwise swamp.
+    The scale spans only the values at the data, since those in a gap can be far larger.
     """
     axes, grids = style.panels(len(parts), ax, (4.4, 3.8)), []
     for panel, part in zip(axes, parts.values(), strict=True):
@@ -28,10 +24,11 @@ def surfaces(parts: Mapping[str, pd.DataFrame], observed: pd.DataFrame, name: st
         grids.append(part["mean"].set_axis(index))
     points = _placed(axes[0], observed)
     spans = np.ptp(points, axis=0)
-    hull = shapely.MultiPoint(points / spans).convex_hull.buffer(_MARGIN)
+    hull = shapely.MultiPoint(points / spans).convex_hull.buffer(constants.HULL_MARGIN)
     nearest = [KDTree(np.array([*grid.index]) / spans).query(points / spans)[1] for grid in grids]
-    reach = max(grid.iloc[own].abs().max() for grid, own in zip(grids, nearest, strict=True))
+    reach = max(grid.iloc[nodes].abs().max() for grid, nodes in zip(grids, nearest, strict=True))
     steps = MaxNLocator(16, symmetric=True).tick_values(-reach, reach)
+    thinned = points[:: len(points) // constants.MOST_SURFACE_POINTS + 1]
     for panel, title, means in zip(axes, parts, grids, strict=True):
         grid = means.unstack(0)
         filled = panel.contourf(
@@ -41,7 +38,7 @@ def surfaces(parts: Mapping[str, pd.DataFrame], observed: pd.DataFrame, name: st
         outline = Polygon(np.array(hull.exterior.coords) * spans, transform=panel.transData)
         filled.set_clip_path(outline)
         lines.set_clip_path(outline)
-        panel.scatter(*points[:: len(points) // _MOST_POINTS + 1].T, 1.5, "0.2", alpha=0.3, lw=0)
+        panel.scatter(*thinned.T, 1.5, "0.2", alpha=0.3, lw=0)
         panel.set_title(title)
         if not any(kind.kind == "M" for kind in observed.dtypes):
             panel.locator_params(nbins=5)

@@ -96,10 +96,9 @@ def repaired(polygons: Any) -> Any:
 def _points(lines: Lines, count: int) -> Iterator[tuple[float, float]]:
     expected = "a point, such as 4469391.5,5340427"
     for _ in range(count):
+        fields = re.split(r"\s*[,;]\s*|\s+", lines.take(expected))
         try:
-            x, y = map(float, re.split(r"\s*[,;]\s*|\s+", lines.take(expected)))
-        except StaqrError:
-            raise
+            x, y = map(float, fields)
         except ValueError:
             raise lines.error(expected) from None
         if not math.hypot(x, y) < 1e100:
@@ -132,7 +131,8 @@ def read_gra(text: str, name: str) -> Graph:
         first = int(min(listed, default=0) != min(linked, default=0))
         if listed and (min(listed) < first or max(listed) >= size + first):
             raise StaqrError(f"{name} must count its neighbours from 1 to {size}, or from 0.")
-    return Graph.from_neighbours({own: [labels[k - first] for k in row] for own, row in regions})
+    neighbours = {label: [labels[k - first] for k in row] for label, row in regions}
+    return Graph.from_neighbours(neighbours)
 
 
 def _in_three_lines(lines: Lines, size: int) -> tuple[str, list[int]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from staqr.errors import StaqrError, listing, unknown, warn
+from staqr.io import constants
 from staqr.io.text import read_text
 
 _CURE = "Name the right one: staqr.read_map(path, column)."
@@ -16,8 +17,8 @@ _CURE = "Name the right one: staqr.read_map(path, column)."
 def labelled_polygons(frame: Any, column: Any, *, named: bool) -> Any:
     """Return a GeoDataFrame's polygons, indexed by ``column`` if it has that.
 
-    Otherwise the index serves, unless that looks like a slip. ``named`` says that the user gave the
-    column for the map itself, and not only for the data.
+    Otherwise use the index. Warn at one sign of a mistake, and refuse at two: the user ``named``
+    the column for the map itself, a column has a similar name, or the index only numbers the rows.
     """
     fields = [name for name in getattr(frame, "columns", ()) if name != frame.geometry.name]
     if column in fields:
@@ -26,7 +27,7 @@ def labelled_polygons(frame: Any, column: Any, *, named: bool) -> Any:
         return frame.geometry
     row_numbers = frame.index.name is None and frame.index.dtype.kind in "iu"
     spellings = [str(name).lower() for name in fields]
-    near = difflib.get_close_matches(str(column).lower(), spellings, cutoff=0.8)
+    near = difflib.get_close_matches(str(column).lower(), spellings, cutoff=constants.SIMILAR_NAME)
     lack = (
         f"The map has no column {column!r} with the regions' labels; it has {listing(fields, 12)}."
     )
@@ -105,7 +106,7 @@ def _layer(path: Path, column: str | None, layer: str | None) -> str | None:
 
 
 def _matches(column: str, fields: list[str]) -> list[str]:
-    """List the fields that may be the column. Shapefiles cut names to ten letters, and shout them.
+    """List the fields that may be the column. Shapefiles cut names to ten capital letters.
 
     Of two names that are cut alike, the second ends in a number instead.
     """

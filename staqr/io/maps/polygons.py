@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, listing
+from staqr.io import constants
 from staqr.io.maps.bayesx import repaired
 from staqr.model.maps import Map
 from staqr.numerics.jit import Array
@@ -41,11 +42,9 @@ def map_of_polygons(
     left, right = _contacts(outlines, contiguity, tolerance)
 
     merged = valid[first]
-    order, ends = np.argsort(codes, kind="stable"), np.cumsum(parts)
+    rows_by_region = np.split(np.argsort(codes, kind="stable"), np.cumsum(parts))
     for region in np.flatnonzero(parts > 1):
-        merged[region] = shapely.union_all(
-            valid[order[ends[region] - parts[region] : ends[region]]]
-        )
+        merged[region] = shapely.union_all(valid[rows_by_region[region]])
     graph = Graph.from_pairs(list(names[first]), codes[left], codes[right])
     return Map(graph, tuple(shapely.to_wkb(merged)), crs)
 
@@ -60,8 +59,8 @@ def _contacts(polygons: Array, contiguity: str, tolerance: float) -> tuple[Array
         left, right = tree.query(polygons, predicate="intersects")
     left, right = left[left < right], right[left < right]
     if contiguity == "edge":
-        # Widened by the tolerance, a corner's contact has an outline of a few tolerances at most.
         widened = shapely.buffer(polygons, tolerance) if tolerance else polygons
         contact = shapely.length(shapely.intersection(widened[left], polygons[right]))
-        left, right = left[contact > 8 * tolerance], right[contact > 8 * tolerance]
+        share_an_edge = contact > constants.CORNER_LENGTH * tolerance
+        left, right = left[share_an_edge], right[share_an_edge]
     return left, right

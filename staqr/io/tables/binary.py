@@ -14,8 +14,7 @@ from staqr.io.tables.cells import UNNAMED
 from staqr.io.tables.values import spelled
 from staqr.io.writing import replacing
 
-_SHEET = (1_048_575, 16_384)
-_LONGEST_CELL = 32_767
+_SHEET_ROWS, _SHEET_COLUMNS, _LONGEST_CELL = 1_048_575, 16_384, 32_767  # Excel's limits
 
 LABELLED = (".dta", ".sav")
 SUFFIXES = (".xlsx", ".parquet", ".pq", ".feather", ".arrow", *LABELLED)
@@ -39,10 +38,10 @@ def _workbook(table: pd.DataFrame, path: Path, name: str) -> None:
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
-    if len(table) > _SHEET[0] or table.shape[1] > _SHEET[1]:
+    if len(table) > _SHEET_ROWS or table.shape[1] > _SHEET_COLUMNS:
         raise StaqrError(
-            f"Cannot write {name}: a sheet holds {_SHEET[0]:,} rows and {_SHEET[1]:,} columns. "
-            "Write .csv or .parquet."
+            f"Cannot write {name}: a sheet holds {_SHEET_ROWS:,} rows and {_SHEET_COLUMNS:,} "
+            "columns. Write .csv or .parquet."
         )
     columns = [
         [heading, *map(_for_sheet, cells.astype(object))] for heading, cells in table.items()
@@ -57,7 +56,7 @@ def _workbook(table: pd.DataFrame, path: Path, name: str) -> None:
     book = openpyxl.Workbook(write_only=True)
     page = book.create_sheet()
 
-    def inert(value: Any) -> Any:
+    def never_a_formula(value: Any) -> Any:
         if not (isinstance(value, str) and value.startswith("=")):
             return value
         cell = WriteOnlyCell(page, value)
@@ -65,7 +64,7 @@ def _workbook(table: pd.DataFrame, path: Path, name: str) -> None:
         return cell
 
     for row in zip(*columns, strict=True):
-        page.append([*map(inert, row)])
+        page.append([*map(never_a_formula, row)])
     book.save(path)
 
 
@@ -105,8 +104,8 @@ def _statistical(
             renamed[legal] = heading
         if isinstance(cells.dtype, pd.CategoricalDtype):
             labels[legal] = dict(enumerate(map(spelled, cells.cat.categories), 1))
-        elif own := _fitting(value_labels.get(heading, {}), cells, stata):
-            labels[legal] = own
+        elif attachable := _attachable_labels(value_labels.get(heading, {}), cells, stata):
+            labels[legal] = attachable
         columns[legal] = _for_program(cells)
     try:
         frame = pd.DataFrame(columns)
@@ -118,7 +117,7 @@ def _statistical(
         warn(f"{name} cannot have every name as it was: {changes}.")
 
 
-def _fitting(labels: Mapping[Any, str], cells: pd.Series, stata: bool) -> dict[Any, str]:
+def _attachable_labels(labels: Mapping[Any, str], cells: pd.Series, stata: bool) -> dict[Any, str]:
     """Keep the labels that the program can attach: Stata's are for whole numbers alone."""
     if cells.dtype.kind not in "iuf":
         return {} if stata else dict(labels)

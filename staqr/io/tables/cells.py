@@ -9,15 +9,13 @@ from typing import Any
 import pandas as pd
 
 from staqr.errors import StaqrError, listing, require_integer, warn
+from staqr.io import constants
 from staqr.io.tables.dates import is_date
 from staqr.io.tables.row_names import are_resampled, row_numbers
 from staqr.io.tables.values import MISSING, listed_numbers
 
 Row = tuple[int, list[Any]]
 """A line number, and that line's cells."""
-
-SAMPLE = 200
-"""The rows from which the layout is told."""
 
 UNNAMED = "column1"
 """The name of a first column that has no heading."""
@@ -39,13 +37,13 @@ def under_header(
         rows = [row for row in rows if row[0] >= require_integer("header", header, 1)]
     if len(rows) < 2:
         raise StaqrError(f"{name} has no data: it needs a header and at least one row.")
-    place = 0 if header is not None else _header_place(rows[:SAMPLE])
+    place = 0 if header is not None else _header_place(rows[: constants.LAYOUT_ROWS])
     (line, cells), body = rows[place], rows[place + 1 :]
     names = [" ".join(str(cell).split()) for cell in cells]
     if _has_row_names(len(names), body, sep):
         names = ["", *names]
     if header is None:
-        _question_header(names, body[:SAMPLE], name, line)
+        _question_header(names, body[: constants.LAYOUT_ROWS], name, line)
     while names and not names[-1]:
         names.pop()
     width = len(names)
@@ -83,11 +81,11 @@ def _question_header(names: Sequence[str], body: Sequence[Row], file: str, line:
         for k, text in enumerate(names)
     ]
     over_values = [(text, cells) for text, cells in columns if cells and all(map(_is_value, cells))]
-    if any(is_date(text) and not any(map(_is_day, cells)) for text, cells in over_values):
+    if any(is_date(text) and not any(map(is_date, cells)) for text, cells in over_values):
         return
     values = [text for text, _ in over_values if not _is_absent(text)]
     if all(_is_value(text) for text in names if text):
-        found = "numbers"
+        contents = "numbers"
     elif values and all(map(_is_value, values)):
         years = [
             int(text)
@@ -95,7 +93,9 @@ def _question_header(names: Sequence[str], body: Sequence[Row], file: str, line:
             if _YEAR.fullmatch(text) and not _YEAR.fullmatch(str(cells[0]))
         ]
         steps = [abs(b - a) for a, b in pairwise(years)]
-        if len(years) == len(values) and all(0 < step <= 25 for step in steps):
+        if len(years) == len(values) and all(
+            0 < step <= constants.LONGEST_YEAR_STEP for step in steps
+        ):
             return
         if years or _rise(values):
             warn(
@@ -103,19 +103,19 @@ def _question_header(names: Sequence[str], body: Sequence[Row], file: str, line:
                 f"that line holds data, add a header; if not, set header={line}."
             )
             return
-        found = "numbers or dates like those below"
+        contents = "numbers or dates like those below"
     elif not over_values and all(text in map(str, cells) for text, cells in columns):
-        found = "labels like those below"
+        contents = "labels like those below"
     else:
         return
     raise StaqrError(
-        f"{file}, line {line}: expected the names of the columns, found {found}. "
+        f"{file}, line {line}: expected the names of the columns, found {contents}. "
         f"Add a header, or name its line: header={line} takes this one."
     )
 
 
 def _rise(texts: Sequence[str]) -> bool:
-    """Say whether numbers rise as a wide table's headings do: two whole ones, or any three."""
+    """Say whether two or more integers, or three or more numbers, rise as headings may."""
     numbers = listed_numbers([text.replace(",", ".") for text in texts])
     enough = len(numbers) == len(texts) >= (2 if all(map(str.isdecimal, texts)) else 3)
     return enough and all(a < b for a, b in pairwise(numbers))
@@ -139,7 +139,7 @@ def _has_row_names(width: int, body: Sequence[Row], sep: str | None) -> bool:
 
 
 def _header_place(rows: Sequence[Row]) -> int:
-    """Take the fullest row before the first well-filled one that holds a number."""
+    """Locate the header: the fullest row above the first row of data that holds a number."""
     # A row that lacks only its first cell is full, as row names have no heading.
     counts = [len(c) if 0 < filled(c[1:]) == len(c) - 1 else filled(c) for _, c in rows]
     usual = Counter(counts[len(counts) // 2 :]).most_common(1)[0][0]
@@ -156,12 +156,8 @@ def _is_number(cell: Any) -> bool:
     return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 
-def _is_day(cell: Any) -> bool:
-    return is_date(str(cell).strip())
-
-
 def _is_value(cell: Any) -> bool:
-    return _is_number(cell) or _is_day(cell)
+    return _is_number(cell) or is_date(cell)
 
 
 def _is_absent(cell: Any) -> bool:

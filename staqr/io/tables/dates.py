@@ -10,11 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-FIRST_YEAR = 1950
-"""The start of the century in which a year of two digits is taken to lie."""
-
-YEARS = range(1500, 2200)
-"""The years that are detected in a spelling other than ISO's. The rest are more often codes."""
+from staqr.io import constants
 
 _MONTHS = (
     "january february march april may june july august september october november december",
@@ -66,7 +62,7 @@ _DURATION = re.compile(r"-?\d{1,5} days? \+?\d\d:\d\d:\d\d(\.\d+)?")
 
 
 class Date(NamedTuple):
-    """A cell's time if the day comes first and if the month does; None where it is none."""
+    """A cell read with the day first and with the month first; None where that is no date."""
 
     day_first: datetime.datetime | None = None
     month_first: datetime.datetime | None = None
@@ -77,6 +73,16 @@ class Date(NamedTuple):
     def is_valid(self) -> bool:
         """Whether either order gives a time."""
         return self.day_first is not None or self.month_first is not None
+
+    @property
+    def is_day(self) -> bool:
+        """Whether the cell names a day, and not just a month."""
+        return self.is_valid and not self.whole_month
+
+    @property
+    def shows_order(self) -> bool:
+        """Whether only one of the two orders gives a time."""
+        return (self.day_first is None) != (self.month_first is None)
 
 
 def read_date(cell: Any, *, requested: bool = False) -> Date:
@@ -93,7 +99,7 @@ def read_date(cell: Any, *, requested: bool = False) -> Date:
     for pattern in [*_DAYS, *_WHOLE_MONTHS, *(_ON_REQUEST if requested else ())]:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()
-            if not (requested or len(parts["year"]) == 2 or int(parts["year"]) in YEARS):
+            if not (requested or len(parts["year"]) == 2 or int(parts["year"]) in constants.YEARS):
                 return Date()
             month = _month(parts["name"]) if "name" in parts else parts.get("month", 1)
             day, month = parts.get("one") or parts.get("day") or 1, parts.get("two", month)
@@ -105,8 +111,7 @@ def read_date(cell: Any, *, requested: bool = False) -> Date:
 
 def is_date(cell: Any) -> bool:
     """Say whether a cell names a day."""
-    date = read_date(cell)
-    return date.is_valid and not date.whole_month
+    return read_date(cell).is_day
 
 
 def numbered_periods(cells: Iterable[Any]) -> list[tuple[int, int]]:
@@ -140,8 +145,8 @@ def _month(name: str) -> int:
     """Return the number of the month whose name starts so, or 0."""
     plain = unicodedata.normalize("NFKD", name.lower()).encode("ascii", "ignore").decode()
     named = (pair for language in _MONTHS for pair in enumerate(language.split(), 1))
-    found = {number for number, full in named if full.startswith(plain)}
-    return found.pop() if len(found) == 1 else 0
+    months = {number for number, full in named if full.startswith(plain)}
+    return months.pop() if len(months) == 1 else 0
 
 
 def _moment(parts: dict[str, Any], month: int, day: int) -> datetime.datetime | None:
@@ -149,7 +154,7 @@ def _moment(parts: dict[str, Any], month: int, day: int) -> datetime.datetime | 
         int(parts.get(name) or 0) for name in ("year", "hour", "minute", "second")
     )
     if len(parts["year"]) == 2:
-        year = FIRST_YEAR + (year - FIRST_YEAR) % 100
+        year = constants.FIRST_YEAR + (year - constants.FIRST_YEAR) % 100
     if parts.get("half"):
         if not 1 <= hour <= 12:
             return None

@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from staqr.errors import StaqrError
-from staqr.io.tables.cells import SAMPLE, Row
+from staqr.io import constants
+from staqr.io.tables.cells import Row
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # on a tie the first wins; a space is any white space
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
@@ -34,7 +35,7 @@ def text_rows(text: str, name: str, sep: str | None) -> tuple[list[Row], str]:
 def _with_doubled_quotes(text: str) -> str:
     """Respell the quotation marks that R's ``write.table`` escapes with a backslash.
 
-    A path can end in a backslash too, so the reading counts under which every quotation closes.
+    A path can end in a backslash too, so do that only if it is needed to close every quotation.
     """
 
     def closes(inner: str) -> bool:
@@ -79,7 +80,7 @@ def _split_at_spaces(text: str) -> Iterator[Row]:
 
 def _separator(text: str) -> str:
     """Choose the character that splits most of the first lines into equally many cells."""
-    sample = "\n".join(text.split("\n", SAMPLE)[:SAMPLE])
+    sample = "\n".join(text.split("\n", constants.LAYOUT_ROWS)[: constants.LAYOUT_ROWS])
 
     def evenness(sep: str) -> float:
         try:

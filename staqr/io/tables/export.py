@@ -17,15 +17,13 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, collecting, listing
+from staqr.io import constants
 from staqr.io.tables.binary import LABELLED, SUFFIXES, write_binary
 from staqr.io.tables.cells import UNNAMED
 from staqr.io.tables.lossless import is_lossless
 from staqr.io.tables.reading import Cells
 from staqr.io.tables.values import spelled
 from staqr.io.writing import replacing
-
-DIGITS = 6
-"""The significant digits of a result in a text file, unless results differ only beyond them."""
 
 _PACKERS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": gzip.compress,
@@ -47,7 +45,7 @@ def write_table(
     Parameters
     ----------
     results
-        What was computed. As text, its numbers are rounded to ``DIGITS``.
+        What was computed. As text, its numbers are rounded to ``constants.DIGITS``.
     path
         Its suffix chooses the format.
     like
@@ -103,13 +101,10 @@ def as_csv(table: pd.DataFrame, sep: str = ",", decimal: str = ".") -> str:
         active = isinstance(cell, str) and text.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{text}" if active and not _HARMLESS.fullmatch(text.strip()) else text
 
-    def column(cells: pd.Series) -> list[str]:
+    def column(cells: pd.Series) -> pd.Series:
         narrow = cells.dtype == np.float32  # which would gain digits as a Python float
-        values = cells.to_numpy() if narrow else cells.astype(object)
-        gap = "NA" if sep == " " else ""
-        return [
-            gap if absent else written(v) for v, absent in zip(values, cells.isna(), strict=True)
-        ]
+        texts = map(written, cells.to_numpy() if narrow else cells.astype(object))
+        return pd.Series(texts, cells.index, object).mask(cells.isna(), "NA" if sep == " " else "")
 
     special = re.compile(r'["\s]|^$' if sep == " " else f'["\n\r{re.escape(sep)}]')
 
@@ -134,7 +129,7 @@ def _dialect(like: Cells | None, suffix: str) -> tuple[str, str]:
 
 def _inputs(cells: Cells, suffix: str) -> pd.DataFrame:
     """Return the input's columns as nearly unchanged as the format allows."""
-    if cells.declares_types:  # without a place for value labels, these stand in for their codes
+    if cells.declares_types:  # labels replace their codes in a format that cannot hold both
         wanted = [] if suffix in LABELLED else list(cells.value_labels)
         cells = replace(cells, reading=replace(cells.reading, measured=()))
     elif suffix in SUFFIXES and (suffix != ".xlsx" or cells.format == "text"):
@@ -170,15 +165,17 @@ def _headings(cells: Cells, results: pd.Index) -> dict[str, str]:
 
 
 def _rounded(results: pd.DataFrame) -> pd.DataFrame:
-    """Keep ``DIGITS``, every digit before the point, and three of a column's or a row's range."""
+    """Round the decimals, but keep enough to tell apart the values of a column, and of a row."""
     floats = [name for name, column in results.items() if column.dtype.kind == "f"]
     values = results[floats].where(np.isfinite(results[floats]))
     across = (values.max(axis=1) - values.min(axis=1)).median()
     rounded = results.copy()
     for name, column in values.items():
         size, ranges = column.abs().max(), (column.max() - column.min(), across)
-        needed = [3 + np.log10(size / width) for width in ranges if width > 1e-12 * size > 0]
-        digits = int(np.ceil(max([DIGITS, *needed])))
+        needed = [np.log10(size / width) for width in ranges if width > 1e-12 * size > 0]
+        digits = int(
+            max(constants.DIGITS, np.ceil(constants.RANGE_DIGITS + max(needed, default=0)))
+        )
         rounded[name] = [
             float(f"{value:.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}")
             for value in results[name]

@@ -13,10 +13,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from staqr.errors import StaqrError, listing
+from staqr.io import constants
 from staqr.io.text import read_bytes
-
-MOST_UNPACKED = 500_000_000
-"""The bytes to which a compressed table may expand. A workbook's XML may be four times as long."""
 
 _STREAMS: dict[str, Callable[[Any], Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _READ = {
@@ -35,7 +33,7 @@ _READ = {
     "rds": rb"X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
     "rda": rb"RD[AX][23]\r?\n",
 }
-_JUST_NAMED = {
+_REFUSED = {
     "an HDF5 or netCDF file": rb"\x89HDF|CDF[\x01\x02\x05]",
     "an SQLite database or a GeoPackage": rb"SQLite format 3\0",
     "an Access database": rb"\0\x01\0\0Standard (Jet|ACE)",
@@ -77,12 +75,12 @@ class Source:
     def open(cls, path: Path) -> "Source":
         """Read a file, and take it out of any compression."""
         name, content = path.name, read_bytes(path)
-        for _ in range(3):
-            found = _format(content, name)
-            if found in _STREAMS:
-                with reading(name, found), _STREAMS[found](io.BytesIO(content)) as stream:
+        for _ in range(constants.MOST_LAYERS):
+            kind = _format(content, name)
+            if kind in _STREAMS:
+                with reading(name, kind), _STREAMS[kind](io.BytesIO(content)) as stream:
                     content = _unpacked(stream, name)
-            elif found == "zip":
+            elif kind == "zip":
                 with reading(name, "a zip archive or an xlsx workbook"):
                     archive = zipfile.ZipFile(io.BytesIO(content))
                     if workbook := _workbook_format(archive, name):
@@ -91,7 +89,7 @@ class Source:
                     content = _unpacked(archive.open(member), name)
                 name = f"{PurePosixPath(member).name} in {name}"
             else:
-                return cls(path, name, found, content)
+                return cls(path, name, kind, content)
         raise StaqrError(f"{name} is an archive within archives. Unpack it first.")
 
 
@@ -110,9 +108,9 @@ def reading(name: str, kind: str) -> Iterator[None]:
 
 
 def _format(content: bytes, name: str) -> str:
-    for kind, start in (_READ | _JUST_NAMED).items():
-        if re.match(start, content[:1000], re.DOTALL):
-            if kind in _JUST_NAMED:
+    for kind, start in (_READ | _REFUSED).items():
+        if re.match(start, content[: constants.SIGNATURE_BYTES], re.DOTALL):
+            if kind in _REFUSED:
                 raise _not_read(name, kind)
             return kind
     return "text"
@@ -128,13 +126,14 @@ def _workbook_format(archive: zipfile.ZipFile, name: str) -> str | None:
     members = set(archive.namelist())
     if documents := sorted(members & _DOCUMENTS.keys()):
         raise _not_read(name, _DOCUMENTS[documents[0]])
-    found = next((kind for member, kind in _WORKBOOKS.items() if member in members), None)
-    if found and sum(member.file_size for member in archive.infolist()) > 4 * MOST_UNPACKED:
+    workbook = next((kind for member, kind in _WORKBOOKS.items() if member in members), None)
+    limit = constants.WORKBOOK_FACTOR * constants.MOST_UNPACKED
+    if workbook and sum(member.file_size for member in archive.infolist()) > limit:
         raise StaqrError(
-            f"{name} expands to more than {4 * MOST_UNPACKED // 10**6:,} MB, the limit for a "
+            f"{name} expands to more than {limit // 10**6:,} MB, the limit for a "
             "workbook. Save the table as CSV or Parquet."
         )
-    return found
+    return workbook
 
 
 def _only_table(archive: zipfile.ZipFile, name: str) -> str:
@@ -149,12 +148,12 @@ def _only_table(archive: zipfile.ZipFile, name: str) -> str:
 
 def _unpacked(stream: Any, name: str) -> bytes:
     """Unpack piece by piece, since the size that an archive declares may be wrong."""
-    pieces, size = [], 0
+    pieces, size, limit = [], 0, constants.MOST_UNPACKED
     while piece := stream.read(1 << 20):
         pieces.append(piece)
-        if (size := size + len(piece)) > MOST_UNPACKED:
+        if (size := size + len(piece)) > limit:
             raise StaqrError(
-                f"{name} expands to more than {MOST_UNPACKED // 10**6:,} MB, the limit for a "
+                f"{name} expands to more than {limit // 10**6:,} MB, the limit for a "
                 "compressed table. If it is meant to be so large, unpack it first."
             )
     return b"".join(pieces)

@@ -1,4 +1,4 @@
-"""Whether numbers or dates say all that the text did from which they were read."""
+"""Checking that a column of text loses nothing by being converted to numbers or dates."""
 
 import re
 
@@ -12,7 +12,7 @@ _DECIMALS = re.compile(r"[^eE]*[.,](\d+)")
 
 
 def is_lossless(cells: pd.Series, typed: pd.Series) -> bool:
-    """Say whether ``typed`` keeps the text ``cells`` apart, and adds or drops nothing in them."""
+    """Say whether distinct ``cells`` stay distinct in ``typed``, with no digit or zone lost."""
     written = cells.map(lambda cell: isinstance(cell, str) and bool(cell.strip())).astype(bool)
     texts = cells[written].map(str.strip).drop_duplicates()
     values = typed[texts.index]
@@ -27,7 +27,7 @@ def is_lossless(cells: pd.Series, typed: pd.Series) -> bool:
 
 
 def _has_telling_zeros(texts: pd.Series, numbers: pd.Series) -> bool:
-    """Find a last zero as in 250.10, unless it only pads every number to the same length."""
+    """Look for a trailing zero as in the code 250.10, unless all have equally many decimals."""
     decimals = [
         match[1] if (match := _DECIMALS.fullmatch(text)) and abs(number) < _undivided(text) else ""
         for text, number in zip(texts, numbers, strict=True)

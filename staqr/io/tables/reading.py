@@ -15,7 +15,7 @@ from staqr.io.tables.cells import UNNAMED, under_header
 from staqr.io.tables.delimited import text_rows
 from staqr.io.tables.formats import Source
 from staqr.io.tables.rfiles import read_r
-from staqr.io.tables.row_names import are_resampled, is_a_scale, only_count, row_numbers
+from staqr.io.tables.row_names import are_resampled, is_a_scale, row_numbers
 from staqr.io.tables.statistical import READERS, read_statistical
 from staqr.io.tables.typed import Typed, labelled, measurements, read_arrow, without
 from staqr.io.tables.values import MISSING, Column, spelled
@@ -78,19 +78,20 @@ def read_table(
     cells = Cells.read(Path(path), reading, sep=sep, encoding=encoding, header=header, sheet=sheet)
     table = cells.converted(cells.columns, needed=False).reset_index(drop=True)
     names = cells.row_names
-    return table if names is None or only_count(names) else table.set_axis(names)
+    uninformative = names is None or names.equals(pd.RangeIndex(1, len(table) + 1))
+    return table if uninformative else table.set_axis(names)
 
 
-def _names(given: Any) -> tuple[str, ...]:
-    return tuple(map(str, [given] if isinstance(given, str | int | float) else given))
+def _names(names: Any) -> tuple[str, ...]:
+    return tuple(map(str, [names] if isinstance(names, str | int | float) else names))
 
 
 @dataclass(frozen=True)
 class Reading:
-    """What the user said about the cells and, in the last three, what a fit expects of them.
+    """The options of ``read_table`` that concern types, and the types that a saved fit expects.
 
-    ``measured`` and ``timed`` columns should hold numbers and dates; unlike ``numeric`` and
-    ``dates``, they settle no doubt. ``labels`` are like ``text``, but can be missing.
+    The fit had numbers in ``measured`` and dates in ``timed``. Unlike ``numeric`` and ``dates``,
+    these silence no warning. It had text in ``labels``, where, unlike in ``text``, NA is missing.
     """
 
     decimal: str | None = None
@@ -127,6 +128,7 @@ class Cells:
     first_unnamed: bool = False
     value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     doubts: Mapping[str, str] = field(default_factory=dict)
+    _columns: dict[str, Column] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def read(
@@ -150,10 +152,9 @@ class Cells:
             table, unnamed = under_header(workbook_rows(source, sheet), name, header)
             cells = cls(name, kind, table, reading, None, unnamed)
         else:
-            typed = _read_typed(source, encoding, sheet)
-            table = typed.table.set_axis(pd.RangeIndex(1, len(typed.table) + 1))
-            notes = typed.value_labels, typed.doubts
-            cells = cls(name, kind, table, reading, None, typed.row_names, *notes)
+            table, labels, unnamed, doubts = _read_typed(source, encoding, sheet)
+            table = table.set_axis(pd.RangeIndex(1, len(table) + 1))
+            cells = cls(name, kind, table, reading, None, unnamed, labels, doubts)
         for column in reading.named:
             if column not in table:
                 raise unknown("column", column, table.columns)
@@ -191,19 +192,19 @@ class Cells:
 
     def typed_like(self, fitted: pd.DataFrame) -> "Cells":
         """Expect the types of the columns of ``fitted``, which a few new rows might not show."""
-        given = self.reading
+        reading = self.reading
         for name, cells in fitted.items():
-            if name not in self.table or name in given.named:
+            if name not in self.table or name in reading.named:
                 continue
             if cells.dtype.kind in "iuf":
-                given = replace(given, measured=(*given.measured, name))
+                reading = replace(reading, measured=(*reading.measured, name))
             elif cells.dtype.kind == "M":
-                given = replace(given, timed=(*given.timed, name))
+                reading = replace(reading, timed=(*reading.timed, name))
             elif cells.dtype.kind == "O" and cells.isin(MISSING).any():  # NA was a label
-                given = replace(given, text=(*given.text, name))
+                reading = replace(reading, text=(*reading.text, name))
             elif cells.dtype.kind == "O":
-                given = replace(given, labels=(*given.labels, name))
-        return replace(self, reading=given)
+                reading = replace(reading, labels=(*reading.labels, name))
+        return replace(self, reading=reading)
 
     def converted(self, names: Collection[str], *, needed: bool = True) -> pd.DataFrame:
         """Return these columns, each with its type.
@@ -214,14 +215,14 @@ class Cells:
         return pd.DataFrame({name: convert(name) for name in names}, index=self.table.index)
 
     def _detected(self, name: str, *, needed: bool = True) -> Any:
-        given, column = self.reading, self._column(name)
-        if name in given.text or name in given.labels:
+        reading, column = self.reading, self._column(name)
+        if name in reading.text or name in reading.labels:
             return column.labels(as_text=True)
         if self._is_numeric(name):
-            if name not in given.named:
+            if name not in reading.named:
                 column.question_numbers(stored_as_text=self.format in _WORKBOOKS)
-            return column.numbers(given.decimal or self._mark(column), given.na)
-        if name in (*given.dates, *given.timed) or column.is_dates:
+            return column.numbers(reading.decimal or self._mark(column), reading.na)
+        if name in (*reading.dates, *reading.timed) or column.is_dates:
             return self._dates(column, needed=needed)
         if column.is_durations:
             return column.durations()
@@ -230,8 +231,8 @@ class Cells:
         return column.labels(as_text=False)
 
     def _dates(self, column: Column, *, needed: bool) -> Any:
-        given = self.reading
-        if column.name not in given.dates:
+        reading = self.reading
+        if column.name not in reading.dates:
             if stray := column.stray_date():
                 cure = "Correct it, list it in na=, or name the column in text= or in dates=."
                 if needed:
@@ -239,30 +240,26 @@ class Cells:
                 warn(f"{stray}, so the column was kept as text. {cure}")
                 return column.labels(as_text=True)
             column.question_swaps()
-        if given.dayfirst is not None:
-            return column.dates(bool(given.dayfirst))
+        if reading.dayfirst is not None:
+            return column.dates(bool(reading.dayfirst))
         return column.dates(_single(column.orders or self._orders))
 
     def _declared(self, name: str) -> Any:
-        given, labels = self.reading, self.value_labels.get(name, {})
-        cells = without(self.table[name], given.na, labels)
-        if name in self.doubts and name not in given.dates:
+        reading, labels = self.reading, self.value_labels.get(name, {})
+        cells = without(self.table[name], reading.na, labels)
+        if name in self.doubts and name not in reading.dates:
             warn(self.doubts[name])
-        if name in given.measured and labels:
+        if name in reading.measured and labels:
             cells = measurements(cells, labels, self.name)
-        if name in (*given.numeric, *given.measured):
+        if name in (*reading.numeric, *reading.measured):
             return cells if cells.dtype.kind in "biufMm" else self._detected(name)
-        if name in (*given.dates, *given.timed):
+        if name in (*reading.dates, *reading.timed):
             return cells if cells.dtype.kind == "M" else self._detected(name)
         if labels:
             cells = pd.Series(labelled(cells, labels, self.name), cells.index)
-        if name in given.text:
+        if name in reading.text:
             return cells.astype(object).map(spelled, na_action="ignore")
         return cells
-
-    @cached_property
-    def _columns(self) -> dict[str, Column]:
-        return {}
 
     def _column(self, name: str) -> Column:
         if name not in self._columns:

@@ -42,7 +42,7 @@ def read_r(source: Source, encoding: str | None, sheet: str | None) -> Typed:
         import rdata
     except ImportError:
         raise StaqrError(
-            f"{source.name} is an R file, which needs an extra: pip install 'staqr[r]'."
+            f"{source.name} is an R file, which needs the library rdata: pip install rdata."
         ) from None
     with reading(source.name, "an R file"), warnings.catch_warnings():
         # Tibbles and the like are data frames by their second class, which rdata remarks on.
@@ -138,10 +138,9 @@ def _vector(values: Any) -> Any:
         return np.array([None if pd.isna(t) else str(t) for t in values.tolist()], dtype=object)
     if values.dtype.kind == "b" and np.ma.is_masked(values):
         return pd.arrays.BooleanArray(np.ma.getdata(values), np.ma.getmaskarray(values))
-    inexact = values.dtype.kind == "f" or np.ma.is_masked(values)
-    if inexact or values.dtype.kind == "i":
-        return narrowed(_floats(values)) if inexact else np.asarray(values, dtype=np.int64)
-    return np.asarray(values)
+    if values.dtype.kind == "f" or np.ma.is_masked(values):
+        return narrowed(_floats(values))
+    return np.asarray(values, dtype=np.int64 if values.dtype.kind == "i" else None)
 
 
 def _floats(values: Any) -> Any:
@@ -150,10 +149,10 @@ def _floats(values: Any) -> Any:
 
 
 def _factor(codes: Any, attributes: Attributes) -> Any:
-    levels = pd.Categorical(_vector(np.asarray(attributes["levels"], dtype=object)))
-    known = [level for level in levels if not pd.isna(level)]
+    categories = pd.Categorical(_vector(np.asarray(attributes["levels"], dtype=object)))
+    known = [category for category in categories if not pd.isna(category)]
     ordered = "ordered" in attributes["class"]
-    factor = levels.set_categories(known, ordered=ordered)
+    factor = categories.set_categories(known, ordered=ordered)
     return factor.take(np.nan_to_num(_floats(codes)).astype(np.int64) - 1, allow_fill=True)
 
 
@@ -191,7 +190,9 @@ _CLASSES: dict[Any, Callable[[Any, Attributes], Any]] = {
     "factor": _factor,
     "Date": lambda days, _: counted_times(_floats(days), 86_400, "1970-01-01"),
     "POSIXct": _times,
-    "difftime": lambda counts, given: counted_times(_floats(counts), _SECONDS[given["units"][0]]),
+    "difftime": lambda counts, attributes: counted_times(
+        _floats(counts), _SECONDS[attributes["units"][0]]
+    ),
     "integer64": _long_integers,
     "haven_labelled": _labelled,
 }

@@ -1,4 +1,4 @@
-"""Telling the numbers that R and pandas give to rows from a first column of data."""
+"""Distinguishing the row names of R and pandas from a first column of data."""
 
 import re
 from collections.abc import Collection
@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from staqr.io.tables.dates import YEARS
+from staqr.io import constants
 
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,14}|[1-9]e\+0[5-9]")  # R writes 100000 as 1e+05
 _DRAWN = re.compile(r"[1-9][0-9]*(\.[1-9][0-9]*)*")
@@ -19,14 +19,9 @@ def row_numbers(names: Collection[str]) -> pd.Index | None:
     return pd.Index([int(float(name)) for name in names], dtype="int64")
 
 
-def only_count(names: pd.Index) -> bool:
-    """Say whether the names are 1, 2, 3, ..., which tell nothing."""
-    return bool(names.equals(pd.RangeIndex(1, len(names) + 1)))
-
-
 def is_a_scale(numbers: pd.Index) -> bool:
     """Say whether whole numbers are years, or round steps such as the ages 0, 5, 10."""
-    if numbers.min() in YEARS and numbers.max() in YEARS:
+    if numbers.min() in constants.YEARS and numbers.max() in constants.YEARS:
         return True
     steps = np.unique(np.diff(numbers))
     even = len(numbers) > 2 and len(steps) == 1

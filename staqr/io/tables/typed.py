@@ -4,8 +4,7 @@ import datetime
 import io
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,17 +16,16 @@ from staqr.io.tables.formats import Source, reading
 from staqr.io.tables.values import listed_numbers, spelled
 
 
-@dataclass(frozen=True, eq=False)
-class Typed:
+class Typed(NamedTuple):
     """A table as its file declares it, with the labels of its coded columns' values.
 
     ``doubts`` holds a warning for each column whose meaning the file leaves open.
     """
 
     table: pd.DataFrame
-    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    value_labels: Mapping[str, Mapping[Any, str]] = {}
     row_names: bool = False
-    doubts: Mapping[str, str] = field(default_factory=dict)
+    doubts: Mapping[str, str] = {}
 
 
 def read_arrow(source: Source) -> Typed:
@@ -63,7 +61,7 @@ def counted_times(counts: Any, seconds: float, origin: str | None = None) -> Any
     """Convert counts of a unit of so many ``seconds`` to times since an origin, or to durations."""
     counts = np.asarray(counts, dtype=float)
     known = np.isfinite(counts)
-    # Whole units apart, since a float cannot count the microseconds since 1582.
+    # Convert whole units as integers: a float cannot count the microseconds since 1582.
     fraction, whole = np.modf(np.where(known, counts, 0.0))
     if (abs(whole) * seconds > 1e12).any():
         raise ValueError("a date or a duration is out of range")
@@ -81,20 +79,19 @@ def narrowed(values: Any) -> Any:
 
 
 def without(cells: pd.Series, na: Collection[str], labels: Mapping[Any, str]) -> pd.Series:
-    """Make blank text missing, and the values that ``na`` lists by themselves or by their label."""
+    """Set cells to missing if they are blank, or if ``na`` lists their value or their label."""
     listed = {"", *(text.lower() for text in na)}
     gaps = [code for code, text in labels.items() if text and text.lower() in listed]
+    is_factor = isinstance(cells.dtype, pd.CategoricalDtype)
     if cells.dtype.kind in "iuf":
         gaps += listed_numbers(na)
-    elif (
-        isinstance(cells.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(cells) == "string"
-    ):
+    elif is_factor or pd.api.types.infer_dtype(cells) == "string":
         gaps += [c for c in cells.dropna().unique() if spelled(c).strip().lower() in listed]
     elif cells.dtype.kind == "M" and na:
         gaps += [c for c in cells.dropna().unique() if spelled(c) in listed]
     if not gaps or not (absent := cells.isin(gaps)).any():
         return cells
-    if isinstance(cells.dtype, pd.CategoricalDtype):
+    if is_factor:
         return cells.cat.remove_categories(cells.cat.categories.intersection(gaps))
     return cells.mask(absent)
 

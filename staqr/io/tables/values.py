@@ -11,14 +11,8 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, warn
-from staqr.io.tables.dates import (
-    FIRST_YEAR,
-    Date,
-    as_times,
-    numbered_periods,
-    read_date,
-    read_duration,
-)
+from staqr.io import constants
+from staqr.io.tables.dates import Date, as_times, numbered_periods, read_date, read_duration
 from staqr.numerics.jit import Array
 
 MISSING = (
@@ -27,7 +21,6 @@ MISSING = (
 )
 _ALSO_NAMES = {"Nan", "Na"}  # a province and an element
 _NO_VALUE = {"none", "nil", "nan", "na", "nat"}  # gaps among numbers and dates, else labels
-_SAMPLE = 200
 _TRUTH = {"true": True, "false": False}
 _PLAIN = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'", "\xa0": " ", "\u202f": " "}
@@ -66,8 +59,9 @@ def _under_either_mark(cell: Any) -> tuple[float, float]:
     return _number(cell, "."), _number(cell, ",")
 
 
-def _is_number(cell: Any) -> bool:
-    return not np.isnan(_under_either_mark(cell)).all()
+def _looks_numeric(cell: Any) -> bool:
+    adorned = _ADORNED.fullmatch(str(cell).translate(_PLAIN))
+    return bool(adorned) or not np.isnan(_under_either_mark(cell)).all()
 
 
 def spelled(cell: Any) -> str:
@@ -86,7 +80,7 @@ def listed_numbers(texts: Collection[str], decimal: str = ".") -> list[float]:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column's distinct ``cells`` that are not missing, and which each row has (or -1)."""
+    """A column as its distinct ``cells`` and each row's index into them, -1 if it is missing."""
 
     file: str
     name: str
@@ -115,9 +109,7 @@ class Column:
     @cached_property
     def is_numeric(self) -> bool:
         """Whether most rows hold numbers, which are not codes with leading zeros or months."""
-        if self._has_few(
-            lambda cell: _ADORNED.fullmatch(str(cell).translate(_PLAIN)) or _is_number(cell)
-        ):
+        if self._sample_lacks(_looks_numeric):
             return False
         numbers = ~(np.isnan(self._readings["."]) & np.isnan(self._readings[","]))
         for k in np.flatnonzero(~numbers).tolist():
@@ -127,9 +119,7 @@ class Column:
         texts = [cell for cell in self.cells if isinstance(cell, str)]
         if any(map(_CODE.fullmatch, texts)) and not any("." in t or "," in t for t in texts):
             return False
-        padded = any(
-            month[0][0] == "0" for month in filter(None, map(_MONTH_OR_NUMBER.fullmatch, texts))
-        )
+        padded = any(text.startswith("0") and _MONTH_OR_NUMBER.fullmatch(text) for text in texts)
         if padded and self._mostly([bool(_MONTH_OR_NUMBER.fullmatch(str(c))) for c in self.cells]):
             return False
         if not all(map(self._is_gap, np.flatnonzero(~numbers).tolist())):
@@ -141,11 +131,11 @@ class Column:
     @cached_property
     def is_dates(self) -> bool:
         """Whether most rows hold days, or months that are no seasons, quarters or weeks."""
-        if self.is_numeric or self._has_few(lambda cell: read_date(cell).is_valid):
+        if self.is_numeric or self._sample_lacks(lambda cell: read_date(cell).is_valid):
             return False
         if not any(date.is_valid for date in self._dates):
             return False
-        if self._mostly([date.is_valid and not date.whole_month for date in self._dates]):
+        if self._mostly([date.is_day for date in self._dates]):
             return True
         if self._other_periods or any(12 < number <= 53 for _, number in self._periods):
             return False
@@ -160,7 +150,7 @@ class Column:
     @property
     def is_durations(self) -> bool:
         """Whether most rows hold lengths of time."""
-        if self._has_few(lambda cell: read_duration(cell) is not None):
+        if self._sample_lacks(lambda cell: read_duration(cell) is not None):
             return False
         return self._mostly([read_duration(cell) is not None for cell in self.cells])
 
@@ -173,7 +163,7 @@ class Column:
     @property
     def orders(self) -> set[bool]:
         """The values of ``dayfirst`` that some cell can only be read with."""
-        return {d.month_first is None for d in self._dates if None in d[:2] and d.is_valid}
+        return {d.month_first is None for d in self._dates if d.shows_order}
 
     def numbers(self, decimal: str | None, na: Collection[str]) -> Any:
         """Convert with the given decimal mark, or with none if no cell depends on it."""
@@ -197,7 +187,7 @@ class Column:
         return column.astype(np.int64) if whole else column
 
     def question_numbers(self, *, stored_as_text: bool) -> None:
-        """Speak up if the numbers could be months or, where a file calls them text, codes."""
+        """Warn of numbers that could be months. Refuse text that spells one number two ways."""
         if self.cells and all(_MONTH_OR_NUMBER.fullmatch(str(cell)) for cell in self.cells):
             warn(
                 f"{self._where(0)}, which was read as a number but could be a month and a year. "
@@ -213,7 +203,7 @@ class Column:
                     )
 
     def question_periods(self) -> None:
-        """Speak up if labels could be months."""
+        """Warn if labels could be months."""
         if self._other_periods:
             warn(
                 f"{self._where(0)}, which was kept as text, as the column could count months or "
@@ -221,10 +211,10 @@ class Column:
             )
 
     def question_swaps(self) -> None:
-        """Speak up if a spreadsheet seems to have made dates only of the cells that it misread."""
+        """Warn if a spreadsheet seems to have made dates only of the cells that it misread."""
         days = (cell for cell in self.cells if isinstance(cell, datetime.date))
         if (day := next((d for d in days if d.month != d.day <= 12), None)) and self.orders:
-            text = [None in date[:2] and date.is_valid for date in self._dates].index(True)
+            text = [date.shows_order for date in self._dates].index(True)
             warn(
                 f"{self._where(text)} as text among true dates, the usual sign that a spreadsheet "
                 f"swapped day and month in those. Check one, such as {day:%d %B %Y}. If it is "
@@ -235,7 +225,7 @@ class Column:
         """Describe the first cell that is no date among dates, or no day among days."""
         if not any(date.is_valid for date in self._dates):
             return None
-        days = any(date.is_valid and not date.whole_month for date in self._dates)
+        days = any(date.is_day for date in self._dates)
         for k, date in enumerate(self._dates):
             if (not date.is_valid or (days and date.whole_month)) and not self._is_gap(k):
                 return f"{self._where(k)}, which is not a date like the rest of that column"
@@ -244,7 +234,7 @@ class Column:
     def dates(self, dayfirst: bool | None) -> Any:
         """Convert with the given order of day and month, or with none if no cell depends on it.
 
-        Spellings that are read only on request count too; ``stray_date`` finds those.
+        This also reads spellings such as 20240906, which ``stray_date`` reports as no dates.
         """
         dates = [
             date if date.is_valid else read_date(cell, requested=True)
@@ -274,8 +264,8 @@ class Column:
         if short := [k for k, date in enumerate(dates) if date.short_year]:
             warn(
                 f"{self._where(short[0])}, which was read as {moments[short[0]]:%d %B %Y}. Years "
-                f"of two digits are taken to lie from {FIRST_YEAR} to {FIRST_YEAR + 99}; if that "
-                "is wrong, write all four."
+                f"of two digits are taken to lie from {constants.FIRST_YEAR} to "
+                f"{constants.FIRST_YEAR + 99}; if that is wrong, write all four."
             )
         return as_times(moments).take(self.codes, allow_fill=True)
 
@@ -309,7 +299,7 @@ class Column:
 
     @cached_property
     def _other_periods(self) -> str | None:
-        """Name what else than months the cells could just as well count."""
+        """Return 'quarters' or 'weeks' if cells such as 3/2020 could mean those, not months."""
         years, numbers = ({period[k] for period in self._periods} for k in (0, 1))
         if len(self._periods) < 2 or not numbers <= set(range(1, 13)):
             return None
@@ -321,11 +311,11 @@ class Column:
     def _is_gap(self, cell: int) -> bool:
         return str(self.cells[cell]).lower() in _NO_VALUE
 
-    def _has_few(self, fits: Callable[[Any], object]) -> bool:
+    def _sample_lacks(self, fits: Callable[[Any], object]) -> bool:
         """Say whether no cell of a sample fits, which spares reading all of a long column."""
-        if len(self.cells) <= _SAMPLE:
+        if len(self.cells) <= (size := constants.SAMPLED_CELLS):
             return False
-        drawn = np.random.default_rng(0).choice(self.codes[self.codes >= 0], _SAMPLE).tolist()
+        drawn = np.random.default_rng(0).choice(self.codes[self.codes >= 0], size).tolist()
         return not any(self._is_gap(k) or fits(self.cells[k]) for k in drawn)
 
     def _mostly(self, fitting: Sequence[bool] | Array) -> bool:

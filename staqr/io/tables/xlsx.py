@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
 from staqr.errors import StaqrError
+from staqr.io import constants
 from staqr.io.tables.formats import Source
 
 _OPEN = rb"<(?:\w+:)?"
@@ -15,15 +16,14 @@ _CELL = _OPEN + rb"c\s(?=[^>]*\br=[\"']([A-Z]+)(\d+))"
 _VALUE = re.compile(_OPEN + rb"v(?:\s[^>]*)?>([^<]+)")
 _FORMULA = _OPEN + rb"f\b[^>]*(?:/>|>[^<]*</[\w:]+>)\s*"
 _NO_RESULT = rb"(?:" + _OPEN + rb"v\s*(?:/>|></[\w:]+>)\s*)?</(?:\w+:)?c>"
-_MOST_EMPTY = 20_000_000
 
 
 @dataclass(frozen=True)
 class Markup:
-    """Formulas with no result, and cells that are ``shown`` as text, by row and column from 0.
+    """The cells that python-calamine would misread, as gaps or as plain numbers.
 
-    The latter are errors such as ``#DIV/0!``, and codes that a format pads with zeros. The former
-    and the errors would pass for gaps.
+    ``shown`` has the text of errors such as ``#DIV/0!`` and of codes padded with zeros, by row and
+    column from 0. ``uncomputed`` has the addresses of formulas with no result.
     """
 
     shown: dict[tuple[int, int], str] = field(default_factory=dict)
@@ -40,8 +40,8 @@ class Markup:
             numbers = _values(xml, "s", str(style), rb"(?![^>]*\bt=[\"'][^n])")
             shown |= {at: text.zfill(width) for at, text in numbers if text.isdecimal()}
         bare = _CELL + rb"(?![^>]*\bt=[\"']str)[^>]*>\s*" + _FORMULA + _NO_RESULT
-        found = re.findall(bare, xml) if re.search(rb"[<:]f\b", xml) else []
-        return cls(shown, [(letters + row).decode() for letters, row in found])
+        addresses = re.findall(bare, xml) if re.search(rb"[<:]f\b", xml) else []
+        return cls(shown, [(letters + row).decode() for letters, row in addresses])
 
 
 def _member(archive: zipfile.ZipFile, sheet: str) -> str:
@@ -86,7 +86,8 @@ def _require_compact(xml: bytes, where: str) -> None:
         rows.add(cell[2])
     if count:
         height, last = max(map(int, rows)), max(columns, key=_column)
-        if height * (_column(last) + 1) > _MOST_EMPTY + 20 * count:
+        allowed = constants.MOST_EMPTY_CELLS + constants.EMPTY_PER_FILLED * count
+        if height * (_column(last) + 1) > allowed:
             raise StaqrError(
                 f"{where} has stray values as far out as column {last.decode()} and row "
                 f"{height}. Delete what lies outside the table."

@@ -16,7 +16,7 @@ import pyreadstat
 import pytest
 
 from staqr import StaqrError, StaqrWarning, read_table
-from staqr.io.tables import formats
+from staqr.io import constants
 from staqr.io.tables.export import write_table
 from staqr.io.tables.reading import Cells, Reading
 from tests.io.savers import r_file, zipped
@@ -239,13 +239,13 @@ def test_a_workspace_with_several_tables_is_asked_about(tmp_path, monkeypatch):
         read_table(path)
     assert read_table(path, sheet="new").x.tolist() == [1.5]
     monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(StaqrError, match=r"pip install 'staqr\[r\]'"):
+    with pytest.raises(StaqrError, match="pip install rdata"):
         read_table(path)
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped])
 def test_a_compressed_table_is_read_up_to_a_limit(tmp_path, monkeypatch, pack):
-    monkeypatch.setattr(formats, "MOST_UNPACKED", 10**6)
+    monkeypatch.setattr(constants, "MOST_UNPACKED", 10**6)
     (path := tmp_path / "t").write_bytes(pack(CSV))
     assert read_table(path).to_dict("list") == {"x": [1.5], "y": [2]}
     path.write_bytes(pack(CSV)[:-9])
@@ -257,7 +257,7 @@ def test_a_compressed_table_is_read_up_to_a_limit(tmp_path, monkeypatch, pack):
 
 
 def test_a_workbook_has_a_limit_too(tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "MOST_UNPACKED", 100)
+    monkeypatch.setattr(constants, "MOST_UNPACKED", 100)
     with pytest.raises(StaqrError, match="limit for a workbook"):
         read_table(workbook(tmp_path, ["a"], [1]))
 
