@@ -13,12 +13,11 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from staqr.errors import StaqrError, warn
-from staqr.numerics import cholmod
+from staqr.numerics import cholmod, constants
 from staqr.numerics.jit import Array
 from staqr.numerics.simplicial import Simplicial, fill_reducing_order
 from staqr.numerics.triangle import Triangle
 
-_SMALL_HEAD = 64  # columns that need neither an ordering nor a library
 _CHOLMOD_FROM = 3e8  # multiplications; see benchmarks/kernels.py
 _INSTALL = "Install SuiteSparse (Debian: libsuitesparse-dev) and then the extra, staqr[cholmod]."
 
@@ -129,7 +128,7 @@ def _analyse_head(pattern: Any, back_end: str) -> tuple[Array, SparseStructure]:
     size = pattern.shape[0]
     if back_end == "cholmod" and not cholmod.is_installed():
         raise StaqrError(f"cholesky='cholmod' needs scikit-sparse, other than 0.5.0. {_INSTALL}")
-    small = size <= _SMALL_HEAD or pattern.nnz == size * size
+    small = size <= constants.SMALL_HEAD or pattern.nnz == size * size
     rank = np.arange(size) if small else fill_reducing_order(pattern)
     built_in = Simplicial.analyse(pattern[np.argsort(rank)][:, np.argsort(rank)])
     gains = built_in.operations > _CHOLMOD_FROM

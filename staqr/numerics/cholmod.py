@@ -144,8 +144,8 @@ class CholmodFactor:
         lower = self._factor.lower()
         lower.sort_indices()
         lower.data[lower.indptr[:-1]] **= -1
-        place, given = np.argsort(self._order), self._matrix.tocoo()
-        low, high = np.sort([place[given.row], place[given.col]], axis=0)
+        place, entries = np.argsort(self._order), self._matrix.tocoo()
+        low, high = np.sort([place[entries.row], place[entries.col]], axis=0)
         keys = np.repeat(np.arange(self._size), np.diff(lower.indptr)) * self._size + lower.indices
         positions = np.searchsorted(keys, low * self._size + high)
         pattern = lower.indptr.astype(np.uint32), lower.indices.astype(np.uint32)

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from staqr.numerics import constants
 from staqr.numerics.jit import Array, kernel
 
 _CHUNK = 512  # rows at a time, so that repeated passes over them stay in the first-level cache
-WIDE = 24  # dense columns from which BLAS forms the cross-products faster than the kernel
 
 
 class Entries(NamedTuple):
-    """Rows in any order: their ``values`` and ``columns``, as (row, width), and which each takes.
+    """A matrix whose row ``i`` has the entries ``values[index[i]]`` at ``columns[index[i]]``.
 
     A dense matrix has no ``columns``, and one without repeats no ``index``.
     """
@@ -34,7 +34,7 @@ class Entries(NamedTuple):
         return np.broadcast_to(np.arange(self.values.shape[1], dtype=np.uint32), self.values.shape)
 
     def repeated(self, array: Array) -> Array:
-        """Give every row its part of the values or the columns."""
+        """Expand the values or the columns from the distinct rows to all rows."""
         return array if self.index is None else array[self.index]
 
 
@@ -59,8 +59,8 @@ class Design:
         cls, values: Array, columns: Array, size: int, index: Array | None = None
     ) -> "Design":
         """Build from each row's entries and their columns, both of shape (rows, width)."""
-        given = Entries(np.asarray(values, np.float64), np.asarray(columns, np.uint32), index)
-        return _Unsorted(given, size)
+        entries = Entries(np.asarray(values, np.float64), np.asarray(columns, np.uint32), index)
+        return _Unsorted(entries, size)
 
     @classmethod
     def of(cls, matrix: Any) -> "Design":
@@ -94,7 +94,7 @@ class Design:
 
     def entries(self) -> Entries:
         """Return the rows without their runs."""
-        return Entries(self.values.T, None if self.is_dense else self._own_columns(), self.index)
+        return Entries(self.values.T, None if self.is_dense else self._row_columns(), self.index)
 
     def taken(self, rows: Array) -> "Design":
         """Return some rows, or rows more than once."""
@@ -110,10 +110,10 @@ class Design:
 
     def distinct(self) -> Any:
         """Return the distinct rows as a dense array or a sparse matrix."""
-        return _matrix(self.values.T, None if self.is_dense else self._own_columns(), self.size)
+        return _matrix(self.values.T, None if self.is_dense else self._row_columns(), self.size)
 
     def unsorted(self) -> tuple[Any, Array]:
-        """Return such a matrix in whichever order is at hand, and each row's place in it."""
+        """Return the distinct rows without sorting them into runs, and each row's index in them."""
         values, columns, index = self.entries()
         return _matrix(values, columns, self.size), np.arange(
             len(values)
@@ -143,38 +143,38 @@ class Design:
         totals = np.bincount(columns.ravel(), (values * counts[:, None]).ravel(), self.size)
         return np.asarray(totals / counts.sum())
 
-    def _own_columns(self) -> Array:
+    def _row_columns(self) -> Array:
         return np.asarray(self.columns[self.runs()])
 
 
 class _Unsorted(Design):
     """A design whose runs are found when first read. Only chains gain from them."""
 
-    def __init__(self, given: Entries, size: int) -> None:
-        vars(self).update(_given=given, size=size)
+    def __init__(self, entries: Entries, size: int) -> None:
+        vars(self).update(_entries=entries, size=size)
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("values", "columns", "starts", "index"):
             raise AttributeError(name)
-        if (given := vars(self)["_given"]) is not None:
-            found = _one_run(given.values.T) if given.columns is None else _in_runs(*given)
-            vars(self).update(vars(Design(*found, self.size)), _given=None)
+        if (entries := vars(self)["_entries"]) is not None:
+            runs = _one_run(entries.values.T) if entries.columns is None else _in_runs(*entries)
+            vars(self).update(vars(Design(*runs, self.size)), _entries=None)
         return vars(self)[name]
 
     @property
     def width(self) -> int:
-        return super().width if (given := self._given) is None else int(given.values.shape[1])
+        return super().width if (entries := self._entries) is None else int(entries.values.shape[1])
 
     @property
     def is_dense(self) -> bool:
-        if (given := self._given) is None:
+        if (entries := self._entries) is None:
             return super().is_dense
-        return given.columns is None or bool(
-            self.width == self.size and (given.columns == np.arange(self.size)).all()
+        return entries.columns is None or bool(
+            self.width == self.size and (entries.columns == np.arange(self.size)).all()
         )
 
     def entries(self) -> Entries:
-        return super().entries() if (given := self._given) is None else given
+        return super().entries() if (entries := self._entries) is None else entries
 
 
 def _matrix(values: Array, columns: Array | None, size: int) -> Any:
@@ -204,15 +204,17 @@ def _in_runs(
 
 
 def _one_run(values: Array) -> tuple[Array, Array, Array, Array]:
-    size, rows = values.shape
-    index = np.arange(rows, dtype=np.uint32)
+    size, n_rows = values.shape
+    index = np.arange(n_rows, dtype=np.uint32)
     # A few dummies have few distinct rows; the first rows tell whether looking will pay.
-    if rows >= 256 and size <= WIDE and np.unique(values[:, :256], axis=1).shape[1] <= 64:
-        codes = np.zeros(rows, dtype=np.int64)
+    probe = values[:, : constants.PROBE_ROWS]
+    eligible = n_rows >= constants.PROBE_ROWS and size <= constants.WIDE
+    if eligible and np.unique(probe, axis=1).shape[1] <= constants.FEW_DISTINCT:
+        codes = np.zeros(n_rows, dtype=np.int64)
         for column in values:
-            levels, within = np.unique(column, return_inverse=True)
+            distinct, within = np.unique(column, return_inverse=True)
             _, first, codes = np.unique(
-                codes * len(levels) + within, return_index=True, return_inverse=True
+                codes * len(distinct) + within, return_index=True, return_inverse=True
             )
         values, index = np.ascontiguousarray(values[:, first]), codes.astype(np.uint32)
     columns = np.arange(size, dtype=np.uint32).reshape(1, size)
@@ -230,7 +232,7 @@ class Products:
         self.layout = (design.values, columns, design.starts, design.index)
         self._positions = positions
         self.sums = np.empty((2, design.values.shape[1]))
-        self.wide = design.is_dense and design.width > WIDE
+        self.wide = design.is_dense and design.width > constants.WIDE
         self._lower = np.tril_indices(design.width if self.wide else 0)
 
     def accumulate(
@@ -266,6 +268,7 @@ class Products:
 
 @kernel
 def _sum_by_row(index: Array, weights: Array, residual: Array, shift: Array, sums: Array) -> None:
+    """Sum ``weights``, and ``weights * (residual - shift)``, for each distinct row."""
     for row in range(sums.shape[1]):
         sums[0, row] = 0.0
         sums[1, row] = 0.0
@@ -297,7 +300,7 @@ def cross_products(
     gram: Array,
     score: Array,
 ) -> None:
-    """Add each run's cross-products to ``gram`` and ``score``, with ``sums`` as scratch."""
+    """Add ``Z' W Z`` to ``gram`` and ``Z' W (residual - shift)`` to ``score``, run by run."""
     _sum_by_row(index, weights, residual, shift, sums)
     for run in range(len(columns)):
         low, end = np.uint64(starts[run]), np.uint64(starts[run + 1])

@@ -1,4 +1,4 @@
-"""A Gaussian move on one term in two calls, before and after its variances walk.
+"""One term's Gaussian draw as two kernels, called before and after its variances are moved.
 
 These only call other kernels. On a block of a few dozen coefficients, going back to Python between
 those would take longer than they do.
@@ -27,8 +27,8 @@ def condition(
     values, columns, starts, index = design
     weights, residual, shift, sums = rows
     positions, places, anchors, least = block
-    gram, given, entries, precision, deviation, factored, vectors = system
-    score = given[0]
+    gram, score_and_constraints, entries, precision, deviation, factored, vectors = system
+    score = score_and_constraints[0]
     for p in range(gram.size):
         gram[p] = 0.0
     for j in range(score.size):
@@ -38,7 +38,7 @@ def condition(
     )
     gaussian.ground(stream, anchors, least, gram, score)
     evidence = gaussian.evaluate(
-        gram, given, entries, precision, deviation, factored, vectors, *factor
+        gram, score_and_constraints, entries, precision, deviation, factored, vectors, *factor
     )
     gaussian.whiten(stream, vectors, whitened)
     return evidence

@@ -32,7 +32,7 @@ def ground(stream: Array, anchors: Array, least: Array, gram: Array, score: Arra
 @kernel
 def assemble(
     gram: Array,
-    given: Array,
+    score_and_constraints: Array,
     entries: Array,
     precision: Array,
     deviation: Array,
@@ -46,9 +46,9 @@ def assemble(
     """
     for p in range(gram.size):
         values[p] = gram[p]
-    for v in range(len(given)):
-        for j in range(given.shape[1]):
-            vectors[v, j] = given[v, j]
+    for v in range(len(score_and_constraints)):
+        for j in range(score_and_constraints.shape[1]):
+            vectors[v, j] = score_and_constraints[v, j]
     quadratic = 0.0
     for e in range(precision.size):
         row, pull = entries[e, 0], precision[e] * deviation[entries[e, 1]]
@@ -95,7 +95,7 @@ def constrain(vectors: Array) -> float:
 @kernel
 def evaluate(
     gram: Array,
-    given: Array,
+    score_and_constraints: Array,
     entries: Array,
     precision: Array,
     deviation: Array,
@@ -109,7 +109,7 @@ def evaluate(
     work: Array,
 ) -> float:
     """Assemble, factorise, whiten and constrain in one call; return the log evidence."""
-    evidence = assemble(gram, given, entries, precision, deviation, values, vectors)
+    evidence = assemble(gram, score_and_constraints, entries, precision, deviation, values, vectors)
     evidence -= factorise(starts, rows, values, row_starts, row_columns, row_positions, work)
     forward(starts, rows, values, vectors)
     return evidence + constrain(vectors)
@@ -143,10 +143,11 @@ def relax(stream: Array, whitened: Array, vectors: Array, correlation: float, st
 
 @kernel
 def leap(stream: Array, proposal: Array, share: float, point: Array, scratch: Array) -> float:
-    """Renew a ``share`` of a point so that a normal distribution is kept; write the jumps to it.
+    """Make a preconditioned Crank-Nicolson proposal, and overwrite ``point`` with its step.
 
-    ``proposal`` has that distribution's mean as its first row, and then a lower triangular root of
-    its covariance. Returns the log density's fall, plus the jumps for a point of logarithms.
+    ``proposal`` stacks a mean ``m`` on a lower triangular ``R``. With ``point = m + R u``, the new
+    ``u' = sqrt(1 - share^2) u + share z``. Returns ``(|u'|^2 - |u|^2) / 2 + sum(step)``: the log of
+    the Hastings ratio, and of the Jacobian for a point that holds logarithms.
     """
     old, change, gain = scratch[0], scratch[1], 0.0
     for j in range(point.size):

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from staqr.numerics import constants
 from staqr.numerics.cholesky import Layout
-from staqr.numerics.design import WIDE, Design
+from staqr.numerics.design import Design
 from staqr.numerics.jit import Array, kernel
-
-_CHUNK, _WIDE_CHUNK = 256, 2048  # rows of the dense part at a time, which stay in the caches
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +36,19 @@ class JointDesign:
         layout: Layout,
     ) -> "JointDesign":
         """Gather designs whose columns go to ``ranks``. ``dense`` ones take the last, in order."""
-        rows, head_size = designs[0].entries().rows, len(layout.rank) - layout.border
-        full = [_every_row(design) for design, own in zip(designs, dense, strict=True) if own]
-        others = [(d, rank) for d, rank, own in zip(designs, ranks, dense, strict=True) if not own]
+        n_rows, head_size = designs[0].entries().rows, len(layout.rank) - layout.border
+        full = [_every_row(d) for d, last in zip(designs, dense, strict=True) if last]
+        others = [(d, r) for d, r, last in zip(designs, ranks, dense, strict=True) if not last]
         others.sort(key=lambda pair: int(pair[1].min()))
         ends = np.cumsum([0, *(design.width for design, _ in others)])
-        values, columns = np.empty((rows, ends[-1])), np.empty((rows, ends[-1]), dtype=np.uint32)
+        values, columns = np.empty((n_rows, ends[-1])), np.empty((n_rows, ends[-1]), np.uint32)
         for (design, rank), first in zip(others, ends.tolist(), strict=False):
             _insert(*_every_entry(design), rank.astype(np.uint32), first, values, columns)
         heads = sum(design.width for design, rank in others if rank[0] < head_size)
-        pairs = np.empty((rows, heads * (heads + 1) // 2), dtype=np.uint32)
+        pairs = np.empty((n_rows, heads * (heads + 1) // 2), dtype=np.uint32)
         starts, entries = (np.asarray(a, np.uint32) for a in (layout.head.starts, layout.head.rows))
         _find_pairs(columns, heads, starts, entries, pairs)
-        stacked = full[0] if len(full) == 1 else np.concatenate([np.empty((0, rows)), *full])
+        stacked = full[0] if len(full) == 1 else np.concatenate([np.empty((0, n_rows)), *full])
         return cls(layout, stacked, values, columns, heads, pairs)
 
     @property
@@ -79,22 +78,20 @@ class JointDesign:
         if self.values.size:
             _add_gram(*self._sparse, weights, np.empty(size), gram, border)
         corner = border[self._first_dense :, self.layout.border - size :]
-        if size < WIDE:
-            _add_dense_gram(self.dense, weights, np.empty(_CHUNK), self._first_dense, border)
+        if size < constants.WIDE:
+            scratch = np.empty(constants.CHUNK_ROWS)
+            _add_dense_gram(self.dense, weights, scratch, self._first_dense, border)
         for rows, part in self._wide_chunks():
             corner += (part * weights[rows]) @ part.T
         return gram
 
     def variances(self, covariance: Array) -> Array:
         """Return the diagonal of ``X S X'``, given ``S`` in the layout's storage."""
-        result, border, size = (
-            np.zeros(self.rows),
-            self.layout.border_of(covariance),
-            len(self.dense),
-        )
+        result, size = np.zeros(self.rows), len(self.dense)
+        border = self.layout.border_of(covariance)
         corner = border[self._first_dense :, self.layout.border - size :].copy()
-        if size < WIDE:
-            _dense_variances(self.dense, corner, np.empty(_CHUNK), result)
+        if size < constants.WIDE:
+            _dense_variances(self.dense, corner, np.empty(constants.CHUNK_ROWS), result)
         for rows, part in self._wide_chunks():
             np.einsum("ij,ij->j", corner @ part, part, out=result[rows])
         if self.values.size:
@@ -111,8 +108,9 @@ class JointDesign:
 
     def _wide_chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield the dense part by rows, if it is wide enough for BLAS to be the faster."""
-        for start in range(0, self.rows if len(self.dense) >= WIDE else 0, _WIDE_CHUNK):
-            yield (rows := slice(start, start + _WIDE_CHUNK)), self.dense[:, rows]
+        step = constants.WIDE_CHUNK_ROWS
+        for start in range(0, self.rows if len(self.dense) >= constants.WIDE else 0, step):
+            yield (rows := slice(start, start + step)), self.dense[:, rows]
 
 
 def _every_row(design: Design) -> Array:
@@ -135,7 +133,7 @@ def _every_entry(design: Design) -> tuple[Array, Array, Array]:
 
 @kernel
 def _insert(
-    given: Array,
+    entries: Array,
     places: Array,
     index: Array,
     rank: Array,
@@ -146,8 +144,8 @@ def _insert(
     """Add a design's entries to the ``first`` ones of each row, keeping them sorted by column."""
     one = np.uint64(1)
     for i in range(len(values)):
-        for a in range(given.shape[1]):
-            value, column, b = given[index[i], a], rank[places[index[i], a]], np.uint64(first + a)
+        for a in range(entries.shape[1]):
+            value, column, b = entries[index[i], a], rank[places[index[i], a]], np.uint64(first + a)
             while b > 0 and columns[i, b - one] > column:
                 values[i, b], columns[i, b] = values[i, b - one], columns[i, b - one]
                 b -= one
@@ -187,35 +185,36 @@ def _add_totals(values: Array, columns: Array, amounts: Array, result: Array) ->
 
 @kernel
 def _add_dense_gram(dense: Array, weights: Array, scaled: Array, first: int, border: Array) -> None:
-    """Add the dense columns' cross-products to the last corner of ``border``."""
+    """Add the upper triangle of ``dense W dense'`` to the last corner of ``border``."""
     offset = border.shape[1] - len(dense)
     for start in range(0, weights.size, scaled.size):
-        own = weights[start : start + scaled.size]
+        chunk = weights[start : start + scaled.size]
         for a in range(len(dense)):
-            left = dense[a, start : start + own.size]
-            for i in range(own.size):
-                scaled[i] = left[i] * own[i]
+            left = dense[a, start : start + chunk.size]
+            for i in range(chunk.size):
+                scaled[i] = left[i] * chunk[i]
             for b in range(a, len(dense)):
-                right, total = dense[b, start : start + own.size], 0.0
-                for i in range(own.size):
+                right, total = dense[b, start : start + chunk.size], 0.0
+                for i in range(chunk.size):
                     total += scaled[i] * right[i]
                 border[first + a, offset + b] += total
 
 
 @kernel
 def _dense_variances(dense: Array, covariance: Array, sums: Array, result: Array) -> None:
+    """Add ``x' covariance x`` to ``result``, for each column ``x`` of ``dense``."""
     for start in range(0, result.size, sums.size):
-        own = result[start : start + sums.size]
+        chunk = result[start : start + sums.size]
         for a in range(len(dense)):
-            left, entry = dense[a, start : start + own.size], covariance[a, a]
-            for i in range(own.size):
+            left, entry = dense[a, start : start + chunk.size], covariance[a, a]
+            for i in range(chunk.size):
                 sums[i] = entry * left[i]
             for b in range(a):
-                right, entry = dense[b, start : start + own.size], 2.0 * covariance[a, b]
-                for i in range(own.size):
+                right, entry = dense[b, start : start + chunk.size], 2.0 * covariance[a, b]
+                for i in range(chunk.size):
                     sums[i] += entry * right[i]
-            for i in range(own.size):
-                own[i] += sums[i] * left[i]
+            for i in range(chunk.size):
+                chunk[i] += sums[i] * left[i]
 
 
 @kernel
@@ -230,7 +229,7 @@ def _add_gram(
     gram: Array,
     border: Array,
 ) -> None:
-    """Add all cross-products but those of two dense columns."""
+    """Add ``X' W X``, except for the products of two dense columns."""
     head_size = np.uint64(len(border) - border.shape[1])
     first, width = np.uint64(border.shape[1] - len(dense)), np.uint64(values.shape[1])
     for i in range(len(values)):
@@ -262,7 +261,7 @@ def _add_variances(
     border: Array,
     result: Array,
 ) -> None:
-    """Add all parts of each row's variance but that of the dense columns alone."""
+    """Add each row's ``x' covariance x``, except for the products of two dense columns."""
     head_size = np.uint64(len(border) - border.shape[1])
     first, width = np.uint64(border.shape[1] - len(dense)), np.uint64(values.shape[1])
     for i in range(len(values)):
@@ -271,7 +270,7 @@ def _add_variances(
         pair, variance = 0, 0.0
         for a in range(values.shape[1]):
             row, total = columns[i, a], 0.0
-            own = covariance[pairs[i, pair]] if a < heads else border[row, row - head_size]
+            diagonal = covariance[pairs[i, pair]] if a < heads else border[row, row - head_size]
             for b in range(a, heads):
                 total += covariance[pairs[i, pair]] * values[i, b]
                 pair += 1
@@ -279,5 +278,5 @@ def _add_variances(
                 total += border[row, columns[i, c] - head_size] * values[i, c]
             for e in range(np.uint64(len(dense))):
                 total += border[row, first + e] * scratch[e]
-            variance += values[i, a] * (2.0 * total - own * values[i, a])
+            variance += values[i, a] * (2.0 * total - diagonal * values[i, a])
         result[i] += variance

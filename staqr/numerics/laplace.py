@@ -1,7 +1,7 @@
 """The asymmetric Laplace working likelihood and its latent variables.
 
 Row i has density proportional to ``exp(-rho(r_i) / sigma_i)`` in its residual ``r_i``, with
-``rho`` the check loss at the level ``taus[i]`` and ``1 / sigma_i = rates[i] / scale``.
+``rho`` the check loss at the quantile ``taus[i]`` and ``1 / sigma_i = rates[i] / scale``.
 """
 
 import math
@@ -28,15 +28,15 @@ def misfit(
     rates: Array,
     scale: float,
     taus: Array,
-    weights: Array,
+    site_precision: Array,
     shift: Array,
 ) -> float:
-    """Return the log likelihood's gain between two residuals, less that of a normal likelihood."""
+    """Return the change of ``sum(site_precision (r - shift)^2 / 2 - rates rho(r) / scale)``."""
     loss = normal = 0.0
     for i in range(before.size):
         change = after[i] - before[i]
         loss += rates[i] * (0.5 * (abs(after[i]) - abs(before[i])) + (taus[i] - 0.5) * change)
-        normal += weights[i] * change * (before[i] - shift[i] + 0.5 * change)
+        normal += site_precision[i] * change * (before[i] - shift[i] + 0.5 * change)
     return normal - loss / scale
 
 
@@ -47,25 +47,25 @@ def draw_weights(
     rates: Array,
     scale: float,
     taus: Array,
-    weights: Array,
+    latent_weights: Array,
     shift: Array,
 ) -> None:
-    """Draw the latent ``w`` that makes each residual Gaussian: ``r ~ N(shift, 1 / weights)``.
+    """Draw the ``w`` that makes each residual Gaussian: ``r ~ N(shift, 1 / latent_weights)``.
 
     ``w | r`` has density proportional to ``w^(-1/2) exp(-(r^2 / w + w) / (4 sigma))``. With
     ``a = |r|``, ``q = sigma z^2`` and ``b = a + q + sqrt(q (q + 2a))``, ``w`` is ``b`` with
     probability ``b / (b + a)`` and otherwise ``a^2 / b``. Nothing cancels, and ``r = 0`` needs no
-    special care. Then ``shift = (1 - 2 tau) w`` and ``weights = 1 / (2 sigma w)``.
+    special care. Then ``shift = (1 - 2 tau) w`` and ``latent_weights = 1 / (2 sigma w)``.
     """
-    fill_normal(stream, weights)
+    fill_normal(stream, latent_weights)
     fill_uniform(stream, shift)
     for i in range(residual.size):
         sigma = scale / rates[i]
         a = abs(residual[i])
-        q = sigma * weights[i] * weights[i]
+        q = sigma * latent_weights[i] * latent_weights[i]
         b = a + q + math.sqrt(q * (q + 2.0 * a))
         w = b if shift[i] * (b + a) <= b else a * a / b
-        weights[i] = 0.5 / (sigma * w)
+        latent_weights[i] = 0.5 / (sigma * w)
         shift[i] = (1.0 - 2.0 * taus[i]) * w
 
 
@@ -89,14 +89,14 @@ def impute(
         if sides[i] == 0:
             continue
         # A bound from above is the mirror image of one from below.
-        level = taus[i] if sides[i] > 0 else 1.0 - taus[i]
+        tau = taus[i] if sides[i] > 0 else 1.0 - taus[i]
         sigma = sides[i] * scale / rates[i]
         at_bound = residual[i] - excess[i]
-        bound, drawn = at_bound / sigma, -math.log(uniform(stream)) / level
+        bound, drawn = at_bound / sigma, -math.log(uniform(stream)) / tau
         if bound < 0.0:
-            inner = math.expm1((1.0 - level) * bound)
-            if uniform(stream) * (1.0 - level - level * inner) > 1.0 - level:
-                drawn = math.log1p(uniform(stream) * inner) / (1.0 - level)
+            inner = math.expm1((1.0 - tau) * bound)
+            if uniform(stream) * (1.0 - tau - tau * inner) > 1.0 - tau:
+                drawn = math.log1p(uniform(stream) * inner) / (1.0 - tau)
             drawn -= bound
         excess[i] = sigma * drawn
         residual[i] = at_bound + excess[i]

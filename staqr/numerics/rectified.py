@@ -2,7 +2,7 @@
 
 With ``d = max(latent, 0)``, the log density is
 
-    score' d - d' gram d / 2 - latent' penalty latent / (2 v) - log(1 + (level' latent)^2)
+    score' d - d' gram d / 2 - latent' penalty latent / (2 v) - log(1 + (trend' latent)^2)
 
 and the variance ``v`` is inverse gamma. It is continuous but only piecewise normal. Moves are many
 and tiny, which is why they are compiled.
@@ -14,7 +14,7 @@ from staqr.numerics.jit import Array, helper, kernel
 from staqr.numerics.variates import normal, uniform
 
 _WIDTH = 2.0  # of a slice's first bracket, in standard deviations of the prior
-_STRETCHES = 3
+_STRETCHES = 3  # Metropolis steps on the variance in each sweep
 
 
 @helper
@@ -52,7 +52,7 @@ def slide(
     gram: Array,
     score: Array,
     moves: tuple[Array, Array],
-    level: Array,
+    trend: Array,
     variance: float,
     latent: Array,
     rise: Array,
@@ -66,7 +66,7 @@ def slide(
     for k in range(len(ways)):
         way = ways[k]
         slope, curvature = _dot(pulls[k], latent) / variance, _dot(pulls[k], way) / variance
-        height, tilt = _dot(level, latent), _dot(level, way)
+        height, tilt = _dot(trend, latent), _dot(trend, way)
         width = _WIDTH / math.sqrt(abs(curvature) + tilt * tilt) / uniform(stream)
         floor = math.log(uniform(stream) / (1 + height * height))
         high = width * uniform(stream)

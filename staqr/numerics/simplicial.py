@@ -50,12 +50,12 @@ class Simplicial:
         """Find the fill of a symmetric pattern that is already ordered."""
         lower = sparse.csr_array(sparse.tril(pattern, k=-1))
         size = lower.shape[0]
-        given = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+        by_row = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
         parent, mark = np.full(size, -1), np.full(size, -1)
         row_starts = np.zeros(size + 1, dtype=np.int64)
-        _row_patterns(*given, parent, mark, row_starts, np.empty(0, dtype=np.int64))
+        _row_patterns(*by_row, parent, mark, row_starts, np.empty(0, dtype=np.int64))
         columns = np.empty(row_starts[-1], dtype=np.int64)
-        _row_patterns(*given, parent, np.full(size, -1), row_starts, columns)
+        _row_patterns(*by_row, parent, np.full(size, -1), row_starts, columns)
 
         by_column = np.argsort(columns, kind="stable")
         starts = np.append(0, np.cumsum(np.bincount(columns, minlength=size) + 1))

@@ -129,48 +129,49 @@ def log_masses(
 @kernel
 def cavities(
     change: Array,
-    weights: Array,
+    site_precision: Array,
     slopes: Array,
     least: float,
     most: float,
     residual: Array,
     variance: Array,
-    left_out: Array,
-    cavity: Array,
+    loo_residual: Array,
+    cavity_variance: Array,
 ) -> None:
-    """Follow a ``change`` of the predictor's mean, and take each row's own site out of it.
+    """Move the predictor's mean by ``change``, and divide each row's site out of its posterior.
 
-    A site is normal in the predictor, with the precision ``weights``, and its logarithm has the
-    ``slopes`` at the predictor's mean. A row that alone determines a coefficient would leave an
-    infinite variance, so that grows ``most`` times at most. ``change`` ends up standardised.
+    With the site's precision ``p`` and the ``slopes`` ``s`` of its logarithm at that mean,
+    ``cavity_variance = v / (1 - v p)`` and ``loo_residual = residual + cavity_variance s``. The
+    ratio to ``v`` is capped at ``most``, since it is infinite for a row that alone determines a
+    coefficient. ``change`` is overwritten by ``change / sqrt(v)``.
     """
     for i in range(residual.size):
         residual[i] -= change[i]
-        slopes[i] -= weights[i] * change[i]
+        slopes[i] -= site_precision[i] * change[i]
         variance[i] = max(variance[i], least)
-        cavity[i] = variance[i] / max(1.0 - variance[i] * weights[i], 1.0 / most)
-        left_out[i] = residual[i] + cavity[i] * slopes[i]
+        cavity_variance[i] = variance[i] / max(1.0 - variance[i] * site_precision[i], 1.0 / most)
+        loo_residual[i] = residual[i] + cavity_variance[i] * slopes[i]
         change[i] /= math.sqrt(variance[i])
 
 
 @kernel
 def move_sites(
-    variance: Array,
+    cavity_variance: Array,
     score: Array,
     curvature: Array,
     expected: Array,
     floor: float,
     step: float,
-    weights: Array,
+    site_precision: Array,
     slopes: Array,
 ) -> None:
     """Move each site a ``step`` towards the one that, with its cavity, has the tilted moments.
 
-    A weight is at least ``floor`` times the ``expected`` one.
-    The mean is matched whatever the weight is.
+    That has the precision ``h / (1 - h v)``, for the ``curvature`` ``h`` and the cavity's variance
+    ``v``, but at least ``floor * expected``. The mean is matched whatever the precision is.
     """
-    for i in range(variance.size):
-        v, g, h = variance[i], score[i], curvature[i]
-        weight = max(h / max(1.0 - h * v, 1e-12), floor * expected[i])
-        slopes[i] += step * (g - slopes[i]) * (1.0 + weight * v)
-        weights[i] += step * (weight - weights[i])
+    for i in range(cavity_variance.size):
+        v, g, h = cavity_variance[i], score[i], curvature[i]
+        precision = max(h / max(1.0 - h * v, 1e-12), floor * expected[i])
+        slopes[i] += step * (g - slopes[i]) * (1.0 + precision * v)
+        site_precision[i] += step * (precision - site_precision[i])

@@ -24,12 +24,12 @@ def assert_solves(size, border, seed, **options):
     order = np.argsort(layout.rank)
     ordered = matrix[order][:, order]
     assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1] / 2, abs=1e-9)
-    given = rng.normal(size=(2, size))
-    vectors = given.copy()
+    right = rng.normal(size=(2, size))
+    vectors = right.copy()
     factor.forward(vectors)
-    np.testing.assert_allclose(vectors @ vectors.T, given @ np.linalg.solve(ordered, given.T))
+    np.testing.assert_allclose(vectors @ vectors.T, right @ np.linalg.solve(ordered, right.T))
     factor.backward(vectors[1])
-    np.testing.assert_allclose(ordered @ vectors[1], given[1], atol=1e-9)
+    np.testing.assert_allclose(ordered @ vectors[1], right[1], atol=1e-9)
 
 
 @given(st.integers(1, 150), st.sampled_from([0.0, 0.2, 1.0]), st.integers(0, 1000))

@@ -18,14 +18,14 @@ def problem(request):
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.1, 1.0, 5.0, 1000.0]))
 def test_the_screened_loss_and_slope_are_exact_at_any_distance(problem, seed, distance):
     (smooth,) = problem.candidates[0]
-    found, rows = smooth.approximation, smooth.rows
-    change = distance * np.random.default_rng(seed).normal(size=len(found.root)) @ found.root
+    normal, rows = smooth.approximation, smooth.rows
+    change = distance * np.random.default_rng(seed).normal(size=len(normal.root)) @ normal.root
     slope = np.empty(len(change))
     loss = loss_at(
         rows, smooth.reference, change, np.empty(3000), np.empty(len(rows.values)), slope
     )
     design = np.hstack([design.dot(np.eye(design.size)) for design in problem.designs])
-    residual = problem.response.values - design @ (found.centre + change)
+    residual = problem.response.values - design @ (normal.centre + change)
     assert loss == pytest.approx(RATES @ check_loss(residual, 0.3), rel=1e-10)
     np.testing.assert_allclose(slope, RATES * (0.3 - (residual < 0)) @ design, atol=1e-7)
 

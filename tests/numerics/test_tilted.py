@@ -49,8 +49,8 @@ def test_the_tilted_moments_agree_with_quadrature(standard, variance, tau, rate,
     score, curvature, mass = np.empty((3, 1))
     tilted.moments(*row(*case), score, curvature)
     tilted.log_masses(*row(*case), mass)
-    found = mass[0], variance * score[0], variance * (1 - variance * curvature[0])
-    np.testing.assert_allclose(found, by_quadrature(*case), rtol=1e-6, atol=1e-8)
+    moments = mass[0], variance * score[0], variance * (1 - variance * curvature[0])
+    np.testing.assert_allclose(moments, by_quadrature(*case), rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("side", [-1, 0, 1])
