@@ -13,12 +13,7 @@ from staqr.errors import StaqrError, counted, require_integer, warn
 from staqr.numerics.jit import Array
 from staqr.numerics.splines import b_splines
 from staqr.partitions.tally import Tally
-
-MOST_KNOTS = 1000
-# Times its even share of the data that the fullest interval may hold. A normal column stays below,
-# and keeps the equidistant knots of BayesX and mgcv.
-_CROWDED, _BINS = 4.0, 19
-_GRADE = 3.0  # times its neighbour's length at which an interval is cut
+from staqr.terms import constants
 
 Knots = int | Sequence[float]
 """A number of knots, or their positions."""
@@ -65,7 +60,7 @@ class Basis:
         cyclic = period is not None
         low, high = _checked_period(period, user) if cyclic else values[[0, -1]].tolist()
         if isinstance(knots, int | np.integer):
-            positions = () if cyclic else _following(values, counts, knots)
+            positions = () if cyclic else _quantile_knots(values, counts, knots)
             return cls(low, high, len(positions) or int(knots), degree, order, cyclic, positions)
         first, last = float(knots[0]), float(knots[-1])
         positions = (*[low] * (low < first), *map(float, knots), *[high] * (last < high))
@@ -90,9 +85,8 @@ class Basis:
         position = position if self.positions else position / (self.high - self.low) * span
         position = position % span if self.cyclic else position
         inside, shape = np.clip(position, 0, span), (len(x), self.degree + 1)
-        knots = (
-            self._extended() if self.positions else np.arange(-self.degree, span + shape[1], 1.0)
-        )
+        even = np.arange(-self.degree, self.knots + self.degree, 1.0)
+        knots = self._extended() if self.positions else even
         values, columns = np.empty(shape), np.empty(shape, np.uint32)
         b_splines(inside, knots, not self.positions, self.size, values, columns)
         if (beyond := position != inside).any():
@@ -109,22 +103,23 @@ class Basis:
         knots = self.positions or (self.low, self.high)
         return np.interp(np.linspace(0, len(knots) - 1, count), np.arange(len(knots)), knots)
 
-    def penalty(self, least: float = 1e-6) -> Any:
+    def penalty(self, least: float | None = None) -> Any:
         """Return ``D' D``, with ``D`` the matrix of ``roughness``."""
         differences = self.roughness(least)
         return sparse.csr_array(differences.T @ differences)
 
-    def roughness(self, least: float = 1e-6) -> Array:
+    def roughness(self, least: float | None = None) -> Array:
         """Return the matrix of the penalised differences of neighbouring coefficients.
 
-        Between uneven knots a second difference is the change of slope times a mean of its two
-        steps. So a line stays free, and a curve can bend as much at one knot as at another. That
-        mean is the harmonic one, times its ratio to the geometric one: it is small for very unequal
-        steps, so that a value beyond a gap does not set the slope where the others end. It is at
-        ``least`` that share of the longer step, which keeps a curve with no row there determined.
+        Between uneven knots a second difference is the change of slope times ``H^2 / G``, with the
+        harmonic and geometric means of its two steps. So a line stays free, and a curve can bend as
+        much at one knot as at another. The weight is small for very unequal steps, so that a value
+        beyond a gap does not set the slope where the others end. It is at least ``least`` times the
+        longer step, which keeps a curve with no row there determined.
         """
         differences = self._differences()
         if self.order == 2:
+            least = constants.LEAST_CURVE_BOND if least is None else least
             steps = self._steps()
             slopes, after = differences / steps[:, None], np.roll(steps, -1)
             weights = (2 / (1 / steps + 1 / after)) ** 2 / np.sqrt(steps * after)
@@ -134,7 +129,7 @@ class Basis:
         return differences
 
     def slope_penalty(self) -> Array:
-        """Return the sum of squares of the first differences about a line's, as a matrix."""
+        """Return ``D' D``, with ``D`` the first differences less those of the closest line."""
         differences, steps = self._differences(), self._steps()
         if not self.cyclic:
             differences -= np.outer(steps, steps @ differences) / (steps @ steps)
@@ -153,7 +148,7 @@ class Basis:
         degree, single = self.degree, np.eye(self.degree + 1)
         low, high = knots[: 2 * degree + 2], knots[-2 * degree - 2 :]
         ends = [(low, low[degree]), (high, high[degree + 1])]
-        return np.array([BSpline(own, single, degree)(end, nu=1) for own, end in ends])
+        return np.array([BSpline(local, single, degree)(end, nu=1) for local, end in ends])
 
     def _differences(self) -> Array:
         identity = np.eye(self.size)
@@ -184,16 +179,16 @@ def _checked_period(period: Any, user: str) -> tuple[float, float]:
     return float(period[0]), float(period[1])
 
 
-def _following(values: Array, counts: Array, knots: int) -> tuple[float, ...]:
+def _quantile_knots(values: Array, counts: Array, knots: int) -> tuple[float, ...]:
     """Place knots at quantiles of sorted distinct values, unless equidistant ones will do."""
     # A value that many rows share needs no more than one knot.
-    shares, most = counts / counts.sum(), max(1 / _BINS, 1 / len(values))
-    for _ in range(_BINS):
+    shares, most = counts / counts.sum(), max(1 / constants.BINS, 1 / len(values))
+    for _ in range(constants.BINS):
         shares = np.minimum(shares, most)
         shares /= shares.sum()
-    crowded = max(_CROWDED / _BINS, 1.5 * most)
+    crowded = max(constants.CROWDED / constants.BINS, 1.5 * most)
     chance = np.sqrt(crowded / counts.sum())
-    if np.histogram(values, _BINS, weights=shares)[0].max() <= crowded + chance:
+    if np.histogram(values, constants.BINS, weights=shares)[0].max() <= crowded + chance:
         return ()
     if len(values) <= knots:
         return tuple(values.tolist())
@@ -202,11 +197,11 @@ def _following(values: Array, counts: Array, knots: int) -> tuple[float, ...]:
     def quantiles(count: int) -> list[float]:
         # The outer quantiles lie furthest apart, so go most of the way to Chebyshev's points.
         even = np.linspace(0, 1, count)
-        levels = (even + 3 * np.sin(np.pi / 2 * even) ** 2) / 4
-        return list(np.interp(ranks[0] + levels * np.ptp(ranks), ranks, values).tolist())
+        shares_below = (even + 3 * np.sin(np.pi / 2 * even) ** 2) / 4
+        return list(np.interp(ranks[0] + shares_below * np.ptp(ranks), ranks, values).tolist())
 
     graded = (_graded(quantiles(count), values) for count in range(knots, knots // 2, -1))
-    return tuple(next((own for own in graded if len(own) <= knots), quantiles(knots)))
+    return tuple(next((placed for placed in graded if len(placed) <= knots), quantiles(knots)))
 
 
 def _graded(knots: list[float], values: Array) -> list[float]:
@@ -214,12 +209,10 @@ def _graded(knots: list[float], values: Array) -> list[float]:
     for _ in range(2):
         k = 1
         while k < len(knots) - 1:
-            reach = knots[k] + _GRADE * (knots[k] - knots[k - 1])
+            reach = knots[k] + constants.GRADE * (knots[k] - knots[k - 1])
             last = float(values[np.searchsorted(values, reach, side="right") - 1])
-            if (
-                knots[k + 1] - reach > reach - knots[k]
-                and last - knots[k] > (reach - knots[k]) / 10
-            ):
+            step = reach - knots[k]
+            if knots[k + 1] - reach > step and last - knots[k] > step / 10:
                 knots.insert(k + 1, last)
             k += 1
         knots, values = [-knot for knot in reversed(knots)], -values[::-1]

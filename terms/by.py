@@ -1,4 +1,4 @@
-"""Varying coefficients (Hastie and Tibshirani, 1993), and one effect for each level of a factor."""
+"""Varying coefficients (Hastie and Tibshirani, 1993), by a number or by a factor."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,13 +14,13 @@ from staqr.errors import StaqrError, listing
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.partitions.parts import Parts
+from staqr.terms import constants
 from staqr.terms.columns import codes_of, label, levels_of, numeric
 from staqr.terms.contract import Axes, Conditional, Context, State, Term, overrides
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import Centred
 from staqr.terms.summaries import Rows, Weighted, moments
-
-MOST_LEVELS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +28,8 @@ class By(Term):
     """A smooth, spatial or custom term times a column: ``s(x, by=z)``, named ``s(x):z`` in results.
 
     A numeric column gets a coefficient that varies; a factor gets an effect, with its own variance,
-    for each level. If the column is also in the model by itself, the effects are centred. If it is
-    not, they carry its main effect. Beside the same term without ``by=``, a factor's effects are
+    for each category. If the column is also in the model by itself, the effects are centred. If it
+    is not, they carry its main effect. Beside the same term without ``by=``, a factor's effects are
     departures from that common one, and their trends add up to none.
 
     Parameters
@@ -83,31 +83,28 @@ class By(Term):
         alone = self.column not in context.main_effects and isinstance(self.term, Centred)
         rows = context._rows(data)
         if data[self.column].dtype.kind in "iuf":
-            found = moments(rows, lambda own: numeric(own, self.column, self.name))
-            size = float(np.sqrt(found.squares / found.weight + found.means**2))
+            summary = moments(rows, partial(numeric, column=self.column, user=self.name))
+            size = float(np.sqrt(summary.squares / summary.weight + summary.means**2))
             if not size:
                 raise StaqrError(f"{self.name}: {self.column} is zero in every row.")
             copy = self.term.learn(data, replace(context, unit=context.unit / size))
             return replace(self, _copies=(copy,), _free=(alone,))
-        levels, learned = levels_of(data[self.column]), self.term.learn(data, context)
-        if len(levels) > MOST_LEVELS:
+        categories, learned = levels_of(data[self.column]), self.term.learn(data, context)
+        if len(categories) > constants.MOST_CATEGORIES:
             raise StaqrError(
-                f"{self.name}: {self.column} has {len(levels):,} levels and the limit is "
-                f"{MOST_LEVELS}. Use random slopes, re(1 + x | {self.column})."
+                f"{self.name}: {self.column} has {len(categories):,} levels and the limit is "
+                f"{constants.MOST_CATEGORIES}. Use random slopes, re(1 + x | {self.column})."
             )
-        copies = (learned,) * len(levels)
+        copies = (learned,) * len(categories)
         if isinstance(learned, Centred):
-            codes = rows.map(lambda own: codes_of(own.data[self.column], levels))
-
-            def centred(k: int) -> Term:
-                return learned.centred_on(rows.map(lambda own, at: own.only(at == k), codes))
-
-            copies = tuple(rows.together([partial(centred, k) for k in range(len(levels))]))
-        # The first level's mean is the intercept.
-        free = tuple(alone and (k > 0 or not context.has_intercept) for k in range(len(levels)))
-        own = replace(self, _copies=copies, _levels=levels, _free=free)
+            codes = rows.map(_category_codes, self.column, categories)
+            centred = partial(_centred_within, learned, rows, codes)
+            copies = tuple(rows.together([partial(centred, k) for k in range(len(categories))]))
+        # The mean of the first category is the intercept.
+        free = tuple(alone and (k > 0 or not context.has_intercept) for k in range(len(categories)))
+        varying = replace(self, _copies=copies, _levels=categories, _free=free)
         common = self.gaussian and self.term.name in context.names
-        return own._as_departures(rows) if common else own
+        return varying._as_departures(rows) if common else varying
 
     def completed(self, lacks: Callable[[Array], bool]) -> Self:
         def within(copy: Term, place: Array) -> Term:
@@ -118,8 +115,7 @@ class By(Term):
     def design(self, data: pd.DataFrame) -> Design:
         inner = Design.of(self._copies[0].design(data))
         entries = inner.entries()
-        values = entries.repeated(entries.values)
-        columns = entries.repeated(entries.every_column())
+        values, columns = entries.repeated(entries.values), entries.repeated(entries.every_column())
         if not self._levels:
             values = values * numeric(data, self.column, self.name)[:, None]
             return Design.from_rows(values, columns, inner.size)
@@ -142,10 +138,10 @@ class By(Term):
         return None if parts[0] is None else sparse.block_diag(parts, format="csr")
 
     def precision(self, state: State) -> Array:
-        return np.concatenate([copy.precision(own) for copy, own in self._each(state)])
+        return np.concatenate([copy.precision(substate) for copy, substate in self._each(state)])
 
     def mean(self, state: State) -> Array | None:
-        means = [copy.mean(own) for copy, own in self._each(state)]
+        means = [copy.mean(substate) for copy, substate in self._each(state)]
         return None if means[0] is None else np.ravel(np.array(means))
 
     def constraints(self) -> Array | None:
@@ -159,17 +155,16 @@ class By(Term):
     def flat_directions(self) -> Mapping[str, Array]:
         directions: dict[str, Array] = {}
         for k, (copy, free) in enumerate(zip(self._copies, self._free, strict=True)):
-            own = dict(copy.flat_directions())
+            flat = dict(copy.flat_directions())
             if free and isinstance(copy, Centred):
-                own[f"the level of {copy.name}"] = copy.constant()
-            where = (
-                f"for {self.column} = {self._levels[k]}" if self._levels else f"by {self.column}"
-            )
+                flat[f"the level of {copy.name}"] = copy.constant()
+            column = self.column
+            where = f"for {column} = {self._levels[k]}" if self._levels else f"by {column}"
             place = np.eye(len(self._copies))[k]
-            directions |= {f"{name} {where}": np.kron(place, v) for name, v in own.items()}
+            directions |= {f"{name} {where}": np.kron(place, v) for name, v in flat.items()}
         if self._trends is None:
             return directions
-        # The first level's trends make up for those of the others.
+        # The first category's trends make up for those of the others.
         first = np.array([directions.pop(name) for name in list(directions)[: len(self._trends)]]).T
         making_up = first @ np.linalg.solve(self._trends @ first, self._trends)
         return {name: direction - making_up @ direction for name, direction in directions.items()}
@@ -179,46 +174,47 @@ class By(Term):
 
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
         pairs = zip(self._each(state), np.split(coefficients, len(self._copies)), strict=True)
-        return _joined([copy.update(own, part, scale, rng) for (copy, own), part in pairs])
+        return _joined([copy.update(old, part, scale, rng) for (copy, old), part in pairs])
 
     def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
-        """Let each copy draw given its own rows."""
+        """Call each copy's ``redraw`` with the likelihood of the rows in its category."""
         design, (weights, totals) = conditional.design, conditional.by_distinct_row()
         size, drawn = design.size // len(self._copies), []
         runs = np.searchsorted(design.columns[:, 0], np.arange(len(self._copies) + 1) * size)
-        for k, (copy, own) in enumerate(self._each(state)):
+        for k, (copy, substate) in enumerate(self._each(state)):
             starts = design.starts[runs[k] : runs[k + 1] + 1]
             rows, index = slice(starts[0], starts[-1]), np.arange(starts[-1] - starts[0])
             columns = design.columns[runs[k] : runs[k + 1]] - k * size
             values = np.ascontiguousarray(design.values[:, rows])
-            held = copy.constraints()
-            given = Conditional(
+            constraints, freed = copy.constraints(), int(self._free[k])
+            likelihood = Conditional(
                 conditional.coefficients[k * size : (k + 1) * size],
                 Design(values, columns, starts - starts[0], index.astype(np.uint32), size),
                 weights[rows],
                 totals[rows] / weights[rows],
-                None if held is None or len(held) == self._free[k] else held[int(self._free[k]) :],
+                None if constraints is None or len(constraints) == freed else constraints[freed:],
             )
-            drawn.append(copy.redraw(own, given, rng))
-        return _joined([own for own, _ in drawn]), np.concatenate([part for _, part in drawn])
+            drawn.append(copy.redraw(substate, likelihood, rng))
+        states, coefficients = zip(*drawn, strict=True)
+        return _joined(states), np.concatenate(coefficients)
 
     def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
         if not overrides(self.term, "report"):
             return draws, {}
         parts = np.split(draws, len(self._copies), axis=1)
-        own = [{n: v[:, k] for n, v in records.items()} for k in range(len(self._levels))]
-        each = zip(self._copies, parts, own or [records], strict=True)
-        return np.hstack([copy.report(part, kept)[0] for copy, part, kept in each]), {}
+        split = [{n: v[:, k] for n, v in records.items()} for k in range(len(self._levels))]
+        triples = zip(self._copies, parts, split or [records], strict=True)
+        return np.hstack([copy.report(part, kept)[0] for copy, part, kept in triples]), {}
 
     @property
     def variances(self) -> Sequence[str]:
         return [f"{k} {name}" for k, copy in enumerate(self._copies) for name in copy.variances]
 
     def log_prior(self, state: State) -> float:
-        return sum(copy.log_prior(own) for copy, own in self._each(state))
+        return sum(copy.log_prior(substate) for copy, substate in self._each(state))
 
     def record(self, state: State) -> State:
-        records = [copy.record(own) for copy, own in self._each(state)]
+        records = [copy.record(substate) for copy, substate in self._each(state)]
         if not self._levels:
             return records[0]
         return {name: np.array([record[name] for record in records]) for name in records[0]}
@@ -238,22 +234,15 @@ class By(Term):
         return pd.concat(parts, ignore_index=True)
 
     def _as_departures(self, rows: Rows) -> Self:
-        """Leave each flat direction to the common effect: over all rows, no trend is left in it.
+        """Constrain the copies so that the common effect keeps the unpenalised trends.
 
-        The prior tells the rest apart, and these constraints do not change its normalisation.
+        For each such trend ``t`` the constraint is ``t' Z' W Z coefficients = 0``, over all rows.
+        The prior identifies the rest, and these constraints do not change its normalisation.
         """
         flat = [list(copy.flat_directions().values()) for copy in self._copies]
         if not flat[0] or self.term.constraints() is None or len(flat) < 2:
             return self
-
-        def totals(own: Weighted) -> Array:
-            design = self.design(own.data)
-            effects = design.dot(np.hstack(flat).T).T * (
-                1.0 if own.weights is None else own.weights
-            )
-            return np.array([design.totals(effect) for effect in effects])
-
-        trends = rows.total(totals)
+        trends = rows.total(_cross_products, self, np.hstack(flat))
         return replace(self, _trends=trends / np.abs(trends).sum(axis=1, keepdims=True))
 
     def _level_axis(self) -> Axes:
@@ -269,4 +258,26 @@ class By(Term):
 
 
 def _joined(states: Sequence[State]) -> State:
-    return {f"{k} {name}": value for k, own in enumerate(states) for name, value in own.items()}
+    return {f"{k} {name}": value for k, state in enumerate(states) for name, value in state.items()}
+
+
+def _category_codes(rows: Weighted, column: str, categories: Sequence[Any]) -> Array:
+    """Return the position of each row's category."""
+    return codes_of(rows.data[column], categories)
+
+
+def _in_category(rows: Weighted, codes: Array, code: int) -> Weighted | None:
+    """Return the rows of one category; None if there are none."""
+    return rows.only(codes == code)
+
+
+def _centred_within(term: Centred, rows: Rows, codes: Parts[Array], code: int) -> Term:
+    """Return a copy of the term that averages zero over the rows of one category."""
+    return term.centred_on(rows.map(_in_category, codes, code))
+
+
+def _cross_products(rows: Weighted, term: Term, directions: Array) -> Array:
+    """Return ``directions Z' W Z``, with the term's design ``Z`` and the case weights ``W``."""
+    design = Design.of(term.design(rows.data))
+    effects = design.dot(directions.T).T * (1.0 if rows.weights is None else rows.weights)
+    return np.array([design.totals(effect) for effect in effects])

@@ -18,11 +18,8 @@ import numpy as np
 from staqr.numerics import mixture
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.terms import sticks
+from staqr.terms import constants, sticks
 from staqr.terms.contract import Conditional, State
-
-SLACK = 0.01
-"""The share of the variance within clusters that keeps the tie of a single one from being rigid."""
 
 
 def centre_and_between(locations: Array, labels: Array) -> tuple[Array, Array]:
@@ -57,9 +54,9 @@ class Clusters:
     that is reversible without the tie is a proposal, which the tie then accepts or rejects.
     """
 
-    def __init__(self, state: State, given: Conditional, within: Array, rng: Random) -> None:
-        size, design = len(within), given.design
-        self._effects = given.coefficients.reshape(-1, size)[:-1].copy()
+    def __init__(self, state: State, likelihood: Conditional, within: Array, rng: Random) -> None:
+        size, design = len(within), likelihood.design
+        self._effects = likelihood.coefficients.reshape(-1, size)[:-1].copy()
         self._within, self._rng, self._count = within, rng, len(self._effects)
         self._average = self._effects.mean(axis=0)
         offset = self._average + np.sqrt(within / self._count) * rng.standard_normal(size)
@@ -68,7 +65,7 @@ class Clusters:
         self._first = self._locations.take(self._labels, axis=0)
         self._evidence = np.empty((self._count, size, size + 1))
         self._pull = np.empty((self._count, size, size))
-        rows = design.values, design.starts, *given.by_distinct_row()
+        rows = design.values, design.starts, *likelihood.by_distinct_row()
         mixture.group_evidence(*rows, 1 / within, self._evidence, self._pull)
         self._tie = self._log_tie(self._average, self._between)
 
@@ -91,9 +88,9 @@ class Clusters:
         kept, gain = before.pulled(self._locations[before.occupied]), 0.0
         if not np.array_equal(labels, self._labels):
             after = self._posterior(labels, base)
-            for sign, own in ((1, after), (-1, before)):
-                gap = kept - own.pulled(own.means)
-                gain += sign * mixture.log_normal(gap, own.pulled_covariance, 0 * gap)
+            for sign, posterior in ((1, after), (-1, before)):
+                gap = kept - posterior.pulled(posterior.means)
+                gain += sign * mixture.log_normal(gap, posterior.pulled_covariance, 0 * gap)
         noise = np.linalg.cholesky(after.covariances) @ rng.standard_normal((*after.means.shape, 1))
         drawn, locations = after.means + noise[..., 0], self._locations.copy()
         missing = np.linalg.solve(after.pulled_covariance, kept - after.pulled(drawn))
@@ -101,22 +98,21 @@ class Clusters:
         self._try(labels, locations, self._average, gain)
 
     def reorder(self, concentration: float) -> Array:
-        """Exchange labels, which the tie does not see, and return each component's count."""
+        """Swap the components' labels, which leaves the tie as it is, and return their counts."""
         former = sticks.reorder(self._labels, len(self._locations), concentration, self._rng)
         self._labels, self._locations = np.argsort(former)[self._labels], self._locations[former]
         return np.bincount(self._labels, minlength=len(former))
 
     def finished(self) -> tuple[State, Array]:
         """Draw the average location from its normal conditional; return state and coefficients."""
-        own = self._locations.take(self._labels, axis=0)
-        effects = self._effects + np.einsum("gab,gb->ga", self._pull, own - self._first)
-        scatter = self._between + np.diag(SLACK * self._within)
+        assigned = self._locations.take(self._labels, axis=0)
+        effects = self._effects + np.einsum("gab,gb->ga", self._pull, assigned - self._first)
+        scatter = self._between + np.diag(constants.SLACK * self._within)
         precision = np.linalg.inv(scatter) + np.diag(1 / self._within)
-        noise = np.linalg.cholesky(precision / self._count) @ self._rng.standard_normal(
-            len(precision)
-        )
+        root = np.linalg.cholesky(precision / self._count)
+        noise = root @ self._rng.standard_normal(len(precision))
         centre = np.linalg.solve(precision, self._average / self._within + noise)
-        relative = self._locations - own.mean(axis=0)
+        relative = self._locations - assigned.mean(axis=0)
         state = {"labels": self._labels, "locations": relative, "between": self._between}
         return state, np.append(effects, centre)
 
@@ -124,15 +120,17 @@ class Clusters:
         occupied = np.flatnonzero(np.bincount(labels))
         members = 1.0 * (labels == occupied[:, None])
         totals, pulls = (
-            (members @ own.reshape(self._count, -1)).reshape(-1, *own.shape[1:])
-            for own in (self._evidence, self._pull)
+            (members @ by_group.reshape(self._count, -1)).reshape(-1, *by_group.shape[1:])
+            for by_group in (self._evidence, self._pull)
         )
         totals += base
         covariances = np.linalg.inv(totals[..., :-1])
         return _Posterior(occupied, (covariances @ totals[..., -1:])[..., 0], covariances, pulls)
 
     def _log_tie(self, average: Array, between: Array) -> float:
-        return mixture.log_normal(average * self._count**0.5, between, (1 + SLACK) * self._within)
+        return mixture.log_normal(
+            average * self._count**0.5, between, (1 + constants.SLACK) * self._within
+        )
 
     def _try(self, labels: Array, locations: Array, average: Array, gain: float = 0.0) -> None:
         between = centre_and_between(locations, labels)[1]

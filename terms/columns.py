@@ -10,9 +10,8 @@ import pandas as pd
 
 from staqr.errors import StaqrError
 from staqr.numerics.jit import Array
+from staqr.terms import constants
 from staqr.terms.dates import days, is_time
-
-_MANY_LABELS = 1000  # from which pandas matches them faster than a dict
 
 
 def numeric(data: pd.DataFrame, column: str, user: str) -> Array:
@@ -22,11 +21,11 @@ def numeric(data: pd.DataFrame, column: str, user: str) -> Array:
         return days(values)
     if not pd.api.types.is_numeric_dtype(values):
         unreadable = values[pd.to_numeric(values.astype(object), errors="coerce").isna()]
-        found, cure = f"has the type {values.dtype}", "Convert the column"
+        problem, cure = f"has the type {values.dtype}", "Convert the column"
         if len(unreadable):
-            found = f"holds {unreadable.iloc[0]!r} in row {unreadable.index[0]}"
+            problem = f"holds {unreadable.iloc[0]!r} in row {unreadable.index[0]}"
             cure += " with to_datetime" * bool(re.match(r"\d{4}-\d\d-\d", str(unreadable.iloc[0])))
-        raise StaqrError(f"{user} needs numbers, but {column!r} {found}. {cure}.")
+        raise StaqrError(f"{user} needs numbers, but {column!r} {problem}. {cure}.")
     return np.asarray(values.to_numpy(dtype=np.float64))
 
 
@@ -60,32 +59,33 @@ def spelled(value: Any, digits: int = 5) -> str:
 def levels_of(values: pd.Series) -> tuple[Any, ...]:
     """List the distinct labels that occur, in the order of the categories or else sorted."""
     present = pd.Categorical(values).remove_unused_categories().categories.tolist()
-    plain = [level if isinstance(level, int | float) else label(level) for level in present]
-    return tuple({label(level): level for level in plain}.values())
+    plain = [value if isinstance(value, int | float) else label(value) for value in present]
+    return tuple({label(category): category for category in plain}.values())
 
 
-def alike_but_case(levels: Sequence[Any]) -> list[str]:
+def alike_but_case(categories: Sequence[Any]) -> list[str]:
     """Spell each set of labels that differ only in case, as ``Good/good``."""
     spellings: dict[str, list[str]] = {}
-    for level in levels:
-        spellings.setdefault(str(level).casefold(), []).append(str(level))
+    for category in categories:
+        spellings.setdefault(str(category).casefold(), []).append(str(category))
     return ["/".join(twins) for twins in spellings.values() if len(twins) > 1]
 
 
-def codes_of(values: pd.Series, levels: Sequence[Any]) -> Array:
-    """Return each value's position among ``levels``, or -1."""
+def codes_of(values: pd.Series, categories: Sequence[Any]) -> Array:
+    """Return each value's position among ``categories``, or -1."""
     codes, distinct = pd.factorize(values)
-    if len(levels) < _MANY_LABELS or (found := _looked_up(distinct, levels)) is None:
-        position = {label(level): code for code, level in enumerate(levels)}
-        found = np.array([position.get(label(value), -1) for value in distinct], dtype=np.int64)
-    return np.asarray(np.append(found, -1)[codes], dtype=np.int64)
+    many = len(categories) >= constants.MANY_LABELS
+    if not many or (positions := _looked_up(distinct, categories)) is None:
+        code_of = {label(category): code for code, category in enumerate(categories)}
+        positions = np.array([code_of.get(label(value), -1) for value in distinct], np.int64)
+    return np.asarray(np.append(positions, -1)[codes], dtype=np.int64)
 
 
-def _looked_up(distinct: pd.Index, levels: Sequence[Any]) -> Array | None:
+def _looked_up(distinct: pd.Index, categories: Sequence[Any]) -> Array | None:
     """Match whole numbers, or text, without spelling each label. None if they are anything else."""
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.categories[distinct.codes]
-    known = pd.Index(levels, tupleize_cols=False)
+    known = pd.Index(categories, tupleize_cols=False)
     if (kinds := {known.inferred_type, distinct.inferred_type}) == {"string"}:
         known, distinct = known.str.strip(), distinct.str.strip()
     elif kinds != {"integer"}:

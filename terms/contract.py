@@ -18,6 +18,7 @@ from scipy import sparse
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.terms import constants
 from staqr.terms.columns import is_measured, numeric
 from staqr.terms.dates import like
 from staqr.terms.graph import Graph
@@ -154,10 +155,10 @@ class Term(ABC):
         return self
 
     def completed(self, lacks: Callable[[Array], bool]) -> Self:
-        """Return a copy without the constraints that only served to keep it apart from others.
+        """Return a copy without the constraints that this model does not need to be identified.
 
-        ``lacks(coefficients)`` tells whether the model is without their effect, and from then on
-        counts it as there. All terms have learned by now.
+        ``lacks(coefficients)`` is true if no other term spans the effect of those coefficients,
+        which from then on counts as spanned. It is called after all terms have learned.
         """
         return self
 
@@ -250,7 +251,8 @@ class Term(ABC):
         values = data[list(self.columns)]
         if values.shape[1] == 1 and is_measured(column := values.iloc[:, 0]):
             x = numeric(values, self.columns[0], self.name)
-            return pd.DataFrame({column.name: like(np.linspace(x.min(), x.max(), 200), column)})
+            points = np.linspace(x.min(), x.max(), constants.CURVE_GRID)
+            return pd.DataFrame({column.name: like(points, column)})
         return values.drop_duplicates().sort_values(list(self.columns), ignore_index=True)
 
     @property

@@ -20,7 +20,8 @@ def days(values: Any) -> Array:
     """Count days, whatever the resolution. Times in a zone count in UTC."""
     values = pd.Series(values)
     if values.dtype.kind == "M":
-        return np.asarray((_naive(values).to_numpy() - _EPOCH) / _DAY)
+        naive = values if values.dt.tz is None else values.dt.tz_convert(None)
+        return np.asarray((naive.to_numpy() - _EPOCH) / _DAY)
     return np.asarray(values.to_numpy() / _DAY)
 
 
@@ -33,7 +34,3 @@ def like(numbers: Any, column: pd.Series) -> Any:
         return pd.TimedeltaIndex(spans)
     times, zone = pd.DatetimeIndex(_EPOCH + spans), column.dt.tz
     return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
-
-
-def _naive(times: pd.Series) -> pd.Series:
-    return times if times.dt.tz is None else times.dt.tz_convert(None)

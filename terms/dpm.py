@@ -13,15 +13,12 @@ from staqr.numerics import mixture
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.terms import sticks
-from staqr.terms.clusters import SLACK, Clusters
+from staqr.terms import constants, sticks
+from staqr.terms.clusters import Clusters
 from staqr.terms.contract import Axes, Conditional, State
 from staqr.terms.grouped import Grouped
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import canonical
-
-# The prior of the base measure's variances, for standardised effects and a response of unit spread.
-_BASE_VARIANCE_SHAPE, _BASE_VARIANCE_SCALE = 2.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +77,13 @@ class DPM(Grouped):
 
     def precision(self, state: State) -> Array:
         groups, within = len(self._groups), self._variances(state)
-        return mixture.arrow_precision(groups, within, state["between"], SLACK)
+        return mixture.arrow_precision(groups, within, state["between"], constants.SLACK)
 
     def mean(self, state: State) -> Array:
         return np.append(state["locations"].take(state["labels"], axis=0), 0 * self._sizes)
 
     def log_prior(self, state: State) -> float:
-        slack = SLACK * self._variances(state)
+        slack = constants.SLACK * self._variances(state)
         return super().log_prior(state) + mixture.log_normal(0 * slack, state["between"], slack)
 
     def start(self, rng: Random) -> State:
@@ -113,9 +110,8 @@ class DPM(Grouped):
 
         occupied, locations = counts > 0, drawn["locations"]
         mean, variance = self._draw_base(locations[occupied], state["base_variance"], rng)
-        locations[~occupied] = mean + np.sqrt(variance) * rng.standard_normal(
-            locations[~occupied].shape
-        )
+        noise = rng.standard_normal(locations[~occupied].shape)
+        locations[~occupied] = mean + np.sqrt(variance) * noise
         drawn |= {"base_mean": mean, "base_variance": variance, "concentration": alpha}
         return state | drawn | {"weights": sticks.draw_weights(counts, alpha, rng)}, coefficients
 
@@ -136,8 +132,8 @@ class DPM(Grouped):
         }
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
-        own = {"base_variance": self._effect_axis(), "labels": {self.group: self._groups}}
-        return {**super().hyperparameter_axes(), **own}
+        axes = {"base_variance": self._effect_axis(), "labels": {self.group: self._groups}}
+        return {**super().hyperparameter_axes(), **axes}
 
     @property
     def unmonitored(self) -> Sequence[str]:
@@ -166,5 +162,5 @@ class DPM(Grouped):
         """Draw the base measure's mean (normal), then its variances (inverse gamma)."""
         noise = rng.standard_normal(len(variance))
         mean = occupied.mean(axis=0) + np.sqrt(variance / len(occupied)) * noise
-        rate = _BASE_VARIANCE_SCALE * self._squared_units + ((occupied - mean) ** 2).sum(axis=0) / 2
-        return mean, rate / rng.standard_gamma(_BASE_VARIANCE_SHAPE + len(occupied) / 2, len(mean))
+        rate = constants.BASE_SCALE * self._squared_units + ((occupied - mean) ** 2).sum(axis=0) / 2
+        return mean, rate / rng.standard_gamma(constants.BASE_SHAPE + len(occupied) / 2, len(mean))

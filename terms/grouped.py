@@ -11,21 +11,19 @@ from staqr.errors import StaqrError, listing
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.terms import constants
 from staqr.terms.columns import codes_of, levels_of, numeric
 from staqr.terms.contract import INTERCEPT, Axes, Context, State
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import InverseGammaVariances
 from staqr.terms.summaries import moments
 
-MOST_EFFECTS = 20
-_FAR = 2.0  # standard deviations from a column's mean to zero, beyond which zero is off its range
-
 
 @dataclass(frozen=True, eq=False)
 class Grouped(InverseGammaVariances):
     """Base of the random effects, which are deviations from the population's mean effects.
 
-    Those are coefficients of other terms. Its own are ordered by group, then by effect.
+    Other terms hold those means. The coefficients here are ordered by group, then by effect.
     The state's variances are those of *standardised* effects, whose columns have a mean square of
     one, so that one hyperprior suits them all. A column far from zero, such as a year, is centred
     for that too: at zero, intercepts and slopes would be more closely tied than the prior allows.
@@ -41,10 +39,10 @@ class Grouped(InverseGammaVariances):
         super().__post_init__()
         effects = [self.effects] if isinstance(self.effects, str) else self.effects
         object.__setattr__(self, "effects", tuple(effects))
-        if not 1 <= len(self.effects) <= MOST_EFFECTS:
+        if not 1 <= len(self.effects) <= constants.MOST_EFFECTS:
             raise StaqrError(
                 f"{self.name} has {len(self.effects)} effects for each group and takes 1 to "
-                f"{MOST_EFFECTS}. The grouping column goes after the bar: (1 + t | id)."
+                f"{constants.MOST_EFFECTS}. The grouping column goes after the bar: (1 + t | id)."
             )
 
     @property
@@ -63,19 +61,16 @@ class Grouped(InverseGammaVariances):
         groups = levels_of(data[self.group])
         if len(groups) < 2:
             raise StaqrError(f"{self.name} needs at least two groups.")
-        found = moments(context._rows(data), self.effect_matrix)
-        means, variances = found.means, found.squares / found.weight * found.varying
-        centres = means * (means**2 > _FAR**2 * variances) * found.varying * self._may_centre
+        summary = moments(context._rows(data), self.effect_matrix)
+        means, variances = summary.means, summary.squares / summary.weight * summary.varying
+        far = means**2 > constants.FAR_FROM_ZERO**2 * variances
+        centres = means * far * summary.varying * self._may_centre
         sizes = np.sqrt(variances + (means - centres) ** 2)
         if not sizes.all():
             zeros = listing(np.array(self.effects)[sizes == 0])
             raise StaqrError(f"{self.name}: these are zero in every row: {zeros}. Remove them.")
-        return replace(
-            super().learn(data, context),
-            _groups=groups,
-            _sizes=sizes,
-            _centres=centres if centres.any() else None,
-        )
+        learned = replace(super().learn(data, context), _groups=groups, _sizes=sizes)
+        return replace(learned, _centres=centres if centres.any() else None)
 
     def effect_matrix(self, data: pd.DataFrame) -> Array:
         """Return the column of each effect."""
@@ -95,8 +90,8 @@ class Grouped(InverseGammaVariances):
         return self._spread_out(data, self.effect_matrix(data) @ self._uncentring)
 
     def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
-        own = draws.reshape(len(draws), -1, len(self.effects))[:, : len(self._groups)]
-        return self._uncentred(own).reshape(len(draws), -1), {}
+        by_group = draws.reshape(len(draws), -1, len(self.effects))[:, : len(self._groups)]
+        return self._uncentred(by_group).reshape(len(draws), -1), {}
 
     def axes(self) -> Axes:
         return {self.group: self._groups, **self._effect_axis()}
@@ -133,7 +128,7 @@ class Grouped(InverseGammaVariances):
 
     @property
     def _may_centre(self) -> bool:
-        """Whether the prior is meant for wherever the data are, and not for a column's zero."""
+        """Whether slopes may be centred, so that the intercept's prior is at the columns' means."""
         return INTERCEPT in self.effects
 
     @property

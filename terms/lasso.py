@@ -13,6 +13,7 @@ from staqr.numerics.jit import Array
 from staqr.numerics.laplace import draw_weights
 from staqr.numerics.variates import Random
 from staqr.terms.contract import Axes, Context, State
+from staqr.terms.penalised import first_variance
 from staqr.terms.shrinkage import LearnedShrinkage
 
 
@@ -68,13 +69,12 @@ class Lasso(LearnedShrinkage):
     def start(self, rng: Random) -> State:
         # A coefficient's variance is variance / local, with variance = 1 / penalty^2.
         shape, rate = (1.0, 1.0) if self.hierarchical else (self._shape, self.b)
-        local = np.ones(len(self.columns))
-        return {"variance": math.exp(rng.normal(-3.0)), "local": local, "a": shape, "b": rate}
+        local, variance = np.ones(len(self.columns)), first_variance(rng)
+        return {"variance": variance, "local": local, "a": shape, "b": rate}
 
     def precision(self, state: State) -> Array:
         factor = (self._unit if self.scaled else 1.0) / state["variance"]
-        values: Array = state["local"] * self._spreads**2 * factor
-        return values
+        return np.asarray(state["local"] * self._spreads**2 * factor)
 
     def log_prior(self, state: State) -> float:
         return self._log_prior(state["variance"], state["a"], state["b"])
@@ -94,8 +94,8 @@ class Lasso(LearnedShrinkage):
         return {"variance": 1 / squared, "local": precisions / squared, "a": shape, "b": rate}
 
     def record(self, state: State) -> State:
-        levels = {"shape": state["a"], "rate": state["b"]} if self.hierarchical else {}
-        return {"penalty": state["variance"] ** -0.5, **levels}
+        hyperprior = {"shape": state["a"], "rate": state["b"]} if self.hierarchical else {}
+        return {"penalty": state["variance"] ** -0.5, **hyperprior}
 
 
 def _move_shape(shape: float, product: float, rng: Random) -> float:
@@ -132,16 +132,14 @@ class AdaptiveLasso(LearnedShrinkage):
         return ("penalty",)
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
-        return replace(
-            super().learn(data, context), _shape=self.a or max(context.vague_shape, 0.01)
-        )
+        shape = self.a or max(context.vague_shape, 0.01)
+        return replace(super().learn(data, context), _shape=shape)
 
     def start(self, rng: Random) -> State:
         return {"penalty": np.ones(len(self.columns)), "precision": np.ones(len(self.columns))}
 
     def precision(self, state: State) -> Array:
-        values: Array = state["precision"] * self._spreads**2
-        return values
+        return np.asarray(state["precision"] * self._spreads**2)
 
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
         """Draw each variance ``s``, then each squared penalty from ``Gamma(a + 1, b + s / 2)``."""

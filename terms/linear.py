@@ -54,16 +54,14 @@ class Columnwise(Term):
     def _unit_vectors(self, chosen: Array) -> dict[str, Array]:
         """Return the directions of the chosen columns."""
         positions = np.arange(len(chosen))
-        return {
-            self.columns[k]: (positions == k).astype(float) for k in np.flatnonzero(chosen).tolist()
-        }
+        return {self.columns[k]: 1.0 * (positions == k) for k in np.flatnonzero(chosen).tolist()}
 
     def _column_centres(self, data: pd.DataFrame, context: Context) -> Array:
         """Return the columns' means if there is an intercept to take them up, else zeros."""
         if not context.has_intercept:
             return np.zeros(len(self.columns))
-        found = means(context._rows(data), self.columns, self.name)
-        return np.where([column == INTERCEPT for column in self.columns], 0.0, found)
+        centres = means(context._rows(data), self.columns, self.name)
+        return np.where([column == INTERCEPT for column in self.columns], 0.0, centres)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +101,8 @@ class Linear(Columnwise):
             raise StaqrError("A prior_mean has no effect under a flat prior: give a covariance.")
         # A normal prior is about the intercept as given, so then the columns stay as they are.
         centres = np.zeros(len(mean)) if precision.nnz else self._column_centres(data, context)
-        return replace(
-            self, _centres=centres, _mean=mean if mean.any() else None, _precision=precision
-        )
+        prior_mean = mean if mean.any() else None
+        return replace(self, _centres=centres, _mean=prior_mean, _precision=precision)
 
     def structure(self) -> Any:
         return self._precision
@@ -127,12 +124,12 @@ class Linear(Columnwise):
 
     def _prior_precision(self) -> Array:
         if self.prior_covariance is None:
-            name, given = "prior_precision", self.prior_precision
+            name, argument = "prior_precision", self.prior_precision
         elif self.prior_precision is None:
-            name, given = "prior_covariance", self.prior_covariance
+            name, argument = "prior_covariance", self.prior_covariance
         else:
             raise StaqrError("Give Linear a prior_covariance or a prior_precision, not both.")
-        matrix = self._expand(name, 0.0 if given is None else given, matrix=True)
+        matrix = self._expand(name, 0.0 if argument is None else argument, matrix=True)
         proper = matrix.any(axis=0) | (name == "prior_covariance")
         try:
             np.linalg.cholesky(matrix[proper][:, proper])
@@ -144,12 +141,12 @@ class Linear(Columnwise):
         matrix = np.linalg.inv(matrix) if name == "prior_covariance" else matrix
         return np.asarray((matrix + matrix.T) / 2)
 
-    def _expand(self, name: str, given: ArrayLike, *, matrix: bool) -> Array:
+    def _expand(self, name: str, argument: ArrayLike, *, matrix: bool) -> Array:
         """Broadcast a prior's argument to a vector or a square matrix."""
         size = len(self.columns)
         shapes = [(), (size,), (size, size)][: 3 if matrix else 2]
         try:
-            values = np.asarray(given, dtype=np.float64)
+            values = np.asarray(argument, dtype=np.float64)
         except (TypeError, ValueError):
             values = np.array(np.nan)
         if values.shape not in shapes or not np.isfinite(values).all():
@@ -177,10 +174,10 @@ class Means(Linear):
         return np.zeros(len(self.columns))
 
 
-def linear_part(columns: Sequence[str], given: Sequence[Term]) -> tuple[Linear, list[Term]]:
-    """Put a formula's linear columns into the ``Linear`` that is given; also return the others."""
-    linears = [term for term in given if isinstance(term, Linear)] or [Linear()]
+def linear_part(columns: Sequence[str], terms: Sequence[Term]) -> tuple[Linear, list[Term]]:
+    """Put a formula's linear columns into the ``Linear`` among ``terms``; also return the rest."""
+    linears = [term for term in terms if isinstance(term, Linear)] or [Linear()]
     if len(linears) > 1:
         raise StaqrError("terms can hold one Linear, which sets the prior of all linear columns.")
     names = tuple(dict.fromkeys([*columns, *linears[0].columns]))
-    return replace(linears[0], columns=names), [term for term in given if term is not linears[0]]
+    return replace(linears[0], columns=names), [term for term in terms if term is not linears[0]]

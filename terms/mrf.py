@@ -14,7 +14,7 @@ from staqr.numerics.jit import Array
 from staqr.terms.columns import codes_of, label
 from staqr.terms.contract import Axes, Context
 from staqr.terms.penalised import Penalised, canonical
-from staqr.terms.summaries import Rows
+from staqr.terms.summaries import Rows, Weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class MarkovRandomField(Penalised):
     """A spatial effect, ``mrf(region)``: each region is normal around its neighbours' mean.
 
     The connected part of the map that has the most rows is centred over them. Every other part with
-    rows gets a level of its own, unless the model has one for it already; then it is centred too.
+    rows gets a free mean, unless the model has one for it already; then it is centred too.
     An island has no neighbours to follow, so it is normal around zero with the field's variance,
     and it is centred together with the largest part.
 
@@ -80,17 +80,15 @@ class MarkovRandomField(Penalised):
         return self._centred_by(self._counts(rows))
 
     def _counts(self, rows: Rows) -> Array:
-        return rows.total(
-            lambda own: np.bincount(self._codes(own.data), own.weights, len(self._parts))
-        )
+        return rows.total(_rows_by_region, self)
 
-    def _centred_by(self, rows: Array) -> Self:
+    def _centred_by(self, counts: Array) -> Self:
         """Constrain each part's mean over its rows, or over its regions if it has no rows."""
         islands = self._parts < 0
         members = self._parts == np.unique(self._parts[~islands])[:, None]
-        members = members[np.argsort(-(members @ rows), kind="stable")]
-        constraints = members * np.where((members @ rows)[:, None] > 0, rows, 1.0)
-        constraints[0, islands] = rows[islands]
+        members = members[np.argsort(-(members @ counts), kind="stable")]
+        constraints = members * np.where((members @ counts)[:, None] > 0, counts, 1.0)
+        constraints[0, islands] = counts[islands]
         return replace(self, _constraints=constraints / constraints.sum(axis=1, keepdims=True))
 
     def completed(self, lacks: Callable[[Array], bool]) -> Self:
@@ -100,10 +98,10 @@ class MarkovRandomField(Penalised):
         return replace(self, _constraints=constraints, _free=tuple(parts[k] for k in free))
 
     def flat_directions(self) -> Mapping[str, Array]:
-        members = [self._parts == part for part in self._free]
+        masks = [self._parts == part for part in self._free]
         return {
-            f"the level of {self.name} around {self._regions[own.argmax()]}": 1.0 * own
-            for own in members
+            f"the level of {self.name} around {self._regions[mask.argmax()]}": 1.0 * mask
+            for mask in masks
         }
 
     def constant(self) -> Array:
@@ -140,3 +138,8 @@ class MarkovRandomField(Penalised):
                 + ("check for leading zeros." if zeros else "check that they are the same codes.")
             )
         return codes
+
+
+def _rows_by_region(rows: Weighted, term: MarkovRandomField) -> Array:
+    """Sum the case weights in each region of the map."""
+    return np.bincount(term._codes(rows.data), rows.weights, len(term._regions))

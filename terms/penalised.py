@@ -12,6 +12,7 @@ from scipy import sparse
 from staqr.errors import require_positive
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.terms import constants
 from staqr.terms.contract import Context, State, Term
 from staqr.terms.summaries import Rows, column_means
 
@@ -21,6 +22,11 @@ def canonical(matrix: Any) -> Any:
     result = sparse.csr_array(matrix, dtype=float)
     result.sum_duplicates()
     return result
+
+
+def first_variance(rng: Random) -> float:
+    """Draw a log-normal variance for a chain to start from."""
+    return math.exp(rng.normal(constants.START_LOG_VARIANCE))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,7 +49,7 @@ class InverseGammaVariances(Term):
         return replace(self, _unit=context.unit, _shape=self.a or context.vague_shape)
 
     def start(self, rng: Random) -> State:
-        return {name: self._unit**2 * math.exp(rng.normal(-3.0)) for name in self.variances}
+        return {name: self._unit**2 * first_variance(rng) for name in self.variances}
 
     def _log_hyperprior(self, variance: float) -> float:
         return -(self._shape + 1) * math.log(variance) - self.b * self._unit**2 / variance
@@ -67,7 +73,7 @@ class Centred(InverseGammaVariances):
 
     @property
     def centred(self) -> bool:
-        return False  # its constraints see to that, and what they leave belongs to the effect
+        return False  # the constraints centre it; a mean that they leave free is part of the effect
 
     def constant(self) -> Array:
         """Return the coefficients of the constant that the first constraint fixes."""
@@ -92,8 +98,7 @@ class Penalised(Centred):
         return self._penalty
 
     def precision(self, state: State) -> Array:
-        values: Array = self._penalty.data / state["variance"]
-        return values
+        return np.asarray(self._penalty.data / state["variance"])
 
     def log_prior(self, state: State) -> float:
         variance = state["variance"]

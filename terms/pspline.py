@@ -12,19 +12,37 @@ from staqr.errors import StaqrError, require_flag, require_integer
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.terms.basis import MOST_KNOTS, Basis, Knots, count_knots
+from staqr.terms import constants
+from staqr.terms.basis import Basis, Knots, count_knots
 from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Context, State
-from staqr.terms.penalised import Penalised, canonical
+from staqr.terms.penalised import Centred, Penalised, canonical
 from staqr.terms.summaries import tally
 
-_MOST_KNOTS_IN_TENSION = 60  # its precision is dense
-_TELLING_ROWS = 4096  # without a repeat among so many, looking for repeats does not pay
-_TENSION_MEAN, _TENSION_SD = 0.0, 4.0  # of the normal prior on its log odds
+
+class Curve(Centred):
+    """Base of the terms that are a sum of B-splines in one column."""
+
+    column: str
+    _basis: Any
+
+    @property
+    def name(self) -> str:
+        return f"s({self.column})"
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return (self.column,)
+
+    def axes(self) -> Axes:
+        return {f"{self.name}.basis": range(self._basis.size)}
+
+    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({self.column: self._basis.grid(constants.CURVE_GRID)})
 
 
 @dataclass(frozen=True, eq=False)
-class PSpline(Penalised):
+class PSpline(Curve, Penalised):
     """A smooth curve, ``s(x)``: B-splines whose coefficients follow a random walk.
 
     Parameters
@@ -63,19 +81,11 @@ class PSpline(Penalised):
         super().__post_init__()
         degree = require_integer(f"{self.name}: degree", self.degree, 1, 5)
         fewest = 3 if self.cyclic is None else degree + 3
-        count_knots(self.knots, self.name, fewest, MOST_KNOTS)
+        count_knots(self.knots, self.name, fewest, constants.MOST_KNOTS)
         require_integer(f"{self.name}: order", self.order, 1, 2)
         require_flag(f"{self.name}: tension", self.tension is None or self.tension)
         if self.tension and self.order == 1:
             raise StaqrError(f"{self.name}: tension needs order=2.")
-
-    @property
-    def name(self) -> str:
-        return f"s({self.column})"
-
-    @property
-    def columns(self) -> Sequence[str]:
-        return (self.column,)
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         x = tally(rows := context._rows(data), self.column, self.name)
@@ -86,27 +96,22 @@ class PSpline(Penalised):
             _penalty=canonical(basis.penalty()),
             _rank=basis.size - len(basis.unpenalised()),
         ).centred_on(rows)
-        usual = context.calibrated and self.order == 2 and basis.knots <= _MOST_KNOTS_IN_TENSION
-        return (
-            learned._in_tension() if (usual if self.tension is None else self.tension) else learned
-        )
+        tension = self.tension
+        if tension is None:
+            small = basis.knots <= constants.MOST_KNOTS_IN_TENSION
+            tension = context.calibrated and self.order == 2 and small
+        return learned._in_tension() if tension else learned
 
     def design(self, data: pd.DataFrame) -> Design:
         index, x = None, numeric(data, self.column, self.name)
-        if len(np.unique(first := x[:_TELLING_ROWS])) < len(first):
+        if len(np.unique(first := x[: constants.PROBE_ROWS])) < len(first):
             index, x = pd.factorize(x)
         values, columns = self._basis.evaluate(x, with_unit(self.name, data[self.column]))
         return Design.from_rows(values, columns, self._basis.size, index)
 
-    def axes(self) -> Axes:
-        return {f"{self.name}.basis": range(self._basis.size)}
-
     def flat_directions(self) -> Mapping[str, Array]:
         trends = self._basis.unpenalised()[1:]
         return {f"the linear trend of {self.name}": self._centre(trend) for trend in trends}
-
-    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({self.column: self._basis.grid(200)})
 
     @property
     def variances(self) -> Sequence[str]:
@@ -121,25 +126,26 @@ class PSpline(Penalised):
             return super().precision(state)
         odds = state["odds"]
         weight = 1 / (state["variance"] * (1 + odds))
-        values: Array = weight * self._penalty.data + (weight * odds) * self._slopes
-        return values
+        return np.asarray(weight * self._penalty.data + (weight * odds) * self._slopes)
 
     def log_prior(self, state: State) -> float:
         if not self.tension:
             return super().log_prior(state)
         odds, log_odds = state["odds"], math.log(state["odds"])
         determinant = sum(np.log(self._spectrum + odds).tolist()) - self._rank * math.log1p(odds)
-        own = -0.5 * ((log_odds - _TENSION_MEAN) / _TENSION_SD) ** 2 - log_odds
-        return super().log_prior(state) + own + 0.5 * float(determinant)
+        hyperprior = (
+            -0.5 * ((log_odds - constants.TENSION_MEAN) / constants.TENSION_SD) ** 2 - log_odds
+        )
+        return super().log_prior(state) + hyperprior + 0.5 * float(determinant)
 
     def record(self, state: State) -> State:
         share = {"tension": state["odds"] / (1 + state["odds"])} if self.tension else {}
         return {"variance": state["variance"], **share}
 
     def _in_tension(self) -> Self:
-        """Store both penalties on a full pattern, and the one's eigenvalues against the other's.
+        """Store the penalties ``K`` of curvature and ``S`` of slope, and the spectrum of ``S^+ K``.
 
-        They leave the same directions free, so the mixture's determinant follows from those.
+        With one null space, ``det(K + odds S)`` is proportional to ``prod(spectrum + odds)``.
         """
         curvature, slopes = self._penalty.toarray(), self._basis.slope_penalty()
         values, vectors = np.linalg.eigh(slopes)
@@ -147,6 +153,5 @@ class PSpline(Penalised):
         full = canonical(np.ones_like(curvature))
         full.data[:] = curvature.ravel()
         spectrum = np.linalg.eigvalsh(whitening.T @ curvature @ whitening)
-        return replace(
-            self, tension=True, _penalty=full, _slopes=slopes.ravel(), _spectrum=spectrum
-        )
+        tense = replace(self, tension=True, _penalty=full)
+        return replace(tense, _slopes=slopes.ravel(), _spectrum=spectrum)

@@ -12,10 +12,9 @@ from scipy import sparse
 from staqr.errors import require_flag
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
+from staqr.terms import constants
 from staqr.terms.contract import Axes, State
 from staqr.terms.grouped import Grouped
-
-_LKJ_SHAPE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ class RandomEffects(Grouped):
         total = super().log_prior(state)
         for pair in self._pairs:
             odds = state[f"odds {pair}"]
-            shape = _LKJ_SHAPE + (len(self.effects) - 2 - pair[0]) / 2
+            shape = constants.LKJ_SHAPE + (len(self.effects) - 2 - pair[0]) / 2
             unexplained = math.log(odds) - 2 * math.log1p(odds)  # log(1 - r^2), less a constant
             total += (shape - len(self._groups) / 2) * unexplained - math.log(odds)
         return total
@@ -89,10 +88,8 @@ class RandomEffects(Grouped):
         root = self._uncentring @ self._root(state)
         spreads = np.sqrt((root**2).sum(axis=1))
         correlations = [root[a] @ root[b] / (spreads[a] * spreads[b]) for a, b in self._pairs]
-        return super().record(state) | {
-            "variance": spreads**2,
-            "correlation": np.array(correlations),
-        }
+        uncentred = {"variance": spreads**2, "correlation": np.array(correlations)}
+        return super().record(state) | uncentred
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         pairs = [f"{self.effects[a]}, {self.effects[b]}" for a, b in self._pairs]

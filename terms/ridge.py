@@ -1,12 +1,14 @@
 """Normal priors with one variance."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms.contract import State
+from staqr.terms.penalised import first_variance
 from staqr.terms.shrinkage import LearnedShrinkage
 
 
@@ -34,11 +36,10 @@ class Ridge(LearnedShrinkage):
         return ("variance",)
 
     def start(self, rng: Random) -> State:
-        return {"variance": math.exp(rng.normal(-3.0))}
+        return {"variance": first_variance(rng)}
 
     def precision(self, state: State) -> Array:
-        values: Array = self._spreads**2 / state["variance"]
-        return values
+        return np.asarray(self._spreads**2 / state["variance"])
 
     def log_prior(self, state: State) -> float:
         return self._log_prior(state["variance"], self._shape, self.b)

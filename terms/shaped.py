@@ -1,6 +1,6 @@
 """Splines that are monotone, convex or concave in every draw (after Neelon and Dunson, 2004)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -13,20 +13,19 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.rectified import slide, stretch
 from staqr.numerics.variates import Random
+from staqr.terms import constants
 from staqr.terms.basis import Basis, Knots, count_knots
 from staqr.terms.columns import numeric, with_unit
-from staqr.terms.contract import Axes, Conditional, Context, State
-from staqr.terms.penalised import Centred
+from staqr.terms.contract import Conditional, Context, State
+from staqr.terms.pspline import Curve
 from staqr.terms.summaries import tally
 
-MOST_KNOTS = 100
 # Which differences of the B-splines' coefficients have a sign, and that sign.
 _SHAPES = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
-_LEAST_SHAPE = 0.5  # of the variance's prior, which is all that bounds it if the curve is flat
 
 
 @dataclass(frozen=True, eq=False)
-class ShapedSpline(Centred):
+class ShapedSpline(Curve):
     """A smooth curve of a given shape, ``s(x, shape="increasing")``.
 
     Its rises from knot to knot, or for the last two shapes its bends, are the positive part of a
@@ -55,15 +54,7 @@ class ShapedSpline(Centred):
         super().__post_init__()
         require_choice(f"{self.name}: shape", self.shape, list(_SHAPES))
         require_integer(f"{self.name}: degree", self.degree, 1, 5)
-        count_knots(self.knots, self.name, 3, MOST_KNOTS)
-
-    @property
-    def name(self) -> str:
-        return f"s({self.column})"
-
-    @property
-    def columns(self) -> Sequence[str]:
-        return (self.column,)
+        count_knots(self.knots, self.name, 3, constants.MOST_SHAPED_KNOTS)
 
     @property
     def gaussian(self) -> bool:
@@ -72,7 +63,7 @@ class ShapedSpline(Centred):
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         x = tally(rows := context._rows(data), self.column, self.name)
         basis = Basis.over(x, (self.knots, self.degree, 2), self.name)
-        shape = self.a or max(context.vague_shape, _LEAST_SHAPE)
+        shape = self.a or max(context.vague_shape, constants.LEAST_SHAPE)
         learned = replace(super().learn(data, context), _basis=basis, _shape=shape)
         return learned.centred_on(rows)
 
@@ -81,12 +72,6 @@ class ShapedSpline(Centred):
         values, columns = self._basis.evaluate(distinct, with_unit(self.name, data[self.column]))
         rows = sum(v[:, None] * self._splines[c] for v, c in zip(values.T, columns.T, strict=True))
         return Design.of(rows).taken(index)
-
-    def axes(self) -> Axes:
-        return {f"{self.name}.basis": range(self._basis.size)}
-
-    def grid(self, data: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({self.column: self._basis.grid(200)})
 
     def constant(self) -> Array:
         return np.asarray(np.eye(self._basis.size)[0])
@@ -145,7 +130,7 @@ class ShapedSpline(Centred):
 
     @cached_property
     def _walk(self) -> "_Walk":
-        """Rises change as those of a free spline do, and bends from each knot to the next."""
+        """The latent prior: a P-spline's penalty for rises, a first-order random walk for bends."""
         size = self._basis.size
         if _SHAPES[self.shape][0] == 1:
             steps = self._basis.roughness() @ np.tri(size, size - 1, -1)
@@ -159,12 +144,12 @@ class ShapedSpline(Centred):
 class _Walk:
     """A random walk whose ``steps`` are normal, plus a standard Cauchy multiple of a ``line``.
 
-    ``level`` measures that multiple, and ``moves`` are as ``rectified.slide`` takes them.
+    ``trend @ latent`` is that multiple, and ``moves`` are as ``rectified.slide`` takes them.
     """
 
     steps: Array
     line: Array
-    level: Array
+    trend: Array
     moves: tuple[Array, Array]
 
     @classmethod
@@ -174,8 +159,8 @@ class _Walk:
         # The prior makes a change from one knot onwards easy, and the data make local ones easy.
         local = [np.diff(units, order, axis=0) for order in range(3)]
         ways = np.concatenate([onwards, line - onwards[1:], *local])
-        level = np.full(len(line), 1 / line.sum())
-        return cls(steps, line, level, (ways, ways @ steps.T @ steps))
+        trend = np.full(len(line), 1 / line.sum())
+        return cls(steps, line, trend, (ways, ways @ steps.T @ steps))
 
     def moved(
         self, state: State, gram: Array, score: Array, prior: tuple[float, float], rng: Random
@@ -183,10 +168,10 @@ class _Walk:
         """Move the walk and its variance under a normal likelihood of the positive part."""
         latent, rise = state["latent"].copy(), np.empty(len(score))
         likelihood = rng.stream, gram, score - gram @ np.maximum(latent, 0)
-        slide(*likelihood, self.moves, self.level, float(state["variance"]), latent, rise)
+        slide(*likelihood, self.moves, self.trend, float(state["variance"]), latent, rise)
         shape, rate = map(float, prior)
         steps = self.steps @ latent
         variance = float(rate + steps @ steps / 2) / rng.gamma(shape + len(steps) / 2)
-        wiggle = latent - self.line * (self.level @ latent)
+        wiggle = latent - self.line * (self.trend @ latent)
         variance = stretch(*likelihood, (shape, rate), variance, wiggle, latent, rise)
         return {"variance": variance, "latent": latent}

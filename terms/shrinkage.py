@@ -39,16 +39,15 @@ class Shrinkage(Columnwise):
             )
         spreads, unit = np.ones(len(self.columns)), 1.0
         if self.standardise:
-            found, unit = moments(context._rows(data), self.design), context.unit
+            summary, unit = moments(context._rows(data), self.design), context.unit
             varying = np.array([column != INTERCEPT for column in self.columns])
-            if (constant := varying & ~found.varying).any():
+            if (constant := varying & ~summary.varying).any():
                 raise StaqrError(
                     f"{self.name} cannot standardise constant columns: "
                     f"{listing(np.array(self.columns)[constant])}. Remove them."
                 )
-            deviations = np.sqrt(
-                found.squares / (found.weight - min(found.weight / found.rows, 1.0))
-            )
+            degrees_of_freedom = summary.weight - min(summary.weight / summary.rows, 1.0)
+            deviations = np.sqrt(summary.squares / degrees_of_freedom)
             spreads = np.where(varying, deviations, 1.0) / unit
         centres = self._column_centres(data, context)
         return replace(self, _centres=centres, _spreads=spreads, _unit=unit)

@@ -99,8 +99,8 @@ class SSVS(Shrinkage):
         """
         included, coefficients = state["included"].copy(), conditional.coefficients.copy()
         noise = rng.standard_normal((4, len(included)))
-        given = (noise[2] ** 2 + noise[3] ** 2) / (1 + (coefficients * self._spreads) ** 2)
-        precisions = np.where(included, given, noise[2] ** 2) * self._spreads**2
+        posterior = (noise[2] ** 2 + noise[3] ** 2) / (1 + (coefficients * self._spreads) ** 2)
+        precisions = np.where(included, posterior, noise[2] ** 2) * self._spreads**2
         precisions[self._forced] = 0.0
         weights, totals = conditional.by_distinct_row()
         values = conditional.design.values

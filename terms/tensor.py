@@ -13,16 +13,12 @@ from scipy.linalg import null_space
 from staqr.errors import StaqrError, require_integer
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.terms import constants
 from staqr.terms.basis import Basis, Knots, count_knots
 from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Centred, canonical
 from staqr.terms.summaries import Rows, column_means, tally
-
-MOST_KNOTS = 100
-# Across a gap. One row beyond it fixes a curve there but no surface, which needs the prior.
-_LEAST_BOND = 1e-4
-_GRID = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +55,7 @@ class Tensor(Centred):
         if self.column == self.other_column or len(self._knots) != 2:
             raise StaqrError(f"{self.name} takes two different columns, and one or two knots=.")
         for knots in self._knots:
-            count_knots(knots, self.name, 3, MOST_KNOTS)
+            count_knots(knots, self.name, 3, constants.MOST_SURFACE_KNOTS)
         require_integer(f"{self.name}: degree", self.degree, 1, 5)
         require_integer(f"{self.name}: order", self.order, 1, 2)
 
@@ -85,7 +81,7 @@ class Tensor(Centred):
             Basis.over(tally(rows, name, self.name), (knots, self.degree, self.order), self.name)
             for name, knots in zip(self.columns, self._knots, strict=True)
         )
-        penalties = [basis.penalty(_LEAST_BOND) for basis in bases]
+        penalties = [basis.penalty(constants.LEAST_SURFACE_BOND) for basis in bases]
         along = [
             canonical(sparse.kron(penalties[0], sparse.eye_array(second.size), format="csr")),
             canonical(sparse.kron(sparse.eye_array(first.size), penalties[1], format="csr")),
@@ -137,7 +133,7 @@ class Tensor(Centred):
         return {"variance": {f"{self.name}.direction": self.columns}}
 
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
-        axes = [basis.grid(_GRID) for basis in self._bases]
+        axes = [basis.grid(constants.SURFACE_GRID) for basis in self._bases]
         return pd.MultiIndex.from_product(axes, names=self.columns).to_frame(index=False)
 
 
@@ -161,7 +157,7 @@ class Interaction(Tensor):
         for basis, name in zip(self._bases, self.columns, strict=True):
             means.append(column_means(rows, partial(self._margin, basis, name))[None])
             centred = null_space(means[-1])
-            penalties.append(centred.T @ basis.penalty(_LEAST_BOND) @ centred)
+            penalties.append(centred.T @ basis.penalty(constants.LEAST_SURFACE_BOND) @ centred)
         first, second = (np.diff(np.eye(basis.size), axis=0) for basis in self._bases)
         margins = [np.kron(*means), np.kron(first, means[1]), np.kron(means[0], second)]
         spectra = _spectra(penalties, self.order - 1)
@@ -176,9 +172,8 @@ class Interaction(Tensor):
         return {f"the trend of {self.name}": np.kron(*centred)}
 
     def _margin(self, basis: Basis, name: str, data: pd.DataFrame) -> Design:
-        return Design.from_rows(
-            *basis.evaluate(numeric(data, name, self.name), self.name), basis.size
-        )
+        values, columns = basis.evaluate(numeric(data, name, self.name), self.name)
+        return Design.from_rows(values, columns, basis.size)
 
 
 def _spectra(penalties: Sequence[Array], free: int) -> Array:

@@ -7,12 +7,12 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from staqr.errors import StaqrError, listing, warn
+from staqr.model.formula import constants
 from staqr.terms.dates import is_time
 
 _DATES = ("date", "datetime")
 _ISO = r"\d{4}-\d\d"
 _SPELLED = r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
-_FEW = 24  # months or quarters, for which a dummy each is as usual as a trend
 
 
 def with_dates(table: pd.DataFrame, measured: Collection[str]) -> pd.DataFrame:
@@ -26,14 +26,15 @@ def with_dates(table: pd.DataFrame, measured: Collection[str]) -> pd.DataFrame:
 
 def review_linear(name: str, values: pd.Series) -> None:
     """Warn of a linear column whose type may not be what was meant: a trend, or dummies."""
+    few = constants.FEW_DATES
     if values.dtype == "category":
         labels = values.cat.categories.astype(str)
-        if len(labels) > _FEW / 2 and labels.str.fullmatch(_SPELLED).all():
+        if len(labels) > few / 2 and labels.str.fullmatch(_SPELLED).all():
             warn(
                 f"{name} holds dates as text, so each of the {len(labels):,} gets a dummy. For a "
                 f"trend, convert it with pandas.to_datetime; for dummies, write C({name})."
             )
-    elif values.dtype.kind == "M" and values.nunique() <= _FEW and (values.dt.day == 1).all():
+    elif values.dtype.kind == "M" and values.nunique() <= few and (values.dt.day == 1).all():
         warn(
             f"{name} holds {values.nunique()} months, and enters as a trend in days. For a dummy "
             f"each, write C({name}); for the trend, center({name})."
@@ -48,48 +49,48 @@ def unit_notes(data: pd.DataFrame, labels: Collection[str]) -> Iterator[str]:
 
 
 def as_fitted(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
-    """Give new rows times where the fitted ones had, and only there."""
+    """Convert the dates and durations of new rows to the types that they had in fitting."""
     for name in new.columns.intersection(fitted.columns) if len(new) else ():
-        own, known = new[name], fitted[name]
+        values, known = new[name], fitted[name]
         if is_time(known):
-            new = new.assign(**{name: _times_like(own, known)})
-        elif is_time(own) and known.dtype.kind in "iuf":
+            new = new.assign(**{name: _times_like(values, known)})
+        elif is_time(values) and known.dtype.kind in "iuf":
             raise StaqrError(f"{name} holds dates or durations, but it held numbers in fitting.")
-        elif own.dtype.kind == "M" and known.dtype == "category":
-            new = new.assign(**{name: _labels_like(own, known.cat.categories)})
+        elif values.dtype.kind == "M" and known.dtype == "category":
+            new = new.assign(**{name: _labels_like(values, known.cat.categories)})
     return new
 
 
-def _times_like(own: pd.Series, known: pd.Series) -> pd.Series:
-    """Text in the form 2024-09-06 is read as a date. Any other text could be misread."""
-    labels = known.dtype.kind == "M" and own.dtype == "category"
-    if labels and (text := own.astype(str)).str.match(_ISO).all():
+def _times_like(times: pd.Series, known: pd.Series) -> pd.Series:
+    """Convert to the type and zone of ``known``. Only ISO text is read; any other is ambiguous."""
+    labels = known.dtype.kind == "M" and times.dtype == "category"
+    if labels and (text := times.astype(str)).str.match(_ISO).all():
         zoned = bool(text.str.contains(r":\d\d(?:\.\d+)?(?:Z|[-+]\d)").all())
         try:
-            own = pd.to_datetime(text, format="ISO8601", utc=zoned)
+            times = pd.to_datetime(text, format="ISO8601", utc=zoned)
         except ValueError as error:
-            raise StaqrError(f"{own.name} must hold dates: {error}".split("\n")[0]) from None
-    if own.dtype.kind != known.dtype.kind:
+            raise StaqrError(f"{times.name} must hold dates: {error}".split("\n")[0]) from None
+    if times.dtype.kind != known.dtype.kind:
         kind = "dates, such as '2024-09-06'" if known.dtype.kind == "M" else "durations"
         raise StaqrError(
-            f"{own.name} must hold {kind}, as in fitting, not {own.tolist()[0]!r}. Convert it."
+            f"{times.name} must hold {kind}, as in fitting, not {times.tolist()[0]!r}. Convert it."
         )
     if known.dtype.kind == "m":
-        return own
-    if own.dt.tz is not None and known.dt.tz is not None:
-        return own.dt.tz_convert(known.dt.tz)
-    clock = own.dt.tz_localize(known.dt.tz, ambiguous="NaT", nonexistent="NaT")
+        return times
+    if times.dt.tz is not None and known.dt.tz is not None:
+        return times.dt.tz_convert(known.dt.tz)
+    clock = times.dt.tz_localize(known.dt.tz, ambiguous="NaT", nonexistent="NaT")
     if clock.isna().any():
         raise StaqrError(
-            f"{own.name}: clocks in {known.dt.tz} show {own[clock.isna()].iloc[0]} twice or never. "
-            "Give the times with their zone."
+            f"{times.name}: clocks in {known.dt.tz} show {times[clock.isna()].iloc[0]} twice or "
+            "never. Give the times with their zone."
         )
     return clock
 
 
-def _labels_like(own: pd.Series, labels: pd.Index) -> Any:
+def _labels_like(times: pd.Series, labels: pd.Index) -> Any:
     """Spell dates as the fitted labels, if those are days or months."""
     for pattern, form in ((_ISO, "%Y-%m"), (_ISO + r"-\d\d", "%Y-%m-%d")):
         if labels.astype(str).str.fullmatch(pattern).all():
-            return pd.Categorical(own.dt.strftime(form))
-    return own
+            return pd.Categorical(times.dt.strftime(form))
+    return times

@@ -90,8 +90,8 @@ class Wave(Term):
 
 def test_a_formula_calls_a_users_class():
     called = quick("y ~ x + wave(z / 2, period=pi / 2)", toy(), terms=[Wave])
-    given = quick("y ~ x", toy(), terms=[Wave("z", np.pi)])
-    np.testing.assert_allclose(called.predict(), given.predict())
+    passed = quick("y ~ x", toy(), terms=[Wave("z", np.pi)])
+    np.testing.assert_allclose(called.predict(), passed.predict())
     with pytest.raises(StaqrError, match="Did you mean 'period'"):
         quick("y ~ wave(z, perod=2)", toy(), terms=[Wave])
     with pytest.raises(StaqrError, match="missing a required argument: 'column'"):

@@ -31,11 +31,17 @@ def test_the_joint_distribution_is_preserved():
 
     def statistics(chain):
         state = chain.hyperparameters[1]
-        record, own = problem.terms[1].record(state), chain.parts[1].reshape(6, 2)
-        within = own[0] - own[-1] - state["locations"][state["labels"][0]]
+        record, drawn = problem.terms[1].record(state), chain.parts[1].reshape(6, 2)
+        within = drawn[0] - drawn[-1] - state["locations"][state["labels"][0]]
         hyper = [*record["variance"], *record["base_variance"], record["concentration"]]
         labels = [record["clusters"], state["labels"][0], state["weights"][0]]
-        effects = [*own[-1], *(own[0] - own[1]), *within, *record["new"], *own[:5].mean(0)]
+        effects = [
+            *drawn[-1],
+            *(drawn[0] - drawn[1]),
+            *within,
+            *record["new"],
+            *drawn[:5].mean(0),
+        ]
         return [*chain.parts[0], *hyper, *labels, *effects]
 
     rng, size = np.random.default_rng(1), 200_000
@@ -46,10 +52,10 @@ def test_the_joint_distribution_is_preserved():
     labels = (rng.random((size, 6, 1)) > weights.cumsum(axis=1)[:, None, :3]).sum(axis=2)
     locations = rng.normal(size=(size, 4, 2)) * np.sqrt(base)[:, None]
     within = rng.normal(size=(size, 6, 2)) * np.sqrt(variance)[:, None]
-    own = np.take_along_axis(locations, labels[..., None], axis=1) + within
+    drawn = np.take_along_axis(locations, labels[..., None], axis=1) + within
     average = (weights[..., None] * locations).sum(axis=1)
     clusters = (labels[:, :5, None] == np.arange(4)).any(axis=1).sum(axis=1)
-    taken = (own - within)[:, :5]
+    taken = (drawn - within)[:, :5]
     centred = taken - taken.mean(axis=1, keepdims=True)
     scatter = (centred.mT @ centred / 5 + 0.01 * variance[:, None] * np.eye(2)) / 5
     centre = (np.linalg.cholesky(scatter) @ rng.normal(size=(size, 2, 1)))[..., 0]
@@ -62,7 +68,7 @@ def test_the_joint_distribution_is_preserved():
         labels[:, 0],
         weights[:, 0],
     ]
-    prior += [centre, own[:, 0] - own[:, 1], within[:, 0], own[:, 5] - average]
+    prior += [centre, drawn[:, 0] - drawn[:, 1], within[:, 0], drawn[:, 5] - average]
     prior += [centre + within[:, :5].mean(axis=1)]
     assert_follows_prior(joint_draws(problem, statistics, 25_000), np.column_stack(prior))
 
@@ -102,18 +108,18 @@ def test_regrouping_given_the_average_effect_preserves_the_posterior():
         offset, between = centre_and_between(locations, labels)
         centre = rng.normal(0, np.sqrt((between[0] + 0.01 * 0.3) / 3))
         effects = (centre + locations - offset)[labels, 0] + rng.normal(0, 0.3**0.5, 3)
-        given = Conditional(
+        likelihood = Conditional(
             np.append(effects, centre), design, weights, rng.normal(effects, weights**-0.5)
         )
         state = {"labels": labels, "locations": locations - offset, "between": between}
-        moving = Clusters(state | {"base_mean": -offset}, given, np.array([0.3]), rng)
+        moving = Clusters(state | {"base_mean": -offset}, likelihood, np.array([0.3]), rng)
         moving.regroup(np.array([4.0]), 1.0)
         after, coefficients = moving.finished()
         changes.append(
             [
                 len(set(after["labels"])) - len(set(labels)),
                 np.sqrt(after["between"].item()) - np.sqrt(between.item()),
-                *(abs(coefficients) - abs(given.coefficients)),
+                *(abs(coefficients) - abs(likelihood.coefficients)),
             ]
         )
     assert_mean(np.array(changes)[None], 0)
@@ -125,10 +131,10 @@ def test_the_consensus_ignores_label_switching_and_needs_no_matrix_of_pairs():
     noisy = np.where(rng.random((60, 20_000)) < 0.15, rng.integers(0, 6, (60, 20_000)), truth)
     draws = np.array([rng.permutation(100)[draw] for draw in noisy], dtype=np.int16)
     tracemalloc.start()
-    found = consensus(draws)
+    assigned = consensus(draws)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert adjusted_rand_score(truth, found) > 0.99
+    assert adjusted_rand_score(truth, assigned) > 0.99
     assert peak < 20_000**2 / 4  # far under one byte a pair
 
 
@@ -143,9 +149,9 @@ def test_the_growth_preset_recovers_groups_and_effects(study):
     # The last cluster often takes some hundreds of sweeps to split off.
     options = {"warmup": 1500, "draws": 400, "chains": 2, "seed": 1, "jobs": 1, "progress": False}
     fit = staqr.presets.growth_curves("bmi ~ " + " + ".join(truth.index), study, 0.5, **options)
-    found, groups = fit.clusters(), study.groupby("id").latent_group.first()
-    assert adjusted_rand_score(groups, found[groups.index]) > 0.9
-    assert found.value_counts().index.tolist() == [1, 2, 3, 4]
+    assigned, groups = fit.clusters(), study.groupby("id").latent_group.first()
+    assert adjusted_rand_score(groups, assigned[groups.index]) > 0.9
+    assert assigned.value_counts().index.tolist() == [1, 2, 3, 4]
     assert fit.cluster_counts()[0.5].sum() == pytest.approx(1)
     summary = fit.summary().loc[0.5]
     assert ((summary["mean"] - truth) / summary.sd).abs().max() < 3.5

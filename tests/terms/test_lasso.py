@@ -78,11 +78,11 @@ def test_standardising_inside_makes_units_irrelevant(term):
     data = toy()
     plain = quick(f"y ~ {term}(x + z + g)", data, draws=1000).summary().loc[0.5]
     moved = data.assign(x=data.x * 1e6 + 5e6, y=data.y * 1e-3)
-    found = quick(f"y ~ {term}(x + z + g)", moved, draws=1000).summary().loc[0.5, "mean"] * 1e3
-    found["x"] *= 1e6
-    found["Intercept"] += 5 * found["x"]
+    rescaled = quick(f"y ~ {term}(x + z + g)", moved, draws=1000).summary().loc[0.5, "mean"] * 1e3
+    rescaled["x"] *= 1e6
+    rescaled["Intercept"] += 5 * rescaled["x"]
     names = ["Intercept", "x", "z", "g[T.b]", "g[T.c]"]
-    assert ((found - plain["mean"]).abs() < 4 * plain.sd * np.sqrt(2 / plain.ess))[names].all()
+    assert ((rescaled - plain["mean"]).abs() < 4 * plain.sd * np.sqrt(2 / plain.ess))[names].all()
 
 
 @pytest.mark.parametrize("term", ["lasso", "alasso", "ssvs"])

@@ -39,9 +39,11 @@ def test_a_common_curve_takes_what_the_levels_share(data, tmp_path):
     default("y ~ s(x) + s(x, by=g) + g", data.assign(y=truth + data.noise)).save(tmp_path / "f.nc")
     fit = staqr.load(tmp_path / "f.nc")
     assert np.std(fit.predict()[0.5] - truth) < 0.03
-    common, own = fit.effect("s(x)"), fit.effect("s(x):g")
+    common, departure = fit.effect("s(x)"), fit.effect("s(x):g")
     assert np.std(common["mean"] - np.sin(6 * common.x)) < 0.04
-    assert np.std(own["mean"] - np.where(own.g == "a", 1, -1) * (own.x - 0.5)) < 0.04
+    assert (
+        np.std(departure["mean"] - np.where(departure.g == "a", 1, -1) * (departure.x - 0.5)) < 0.04
+    )
 
 
 def test_an_interaction_leaves_the_main_effects_to_the_curves(data, tmp_path):

@@ -30,10 +30,10 @@ def test_the_joint_distribution_of_correlated_effects_is_preserved():
 
     def statistics(chain):
         record = problem.terms[1].record(chain.hyperparameters[1])
-        own = chain.parts[1].reshape(4, 3)
-        product = record["correlation"][2] * own[:, 1] @ own[:, 2]
+        drawn = chain.parts[1].reshape(4, 3)
+        product = record["correlation"][2] * drawn[:, 1] @ drawn[:, 2]
         hyper = [*record["variance"], *record["correlation"], *record["new"]]
-        return [chain.scale, *chain.parts[0], *own[0], product, *hyper]
+        return [chain.scale, *chain.parts[0], *drawn[0], product, *hyper]
 
     rng = np.random.default_rng(1)
     # The correlations of a Wishart matrix with 2 * 2 + 3 - 1 degrees of freedom are LKJ(2).
@@ -41,14 +41,19 @@ def test_the_joint_distribution_of_correlated_effects_is_preserved():
     lengths = np.sqrt(np.diagonal(wishart, axis1=1, axis2=2))
     correlation = wishart / lengths[:, None] / lengths[..., None]
     variance = inverse_gamma(rng, 3, 2, (SIZE, 3))
-    own = (
+    drawn = (
         np.sqrt(variance)[..., None]
         * np.linalg.cholesky(correlation)
         @ rng.normal(size=(SIZE, 3, 5))
     )
-    product = correlation[:, 1, 2] * (own[:, 1, :4] * own[:, 2, :4]).sum(axis=1)
-    prior = [inverse_gamma(rng, 6, 2, SIZE), rng.normal(size=(SIZE, 3)), own[..., 0], product]
-    prior += [variance, correlation[:, [0, 0, 1], [1, 2, 2]], own[..., 4]]
+    product = correlation[:, 1, 2] * (drawn[:, 1, :4] * drawn[:, 2, :4]).sum(axis=1)
+    prior = [
+        inverse_gamma(rng, 6, 2, SIZE),
+        rng.normal(size=(SIZE, 3)),
+        drawn[..., 0],
+        product,
+    ]
+    prior += [variance, correlation[:, [0, 0, 1], [1, 2, 2]], drawn[..., 4]]
     assert_follows_prior(joint_draws(problem, statistics, 15_000), np.column_stack(prior))
 
 
@@ -85,8 +90,8 @@ def visits():
     """Unbalanced and unsorted, with text labels, groups of one row and missing responses."""
     rng = np.random.default_rng(4)
     group = rng.permutation(np.repeat(np.arange(150), rng.integers(1, 9, 150)))
-    t, own = rng.uniform(0, 2, len(group)), rng.normal(0, [1.0, 0.5], (150, 2))
-    y = 3 + own[group, 0] + (1 + own[group, 1]) * t + rng.normal(0, 0.3, len(t))
+    t, drawn = rng.uniform(0, 2, len(group)), rng.normal(0, [1.0, 0.5], (150, 2))
+    y = 3 + drawn[group, 0] + (1 + drawn[group, 1]) * t + rng.normal(0, 0.3, len(t))
     data = pd.DataFrame({"id": [f"child {k}" for k in group], "t": t, "y": y})
     return data.assign(y=data.y.mask(data.index % 20 == 0))
 
@@ -134,8 +139,8 @@ def test_the_plots_show_predictions_and_observations(fit):
     x, curve = fit.plot_population().lines[0].get_data()
     np.testing.assert_allclose(curve, fit.predict(pd.DataFrame({"t": x}), groups="population")[0.5])
     ax = fit.plot_trajectories(["child 7"])
-    own = fit.predict(pd.DataFrame({"t": x, "id": "child 7"}))[0.5]
-    np.testing.assert_allclose(ax.lines[1].get_ydata(), own)
+    predicted = fit.predict(pd.DataFrame({"t": x, "id": "child 7"}))[0.5]
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), predicted)
     seen = visits().dropna().query("id == 'child 7'")[["t", "y"]]
     np.testing.assert_allclose(ax.collections[0].get_offsets(), seen)
     assert len(fit.plot_trajectories().collections) == 4

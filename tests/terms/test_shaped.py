@@ -47,8 +47,8 @@ def test_the_posterior_agrees_with_importance_sampling_from_the_prior(shape, rig
         steps = np.diff(values, 2 if shape == "concave" else 1)
         return np.concatenate([values, np.abs(values), np.abs(steps) < 1e-9, variance], axis=-1)
 
-    own = fit.posterior[f"{fit._model.terms[-1].name}.variance"].values.reshape(2, 2500, -1)
-    drawn = statistics(fit.predict_draws(KNOTS).values[:, :, 0], np.log(own[..., :1]))
+    variances = fit.posterior[f"{fit._model.terms[-1].name}.variance"].values.reshape(2, 2500, -1)
+    drawn = statistics(fit.predict_draws(KNOTS).values[:, :, 0], np.log(variances[..., :1]))
     expected = weights @ (weighed := statistics(curve, variance))
     assert_mean(drawn, expected, np.sqrt(weights**2 @ (weighed - expected) ** 2))
 

@@ -11,26 +11,13 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from staqr import terms
 from staqr.errors import StaqrError, unknown
 from staqr.model.formula import mgcv, syntax
 from staqr.model.formula.expression import columns_in, display_name, evaluate, parse
 from staqr.model.formula.frame import product_name
 from staqr.model.formula.matrix import Matrix
-from staqr.terms import (
-    DPM,
-    SSVS,
-    AdaptiveLasso,
-    By,
-    Interaction,
-    Lasso,
-    MarkovRandomField,
-    PSpline,
-    RandomEffects,
-    Ridge,
-    ShapedSpline,
-    Tensor,
-    Term,
-)
+from staqr.terms import Term
 from staqr.terms.columns import is_measured
 
 
@@ -55,13 +42,13 @@ class Request:
     def term(self, matrix_columns: Sequence[str]) -> Term:
         """Construct the term."""
         leading = [] if self.matrix is None else [tuple(matrix_columns)]
-        term: Any = self.kind(*leading, *map(product_name, self.expressions), **self.options)
-        return cast(Term, term) if self.by is None else By(term, display_name(self.by))
+        term = self.kind(*leading, *map(product_name, self.expressions), **self.options)
+        return term if self.by is None else terms.By(term, display_name(self.by))
 
 
 Reader = Callable[[str, list[str], Sequence[str]], Any]
-"""From a call's text, its unnamed arguments and the columns that ``.`` stands for, to a request's
-expressions, its matrix and the options that the syntax implies: a list of those, one a term."""
+"""Takes a call's text, its unnamed arguments and the columns that ``.`` stands for. Returns, for
+each term, its expressions, its matrix and the options that the syntax implies."""
 
 
 def _one_column(call: str, arguments: list[str], others: Sequence[str]) -> Any:
@@ -116,16 +103,16 @@ Calls = Mapping[str, tuple[Any, Reader]]
 """The terms that a formula may call, by name: their classes, and how their arguments are read."""
 
 BUILT_IN: Calls = {
-    "s": (PSpline, _one_column),
-    "mrf": (MarkovRandomField, _one_column),
-    "te": (Tensor, _two_columns),
-    "ti": (Interaction, _two_columns),
-    "lasso": (Lasso, _sum_of_columns),
-    "alasso": (AdaptiveLasso, _sum_of_columns),
-    "ridge": (Ridge, _sum_of_columns),
-    "ssvs": (SSVS, _sum_of_columns),
-    "re": (RandomEffects, _effects_by_group),
-    "dpm": (DPM, _effects_by_group),
+    "s": (terms.PSpline, _one_column),
+    "mrf": (terms.MarkovRandomField, _one_column),
+    "te": (terms.Tensor, _two_columns),
+    "ti": (terms.Interaction, _two_columns),
+    "lasso": (terms.Lasso, _sum_of_columns),
+    "alasso": (terms.AdaptiveLasso, _sum_of_columns),
+    "ridge": (terms.Ridge, _sum_of_columns),
+    "ssvs": (terms.SSVS, _sum_of_columns),
+    "re": (terms.RandomEffects, _effects_by_group),
+    "dpm": (terms.DPM, _effects_by_group),
 }
 
 
@@ -149,35 +136,34 @@ def read_call(function: str, inner: str, kinds: Calls, others: Sequence[str]) ->
     split = [syntax.pieces(argument, "=") for argument in syntax.pieces(inner, ",")]
     arguments = [parts[0] for parts in split if len(parts) == 1]
     named = {name: "=".join(value) for name, *value in split if value}
-    built_in, smooth = function in BUILT_IN, kind in (PSpline, Tensor, Interaction)
+    built_in = function in BUILT_IN
+    smooth = kind in (terms.PSpline, terms.Tensor, terms.Interaction)
     if smooth and "bs" in named:
         raise mgcv.basis_hint(call, named["bs"])
-    allowed = _options(kind, built_in) + ["by"] * (
-        reader not in (_sum_of_columns, _effects_by_group)
-    )
-    allowed += ["k"] * smooth + ["shape"] * (kind is PSpline)
+    varies = reader not in (_sum_of_columns, _effects_by_group)
+    allowed = _options(kind, built_in) + ["by"] * varies
+    allowed += ["k"] * smooth + ["shape"] * (kind is terms.PSpline)
     for name in named:
         if name not in allowed:
             raise unknown(f"option of {function}()", name, allowed)
     by = ast.unparse(parse(named.pop("by"))) if "by" in named else None
     options = {name: _literal(call, name, code) for name, code in named.items()}
     if smooth and "k" in options:
-        options = mgcv.with_knots(call, options, pair=kind is not PSpline)
-    if kind is PSpline and "shape" in options:
-        kind = ShapedSpline
-        if others_given := sorted(set(options) - set(_options(kind, built_in))):
-            raise StaqrError(f"{call}: shape= does not go with {others_given[0]}=.")
+        options = mgcv.with_knots(call, options, pair=kind is not terms.PSpline)
+    if kind is terms.PSpline and "shape" in options:
+        kind = terms.ShapedSpline
+        if clashing := sorted(set(options) - set(_options(kind, built_in))):
+            raise StaqrError(f"{call}: shape= does not go with {clashing[0]}=.")
     try:
         if not built_in:
             inspect.signature(kind).bind(*arguments, **options)
     except TypeError as error:
         raise StaqrError(f"{call} takes columns, then options by name: {error}.") from None
-    return [
-        Request(
-            kind, codes, matrix, options | {n: v for n, v in implied.items() if n in allowed}, by
-        )
-        for codes, matrix, implied in reader(call, arguments, others)
-    ]
+    requests = []
+    for codes, matrix, implied in reader(call, arguments, others):
+        accepted = {name: value for name, value in implied.items() if name in allowed}
+        requests.append(Request(kind, codes, matrix, options | accepted, by))
+    return requests
 
 
 def _options(kind: Any, built_in: bool) -> list[str]:
@@ -202,7 +188,7 @@ def uncorrelated(requests: Sequence[Request], table: pd.DataFrame) -> tuple[Requ
     places: dict[tuple[str, ...], int] = {}
     for request in requests:
         products = request.matrix.products if request.matrix else ()
-        single = request.kind is RandomEffects and len(products) == 1 and not request.options
+        single = request.kind is terms.RandomEffects and len(products) == 1 and not request.options
         single = single and all(_is_number(code, table) for code in products[0])
         place = places.setdefault(request.expressions, len(merged)) if single else len(merged)
         if place == len(merged):

@@ -16,10 +16,9 @@ import pandas as pd
 import patsy.builtins
 
 from staqr.errors import StaqrError, listing, unknown
+from staqr.model.formula import constants
 from staqr.model.formula.transforms import STATEFUL, TICKS, Memory, transformed
 from staqr.terms.dates import days, is_time
-
-DEEPEST_NESTING = 50
 
 _MATHS = (
     "abs absolute arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp exp2 expm1 "
@@ -70,13 +69,13 @@ def parse(code: str) -> ast.expr:
             f"Cannot read {code[:80]!r} in the formula. Terms are joined with +, and a column name "
             "with spaces goes in backticks: `living area`."
         ) from None
-    level: list[ast.AST] = [tree]
-    for _ in range(DEEPEST_NESTING):
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
+    nodes: list[ast.AST] = [tree]
+    for _ in range(constants.DEEPEST_NESTING):
+        nodes = [child for node in nodes for child in ast.iter_child_nodes(node)]
+    if nodes:
         raise StaqrError(
-            f"An expression in the formula nests more than {DEEPEST_NESTING} levels deep. "
-            "Compute it as a column first."
+            f"An expression in the formula nests more than {constants.DEEPEST_NESTING} levels "
+            "deep. Compute it as a column first."
         )
     return tree
 
@@ -114,12 +113,12 @@ def columns_in(code: str, available: Collection[str] | None = None) -> list[str]
 
     Unless the ``available`` ones are given, every name is taken for a column.
     """
-    found: list[str] = []
+    columns: list[str] = []
 
     def visit(node: ast.expr) -> None:
         name = column_name(node)
         if name is not None and (available is None or name in available):
-            found.append(name)
+            columns.append(name)
         elif name is None:
             for child in _operands(node):
                 visit(child)
@@ -127,7 +126,7 @@ def columns_in(code: str, available: Collection[str] | None = None) -> list[str]
             raise unknown("column", name, () if available is None else available)
 
     visit(parse(code))
-    return found
+    return columns
 
 
 def _constant(name: str) -> Any:

@@ -66,9 +66,8 @@ def _plain(values: pd.Series) -> Any:
         decimal = pd.api.types.infer_dtype(values) == "decimal"
         values = values.astype(float) if decimal else values.infer_objects()
     if isinstance(values.dtype, pd.ArrowDtype) and is_time(values):
-        values = pd.Series(
-            (pd.to_datetime if values.dtype.kind == "M" else pd.to_timedelta)([*values])
-        )
+        convert = pd.to_datetime if values.dtype.kind == "M" else pd.to_timedelta
+        values = pd.Series(convert([*values]))
     if values.dtype.kind in "biuf":
         return values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype), copy=True)
     if values.dtype.kind in "Mm":
@@ -114,7 +113,7 @@ class Recipe:
         return {display_name(code): code for code in self._codes}
 
     def learn(self, data: Parts[pd.DataFrame], left_side: str) -> "Recipe":
-        """Return a copy with the levels of the factors, and what the transforms have learned."""
+        """Return a copy with the factors' categories, and what the transforms have learned."""
         memory = learn_transforms([*self._codes, left_side], data)
         matrices = tuple(matrix.learn(data, memory) for matrix in self.matrices)
         return Recipe(self.expressions, matrices, memory)
@@ -125,11 +124,10 @@ class Recipe:
         columns: dict[str, Any] = {name: part[name] for part in parts for name in part}
         for product in self.expressions:
             factors = [one_column(code, data, self.memory) for code in pieces(product, ":")]
-            if len(factors) > 1 and any(product_name(product) in part for part in parts):
+            name = product_name(product)
+            if len(factors) > 1 and any(name in part for part in parts):
                 raise StaqrError(f"{product} is both a linear term and a grouping. Drop the first.")
-            columns[product_name(product)] = (
-                factors[0].array if len(factors) == 1 else _cells(factors)
-            )
+            columns[name] = factors[0].array if len(factors) == 1 else _cells(factors)
         frame = pd.DataFrame(columns, index=data.index, copy=False)
         return frame, [list(part) for part in parts]
 
@@ -148,14 +146,14 @@ def _cells(factors: Sequence[pd.Series]) -> pd.Categorical:
 
 @dataclass(frozen=True, eq=False)
 class Missing:
-    """How many values each column lacks, and the first row that lacks one. It prints as that."""
+    """How many values each column lacks, and the first row that lacks one."""
 
     counts: pd.Series
     first: str
 
     @classmethod
     def of(cls, table: pd.DataFrame, columns: Sequence[str]) -> "Missing":
-        """Count them."""
+        """Count the missing values in these columns."""
         missing = table[list(columns)].isna()
         return cls(missing.sum(), f"{table.index[np.argmax(missing.any(axis=1))]}{place()}")
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from staqr.model.formula import constants
 from staqr.model.formula.expression import evaluate, parse, teach
 from staqr.model.formula.matrix import finite
 from staqr.model.formula.transforms import STATEFUL, Memory, with_moments
@@ -14,7 +15,6 @@ from staqr.partitions.parts import Parts
 from staqr.partitions.tally import Moments, Tally
 
 _BY_MOMENTS = ("center", "standardize", "scale")
-_QUANTILES = 100_001
 
 
 def learn_transforms(codes: Iterable[str], data: Parts[pd.DataFrame]) -> Memory:
@@ -25,18 +25,15 @@ def learn_transforms(codes: Iterable[str], data: Parts[pd.DataFrame]) -> Memory:
             continue
         values = data.map(_argument, ast.unparse(node.args[0]), dict(memory))
         if ast.unparse(node.func) in _BY_MOMENTS:
-            found = values.total(lambda own: Moments.of(own.reshape(len(own), -1)))
-            teach(node, np.array([found.range.low, found.range.high]), memory)
-            memory[key] = with_moments(memory[key], found)
+            moments = values.total(_moments)
+            teach(node, np.array([moments.range.low, moments.range.high]), memory)
+            memory[key] = with_moments(memory[key], moments)
         elif values.in_memory:
             teach(node, values.whole, memory)
         else:
-            tally = values.total(lambda own: Tally.of(own.ravel()))
-            teach(
-                node,
-                tally.quantiles(np.linspace(0, 1, min(tally.rows, _QUANTILES)), np.round),
-                memory,
-            )
+            tally = values.total(_tally)
+            shares = np.linspace(0, 1, min(tally.rows, constants.QUANTILES))
+            teach(node, tally.quantiles(shares, np.round), memory)
     return memory
 
 
@@ -48,4 +45,15 @@ def _transforms(node: ast.AST) -> Iterator[ast.Call]:
 
 
 def _argument(data: pd.DataFrame, code: str, memory: Memory) -> Array:
+    """Compute a transform's first argument."""
     return finite(code, evaluate(code, data, memory), data)
+
+
+def _moments(values: Array) -> Moments:
+    """Return the mean, the sum of squares and the range of each column."""
+    return Moments.of(values.reshape(len(values), -1))
+
+
+def _tally(values: Array) -> Tally:
+    """Count the rows at each value."""
+    return Tally.of(values.ravel())

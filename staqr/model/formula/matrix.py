@@ -10,25 +10,21 @@ import pandas as pd
 import patsy.builtins
 
 from staqr.errors import StaqrError, listing, warn
+from staqr.model.formula import constants
 from staqr.model.formula.expression import Factor, display_name, evaluate
 from staqr.model.formula.syntax import Product
 from staqr.model.formula.transforms import Memory
 from staqr.numerics.jit import Array
 from staqr.partitions.labels import Labels
 from staqr.partitions.parts import First, Parts
-from staqr.terms.columns import codes_of, label, levels_of
+from staqr.terms.columns import codes_of, is_measured, label, levels_of
 from staqr.terms.contract import INTERCEPT
 from staqr.terms.dates import days, is_time
-
-MOST_COLUMNS = 5000
-_MANY_LEVELS = 500  # from which a fit takes many seconds
-_LARGEST = 1e145  # whose square can still be summed over any number of rows
-_MOST_NUMERIC_LEVELS = 10
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """A part of a formula and the levels that it learned. Patsy's own objects do not pickle.
+    """A part of a formula and its factors' categories. Patsy's objects do not pickle.
 
     With ``drop_intercept``, factors are coded against an intercept that stands elsewhere.
     """
@@ -43,38 +39,37 @@ class Matrix:
         return list(dict.fromkeys(code for product in self.products for code in product))
 
     def learn(self, data: Parts[pd.DataFrame], memory: Memory) -> "Matrix":
-        """Find the factors and their levels."""
-        levels, widths = {}, {}
-        rows, found = data.total(
-            lambda own: (len(own), {c: _look(c, own, memory) for c in self.expressions})
-        )
-        for code, (width, declared, labels) in found.items():
+        """Find the factors and their categories."""
+        categories, widths = {}, {}
+        n_rows, surveys = data.total(_survey, self.expressions, memory)
+        for code, (width, declared, labels) in surveys.items():
             if labels is None:
                 widths[code] = width.value
                 continue
-            levels[code] = declared.value or levels_of(labels.present)
-            widths[code] = len(levels[code])
+            categories[code] = declared.value or levels_of(labels.present)
+            widths[code] = len(categories[code])
             if declared.value is None:
-                _refuse_numbers_as_text(code, data, memory, levels[code])
+                _refuse_numbers_as_text(code, data, memory, categories[code])
             if widths[code] < 2:
-                raise StaqrError(f"{code} has the single level {levels[code][0]!r}. Remove it.")
+                raise StaqrError(f"{code} has the single level {categories[code][0]!r}. Remove it.")
         columns = sum(math.prod(widths[code] for code in product) for product in self.products)
-        if columns > MOST_COLUMNS:
+        if columns > constants.MOST_COLUMNS:
             widest = max(widths, key=lambda code: widths[code])
             raise StaqrError(
                 f"The formula expands to about {columns:,} dense columns and the limit is "
-                f"{MOST_COLUMNS:,}. {widest} has {widths[widest]:,} levels: use a random effect, "
-                "re(1 | column), or convert it if it is meant to be numeric."
+                f"{constants.MOST_COLUMNS:,}. {widest} has {widths[widest]:,} levels: use a "
+                "random effect, re(1 | column), or convert it if it is meant to be numeric."
             )
-        if max(map(len, levels.values()), default=0) > _MANY_LEVELS:
-            widest = max(levels, key=lambda code: widths[code])
+        many = constants.MANY_CATEGORIES
+        if max(map(len, categories.values()), default=0) > many:
+            widest = max(categories, key=lambda code: widths[code])
             warn(
                 f"{widest} has {widths[widest]:,} levels, which makes {columns:,} dense columns: "
-                f"{8e-9 * columns * (rows + 4 * columns):,.2g} GB or more, and some "
-                f"{(columns / _MANY_LEVELS) ** 3:,.0f} times the work of {_MANY_LEVELS} levels. A "
+                f"{8e-9 * columns * (n_rows + 4 * columns):,.2g} GB or more, and some "
+                f"{(columns / many) ** 3:,.0f} times the work of {many} levels. A "
                 "random effect, re(1 | column), takes seconds."
             )
-        return replace(self, levels=levels)
+        return replace(self, levels=categories)
 
     def columns(self, data: pd.DataFrame, memory: Memory) -> dict[str, Array]:
         """Compute the columns under patsy's names, in the order of the formula."""
@@ -93,26 +88,35 @@ class Matrix:
 
     def _value(self, code: str, data: pd.DataFrame, memory: Memory) -> Any:
         value = evaluate(code, data, memory)
-        levels = (self.levels or {}).get(code)
-        if levels is None:
+        categories = (self.levels or {}).get(code)
+        if categories is None:
             return _squarable(code, finite(code, value, data), data)
-        factor = _as_factor(code, value if isinstance(value, Factor) else Factor(value), data)
-        assert factor is not None
-        codes = codes_of(factor.data, levels)
+        factor = _as_factor(code, value, data)
+        codes = codes_of(factor.data, categories)
         if (codes < 0).any():
             new = factor.data[codes < 0]
             raise StaqrError(
                 f"{code} has a new level in row {new.index[0]}: {listing(map(label, new.unique()))}"
-                f". The model knows only {listing(map(label, levels), 12)}."
+                f". The model knows only {listing(map(label, categories), 12)}."
             )
-        return Factor(codes, factor.contrast, list(levels))
+        return Factor(codes, factor.contrast, list(categories))
 
 
-def _look(code: str, data: pd.DataFrame, memory: Memory) -> tuple[First, First, Labels | None]:
-    """Return an expression's width, any levels that ``C()`` gives it, and a factor's labels."""
+def _survey(
+    data: pd.DataFrame, codes: Sequence[str], memory: Memory
+) -> tuple[int, dict[str, tuple[First, First, Labels | None]]]:
+    """Count the rows, and describe each expression."""
+    return len(data), {code: _describe(code, data, memory) for code in codes}
+
+
+def _describe(code: str, data: pd.DataFrame, memory: Memory) -> tuple[First, First, Labels | None]:
+    """Return a numeric expression's width, or a factor's categories in ``C()`` and its labels."""
     value = evaluate(code, data, memory)
-    if (factor := _as_factor(code, value, data)) is None:
-        return First(math.prod(np.shape(value)[1:])), First(None), None
+    if not isinstance(value, Factor):
+        _require_rows(code, value, data, most_dimensions=2)
+        if is_measured(value):
+            return First(math.prod(np.shape(value)[1:])), First(None), None
+    factor = _as_factor(code, value, data)
     if factor.levels is not None and not isinstance(factor.levels, list):
         raise StaqrError(f"The levels of {code} must be a list.")
     declared = tuple(factor.levels or ()) if isinstance(value, Factor) else None
@@ -120,79 +124,77 @@ def _look(code: str, data: pd.DataFrame, memory: Memory) -> tuple[First, First, 
 
 
 def _refuse_numbers_as_text(
-    code: str, data: Parts[pd.DataFrame], memory: Memory, levels: Sequence[Any]
+    code: str, data: Parts[pd.DataFrame], memory: Memory, categories: Sequence[Any]
 ) -> None:
     """Keep one stray word from turning a column of measurements into a factor."""
-    words = pd.isna(pd.to_numeric(pd.Index(levels, dtype=object), errors="coerce"))
-
-    def refuse(own: pd.DataFrame) -> None:
-        values = one_column(code, own, memory)
-        if len(stray := values[words[codes_of(values, levels)]]):
-            raise StaqrError(
-                f"{code} holds numbers, but {stray.iloc[0]!r} in row {stray.index[0]}. Correct "
-                f"that and convert the column, or write C({code}) if it is a factor."
-            )
-
-    if len(levels) > _MOST_NUMERIC_LEVELS and 0 < words.mean() < 0.2:
-        data.total(refuse)
+    words = pd.isna(pd.to_numeric(pd.Index(categories, dtype=object), errors="coerce"))
+    many = len(categories) > constants.MOST_NUMERIC_CATEGORIES
+    if many and 0 < words.mean() < constants.STRAY_WORDS:
+        data.total(_refuse_words, code, memory, categories, words)
 
 
-def _multiply(arrays: Sequence[Array], rows: int) -> Array:
-    return np.asarray(math.prod(arrays[1:], start=arrays[0])) if arrays else np.ones(rows)
+def _refuse_words(
+    data: pd.DataFrame, code: str, memory: Memory, categories: Sequence[Any], words: Array
+) -> None:
+    """Raise an error for the first row whose category is marked in ``words``."""
+    values = one_column(code, data, memory)
+    if len(stray := values[words[codes_of(values, categories)]]):
+        raise StaqrError(
+            f"{code} holds numbers, but {stray.iloc[0]!r} in row {stray.index[0]}. Correct "
+            f"that and convert the column, or write C({code}) if it is a factor."
+        )
 
 
-def _by_cell(products: Sequence[Product], values: Mapping[str, Any], rows: int) -> dict[str, Array]:
-    """Let patsy, which is slow, code each combination of levels once, with 1 for every number."""
+def _multiply(arrays: Sequence[Array], n_rows: int) -> Array:
+    return np.asarray(math.prod(arrays[1:], start=arrays[0])) if arrays else np.ones(n_rows)
+
+
+def _by_cell(
+    products: Sequence[Product], values: Mapping[str, Any], n_rows: int
+) -> dict[str, Array]:
+    """Let patsy, which is slow, code each combination of categories once, with 1 for any number."""
     factors = {name: value for name, value in values.items() if isinstance(value, Factor)}
     shape = [len(factor.levels) for factor in factors.values()]
     numbers = {name: value for name, value in values.items() if name not in factors}
-    if math.prod(shape) >= rows or any(value.ndim > 1 for value in numbers.values()):
+    if math.prod(shape) >= n_rows or any(value.ndim > 1 for value in numbers.values()):
         return {name: column for _, name, column in _coded(products, values)}
     cells = np.ravel_multi_index([factor.data for factor in factors.values()], shape)
     every = zip(factors.items(), np.indices(shape).reshape(len(shape), -1), strict=True)
     small: dict[str, Any] = {name: replace(factor, data=codes) for (name, factor), codes in every}
     small |= dict.fromkeys(numbers, np.ones(math.prod(shape)))
     return {
-        name: _multiply([column[cells], *(numbers[n] for n in product if n in numbers)], rows)
+        name: _multiply([column[cells], *(numbers[n] for n in product if n in numbers)], n_rows)
         for product, name, column in _coded(products, small)
     }
 
 
 def _coded(
-    products: Sequence[Product], given: Mapping[str, Any]
+    products: Sequence[Product], values: Mapping[str, Any]
 ) -> list[tuple[Product, str, Array]]:
     """Return each column with its product and its name. A factor's ``data`` are its codes."""
-    values = {
-        name: patsy.builtins.C(pd.Categorical.from_codes(own.data, own.levels), own.contrast)
-        if isinstance(own, Factor)
-        else own
-        for name, own in given.items()
-    }
+    inputs = dict(values)
+    for name, value in values.items():
+        if isinstance(value, Factor):
+            labels = pd.Categorical.from_codes(value.data, value.levels)
+            inputs[name] = patsy.builtins.C(labels, value.contrast)
     terms = [patsy.Term([patsy.LookupFactor(name) for name in product]) for product in products]
     try:
         keep_all = patsy.NAAction(NA_types=[])
-        matrix = patsy.dmatrix(patsy.ModelDesc([], terms), values, NA_action=keep_all)
+        matrix = patsy.dmatrix(patsy.ModelDesc([], terms), inputs, NA_action=keep_all)
     except Exception as error:  # a contrast runs on whatever arguments the formula gave it
         raise StaqrError(f"Cannot code the factors: {getattr(error, 'message', error)}") from None
     info, array = matrix.design_info, np.asarray(matrix)
-    slices = {
-        product: info.term_slices[term] for product, term in zip(products, terms, strict=True)
-    }
     return [
         (product, info.column_names[j], array[:, j])
-        for product, own in slices.items()
-        for j in range(own.start, own.stop)
+        for product, term in zip(products, terms, strict=True)
+        for j in range(array.shape[1])[info.term_slices[term]]
     ]
 
 
-def _as_factor(code: str, value: Any, data: pd.DataFrame) -> Factor | None:
-    """Return text, categories, booleans and ``C()`` as a factor; numbers as None."""
-    declared = isinstance(value, Factor)
-    factor = value if declared else Factor(value)
-    _require_rows(code, factor.data, data, most_dimensions=1 if declared else 2)
-    kind = factor.data.dtype.kind
-    if not declared and kind in "iufMm":
-        return None
+def _as_factor(code: str, value: Any, data: pd.DataFrame) -> Factor:
+    """Return labels, or the value of ``C()``, as a factor whose ``data`` are a Series."""
+    factor = value if isinstance(value, Factor) else Factor(value)
+    _require_rows(code, factor.data, data, most_dimensions=1)
     return replace(factor, data=pd.Series(factor.data, index=data.index))
 
 
@@ -231,10 +233,11 @@ def finite(code: str, value: Any, data: pd.DataFrame) -> Array:
 
 
 def _squarable(code: str, array: Array, data: pd.DataFrame) -> Array:
-    if max(array.max(initial=0), -array.min(initial=0)) > _LARGEST:
+    if max(array.max(initial=0), -array.min(initial=0)) > constants.LARGEST_VALUE:
         row = np.argmax(np.abs(array).reshape(len(array), -1).max(axis=1))
         raise StaqrError(
-            f"{display_name(code)} is beyond {_LARGEST:g} in row {data.index[row]}, too large to "
-            "compute with. If that is a code for a missing value, set it to missing."
+            f"{display_name(code)} is beyond {constants.LARGEST_VALUE:g} in row "
+            f"{data.index[row]}, too large to compute with. If that is a code for a missing "
+            "value, set it to missing."
         )
     return array

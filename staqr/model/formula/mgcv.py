@@ -28,9 +28,9 @@ def with_knots(call: str, options: dict[str, Any], *, pair: bool) -> dict[str, A
     if "knots" in options:
         raise StaqrError(f"{call}: give k= or knots=, not both.")
     rest, cyclic = dict(options), options.get("cyclic") is not None
-    given = rest.pop("k")
-    several = pair and isinstance(given, list | tuple)
-    sizes = [require_integer(f"{call}: k", k, 3) for k in (given if several else [given])]
+    asked = rest.pop("k")
+    several = pair and isinstance(asked, list | tuple)
+    sizes = [require_integer(f"{call}: k", k, 3) for k in (asked if several else [asked])]
     # Three knots are the fewest, and under five functions they leave no room for cubic pieces.
     degree = rest.setdefault("degree", min(3, min(sizes, default=5) - 2))
     degree = require_integer(f"{call}: degree", degree, 1, min(sizes, default=5) - 2)

@@ -33,6 +33,10 @@ class Formula:
         """The sums of columns that are terms by themselves, as in ``lasso()``."""
         return [r.matrix for r in self.requests if r.matrix and not r.expressions]
 
+    @property
+    def _matrix_expressions(self) -> list[str]:
+        return [code for matrix in self.recipe().matrices for code in matrix.expressions]
+
     def recipe(self, named: Sequence[str] = ()) -> Recipe:
         """Say how to compute the model frame, with some ``named`` columns taken as they are."""
         expressions = [code for request in self.requests for code in request.columns]
@@ -41,26 +45,21 @@ class Formula:
 
     def measured(self, available: Sequence[str]) -> set[str]:
         """Name the columns that something reads other than as labels."""
-        matrices = [self.linear, *(r.matrix for r in self.requests if r.matrix)]
-        codes = [self.response, *(code for matrix in matrices for code in matrix.expressions)]
+        codes = [self.response, *self._matrix_expressions]
         smooth = [r for r in self.requests if not r.matrix and r.kind is not MarkovRandomField]
         codes += [code for request in smooth for code in request.expressions]
-        return {
-            n for code in codes if not code.startswith("C(") for n in columns_in(code, available)
-        }
+        plain = [code for code in codes if not code.startswith("C(")]
+        return {name for code in plain for name in columns_in(code, available)}
 
     def labelled(self) -> set[str]:
         """Name the columns, of the table or the model frame, whose numbers are read as labels."""
         grouped = [r for r in self.requests if r.matrix or r.kind is MarkovRandomField]
-        codes = [c for r in grouped for own in r.expressions for c in syntax.pieces(own, ":")]
-        every = [
-            *self.recipe().expressions,
-            *(c for m in self.recipe().matrices for c in m.expressions),
-        ]
+        products = [product for request in grouped for product in request.expressions]
+        codes = [code for product in products for code in syntax.pieces(product, ":")]
+        every = [*self.recipe().expressions, *self._matrix_expressions]
         codes += [code for code in every if code.startswith("C(")]
-        return {
-            name for code in codes for name in (display_name(code), labelled_column(code)) if name
-        }
+        names = [*map(display_name, codes), *map(labelled_column, codes)]
+        return {name for name in names if name}
 
     def inputs(self, available: Sequence[str]) -> list[str]:
         """List the columns that either side reads."""

@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from staqr.model.formula import constants
 from staqr.numerics.jit import Array
-
-# What is left of a column, relative to its length, if it differs from others only by rounding.
-_ROUNDING, _SINGLE_ROUNDING = 1e-11, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +30,12 @@ class Redundancy:
 
     @classmethod
     def of(cls, table: pd.DataFrame, names: Sequence[str], *, intercept: bool) -> "Redundancy":
-        """Keep each of the named columns unless those before it, or the intercept, give it."""
+        """Keep each of the named columns unless those before it, with the intercept, span it."""
         values = _with_constant(table, names, intercept)
         if not names or len(values) < 2 or not np.isfinite(values).all():
             return cls.none()
         single = any(table[name].dtype == "float32" for name in names)
-        tolerance = _SINGLE_ROUNDING if single else _ROUNDING
+        tolerance = constants.SINGLE_ROUNDING if single else constants.ROUNDING
         root = np.asarray(np.linalg.qr(values, mode="r"))
         basis, kept = np.zeros((len(root), 0)), np.zeros(root.shape[1], bool)
         for k, column in enumerate(root.T):
@@ -49,8 +47,8 @@ class Redundancy:
             return cls.none()
         weights = np.linalg.solve(basis.T @ root[:, kept], basis.T @ root[:, ~kept])
         return cls(
-            [name for name, own in zip(names, kept[1:], strict=True) if not own],
-            [name for name, own in zip(names, kept[1:], strict=True) if own],
+            [name for name, keep in zip(names, kept[1:], strict=True) if not keep],
+            [name for name, keep in zip(names, kept[1:], strict=True) if keep],
             weights if intercept else np.pad(weights[:, 1:], [(1, 0), (0, 0)]),
             1e-5 * np.abs(values[:, 1:][:, ~kept[1:]]).max(axis=0) + 1e-10,
         )
@@ -58,8 +56,8 @@ class Redundancy:
     def broken(self, table: pd.DataFrame) -> Array:
         """Mark, as (row, column), where other data do not have the same relation."""
         expected = _with_constant(table, self.kept, True) @ self.weights
-        given = table[self.columns].to_numpy(float, na_value=np.nan)
-        return np.asarray(np.abs(given - expected) > self.slack)
+        observed = table[self.columns].to_numpy(float, na_value=np.nan)
+        return np.asarray(np.abs(observed - expected) > self.slack)
 
 
 def _with_constant(table: pd.DataFrame, names: Sequence[str], constant: bool) -> Array:

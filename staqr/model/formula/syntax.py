@@ -10,10 +10,7 @@ import patsy
 from patsy.parse_formula import parse_formula
 
 from staqr.errors import StaqrError
-from staqr.model.formula.expression import DEEPEST_NESTING
-
-LONGEST_FORMULA = 100_000
-MOST_TERMS = 5000
+from staqr.model.formula import constants
 
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -33,9 +30,9 @@ def normalise(formula: object, columns: Sequence[str]) -> str:
     """Check a formula's size and brackets, and quote the names that Python could not read."""
     if not isinstance(formula, str):
         raise StaqrError("The formula must be text, such as 'y ~ x + s(z)'.")
-    if len(formula) > LONGEST_FORMULA:
+    if len(formula) > constants.LONGEST_FORMULA:
         raise StaqrError(
-            f"The formula is longer than {LONGEST_FORMULA:,} characters. "
+            f"The formula is longer than {constants.LONGEST_FORMULA:,} characters. "
             "Write . for all other columns."
         )
     known = set(columns)
@@ -61,9 +58,9 @@ def _tokens(text: str) -> Iterator[tuple[str, int]]:
             break
         yield token, depth
         depth += token in ("(", "[")
-        if depth > DEEPEST_NESTING:
+        if depth > constants.DEEPEST_NESTING:
             raise StaqrError(
-                f"The formula nests brackets more than {DEEPEST_NESTING} deep. "
+                f"The formula nests brackets more than {constants.DEEPEST_NESTING} deep. "
                 "Compute the inner part as a column first."
             )
     if depth:
@@ -112,7 +109,7 @@ def products(text: str, others: Sequence[str], *, intercept: bool) -> list[Produ
                 terms.pop(frozenset(product), None)
             else:
                 terms.setdefault(frozenset(product), product)
-        if len(terms) > MOST_TERMS:
+        if len(terms) > constants.MOST_TERMS:
             raise _too_many_terms()
     return sorted(terms.values(), key=len)
 
@@ -142,7 +139,7 @@ def _expand(piece: str, others: Sequence[str]) -> list[Product]:
         piece = "".join(everything if token == "." else token for token, _ in _tokens(piece))
     try:
         tree = parse_formula(f"0 + {piece}")
-        if _most_terms(tree) > 4 * MOST_TERMS:
+        if _most_terms(tree) > 4 * constants.MOST_TERMS:
             raise _too_many_terms()
         terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
     except StaqrError:
@@ -173,5 +170,5 @@ def _most_terms(node: Any) -> float:
 
 def _too_many_terms() -> StaqrError:
     return StaqrError(
-        f"The formula expands to more than {MOST_TERMS:,} terms. Use fewer interactions."
+        f"The formula expands to more than {constants.MOST_TERMS:,} terms. Use fewer interactions."
     )

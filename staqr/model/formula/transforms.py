@@ -7,17 +7,17 @@ import numpy as np
 import patsy
 
 from staqr.errors import counted, warn
+from staqr.model.formula import constants
 from staqr.numerics.jit import Array
 from staqr.partitions.tally import Moments
 
 STATEFUL = ("center", "standardize", "scale", "bs", "cr", "cc")
-MOST_BASIS_FUNCTIONS = 1000
 
 Memory = dict[str, dict[str, Any]]
 """What each call of a transform such as ``center(x)`` learned from the training data."""
 
 TICKS = " ticks"
-"""In a memory from format version 1: by column of times, the units in a day that it counted."""
+"""The key under which a memory of format version 1 has each time column's units per day."""
 
 # Our name for each of patsy's attributes. Those that share one belong to different transforms.
 _FACTS = {
@@ -41,10 +41,10 @@ def facts(state: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def with_moments(learned: Mapping[str, Any], found: Moments) -> dict[str, Any]:
+def with_moments(learned: Mapping[str, Any], moments: Moments) -> dict[str, Any]:
     """Set the facts of ``center`` or ``standardize`` to those of some rows."""
-    known = {"count": found.rows, "total": found.rows * found.means}
-    known |= {"mean": found.means, "squares": found.squares}
+    known = {"count": moments.rows, "total": moments.rows * moments.means}
+    known |= {"mean": moments.means, "squares": moments.squares}
     return {name: known[name] for name in learned}
 
 
@@ -54,8 +54,9 @@ def transformed(
     """Apply a transform. Unless ``memory`` has the ``key``, it learns from these arguments."""
     if name in ("bs", "cr", "cc"):
         sizes = [*arguments[1:], named.get("df"), named.get("degree")]
-        if any(isinstance(size, int | float) and size > MOST_BASIS_FUNCTIONS for size in sizes):
-            raise ValueError(f"at most {MOST_BASIS_FUNCTIONS} basis functions; use s() instead")
+        most = constants.MOST_BASIS_FUNCTIONS
+        if any(isinstance(size, int | float) and size > most for size in sizes):
+            raise ValueError(f"at most {most} basis functions; use s() instead")
     transform = getattr(patsy, name).__patsy_stateful_transform__()
     if key not in memory:
         transform.memorize_chunk(*arguments, **named)
@@ -68,11 +69,8 @@ def transformed(
     def at(x: Array) -> Array:
         return np.asarray(transform.transform(x, *arguments[1:], **named), dtype=np.float64)
 
-    return (
-        _continued(at, arguments[0], memory[key]["knots"], key)
-        if name == "bs"
-        else at(arguments[0])
-    )
+    x = arguments[0]
+    return _continued(at, x, memory[key]["knots"], key) if name == "bs" else at(x)
 
 
 def _continued(basis: Callable[[Array], Array], x: Array, knots: Array, user: str) -> Array:
