@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import astuple
 from numbers import Integral
 from typing import Any, Self
 
@@ -86,20 +87,11 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         seed = self.random_state
         if not isinstance(seed, int | None):
             seed = int(check_random_state(seed).randint(2**31))
-        names = (
-            "tau",
-            "maps",
-            "terms",
-            "scale",
-            "method",
-            "weighting",
-            "draws",
-            "warmup",
-            "chains",
-        )
+        names = "tau", "maps", "terms", "scale", "method", "weighting", "draws", "warmup", "chains"
         formula, table = f"{quote(target)} ~ {right}", table.assign(**columns)
-        self._redundancy = _redundancy(formula, table, weights, self.terms)
-        self.redundant_ = self._redundancy.columns
+        redundancy = _redundancy(formula, table, weights, self.terms)
+        self.redundant_ = redundancy.columns
+        self._redundancy = astuple(redundancy)  # so that a pickle names no private class
         jobs = self.n_jobs or 1
         self.fit_ = fit(
             formula,
@@ -119,7 +111,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         table = self._table(X, reset=False)
         values = np.array(self.fit_.predict(table))
-        if getattr(self, "redundant_", None) and (broken := self._redundancy.broken(table)).any():
+        if self.redundant_ and (broken := Redundancy(*self._redundancy).broken(table)).any():
             names = listing(np.array(self.redundant_)[broken.any(axis=0)])
             rows = counted(broken.any(axis=1).sum(), "row")
             warn(
@@ -157,15 +149,18 @@ def _redundancy(
     formula: str, table: pd.DataFrame, weights: str | None, terms: Sequence[Any]
 ) -> Redundancy:
     """Find the columns that ``.`` would add in vain: without them the posterior is the same."""
-    given = [term for term in terms if isinstance(term, Term)]
-    reserved = [*(column for term in given for column in term.columns), *filter(None, [weights])]
+    instances = [term for term in terms if isinstance(term, Term)]
+    reserved = [
+        *(column for term in instances for column in term.columns),
+        *filter(None, [weights]),
+    ]
     read = read_formula(formula, table, reserved, [t for t in terms if isinstance(t, type)])
     intercept, right = () in read.linear.products, pieces(formula, "~")[1]
     kinds = "iufb" if intercept else "iuf"  # without it, a factor's coding may bring one
     numeric = [name for name in table if table[name].dtype.kind in kinds]
     named = {name for name in numeric if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", right)}
     rows = table if weights is None else table[table[weights] != 0]
-    priors = [(t.prior_covariance, t.prior_precision) for t in given if isinstance(t, Linear)]
+    priors = [(t.prior_covariance, t.prior_precision) for t in instances if isinstance(t, Linear)]
     names = []
     if all(prior is None for pair in priors for prior in pair):
         if any(piece == "." for _, piece in split(right, "+-")):
@@ -173,9 +168,11 @@ def _redundancy(
         elif intercept:  # a prior that shrinks can tell all columns apart, except constant ones
             used = read.recipe().inputs(list(table.columns))
             names = [name for name in numeric if name in used and rows[name].nunique() == 1]
-    found = Redundancy.of(rows, sorted(names, key=lambda n: n not in named), intercept=intercept)
+    redundancy = Redundancy.of(
+        rows, sorted(names, key=lambda n: n not in named), intercept=intercept
+    )
     # What the formula names is for the fit to refuse.
-    return Redundancy.none() if named & set(found.columns) else found
+    return Redundancy.none() if named & set(redundancy.columns) else redundancy
 
 
 def _unused(name: str | None, table: pd.DataFrame) -> str:

@@ -10,14 +10,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.api import checked_taus, fit
-from staqr.errors import (
-    ConvergenceWarning,
-    StaqrError,
-    collecting,
-    require_integer,
-    unknown,
-    warn,
-)
+from staqr.errors import ConvergenceWarning, StaqrError, collecting, require_integer, unknown, warn
 from staqr.inference.cost import review_levels
 from staqr.io.maps.reading import read_maps
 from staqr.model.build import Specification, build_model
@@ -88,11 +81,13 @@ def cross_validate(
     table, seed = as_table(data), Schedule.checked(1, 0, 1, 1, seed).seed
     options |= {"maps": read_maps(options.get("maps")), "seed": seed, "jobs": 1, "progress": False}
     taus = pd.Index(checked_taus(options.get("tau", 0.5)), name="tau")
-    given = {name: options[name] for name in Specification.__dataclass_fields__ if name in options}
+    settings = {
+        name: options[name] for name in Specification.__dataclass_fields__ if name in options
+    }
     numbered = table.reset_index(drop=True)
     with collecting():
-        build_model(Specification(formula, **given), table)  # errors then name the user's rows
-        model = build_model(Specification(formula, **given), numbered)
+        build_model(Specification(formula, **settings), table)  # errors then name the user's rows
+        model = build_model(Specification(formula, **settings), numbered)
     kept = model.data.index.to_numpy()
     labels = _fold_labels(folds, group, table, kept, seed)
     observed = Observed.of(model, None)

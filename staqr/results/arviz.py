@@ -21,7 +21,7 @@ from staqr.runtime import memory
 def stored_groups(model: Model, run: Run) -> dict[str, xarray.Dataset]:
     """Return the draws, and the response if the fit has its rows."""
     posterior = labels.dataset(model, run)
-    names = {name: tree_name(name) for name in posterior.variables if "/" in name}
+    names = {name: tree_name(name) for name in map(str, posterior.variables) if "/" in name}
     groups = {"posterior": posterior.rename(names)}
     if model.outline is None:
         groups["observed_data"] = xarray.Dataset({"response": ("row", model.response.observed)})

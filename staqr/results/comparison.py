@@ -55,14 +55,11 @@ def compare(
         table = pd.concat(tables, names=["model"]).swaplevel().loc[shared]
         table["delta"] = table["dic"] - table["dic"].groupby("tau").transform("min")
         return table.sort_values(["tau", "delta"])
-    found = {name: LeftOut.of(fit._model, fit._run) for name, fit in named.items()}
-    gaps = _gaps(list(found.values()), shared)
-    parts = {
-        name: pd.concat([tables[name], own.table()], axis=1)
-        .loc[shared]
-        .assign(delta=d, delta_se=se)
-        for (name, own), d, se in zip(found.items(), *gaps, strict=True)
-    }
+    left_out = {name: LeftOut.of(fit._model, fit._run) for name, fit in named.items()}
+    parts = {}
+    for name, delta, se in zip(named, *_gaps(list(left_out.values()), shared), strict=True):
+        table = pd.concat([tables[name], left_out[name].table()], axis=1).loc[shared]
+        parts[name] = table.assign(delta=delta, delta_se=se)
     return pd.concat(parts, names=["model"]).swaplevel().sort_values(["tau", "delta"])
 
 
@@ -77,35 +74,32 @@ def _comparable(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
         fit._model.require_rows("compare", "Set the losses of each fit's loo() side by side.")
     first: Response = listed[0]._model.response
     for name, fit in zip(names, listed, strict=True):
-        own, ones = fit._model.response, np.ones(len(first.values))
-        if not np.array_equal(own.observed, first.observed):
+        response, ones = fit._model.response, np.ones(len(first.values))
+        if not np.array_equal(response.observed, first.observed):
             raise StaqrError(
                 f"{name!r} and {names[0]!r} were fitted to different responses or rows. Drop "
                 "incomplete rows before fitting, and give every model the same censoring."
             )
-        alike = np.allclose(own.weighted(ones), first.weighted(ones))
-        if not (alike and np.array_equal(own.sides, first.sides)):
+        alike = np.allclose(response.weighted(ones), first.weighted(ones))
+        if not (alike and np.array_equal(response.sides, first.sides)):
             warn(
                 f"{name!r} and {names[0]!r} differ in weights or censoring, so no criterion holds."
             )
     return dict(zip(names, listed, strict=True))
 
 
-def _gaps(found: Sequence[LeftOut], taus: Sequence[float]) -> tuple[Array, Array]:
+def _gaps(left_out: Sequence[LeftOut], taus: Sequence[float]) -> tuple[Array, Array]:
     """Return each fit's distance from the best and its standard error, as (fit, tau)."""
-    response = found[0].response
-    weights = response.weighted(np.ones(len(response.values)))[:, None]
+    response = left_out[0].response
+    case_weights = response.weighted(np.ones(len(response.values)))[:, None]
     # A mean loss, or else the sum of negative log densities, as a weighted mean over the rows.
-    scores = np.array(
-        [
-            (-own.elpd / weights * response.count if response.binary else own.losses())[
-                :, own.taus.get_indexer(taus)
-            ]
-            for own in found
-        ]
-    )
-    best = (scores * weights).sum(axis=1).argmin(axis=0)
+    by_fit = []
+    for loo in left_out:
+        by_row = -loo.elpd / case_weights * response.count if response.binary else loo.losses()
+        by_fit.append(by_row[:, loo.taus.get_indexer(taus)])
+    scores = np.array(by_fit)
+    best = (scores * case_weights).sum(axis=1).argmin(axis=0)
     gaps = scores - scores[best, :, np.arange(len(taus))].T
-    means = (gaps * weights).sum(axis=1) / response.count
-    squares = (gaps - means[:, None]) ** 2 * weights ** (2 if response.sampling else 1)
+    means = (gaps * case_weights).sum(axis=1) / response.count
+    squares = (gaps - means[:, None]) ** 2 * case_weights ** (2 if response.sampling else 1)
     return means, np.sqrt(squares.sum(axis=1)) / response.count

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import pandas as pd
 
@@ -12,26 +13,30 @@ from staqr.io.fits import store
 from staqr.io.writing import replacing
 from staqr.model.model import Model
 from staqr.posterior.run import Run
+from staqr.results import restore_fit
 from staqr.results.criteria import checks, likelihood
-from staqr.results.figures.plotting import Plotting
-from staqr.results.questions.asking import Asking
+from staqr.results.figures import charts, effects, estimates, trajectories
+from staqr.results.prediction.predictor import tails
+from staqr.results.prediction.quantiles import Groups, Quantiles
+from staqr.results.questions import differences, predictions
+from staqr.results.questions.charts import Chart
+from staqr.results.questions.percentiles import percentiles
+from staqr.results.questions.slopes import slopes
 from staqr.results.report import page
 from staqr.results.tables import clustering, labels, robust, selection
 from staqr.results.tables.effects import effect_table, find_terms
 from staqr.results.tables.printed import concerns, convergence_problem, describe
-from staqr.results.tables.summary import (
-    coefficient_names,
-    level_position,
-    summary_table,
-    with_normal_interval,
-)
+from staqr.results.tables.summary import tau_position
 from staqr.sampler.driver import Resources
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.figure import Figure
+
+Table: TypeAlias = pd.DataFrame | pd.Series | dict[str, Any]
 
 
-class Fit(Asking, Plotting):
+class Fit:
     """Posterior draws of a model at one or more quantiles. ``staqr.fit`` makes one."""
 
     def __init__(self, model: Model, run: Run, resources: Resources, adjusted: bool) -> None:
@@ -43,6 +48,15 @@ class Fit(Asking, Plotting):
 
     def __repr__(self) -> str:
         return f"<staqr.Fit {self._model.formula!r} at tau {', '.join(map(str, self.tau))}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle in the saved format, which later releases can read whatever they rename."""
+        state = dict(vars(self))  # what remains of it is any attribute that the user added
+        packed = store.dumps(state.pop("_model"), state.pop("_run"), state.pop("_adjusted"))
+        resources = state.pop("_resources")
+        return restore_fit, (packed, resources.jobs, resources.progress), state
+
+    # ---- The draws and their tables
 
     @property
     def tau(self) -> tuple[float, ...]:
@@ -61,8 +75,7 @@ class Fit(Asking, Plotting):
         Each term's coefficients are a variable under its name. Hyperparameters have names such as
         ``s(x).variance``, and ``scale`` is that of the working likelihood.
         """
-        dataset: xarray.Dataset = labels.dataset(self._model, self._run)
-        return dataset
+        return labels.dataset(self._model, self._run)
 
     def to_arviz(self) -> "xarray.DataTree":
         """Return the draws, the response and the log likelihood as a tree for ArviZ.
@@ -99,14 +112,9 @@ class Fit(Asking, Plotting):
             Add cluster-robust intervals as ``robust_lower`` and ``robust_upper``, likewise. It is
             the name of a column of the model, or a Series with each row's cluster.
         """
-        model, run = self._model, self.discard(burnin)._run if burnin else self._run
-        table = summary_table(model, run, level)
-        if self._adjusted if adjusted is None else adjusted:
-            table = with_normal_interval(table, "adj", robust.adjusted_errors(model, run), level)
-        if cluster is not None:
-            errors = robust.clustered_errors(model, run, cluster)
-            table = with_normal_interval(table, "robust", errors, level)
-        return table
+        run = self.discard(burnin)._run if burnin else self._run
+        adjusted = self._adjusted if adjusted is None else adjusted
+        return robust.summary_with_intervals(self._model, run, level, adjusted, cluster)
 
     def discard(self, burnin: int) -> "Fit":
         """Return a new fit without the first ``burnin`` draws of each chain."""
@@ -115,9 +123,7 @@ class Fit(Asking, Plotting):
 
     def selected(self, level: float = 0.95) -> pd.DataFrame:
         """Mark the coefficients whose credible interval leaves out zero: coefficients by levels."""
-        table = summary_table(self._model, self._run, level)
-        chosen = ((table["lower"] > 0) | (table["upper"] < 0)).unstack("tau")
-        return chosen.loc[coefficient_names(self._model, self._run)]
+        return selection.selected(self._model, self._run, level)
 
     def inclusion(self) -> pd.DataFrame:
         """Return the inclusion probabilities of ``ssvs()``: predictors by levels."""
@@ -125,23 +131,34 @@ class Fit(Asking, Plotting):
 
     def median_model(self, tau: float | None = None, threshold: float = 0.5) -> list[str]:
         """List the predictors of ``ssvs()`` whose inclusion probability is above a threshold."""
-        shares = self.inclusion().iloc[:, level_position(self._run, tau)]
+        shares = self.inclusion().iloc[:, tau_position(self._run, tau)]
         return list(shares.index[shares > require_positive("threshold", threshold, below=1)])
 
     def top_models(self, tau: float | None = None, count: int = 10) -> pd.DataFrame:
         """Rank the models of ``ssvs()``, with ``probability``, ``size`` and ``predictors``."""
-        position = level_position(self._run, tau)
-        return selection.top_models(self._model, self._run, position, count)
+        return selection.top_models(self._model, self._run, tau, count)
 
     def clusters(self, tau: float | None = None, *, term: str | None = None) -> pd.Series:
         """Return each group's cluster under ``dpm()``, numbered from 1 by falling size."""
-        found = clustering.chosen_mixture(self._model, self._run, term)
-        return clustering.clusters(found, level_position(self._run, tau))
+        mixture = clustering.chosen_mixture(self._model, self._run, term)
+        return clustering.clusters(mixture, tau_position(self._run, tau))
 
     def cluster_counts(self, *, term: str | None = None) -> pd.DataFrame:
         """Return the posterior of the number of clusters: counts by levels."""
-        found = clustering.chosen_mixture(self._model, self._run, term)
-        return clustering.cluster_counts(found, self._run)
+        mixture = clustering.chosen_mixture(self._model, self._run, term)
+        return clustering.cluster_counts(mixture, self._run)
+
+    def effect(self, term: str, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Return one term's effect with its band. The intercept and the effects add up to the fit.
+
+        The columns are ``tau``, the covariate (a grid of values, or every region of the map),
+        ``mean``, ``lower`` and ``upper``. A ``simultaneous`` band holds the whole effect at once.
+        ``term`` may also be a sum such as ``"mrf(r) + re(r)"``.
+        """
+        terms = find_terms(self._model, term)
+        return effect_table(self._model, self._run, terms, level, simultaneous)
+
+    # ---- How well it fits
 
     def dic(self) -> pd.DataFrame:
         """Return for each level the ``dic``, the mean ``deviance`` and the effective ``p_dic``."""
@@ -170,16 +187,328 @@ class Fit(Asking, Plotting):
         """
         return checks.shares(self._quantiles("fitted"), data, along, bins)
 
-    def effect(self, term: str, level: float = 0.95, *, simultaneous: bool = False) -> pd.DataFrame:
-        """Return one term's effect with its band. The intercept and the effects add up to the fit.
+    # ---- Predictions, and questions about them
 
-        The columns are ``tau``, the covariate (a grid of values, or every region of the map),
-        ``mean``, ``lower`` and ``upper``. A ``simultaneous`` band holds the whole effect at once.
-        ``term`` may also be a sum such as ``"mrf(r) + re(r)"``.
+    def predict(
+        self,
+        data: Table | None = None,
+        *,
+        groups: Groups = "fitted",
+        rearrange: bool = True,
+        back_transform: bool = False,
+    ) -> pd.DataFrame:
+        """Return the posterior mean of each quantile: the index of ``data`` by the levels.
+
+        Under ``ssvs()`` this averages over models, and for a binary response it is a quantile of
+        the latent variable.
+
+        Parameters
+        ----------
+        data
+            A table, or one row as a dict or a Series; by default the fitted rows. Rows with
+            missing values give NaN, with a warning. A Dask DataFrame gives a lazy one.
+        groups
+            With random effects, whose quantiles: the ``"fitted"`` individuals', those of the
+            ``"population"``'s typical one, or a ``"new"`` one's, which differ from those only in
+            their bounds. ``"marginal"`` quantiles are over all individuals, as on a growth chart.
+        rearrange
+            Levels are fitted apart and may cross. This sorts each row so that they do not.
+        back_transform
+            Undo a left side such as ``log(y)``, draw by draw.
         """
-        return effect_table(
-            self._model, self._run, find_terms(self._model, term), level, simultaneous
+        question = partial(Quantiles.predicted, rearrange=rearrange)
+        return predictions.ask(question, self._quantiles(groups, back_transform), data, means=True)
+
+    def credible(
+        self,
+        data: Table | None = None,
+        level: float = 0.95,
+        *,
+        groups: Groups = "fitted",
+        rearrange: bool = True,
+        back_transform: bool = False,
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return lower and upper bounds of each fitted quantile, laid out like ``predict``.
+
+        Each level keeps its own band, so bands may cross. With ``rearrange``, a band is stretched
+        where that is needed for it to hold the sorted prediction.
+        """
+        tails(level)  # checked now, since the answer may be lazy
+        question = partial(Quantiles.credible, probability=level, rearrange=rearrange)
+        return predictions.ask(question, self._quantiles(groups, back_transform), data)
+
+    def predict_draws(
+        self, data: Table | None = None, *, groups: Groups = "fitted", back_transform: bool = False
+    ) -> "xarray.DataArray":
+        """Return the draws of each quantile as ``(chain, draw, tau, row)``. They are not sorted."""
+        return predictions.labelled_draws(self._quantiles(groups, back_transform), data)
+
+    def predict_proba(self, data: Table | None = None, *, groups: Groups = "fitted") -> pd.Series:
+        """Return the probability that a binary response is 1.
+
+        From several levels it is Kordas's estimate, whose resolution is that of the grid of
+        levels. From a single level it is the probability under the working likelihood.
+        """
+        return predictions.probabilities(self._quantiles(groups), data)
+
+    def contrast(
+        self,
+        a: Table,
+        b: Table,
+        *,
+        average: bool = False,
+        ratio: bool = False,
+        back_transform: bool = False,
+        groups: Groups = "fitted",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the quantiles for the rows of ``a`` less those for the rows of ``b``.
+
+        The columns are ``mean``, ``sd``, ``lower`` and ``upper``, indexed by ``(tau, row)``.
+
+        Parameters
+        ----------
+        a, b
+            Tables whose rows are paired by position. A single row is paired with all the other's.
+        average
+            Average the rows' results, and index by ``tau``. If the fit has weights and the rows
+            have their column, the average is weighted.
+        ratio
+            Divide instead. For a left side such as ``log(y)``, set ``back_transform`` too.
+        back_transform, groups
+            As for ``predict``.
+        level
+            The probability within each interval.
+        """
+        quantiles = self._quantiles(groups, back_transform)
+        return differences.contrast(quantiles, a, b, average, ratio, level)
+
+    def slopes(
+        self,
+        column: str,
+        data: Table | None = None,
+        *,
+        average: bool = False,
+        back_transform: bool = False,
+        groups: Groups = "fitted",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return the derivative of each quantile in a column of the data, like ``contrast``.
+
+        It goes through every term that reads the column. For a date it is the change in a day.
+        """
+        quantiles = self._quantiles(groups, back_transform)
+        return slopes(quantiles, column, data, average, level)
+
+    def compare_levels(
+        self,
+        low: float,
+        high: float,
+        data: Table | None = None,
+        *,
+        back_transform: bool = False,
+        groups: Groups = "fitted",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return each coefficient at the level ``high`` less that at ``low``, like ``contrast``.
+
+        With ``data``, it is each row's quantile instead. This needs the default scale, under which
+        the levels' draws are joint.
+        """
+        quantiles = self._quantiles(groups, back_transform)
+        return differences.between_taus(quantiles, low, high, data, level)
+
+    def percentile(self, data: Table | None = None, *, groups: Groups = "fitted") -> pd.DataFrame:
+        """Place each row's own response among its quantiles.
+
+        The columns are the ``percentile`` from 0 to 100, its normal score ``z``, and whether the
+        response is ``beyond`` the outermost level. Between levels, ``z`` is interpolated in a line.
+        Beyond them it is extrapolated, and so only a guide.
+
+        With random effects, a ``"fitted"`` individual is placed among its own responses. For its
+        place on a growth chart, use ``groups="marginal"``. New individuals are placed there.
+        """
+        return predictions.ask(percentiles, self._quantiles(groups), data, whole_fit=True)
+
+    def curves(
+        self,
+        column: str,
+        by: str | None = None,
+        at: dict[str, Any] | None = None,
+        *,
+        level: float = 0.95,
+        groups: Groups | None = None,
+        back_transform: bool = True,
+    ) -> pd.DataFrame:
+        """Return the quantiles along a column, in the response's unit.
+
+        The columns are ``tau``, the column, ``by``, ``mean``, ``lower`` and ``upper``. In
+        ``attrs``, ``"held"`` has the other columns' values and ``"response"`` names the unit.
+
+        Parameters
+        ----------
+        column
+            Numbers or dates give a grid over their range, and labels give each label.
+        by
+            A column for whose values there are separate curves: each label, or the 10th, 50th and
+            90th percentile.
+        at
+            Values for any columns, and lists of values for ``column`` and ``by``. The others are
+            held at their median or their most frequent label.
+        level
+            The probability within each band.
+        groups
+            As for ``predict``. By default it is ``"marginal"``, unless a group is named.
+        back_transform
+            Undo as much of the left side as can be.
+        """
+        settings = column, by, at, groups, back_transform
+        return Chart.of(self._model, self._run, *settings, trimmed=False).table(level)
+
+    # ---- Plots, which import Matplotlib only when they are called
+
+    def plot(self, level: float = 0.95) -> "Figure":
+        """Draw an overview: the first twelve coefficients, and all curves, surfaces and maps."""
+        figure: Figure = effects.plot_overview(self._model, self._run, self.summary(level), level)
+        return figure
+
+    def plot_quantiles(
+        self,
+        column: str,
+        by: str | None = None,
+        at: dict[str, Any] | None = None,
+        *,
+        tau: float | Sequence[float] | None = None,
+        level: float = 0.95,
+        groups: Groups | None = None,
+        back_transform: bool = True,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the table of ``curves`` over the data, with a panel for each value of ``by``.
+
+        The points are fitted rows, moved to the values at which the chart holds the other columns.
+        A long end of the column with hardly any rows is left out. A column with a map gives a map
+        for each level.
+        """
+        chart = Chart.of(self._model, self._run, column, by, at, groups, back_transform)
+        return charts.plot_chart(chart, tau, level, ax)
+
+    def plot_effect(
+        self,
+        term: str,
+        *,
+        tau: float | Sequence[float] | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a term: curves with bands and a rug, or a map or surface for each level.
+
+        Like all plots, it takes as ``ax`` one Axes for each panel, and returns the Axes if there
+        is one panel and the Figure otherwise.
+        """
+        return effects.plot_effect(self._model, self._run, term, tau, level, ax, simultaneous)
+
+    def plot_significance(
+        self,
+        term: str,
+        *,
+        tau: float | Sequence[float] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Map the regions whose interval lies wholly above or below zero."""
+        return effects.plot_effect(self._model, self._run, term, tau, level, ax, significance=True)
+
+    def plot_trace(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        *,
+        tau: float | Sequence[float] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the chains of parameters of the summary; by default the first twelve."""
+        return estimates.plot_trace(self._model, self._run, parameters, tau, ax)
+
+    def plot_coefficients(
+        self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Draw coefficients against the level, with the summary's band and least squares.
+
+        At a single level they share one forest plot, unless ``ax`` has one Axes for each.
+        """
+        return estimates.plot_coefficients(
+            self._model, self._run, self.summary(level), parameters, ax
         )
+
+    def plot_posterior(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        *,
+        tau: float | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw histograms at one level, with the adjusted normal density where there is one."""
+        return estimates.plot_posterior(self._model, self._run, parameters, tau, ax)
+
+    def plot_selected(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the intervals of the clearest coefficients, marking those that leave out zero."""
+        return estimates.plot_selected(self._model, self._run, self.summary(level), ax)
+
+    def plot_inclusion(self, *, ax: Any = None) -> Any:
+        """Draw the inclusion probabilities of ``ssvs()``."""
+        return estimates.plot_inclusion(self._model, self._run, ax)
+
+    def plot_models(self, tau: float | None = None, count: int = 10, *, ax: Any = None) -> Any:
+        """Draw the most probable models of ``ssvs()`` at one level."""
+        return estimates.plot_models(self._model, self._run, tau, count, ax)
+
+    def plot_population(
+        self, along: str | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Draw a typical individual's quantiles ``along`` a column, on the formula's scale.
+
+        The first factor with few levels gets a panel for each, unless ``ax`` is a single Axes. For
+        the quantiles over all individuals, see ``plot_quantiles``.
+        """
+        return trajectories.plot_population(self._model, self._run, along, level, ax)
+
+    def plot_trajectories(
+        self,
+        groups: Sequence[Any] | None = None,
+        *,
+        tau: float | Sequence[float] | None = None,
+        along: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw some individuals' quantiles with their observations; by default four."""
+        return trajectories.plot_individuals(self._model, self._run, groups, tau, along, ax)
+
+    def plot_clusters(
+        self,
+        tau: float | None = None,
+        *,
+        along: str | None = None,
+        term: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw individuals' quantiles in a colour for each cluster."""
+        return trajectories.plot_clusters(self._model, self._run, tau, along, term, ax)
+
+    def plot_calibration(
+        self,
+        data: pd.DataFrame | None = None,
+        along: str | None = None,
+        bins: int = 8,
+        *,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the table of ``calibration`` against what chance allows."""
+        from staqr.plots.calibration import shares
+
+        return shares(self.calibration(data, along, bins), ax)
+
+    # ---- More draws, and files
 
     def extend(self, draws: int) -> Self:
         """Add this many draws to every chain, and return this same fit."""
@@ -197,10 +526,15 @@ class Fit(Asking, Plotting):
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page with the quantiles, the effects and a check on left-out rows."""
         with replacing(path) as temporary:
-            temporary.write_text(page.page(self), encoding="utf-8")
+            temporary.write_text(
+                page.page(self._model, self._run, self.summary()), encoding="utf-8"
+            )
 
     def _repr_html_(self) -> str:
-        return page.fragment(self)
+        return page.fragment(self._model, self._run, self.summary())
+
+    def _quantiles(self, groups: str, back_transform: bool = False) -> Quantiles:
+        return Quantiles.of(self._model, self._run, groups, back_transform)
 
     def _reviewed(self) -> Self:
         if problem := convergence_problem(self._model, self._run):

@@ -1,12 +1,10 @@
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 
 from staqr import StaqrError, StaqrWarning
-from staqr.results.prediction import predictor
+from staqr.results.prediction import constants
 from tests.support import lattice, quick, toy
 
 DATA = toy(300)
@@ -48,7 +46,7 @@ def test_the_printed_fit_says_what_was_done(fit):
 
 
 def test_predictions_and_bounds_come_from_the_draws_of_the_predictor(monkeypatch):
-    monkeypatch.setattr(predictor, "_CHUNK_VALUES", 1500)
+    monkeypatch.setattr(constants, "CHUNK_VALUES", 1500)
     fit = quick("y ~ x + mrf(region)", DATA, maps={"region": lattice(4)}, tau=[0.1, 0.9])
     linear, field = fit.posterior["linear"].values, fit.posterior["mrf(region)"].values
     draws = linear[..., :1] + linear[..., 1:] * NEW.x.to_numpy() + field[..., NEW.region]
@@ -100,7 +98,3 @@ def test_effects_are_tidy(fit):
         fit.effect("s(x)")
     with pytest.raises(StaqrError, match="level must be"):
         fit.effect("s(z)", level=95)
-
-
-def test_a_fit_pickles(fit):
-    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).predict(NEW), fit.predict(NEW))

@@ -5,7 +5,7 @@ from scipy import stats
 
 import staqr
 from staqr import StaqrError, StaqrWarning
-from staqr.results.prediction import predictor
+from staqr.results.prediction import constants
 from staqr.results.tables import freedom
 from tests.support import default, quick, toy, unwarned
 
@@ -53,7 +53,7 @@ def assert_near(table, expected):
 
 
 def test_draws_are_labelled_and_give_the_predictions_in_any_chunks(fit, monkeypatch):
-    monkeypatch.setattr(predictor, "_CHUNK_VALUES", 7000)
+    monkeypatch.setattr(constants, "CHUNK_VALUES", 7000)
     with pytest.warns(StaqrWarning, match="NaN for 1 row"):
         draws = fit.predict_draws(NEW.assign(x=NEW.x.drop("w")), back_transform=True)
     assert draws.dims == ("chain", "draw", "tau", "row")

@@ -5,25 +5,23 @@ from typing import Any
 import pandas as pd
 
 from staqr.model.model import Model
-from staqr.results.prediction.probability import probability_of_one
+from staqr.results.figures import constants
 from staqr.results.questions.charts import Chart, is_continuous
 from staqr.results.tables.effects import point_column
+from staqr.results.tables.summary import tau_positions
 from staqr.terms.columns import codes_of, spelled
-
-_MOST_PANELS = 4
 
 
 def small_factors(model: Model) -> list[str]:
     """List the columns with few enough values for a panel each, those of ``by=`` first."""
-    facets = [term.columns[-1] for term in model.terms if 0 < len(term.offers().facets) <= 12]
-    few = [
-        name
-        for name in model.predictors
-        if name not in model.only_group_labels
-        and 1
-        < model.data_outline[name].nunique()
-        <= (_MOST_PANELS if name in model.label_columns else 2)
+    facets = [
+        t.columns[-1] for t in model.terms if 0 < len(t.offers().facets) <= constants.MOST_FACETS
     ]
+    few = []
+    for name in model.predictors:
+        most = constants.MOST_PANELS if name in model.label_columns else 2
+        if name not in model.only_group_labels and 1 < model.data_outline[name].nunique() <= most:
+            few.append(name)
     read = [name for facet in facets for name in model.recipe.reads(facet) if name in model.data]
     return list(dict.fromkeys([*(n for n in read if not is_continuous(model, n)), *few]))
 
@@ -33,12 +31,13 @@ def is_mapped(model: Model, column: str) -> bool:
     return column in model.maps and bool(model.maps[column]._outlines)
 
 
-def plot_chart(chart: Chart, levels: list[int], level: float, ax: Any) -> Any:
+def plot_chart(chart: Chart, tau: Any = None, probability: float = 0.95, ax: Any = None) -> Any:
     """Draw curves or labels with a panel for each value of ``by``, or a map for each level."""
     from staqr.plots import maps, quantiles, style
 
-    model, table = chart.quantiles.model, chart.table(level)
-    table, response = table[table["tau"].isin(chart.quantiles.run.taus[levels])], chart.response
+    model, run, response = chart.quantiles.model, chart.quantiles.run, chart.response
+    taus, table = run.taus[tau_positions(run, tau)], chart.table(probability)
+    table = table[table["tau"].isin(taus)]
     if not is_mapped(model, chart.x):
         points = chart.points()
         parts = {
@@ -67,8 +66,7 @@ def plot_probability(chart: Chart) -> Any:
     """Draw the probability of a binary response along the chart's column."""
     from staqr.plots import quantiles
 
-    model, rows = chart.quantiles.model, chart.quantiles.rows(chart.rows)
-    values = probability_of_one(chart.quantiles.at(rows.frame), chart.quantiles.run)
+    model, values = chart.quantiles.model, chart.quantiles.probabilities(chart.rows).to_numpy()
     table = chart.grid.rename(columns=point_column).assign(mean=values)
     curves = {
         title: part.set_index(point_column(chart.x))["mean"]

@@ -9,20 +9,16 @@ import pandas as pd
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.model import Model
 from staqr.posterior.run import Run
+from staqr.results.figures import constants
+from staqr.results.figures.charts import plot_chart, small_factors
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.rows import Rows
-from staqr.results.questions.charts import POINTS, typical
+from staqr.results.questions.charts import Chart, typical
+from staqr.results.tables import clustering
+from staqr.results.tables.summary import tau_position, tau_positions
 from staqr.terms.columns import codes_of, numeric
 from staqr.terms.dates import like
 from staqr.terms.offers import Groups
-
-
-def group_term(model: Model) -> Groups:
-    """Return the first term that has groups."""
-    if not model.groups:
-        raise StaqrError("Trajectories need a re() or dpm() term.")
-    model.require_rows("plot_trajectories", "Use plot_quantiles(..., at={group: label}).")
-    return model.groups[0]
 
 
 def time_column(model: Model, along: str | None) -> str:
@@ -30,7 +26,7 @@ def time_column(model: Model, along: str | None) -> str:
     if along is None:
         slopes = [name for groups in model.groups for name in groups.effects]
         offers = [term.offers() for term in model.terms]
-        smooths = [name for own in offers if not own.groups for name in own.effect_over]
+        smooths = [name for offer in offers if not offer.groups for name in offer.effect_over]
         options = [name for name in [*slopes, *smooths] if name in model.predictors]
         if not options:
             raise StaqrError(f"Set along= to one of {listing(model.predictors)}.")
@@ -51,63 +47,77 @@ def along_time(
 ) -> tuple[Any, Predictor]:
     """Repeat each row over a grid of times; return the grid and the predictor of all repeats."""
     x = numeric(model.data, time, "The horizontal axis")
-    times = pd.Index(like(np.linspace(x.min(), x.max(), POINTS), model.data[time]), name=time)
-    repeated = rows.iloc[np.repeat(np.arange(len(rows)), POINTS)]
-    frame = Rows.of(
-        model, repeated.assign(**{time: times[np.tile(np.arange(POINTS), len(rows))]}), groups
-    ).frame
-    return times, Predictor.of(model, run, frame, groups)
+    grid = np.linspace(x.min(), x.max(), constants.TRAJECTORY_POINTS)
+    times = pd.Index(like(grid, model.data[time]), name=time)
+    repeated = rows.iloc[np.repeat(np.arange(len(rows)), len(grid))]
+    repeated = repeated.assign(**{time: times[np.tile(np.arange(len(grid)), len(rows))]})
+    return times, Predictor.of(model, run, Rows.of(model, repeated, groups).frame, groups)
 
 
 def rows_by_group(model: Model, term: Groups, groups: Sequence[Any]) -> list[Any]:
     """Return the positions of each group's rows."""
     codes = codes_of(model.frame[term.group], groups)
-    found = [np.flatnonzero(codes == k) for k in range(len(groups))]
-    for group, rows in zip(groups, found, strict=True):
+    positions = [np.flatnonzero(codes == k) for k in range(len(groups))]
+    for group, rows in zip(groups, positions, strict=True):
         if not len(rows):
             raise unknown("group", group, term.labels)
-    return found
+    return positions
+
+
+def plot_population(model: Model, run: Run, along: str | None, probability: float, ax: Any) -> Any:
+    """Draw a typical individual's quantiles, with a panel for each category of a small factor."""
+    time = time_column(model, along)
+    single = ax is not None and np.size(np.array(ax, dtype=object)) == 1
+    by = next((name for name in small_factors(model) if name != time and not single), None)
+    chart = Chart.of(model, run, time, by, None, "population", back_transform=False)
+    return plot_chart(chart, None, probability, ax)
 
 
 def plot_individuals(
-    model: Model, run: Run, groups: Any, levels: Sequence[int], along: str | None, ax: Any
+    model: Model, run: Run, groups: Any, tau: Any, along: str | None = None, ax: Any = None
 ) -> Any:
     """Draw some individuals' curves and observations beside the population's curve."""
     from staqr.plots import growth
 
-    term, time = group_term(model), time_column(model, along)
+    positions = tau_positions(run, tau)
+    if not model.groups:
+        raise StaqrError("Trajectories need a re() or dpm() term.")
+    model.require_rows("plot_trajectories", "Use plot_quantiles(..., at={group: label}).")
+    term, time = model.groups[0], time_column(model, along)
     if groups is None:  # four of those with the most rows, from low responses to high
         by_group = pd.Series(model.response.observed).groupby(model.frame[term.group].to_numpy())
         means = by_group.mean()[by_group.size() >= by_group.size().median()].sort_values()
         groups = means.index[(np.array([0.05, 0.35, 0.65, 0.95]) * len(means)).astype(int)]
     groups = list(dict.fromkeys(np.ravel(np.array(groups, dtype=object))))
     rows = rows_by_group(model, term, groups)
-    times, own = along_time(model, run, model.data.iloc[[r[0] for r in rows]], time)
+    times, individuals = along_time(model, run, model.data.iloc[[r[0] for r in rows]], time)
     _, overall = along_time(model, run, typical_row(model), time, "population")
     observed = pd.Series(model.response.observed, model.data[time], name=model.outcome)
     visits = {f"{term.group} {g}": observed.iloc[r] for g, r in zip(groups, rows, strict=True)}
-    curves = own.mean().reshape(len(groups), POINTS, -1)
-    panels = {run.levels[k].tau: (overall.mean()[:, k], curves[..., k]) for k in levels}
+    curves = individuals.mean().reshape(len(groups), len(times), -1)
+    panels = {run.levels[k].tau: (overall.mean()[:, k], curves[..., k]) for k in positions}
     return growth.individuals(times, panels, visits, ax)
 
 
 def plot_clusters(
-    model: Model, run: Run, term: Groups, found: pd.Series, position: int, along: Any, ax: Any
+    model: Model, run: Run, tau: float | None, along: str | None, name: str | None, ax: Any
 ) -> Any:
     """Draw a sample of each cluster's members, at typical values of the other columns."""
     from staqr.plots import growth
 
-    time, largest = time_column(model, along), found[found <= growth.MOST_CLUSTERS]
-    sample = largest.sample(frac=1, random_state=0).groupby(largest).head(40)
+    mixture, position = clustering.chosen_mixture(model, run, name), tau_position(run, tau)
+    term, clusters = mixture.groups, clustering.clusters(mixture, position)
+    time, largest = time_column(model, along), clusters[clusters <= growth.MOST_CLUSTERS]
+    sample = largest.sample(frac=1, random_state=0).groupby(largest).head(constants.MOST_MEMBERS)
     visits = rows_by_group(model, term, list(sample.index))
     rows = model.data.iloc[[r[0] for r in visits]]
     others = typical_row(model).drop(columns=[*model.recipe.reads(term.group)], errors="ignore")
     times, predictor = along_time(model, run, rows.assign(**others.iloc[0].to_dict()), time)
-    values = predictor.mean()[:, position].reshape(len(sample), POINTS)
+    values = predictor.mean()[:, position].reshape(len(sample), len(times))
     curves = pd.DataFrame(values, sample.to_numpy(), times)
     x, grid = (numeric(table, time, time) for table in (model.data, times.to_frame()))
     spans = np.array([(x[r].min(), x[r].max()) for r in visits])
     seen = pd.DataFrame((spans[:, :1] <= grid) & (grid <= spans[:, 1:]), curves.index, times)
     return growth.clusters(
-        curves, seen, found.value_counts(), model.outcome, run.levels[position].tau, ax
+        curves, seen, clusters.value_counts(), model.outcome, run.levels[position].tau, ax
     )

@@ -21,6 +21,7 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.posterior.run import Run
+from staqr.results.prediction import constants
 from staqr.results.prediction.corrections import (
     Regression,
     clustered,
@@ -31,17 +32,10 @@ from staqr.results.prediction.corrections import (
 from staqr.results.prediction.predictor import Predictor
 from staqr.terms.contract import Term
 
-_MOST_ROWS = 50_000
-_LEAST_SPREAD = 0.1  # of the residuals' spread, which a row's keeps where the levels cross
-_LARGEST_TERM, _MOST_DIRECTIONS = 600, 60
-_FEWEST_BEYOND = 5
-_BEYOND, _CENSORED_ROUNDS = 1.0, 6  # the former in spreads, past a limit
-_FIRST_RIDGE = 1e-3  # which only keeps a direction with hardly any rows finite
-
 
 @dataclass(frozen=True, eq=False)
 class _Spreads:
-    """The columns that the groups' effects give, with the spread of the ``noise`` for one level."""
+    """Builds the correction's columns. ``noise`` is ``sigma`` if there is only one quantile."""
 
     model: Model
     run: Run
@@ -52,7 +46,7 @@ class _Spreads:
         scores, sigma = ndtri(self.run.taus.to_numpy()), np.full(len(frame), self.noise)
         if len(scores) > 1:
             sigma = (population[:, -1] - population[:, 0]) / (scores[-1] - scores[0])
-            sigma = np.hypot(np.maximum(sigma, 0), _LEAST_SPREAD * self.noise)
+            sigma = np.hypot(np.maximum(sigma, 0), constants.LEAST_SPREAD * self.noise)
         variance, effects = sigma**2, []
         for term in self.model.groups:
             new = self.run.draws[f"{term.name}.new"].reshape(-1, len(term.effects))
@@ -80,7 +74,7 @@ class Marginal:
             f"together. {IN_MEMORY}",
         )
         rng = np.random.default_rng(run.schedule.seed)
-        rows = np.sort(rng.permutation(len(model.frame))[:_MOST_ROWS])
+        rows = np.sort(rng.permutation(len(model.frame))[: constants.MOST_ROWS])
         frame = model.frame.iloc[rows]
         middle = Predictor.of(model, run, frame).mean()[:, len(run.levels) // 2]
         spreads = _Spreads(model, run, robust_spread(model.response.values[rows] - middle))
@@ -102,15 +96,16 @@ def _corrected(
 ) -> list[Array]:
     """Return the draws of a ``guess`` at some fitted rows, plus those of its correction."""
     terms = [term for term in model.terms if not term.offers().groups]
-    found = [
-        _directions(model, *own) for own in zip(terms, guess.designs, guess.draws, strict=False)
+    bases = [
+        _directions(model, *part) for part in zip(terms, guess.designs, guess.draws, strict=False)
     ]
-    found += [(np.zeros((1, 0)), np.zeros(0))] * (model.extras.offset is not None)
-    found += [(np.eye(size := guess.designs[-1].size), np.zeros(size))]
-    vectors, roughness = [own for own, _ in found], np.concatenate([own for _, own in found])
-    blocks = np.repeat(np.arange(len(found)), [len(own) for _, own in found])
+    bases += [(np.zeros((1, 0)), np.zeros(0))] * (model.extras.offset is not None)
+    bases += [(np.eye(size := guess.designs[-1].size), np.zeros(size))]
+    vectors, roughnesses = zip(*bases, strict=True)
+    roughness = np.concatenate(roughnesses)
+    blocks = np.repeat(np.arange(len(bases)), list(map(len, roughnesses)))
     order = np.lexsort((roughness, -blocks * (roughness == 0), roughness > 0))
-    columns = [design.dot(own) for design, own in zip(guess.designs, vectors, strict=True)]
+    columns = [design.dot(basis) for design, basis in zip(guess.designs, vectors, strict=True)]
     matrix = np.hstack(columns)[:, order] / spread[:, None]
     transform, kept = orthonormalising(matrix)
     matrix, roughness, blocks = matrix @ transform, roughness[order[kept]], blocks[order[kept]]
@@ -118,39 +113,41 @@ def _corrected(
 
     response, means, shape = model.response, guess.mean(), run.draws["scale"].shape
     clusters = [pd.factorize(model.frame[term.group].iloc[rows])[0] for term in model.groups]
-    count = int((coarsest := min(clusters, key=np.max)).max()) + 1
-    if thin := [tau for tau in run.taus if count * min(tau, 1 - tau) < _FEWEST_BEYOND]:
+    n_groups = int((coarsest := min(clusters, key=np.max)).max()) + 1
+    if thin := [tau for tau in run.taus if n_groups * min(tau, 1 - tau) < constants.FEWEST_BEYOND]:
         warn(
-            f"Fewer than {_FEWEST_BEYOND} of the {count:,} groups lie beyond the marginal quantile "
-            f"at tau = {listing(thin)}: too few to estimate it or its interval well."
+            f"Fewer than {constants.FEWEST_BEYOND} of the {n_groups:,} groups lie beyond the "
+            f"marginal quantile at tau = {listing(thin)}: too few to estimate it or its interval "
+            "well."
         )
-    weights = response.weighted(np.ones(len(response.values)))[rows]
+    case_weights = response.weighted(np.ones(len(response.values)))[rows]
     low, high = (-np.inf, np.inf) if response.limits is None else response.limits[:, rows]
     changes, influences = np.zeros((*shape, len(kept))), []
     shared = _centred_noise(rng, shape[:2], len(kept))  # shrinking errs alike at every level
     for k, tau in enumerate(run.taus):
         target, fitted = (response.values[rows] - means[:, k]) / spread, means[:, k]
         # A censored row only lies beyond its quantile, and says nothing once that is censored too.
-        target, ridge = target + _BEYOND * response.sides[rows], np.full(len(kept), _FIRST_RIDGE)
-        for _ in range(1 if response.limits is None else _CENSORED_ROUNDS):
+        target = target + constants.CENSORED_SHIFT * response.sides[rows]
+        ridge = np.full(len(kept), constants.FIRST_RIDGE)
+        for _ in range(1 if response.limits is None else constants.CENSORED_ROUNDS):
             seen = (low < fitted) & (fitted < high)
-            first = Regression.of(matrix, target, weights * seen, tau, ridge, coarsest)
+            first = Regression.of(matrix, target, case_weights * seen, tau, ridge, coarsest)
             fitted = means[:, k] + matrix @ first.coefficients * spread
         errors = np.maximum(clustered(first.influence, clusters).diagonal(), 1 / len(rows))
         variances = prior_variances(first.coefficients, errors, roughness, blocks)
         ridge = errors / variances
-        seen, level = (low < fitted) & (fitted < high), outwards(tau, errors / (1 + ridge))
-        own = Regression.of(matrix, target, weights * seen, level, ridge, coarsest)
-        influences.append(own.influence)
-        changes[:, :, k] = own.coefficients + shared * np.sqrt(variances) @ own.bias.T
-        # The regression takes up what a draw of the guess errs in its columns.
+        seen, working_tau = (low < fitted) & (fitted < high), outwards(tau, errors / (1 + ridge))
+        final = Regression.of(matrix, target, case_weights * seen, working_tau, ridge, coarsest)
+        influences.append(final.influence)
+        changes[:, :, k] = final.coefficients + shared * np.sqrt(variances) @ final.bias.T
+        # The regression would undo a draw's deviation from the mean guess, within its columns.
         for design, draws in zip(guess.designs, guess.draws, strict=True):
-            taken = np.array([design.totals(row / spread) for row in own.follow])
+            taken = np.array([design.totals(row / spread) for row in final.follow])
             changes[:, :, k] -= (draws[:, :, k] - draws[:, :, k].mean(axis=(0, 1))) @ taken.T
     values, directions = np.linalg.eigh(clustered(np.hstack(influences), clusters))
     noise = _centred_noise(rng, shape[:2], len(values)) * np.sqrt(np.maximum(values, 0))
     changes += (noise @ directions.T).reshape(changes.shape)
-    parts = np.split(to_coefficients, np.cumsum([len(own) for own in vectors[:-1]]))
+    parts = np.split(to_coefficients, np.cumsum([len(basis) for basis in vectors[:-1]]))
     return [draws + changes @ part.T for draws, part in zip(guess.draws, parts, strict=True)]
 
 
@@ -162,9 +159,9 @@ def _directions(model: Model, term: Term, design: Design, draws: Array) -> tuple
     """
     if {groups.group for groups in model.groups} & set(term.columns):
         return np.zeros((design.size, 0)), np.zeros(0)
-    if design.size > _LARGEST_TERM or not (term.gaussian or term.tabulated):
+    if design.size > constants.LARGEST_TERM or not (term.gaussian or term.tabulated):
         return draws.mean(axis=(0, 1, 2))[:, None], np.zeros(1)
-    if term.tabulated and design.size <= _MOST_DIRECTIONS:
+    if term.tabulated and design.size <= constants.MOST_DIRECTIONS:
         return np.eye(design.size), np.zeros(design.size)
     penalty, values = term.structure(), term.precision(term.start(Random.seeded(0)))
     if penalty is None or term.tabulated:
@@ -176,7 +173,7 @@ def _directions(model: Model, term: Term, design: Design, draws: Array) -> tuple
     gram, penalty = free.T @ (rows.T @ (rows @ free)) / rows.shape[0], free.T @ penalty @ free
     penalty *= 1e3 * np.trace(gram) / max(np.trace(penalty), 1e-300)
     shares, vectors = eigh(gram, gram + penalty + 1e-12 * np.trace(gram) * np.eye(len(gram)))
-    chosen = np.flatnonzero(shares > 1e-9)[::-1][:_MOST_DIRECTIONS]
+    chosen = np.flatnonzero(shares > 1e-9)[::-1][: constants.MOST_DIRECTIONS]
     roughness = 1 / shares[chosen] - 1
     return free @ vectors[:, chosen], np.where(roughness > 1e-6, roughness, 0.0)
 

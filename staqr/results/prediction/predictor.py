@@ -11,14 +11,13 @@ from staqr.model.model import Model, checked
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
+from staqr.results.prediction import constants
 
-_CHUNK_VALUES = 2_000_000
 
-
-def tails(level: float) -> list[float]:
+def tails(probability: float) -> list[float]:
     """Return the probabilities at the ends of a central interval."""
-    level = require_positive("level", level, below=1)
-    return [(1 - level) / 2, (1 + level) / 2]
+    probability = require_positive("level", probability, below=1)
+    return [(1 - probability) / 2, (1 + probability) / 2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +50,8 @@ class Predictor:
             if groups != "fitted":
                 del designs[term.name], draws[term.name]
         if (offset := model.extras.offset_of(frame)) is not None:
-            designs[""], draws[""] = (
-                Design.of(offset[:, None]),
-                np.ones((*run.draws["scale"].shape, 1)),
-            )
+            designs[""] = Design.of(offset[:, None])
+            draws[""] = np.ones((*run.draws["scale"].shape, 1))
         new_ones = {f"{term.name}.new" for term in model.groups}
         unseen = [k for k, name in enumerate(designs) if name in new_ones]
         return cls(list(designs.values()), list(draws.values()), None, unseen)
@@ -81,9 +78,9 @@ class Predictor:
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield rows and their draws as (row, tau, draw), chain after chain."""
-        chains, length, levels = self.draws[0].shape[:3]
+        chains, length, n_taus = self.draws[0].shape[:3]
         matrices = [design.distinct() for design in self.designs]
-        step = max(_CHUNK_VALUES // (chains * length * levels), 1)
+        step = max(constants.CHUNK_VALUES // (chains * length * n_taus), 1)
         for start in range(0, len(self.designs[0].index), step):
             rows, total = slice(start, start + step), np.zeros(())
             for design, matrix, draws in zip(self.designs, matrices, self.draws, strict=True):
@@ -93,16 +90,16 @@ class Predictor:
                     part, flat = part[:, used], flat[:, used]
                 total = total + part @ flat.T
             total = total if self.transform is None else self.transform(total)
-            yield rows, total.reshape(len(total), -1, levels).transpose(0, 2, 1)
+            yield rows, total.reshape(len(total), -1, n_taus).transpose(0, 2, 1)
 
-    def bounds(self, level: float) -> Array:
+    def bounds(self, probability: float) -> Array:
         """Return the ends of central intervals as (2, row, tau)."""
-        probabilities = tails(level)
-        parts = [np.quantile(draws, probabilities, axis=2) for _, draws in self.chunks()]
+        ends = tails(probability)
+        parts = [np.quantile(draws, ends, axis=2) for _, draws in self.chunks()]
         return np.concatenate(parts, axis=1)
 
-    def simultaneous_bounds(self, level: float) -> Array:
-        """Return a band that holds whole draws with probability ``level``, as (2, row, tau).
+    def simultaneous_bounds(self, probability: float) -> Array:
+        """Return a band that holds whole draws with this probability, as (2, row, tau).
 
         It is the mean plus and minus one multiple of each row's standard deviation.
         """
@@ -112,5 +109,7 @@ class Predictor:
             distances = np.abs(draws - mean[rows, :, None])[spread.all(axis=1)]
             standard = distances / spread[spread.all(axis=1), :, None]
             largest = np.maximum(largest, standard.max(axis=0, initial=0))
-        reach = np.concatenate(spreads) * np.quantile(largest, np.diff(tails(level))[0], axis=1)
+        reach = np.concatenate(spreads) * np.quantile(
+            largest, np.diff(tails(probability))[0], axis=1
+        )
         return np.stack([mean - reach, mean + reach])

@@ -11,6 +11,7 @@ from staqr.errors import require_choice, require_flag
 from staqr.model.model import Model
 from staqr.model.response import Response
 from staqr.numerics.jit import Array
+from staqr.numerics.laplace import log_survival
 from staqr.posterior.level import Level
 from staqr.posterior.run import Run
 from staqr.results.prediction.marginal import Marginal
@@ -54,19 +55,29 @@ class Quantiles:
     def predicted(self, data: Any, rearrange: bool = True) -> pd.DataFrame:
         """Return the posterior means as a table."""
         rows = self.rows(data)
-        return rows.table(
-            self.at(rows.frame).mean() if len(rows.frame) else None, self.run, rearrange
-        )
+        mean = self.at(rows.frame).mean() if len(rows.frame) else None
+        return rows.table(np.sort(mean) if rearrange and mean is not None else mean, self.run)
 
     def credible(
-        self, data: Any, level: float, rearrange: bool
+        self, data: Any, probability: float, rearrange: bool
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the lower and the upper bounds as tables."""
         rows, lower, upper = self.rows(data), None, None
         if len(rows.frame):
-            bounds = (predictor := self.at(rows.frame)).bounds(level)
+            bounds = (predictor := self.at(rows.frame)).bounds(probability)
             lower, upper = band_around_sorted(bounds, predictor.mean()) if rearrange else bounds
-        return rows.table(lower, self.run, False), rows.table(upper, self.run, False)
+        return rows.table(lower, self.run), rows.table(upper, self.run)
+
+    def probabilities(self, data: Any) -> pd.Series:
+        """Return the probability of a 1: Kordas's (2006), or at one tau the likelihood's."""
+        rows, taus, values = self.rows(data), self.run.taus, None
+        if len(rows.frame) and len(taus) > 1:
+            values = kordas_probability(self.at(rows.frame).mean(), taus)
+        elif len(rows.frame):
+            scale, chunks = self.run.draws["scale"].ravel(), self.at(rows.frame).chunks()
+            logarithms = (log_survival(-draws[:, 0] / scale, taus[0]) for _, draws in chunks)
+            values = np.concatenate([np.exp(part).mean(axis=1) for part in logarithms])
+        return pd.Series(rows.spread(values), index=rows.index, name="probability")
 
     def portable(self, *, means: bool = False) -> "Quantiles":
         """Return a copy to send to workers, with no more than they need for ``means`` or bounds."""
@@ -82,7 +93,9 @@ class Quantiles:
         levels = tuple(Level(level.tau, none, level.scale) for level in run.levels)
         draws = run.draws
         if means and not self.unit.steps:
-            draws = {name: own.mean(axis=(0, 1), keepdims=True) for name, own in draws.items()}
+            draws = {
+                name: values.mean(axis=(0, 1), keepdims=True) for name, values in draws.items()
+            }
         return replace(
             self, model=model, run=replace(run, levels=levels, states=[], draws=draws, diagnoses={})
         )
@@ -98,3 +111,9 @@ def band_around_sorted(bounds: Array, mean: Array) -> Array:
     ordered = np.sort(mean, axis=1)
     ordered = np.where(ordered != mean, ordered, np.nan)
     return np.stack([np.fmin(bounds[0], ordered), np.fmax(bounds[1], ordered)])
+
+
+def kordas_probability(quantiles: Array, taus: pd.Index) -> Array:
+    """Return 1 less the midpoint of the two taus between which the latent quantile passes zero."""
+    edges, negative = np.array([0.0, *taus, 1.0]), (quantiles < 0).sum(axis=1)
+    return np.asarray(1 - (edges[negative] + edges[negative + 1]) / 2)

@@ -54,8 +54,8 @@ class Rows:
 
     def only(self, kept: Array) -> "Rows":
         """Count as complete only some of the complete rows."""
-        own = kept[self.complete]
-        return Rows(self.data[own], self.frame[own], self.index, kept)
+        among_complete = kept[self.complete]
+        return Rows(self.data[among_complete], self.frame[among_complete], self.index, kept)
 
     def repeated(self, index: pd.Index) -> "Rows":
         """Put the rows on another index: as they are, or a single one in every place."""
@@ -72,7 +72,6 @@ class Rows:
             filled[self.complete] = values
         return filled
 
-    def table(self, values: Array | None, run: Run, rearrange: bool) -> pd.DataFrame:
-        """Label the values of the complete rows, given as (row, tau), sorted in each row or not."""
-        values = np.sort(values, axis=1) if rearrange and values is not None else values
+    def table(self, values: Array | None, run: Run) -> pd.DataFrame:
+        """Label the values of the complete rows, given as (row, tau)."""
         return pd.DataFrame(self.spread(values, len(run.levels)), self.index, run.taus)

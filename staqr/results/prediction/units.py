@@ -48,9 +48,9 @@ class Unit:
     def nearest(cls, model: Model) -> "Unit":
         """Undo as many steps as can be."""
         node, steps = parse(model.left_side), []
-        while not model.response.binary and (found := _peeled(node, model)):
-            node = found[0]
-            steps.append(found[1])
+        while not model.response.binary and (peeled := _peeled(node, model)):
+            node, inverse = peeled
+            steps.append(inverse)
         return cls(ast.unparse(node), tuple(steps))
 
     @classmethod

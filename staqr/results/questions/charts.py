@@ -15,15 +15,10 @@ from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
 from staqr.results.prediction.quantiles import Quantiles, band_around_sorted
 from staqr.results.prediction.units import Unit
-from staqr.results.tables.effects import point_column
+from staqr.results.questions import constants
+from staqr.results.tables.effects import band_table, point_column
 from staqr.terms.columns import codes_of, is_measured, levels_of, numeric, spelled
 from staqr.terms.dates import is_time, like
-
-POINTS = 120
-_FEW = 8  # distinct numbers, up to which a column is shown at each of them
-_RARE, _LONG = 0.003, 0.2  # share of the rows in an end, and its length against the rest's
-_MOST_PANELS = 100
-_MOST_POINTS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,32 +51,27 @@ class Chart:
         require_flag("back_transform", back_transform)
         if not isinstance(at := at.to_dict() if isinstance(at, pd.Series) else at, Mapping | None):
             raise StaqrError("at must be a dict of columns and values, such as {'sex': 'girl'}.")
-        given, shown = dict(at or {}), [x] if by is None else [x, by]
-        for name in [*shown, *given]:
+        at, shown = dict(at or {}), [x] if by is None else [x, by]
+        for name in [*shown, *at]:
             if not isinstance(name, str) or name not in model.predictors:
                 raise unknown("column of the model", name, model.predictors)
         if by == x:
             raise StaqrError("by must be another column than the one to go along.")
         if groups is None:
             overall = "population" if model.response.binary else "marginal"
-            groups = "fitted" if names_a_group(model, [*shown, *given]) else overall
+            groups = "fitted" if names_a_group(model, [*shown, *at]) else overall
         held = {
-            name: given[name] if name in given else typical(model, name)
+            name: at[name] if name in at else typical(model, name)
             for name in model.predictors
             if name not in shown and (groups == "fitted" or name not in model.only_group_labels)
         }
         if listed := [name for name, value in held.items() if np.ndim(value)]:
             raise StaqrError(f"at holds {listed[0]} at one value. For several, set by= to it.")
         unit = Unit.nearest(model) if back_transform else Unit(model.left_side)
-        grid = _grid(model, x, by, given)
-        if trimmed and x not in given and is_continuous(model, x):
+        grid = _grid(model, x, by, at)
+        if trimmed and x not in at and is_continuous(model, x):
             grid = _trimmed(grid, model.data_outline, x)
         return cls(replace(Quantiles.of(model, run, groups), unit=unit), x, by, grid, held)
-
-    @staticmethod
-    def response_of(model: Model) -> str:
-        """Name what a chart shows by default."""
-        return Unit.nearest(model).name
 
     @property
     def response(self) -> str:
@@ -102,17 +92,14 @@ class Chart:
         """The rows to predict for."""
         return self.grid.assign(**self.held)
 
-    def table(self, level: float) -> pd.DataFrame:
+    def table(self, probability: float) -> pd.DataFrame:
         """Return a row for each level and point of the grid. The levels are sorted at each."""
         rows, taus = self.quantiles.rows(self.rows), self.quantiles.run.taus
         if not rows.complete.all():
             raise StaqrError("at holds a missing value.")
         predictor = self.quantiles.at(rows.frame)
-        lower, upper = band_around_sorted(predictor.bounds(level), mean := predictor.mean())
-        bands = {"mean": np.sort(mean, axis=1), "lower": lower, "upper": upper}
-        table = pd.concat([self.grid.rename(columns=point_column)] * len(taus), ignore_index=True)
-        table.insert(0, "tau", taus.repeat(len(self.grid)))
-        table = table.assign(**{name: values.T.ravel() for name, values in bands.items()})
+        lower, upper = band_around_sorted(predictor.bounds(probability), mean := predictor.mean())
+        table = band_table(self.grid, taus, mean=np.sort(mean, axis=1), lower=lower, upper=upper)
         table.attrs |= {"response": self.response, "held": dict(self.held)}
         return table
 
@@ -126,19 +113,23 @@ class Chart:
         if model.outline is not None:
             return self.grid[:0].rename(columns=point_column).assign(mean=0.0)
         rows = np.flatnonzero(model.response.sides == 0)
-        rows = np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_POINTS])
-        own, values = model.data.iloc[rows], model.response.values[rows]
-        moved = own.assign(**self.held)
-        if self.by is not None and is_measured(own[self.by]) and self.by not in model.label_columns:
+        rows = np.sort(np.random.default_rng(0).permutation(rows)[: constants.MOST_POINTS])
+        sample, values = model.data.iloc[rows], model.response.values[rows]
+        moved = sample.assign(**self.held)
+        if (
+            self.by is not None
+            and is_measured(sample[self.by])
+            and self.by not in model.label_columns
+        ):
             panels = self.grid[[self.by]].drop_duplicates()
-            places, own_places = (numeric(part, self.by, "by") for part in (panels, own))
-            nearest = np.abs(own_places[:, None] - places).argmin(axis=1)
+            places, row_places = (numeric(part, self.by, "by") for part in (panels, sample))
+            nearest = np.abs(row_places[:, None] - places).argmin(axis=1)
             moved[self.by] = panels[self.by].array[nearest]
-        if len(rows) and not moved.equals(own):
+        if len(rows) and not moved.equals(sample):
             plain = replace(self.quantiles, unit=Unit(model.left_side))
-            with collecting():  # the chart's own rows have had their say
+            with collecting():  # the chart's grid has raised the same warnings
                 old, new = (
-                    np.sort(plain.at(plain.rows(table).frame).mean()) for table in (own, moved)
+                    np.sort(plain.at(plain.rows(table).frame).mean()) for table in (sample, moved)
                 )
             values = _carried(values, old, new)
         with collecting():  # a point may be moved below a square root's zero
@@ -147,12 +138,12 @@ class Chart:
 
 
 def _carried(values: Array, old: Array, new: Array) -> Array:
-    """Take each value from its place among a row of sorted quantiles to that among another."""
+    """Map each value linearly from between its row's ``old`` sorted quantiles to the ``new``."""
     count, last = (old <= values[:, None]).sum(axis=1), old.shape[1] - 1
     rows, under = np.arange(len(values)), (count - 1).clip(0)
     inside = (count > 0) & (count <= last)
     low, high = np.where(inside, under, 0), np.where(inside, count, last)
-    before, after = (own[rows, high] - own[rows, low] for own in (old, new))
+    before, after = (ends[rows, high] - ends[rows, low] for ends in (old, new))
     # Beyond the levels, quantiles that all but cross say little of the spread.
     ratio = np.divide(after, before, out=np.ones(len(rows)), where=inside | (before > after / 4))
     return np.asarray(new[rows, under] + (values - old[rows, under]) * ratio)
@@ -162,8 +153,10 @@ def typical(model: Model, name: str) -> Any:
     """Return a column's lower median, or for labels the most frequent."""
     values = model.data_outline[name]
     ones = np.ones(len(values))  # an outline has the weights in it
-    weights = pd.Series(ones if model.outline else model.response.weighted(ones), pd.Index(values))
-    totals = weights.groupby(level=0, observed=True).sum()
+    case_weights = pd.Series(
+        ones if model.outline else model.response.weighted(ones), pd.Index(values)
+    )
+    totals = case_weights.groupby(level=0, observed=True).sum()
     if is_measured(values) and name not in model.label_columns:
         totals = totals.cumsum() >= totals.sum() / 2
     return totals.index[[totals.argmax()]].tolist()[0]
@@ -172,7 +165,11 @@ def typical(model: Model, name: str) -> Any:
 def is_continuous(model: Model, name: str) -> bool:
     """Tell whether a column is drawn as a line, rather than at each of its values."""
     values = model.data_outline[name]
-    return is_measured(values) and name not in model.label_columns and values.nunique() > _FEW
+    return (
+        is_measured(values)
+        and name not in model.label_columns
+        and values.nunique() > constants.FEW_VALUES
+    )
 
 
 def names_a_group(model: Model, columns: Sequence[str | None]) -> bool:
@@ -180,19 +177,19 @@ def names_a_group(model: Model, columns: Sequence[str | None]) -> bool:
     return any(model.recipe.reads(term.group) <= {*columns} for term in model.groups)
 
 
-def _grid(model: Model, x: str, by: str | None, given: Mapping[str, Any]) -> pd.DataFrame:
+def _grid(model: Model, x: str, by: str | None, at: Mapping[str, Any]) -> pd.DataFrame:
     """Lay out ``x`` for each value of ``by``: over the range of its rows, if it has some."""
     if by is None:
-        return pd.DataFrame({x: _along(model, x, model.data_outline, given)})
-    panels = _listed(model, by, given[by]) if by in given else _panels(model, by)
-    if len(panels) > _MOST_PANELS:
+        return pd.DataFrame({x: _along(model, x, model.data_outline, at)})
+    panels = _listed(model, by, at[by]) if by in at else _panels(model, by)
+    if len(panels) > constants.MOST_PANELS:
         raise StaqrError(f"{by} has {len(panels):,} values. Choose some: at={{{by!r}: [...]}}.")
     data, parts = _together(model, x, by), []
     codes = codes_of(data[by], list(panels))
     for k, value in enumerate(panels):
-        own = data[codes == k]
-        ranged = is_continuous(model, x) and not is_continuous(model, by) and own[x].nunique() > 1
-        points = _along(model, x, own if ranged else model.data_outline, given)
+        panel = data[codes == k]
+        ranged = is_continuous(model, x) and not is_continuous(model, by) and panel[x].nunique() > 1
+        points = _along(model, x, panel if ranged else model.data_outline, at)
         parts.append(pd.DataFrame({x: points}))
         parts[-1][by] = value
     return pd.concat(parts, ignore_index=True)
@@ -202,21 +199,22 @@ def _together(model: Model, x: str, by: str) -> pd.DataFrame:
     """Return what is known of how two columns go together."""
     if model.outline is None:
         return model.data
-    known = (own for own in model.outline.occupied.values() if {x, by} <= set(own))
+    known = (table for table in model.outline.occupied.values() if {x, by} <= set(table))
     return next(known, model.data)
 
 
 def _trimmed(grid: pd.DataFrame, data: pd.DataFrame, x: str) -> pd.DataFrame:
     values, places = np.sort(numeric(data, x, x)), numeric(grid, x, x)
-    few = int(_RARE * len(values))
-    low, high, reach = values[few], values[-1 - few], _LONG * (values[-1 - few] - values[few])
+    few = int(constants.RARE_END * len(values))
+    low, high = values[few], values[-1 - few]
+    reach = constants.LONG_END * (high - low)
     kept = (places >= low) | (low - values[0] <= reach)
     return grid[kept & ((places <= high) | (values[-1] - high <= reach))].reset_index(drop=True)
 
 
-def _along(model: Model, x: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Any:
-    if x in given:
-        return _listed(model, x, given[x])
+def _along(model: Model, x: str, data: pd.DataFrame, at: Mapping[str, Any]) -> Any:
+    if x in at:
+        return _listed(model, x, at[x])
     if x in model.maps and all(
         not (term.offers().groups or term.tabulated)
         for term in model.terms
@@ -226,10 +224,12 @@ def _along(model: Model, x: str, data: pd.DataFrame, given: Mapping[str, Any]) -
     if not is_continuous(model, x):
         return _distinct(data[x])
     values = numeric(data, x, "curves")
-    even = np.linspace(values.min(), values.max(), POINTS)
+    even = np.linspace(values.min(), values.max(), constants.GRID_POINTS)
     # A skewed column has most of its curve in a small part of its range.
-    if np.histogram(values, even[:: POINTS // 20])[0].max() > len(values) / 3:
-        even = np.union1d(even[1:-1:2], np.quantile(values, np.linspace(0, 1, POINTS // 2)))
+    if np.histogram(values, even[:: constants.GRID_POINTS // 20])[0].max() > len(values) / 3:
+        even = np.union1d(
+            even[1:-1:2], np.quantile(values, np.linspace(0, 1, constants.GRID_POINTS // 2))
+        )
     if is_time(data[x]) and not (values % 1).any():  # whole days stay so
         even = np.unique(even.round())
     return like(even, data[x])

@@ -16,14 +16,14 @@ from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
 from staqr.results.prediction.units import Unit
 from staqr.results.tables.robust import coefficient_draws
-from staqr.results.tables.summary import coefficient_names, level_position
+from staqr.results.tables.summary import coefficient_names, statistics, tau_position
 from staqr.terms.columns import label
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
 
 
 def contrast(
-    quantiles: Quantiles, a: Any, b: Any, average: bool, ratio: bool, level: float
+    quantiles: Quantiles, a: Any, b: Any, average: bool, ratio: bool, probability: float
 ) -> pd.DataFrame:
     """Pair the rows of two tables by position. A single row is paired with all the other's."""
     require_flag("ratio", ratio)
@@ -46,9 +46,9 @@ def contrast(
     weighed = next(
         (t for t in tables if model.extras.weights in t and len(t) == len(longer)), longer
     )
-    weights = averaging(model, weighed, first, average)
+    shares = averaging(model, weighed, first, average)
     if not len(first.frame):
-        return tabulated([], first, quantiles.run, weights, level)
+        return tabulated([], first, quantiles.run, shares, probability)
     for term in model.groups if quantiles.groups == "fitted" else ():
         unseen = ~(term.is_known(first.frame) | term.is_known(second.frame))
         labels = [list(map(label, side.frame[term.group][unseen])) for side in (first, second)]
@@ -58,20 +58,20 @@ def contrast(
                 "groups='new' for the same new individual, or 'marginal' for all."
             )
     pair = quantiles.at(first.frame), quantiles.at(second.frame)
-    parts = _ratios(*pair) if ratio else differences(*pair, np.ones(len(first.frame)), weights)
-    return tabulated(parts, first, quantiles.run, weights, level)
+    parts = _ratios(*pair) if ratio else differences(*pair, np.ones(len(first.frame)), shares)
+    return tabulated(parts, first, quantiles.run, shares, probability)
 
 
 def differences(
-    first: Predictor, second: Predictor, factors: Array, weights: Array | None
+    first: Predictor, second: Predictor, factors: Array, shares: Array | None
 ) -> Iterable[Array]:
     """Yield draws of each row's difference times its factor.
 
     If only their weighted sum is wanted and it is linear, no row needs draws of its own: the sum
     comes in one piece, without the axis of rows.
     """
-    if weights is not None and first.transform is None:
-        yield first.summed(factors * weights) - second.summed(factors * weights)
+    if shares is not None and first.transform is None:
+        yield first.summed(factors * shares) - second.summed(factors * shares)
         return
     for (rows, upper), (_, lower) in zip(first.chunks(), second.chunks(), strict=True):
         yield (upper - lower) * factors[rows, None, None]
@@ -96,38 +96,40 @@ def averaging(model: Model, table: pd.DataFrame, rows: Rows, average: bool) -> A
     require_flag("average", average)
     if not average:
         return None
-    weights = None
+    case_weights = None
     if model.extras.weights in table:
-        weights = model.extras.weights_of(table[rows.complete])
-    weights = np.ones(len(rows.frame)) if weights is None else weights
-    if not weights.any():
+        case_weights = model.extras.weights_of(table[rows.complete])
+    case_weights = np.ones(len(rows.frame)) if case_weights is None else case_weights
+    if not case_weights.any():
         raise StaqrError("There are no complete rows, with a weight above zero, to average over.")
-    return np.asarray(weights / weights.sum())
+    return np.asarray(case_weights / case_weights.sum())
 
 
 def tabulated(
-    parts: Iterable[Array], rows: Rows, run: Run, weights: Array | None, level: float
+    parts: Iterable[Array], rows: Rows, run: Run, shares: Array | None, probability: float
 ) -> pd.DataFrame:
     """Summarise chunks of draws, as (row, tau, draw): for each row, or averaged over them."""
-    ends = tails(level)
-    if weights is not None:
+    ends = tails(probability)
+    if shares is not None:
         total, done = np.zeros(()), 0
         for part in parts:
-            own = weights[done : (done := done + len(part))]
-            total = total + (part if part.ndim == 2 else np.tensordot(own, part, 1))
+            part_shares = shares[done : (done := done + len(part))]
+            total = total + (part if part.ndim == 2 else np.tensordot(part_shares, part, 1))
         return pd.DataFrame(_summary(total, ends), run.taus, COLUMNS)
-    found = [_summary(part, ends) for part in parts]
-    values = rows.spread(np.concatenate(found) if found else None, len(run.levels), len(COLUMNS))
+    summaries = [_summary(part, ends) for part in parts]
+    values = rows.spread(
+        np.concatenate(summaries) if summaries else None, len(run.levels), len(COLUMNS)
+    )
     index = pd.MultiIndex.from_product([run.taus, rows.index.to_flat_index()], names=["tau", "row"])
     return pd.DataFrame(values.swapaxes(0, 1).reshape(-1, len(COLUMNS)), index, COLUMNS)
 
 
-def between_levels(
-    quantiles: Quantiles, low: float, high: float, data: Any, level: float
+def between_taus(
+    quantiles: Quantiles, low: float, high: float, data: Any, probability: float
 ) -> pd.DataFrame:
     """Take each coefficient, or each row's quantile, at one level less that at another."""
-    model, run, ends = quantiles.model, quantiles.run, tails(level)
-    lower, upper = level_position(run, low), level_position(run, high)
+    model, run, ends = quantiles.model, quantiles.run, tails(probability)
+    lower, upper = tau_position(run, low), tau_position(run, high)
     if lower == upper:
         raise StaqrError("compare_levels needs two different levels.")
     _require_joint(quantiles, [lower, upper], by_row=data is not None)
@@ -139,15 +141,15 @@ def between_levels(
         return pd.DataFrame(_summary((draws[:, upper] - draws[:, lower]).T, ends), index, COLUMNS)
     rows = quantiles.rows(data)
     chunks = quantiles.at(rows.frame).chunks() if len(rows.frame) else ()
-    found = [_summary(draws[:, upper] - draws[:, lower], ends) for _, draws in chunks]
-    values = rows.spread(np.concatenate(found) if found else None, len(COLUMNS))
+    summaries = [_summary(draws[:, upper] - draws[:, lower], ends) for _, draws in chunks]
+    values = rows.spread(np.concatenate(summaries) if summaries else None, len(COLUMNS))
     return pd.DataFrame(values, rows.index, COLUMNS)
 
 
 def _require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> None:
     """Refuse levels whose draws are independent, since their estimates are not."""
     model, run = quantiles.model, quantiles.run
-    sandwiches = [own for k in positions if (own := run.levels[k].sandwich)]
+    sandwiches = [sandwich for k in positions if (sandwich := run.levels[k].sandwich)]
     if not sandwiches:
         cure = "Fit again with the default scale."
         raise StaqrError(
@@ -160,10 +162,10 @@ def _require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> 
             "Chains draw a different new individual at each level. Use groups='population' or "
             "'marginal'."
         )
-    held = np.any([own.held for own in sandwiches if own.held is not None], axis=0)
+    held = np.any([sandwich.held for sandwich in sandwiches if sandwich.held is not None], axis=0)
     ends = np.cumsum(model.sizes)
     parts = zip(model.terms, np.split(held, ends[:-1]), strict=True)
-    if apart := [term.name for term, own in parts if own.any() and (by_row or term.tabulated)]:
+    if apart := [term.name for term, zeros in parts if zeros.any() and (by_row or term.tabulated)]:
         warn(
             f"What is exactly zero in some draws of {listing(apart)} is drawn apart at each level, "
             "so its differences have intervals that are wider than they need be."
@@ -172,5 +174,4 @@ def _require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> 
 
 def _summary(draws: Array, ends: list[float]) -> Array:
     """Replace the last axis, of draws, by one of ``COLUMNS``."""
-    spread = draws.std(axis=-1, ddof=int(draws.shape[-1] > 1))
-    return np.stack([draws.mean(axis=-1), spread, *np.quantile(draws, ends, axis=-1)], axis=-1)
+    return np.stack(statistics(draws, ends, -1), axis=-1)

@@ -15,10 +15,7 @@ from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
-
-_LEAST = 0.25  # of the slope over all levels, for that beyond the outermost
-_HEAP = 0.1  # share of the fitted rows on one value
-_LEVER = 0.5  # on the normal scale, between the two levels that set the slope beyond the outermost
+from staqr.results.questions import constants
 
 
 def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
@@ -65,13 +62,17 @@ def normal_scores(values: Array, fitted: Array, scores: Array, unit: float) -> A
     last, count = len(scores) - 1, (fitted <= values[:, None]).sum(axis=1)
     lower = np.append(np.arange(-1, last).clip(0), 0)
     upper = np.append(np.arange(last + 1), last)
-    upper[0] = min(np.searchsorted(scores, scores[0] + _LEVER), last)
-    lower[-1] = max(np.searchsorted(scores, scores[-1] - _LEVER, side="right") - 1, 0)
+    upper[0] = min(np.searchsorted(scores, scores[0] + constants.TAIL_BASE), last)
+    lower[-1] = max(np.searchsorted(scores, scores[-1] - constants.TAIL_BASE, side="right") - 1, 0)
     lower, upper, rows = lower[count], upper[count], np.arange(len(values))
     spans, reach = fitted[rows, upper] - fitted[rows, lower], scores[upper] - scores[lower]
     overall = np.where(_coincide(fitted, unit), unit, np.ptp(fitted, axis=1) / np.ptp(scores))
     slopes = spans / reach
-    slopes = np.where((count == 0) | (count > last), np.maximum(slopes, _LEAST * overall), slopes)
+    slopes = np.where(
+        (count == 0) | (count > last),
+        np.maximum(slopes, constants.LEAST_TAIL_SLOPE * overall),
+        slopes,
+    )
     start = (count - 1).clip(0)
     return np.asarray(scores[start] + (values - fitted[rows, start]) / slopes)
 
@@ -81,11 +82,11 @@ def _coincide(fitted: Array, unit: float) -> Array:
 
 
 def _warn_of_ties(model: Model, values: Array, fitted: Array) -> None:
-    response, heaps = model.response, np.array(model.outline.heaps if model.outline else ())
+    response, atoms = model.response, np.array(model.outline.heaps if model.outline else ())
     if model.outline is None:
         distinct, counts = np.unique(response.values[response.sides == 0], return_counts=True)
-        heaps = distinct[counts > max(_HEAP * len(response.values), 2)]
-    if count := int((np.isin(values, heaps) | _coincide(fitted, response.unit)).sum()):
+        atoms = distinct[counts > max(constants.ATOM_SHARE * len(response.values), 2)]
+    if count := int((np.isin(values, atoms) | _coincide(fitted, response.unit)).sum()):
         warn(
             f"In {counted(count, 'row')} the response or its quantiles are at a value that many "
             "rows share. That value takes up a range of percentiles, so the figure is only rough."
@@ -99,7 +100,7 @@ def _fitted(quantiles: Quantiles, rows: Rows) -> Array:
         unseen |= ~term.is_known(rows.frame)
     fitted = quantiles.at(rows.frame).mean()
     if unseen.any():
-        with collecting():  # all that there is to say of these rows has been said
+        with collecting():  # these rows have raised their warnings already
             fitted[unseen] = replace(quantiles, groups="marginal").at(rows.frame[unseen]).mean()
     return fitted
 

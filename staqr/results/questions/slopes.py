@@ -12,15 +12,14 @@ from staqr.model.response import robust_spread
 from staqr.numerics.jit import Array
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.quantiles import Quantiles
+from staqr.results.questions import constants
 from staqr.results.questions.differences import averaging, differences, tabulated
 from staqr.terms.columns import is_measured, numeric
 from staqr.terms.dates import is_time, like
 
-_STEP = 1e-6  # of the column's spread
-
 
 def slopes(
-    quantiles: Quantiles, column: str, data: Any, average: bool, level: float
+    quantiles: Quantiles, column: str, data: Any, average: bool, probability: float
 ) -> pd.DataFrame:
     """Differentiate through every term and expression that reads the column."""
     model = quantiles.model
@@ -29,12 +28,14 @@ def slopes(
     if not is_measured(model.data_outline[column]) or column in model.label_columns:
         raise StaqrError(f"{column} holds labels, which have no slope. Use contrast.")
     rows = quantiles.rows(data)
-    weights = averaging(model, model.data if data is None else as_table(data), rows, average)
+    shares = averaging(model, model.data if data is None else as_table(data), rows, average)
     if not len(rows.frame):
-        return tabulated([], rows, quantiles.run, weights, level)
-    quantiles.at(rows.frame)  # what there is to say of these rows is said once, here
+        return tabulated([], rows, quantiles.run, shares, probability)
+    quantiles.at(rows.frame)  # raises these rows' warnings once; the shifted rows' are muted
     with collecting():
-        fine, coarse = (_around(quantiles, rows.data, column, k * _STEP) for k in (1, 16))
+        fine, coarse = (
+            _around(quantiles, rows.data, column, k * constants.SLOPE_STEP) for k in (1, 16)
+        )
     near, far = (
         np.abs(upper.linear_mean() - lower.linear_mean()) * factors[:, None]
         for upper, lower, factors in (fine, coarse)
@@ -46,8 +47,8 @@ def slopes(
             f"The quantiles jump, or rise vertically, at the value of {column} in row "
             f"{rows.data.index[endless][0]}. Leave such rows out, or use contrast."
         )
-    parts = differences(*fine, weights)
-    return tabulated(parts, rows, quantiles.run, weights, level)
+    parts = differences(*fine, shares)
+    return tabulated(parts, rows, quantiles.run, shares, probability)
 
 
 def _spread(model: Model, column: str) -> float:

@@ -11,7 +11,7 @@ from staqr.posterior.run import Run
 from staqr.results.criteria.likelihood import FEWEST_DRAWS, LeftOut, loo
 from staqr.results.criteria.observed import Observed
 from staqr.results.criteria.recorded import recorded_shares
-from staqr.results.prediction.probability import between_levels
+from staqr.results.prediction.quantiles import kordas_probability
 from staqr.results.report import markup
 
 
@@ -34,7 +34,7 @@ def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
     tables = _shares(model, run, columns)
     overall = tables.pop("")
     row = [f"{100 * share:.1f}%" for share in overall["share"]]
-    yield markup.by_level(list(overall.index), {"Rows under it": row})
+    yield markup.by_tau(list(overall.index), {"Rows under it": row})
     yield markup.figure(
         partial(shares, overall, None),
         "The share of left-out rows under each quantile, less its level. A point outside its grey "
@@ -56,15 +56,15 @@ def _shares(model: Model, run: Run, columns: list[str]) -> dict[str, pd.DataFram
     return {name: observed.shares(predicted, name or None) for name in ["", *columns]}
 
 
-def _by_probability(found: LeftOut) -> pd.DataFrame:
-    response, predicted = found.response, found.predicted().to_numpy()
-    weights = response.weighted(np.ones(len(predicted)))
+def _by_probability(left_out: LeftOut) -> pd.DataFrame:
+    response, predicted = left_out.response, left_out.predicted().to_numpy()
+    case_weights = response.weighted(np.ones(len(predicted)))
     if predicted.shape[1] > 1:
-        probability = between_levels(predicted, found.taus)
+        probability = kordas_probability(predicted, left_out.taus)
     else:
-        own = np.exp(found.elpd[:, 0] / weights)
-        probability = np.where(response.observed, own, 1 - own)
-    parts = pd.DataFrame({"rows": 1, "all": weights, "ones": weights * response.observed})
+        likelihood = np.exp(left_out.elpd[:, 0] / case_weights)
+        probability = np.where(response.observed, likelihood, 1 - likelihood)
+    parts = pd.DataFrame({"rows": 1, "all": case_weights, "ones": case_weights * response.observed})
     sums = parts.groupby((probability * 10).astype(int).clip(0, 9)).sum()
     sums.index = [f"{k / 10:.1f} to {(k + 1) / 10:.1f}" for k in sums.index]
     return sums[["rows"]].assign(share=(sums["ones"] / sums["all"]).round(2))

@@ -2,13 +2,14 @@
 
 import base64
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
 import pandas as pd
 
 from staqr.errors import StaqrError
+from staqr.results.report import constants
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem;
@@ -33,7 +34,6 @@ summary { cursor: pointer; font-weight: 600 }
 @media (max-width: 600px) { table { font-size: 12px } th, td { padding: .15rem .3rem } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_WIDEST_ON_A_PHONE = 5.5  # inches of a figure whose labels can still be read there
 
 
 def document(title: str, parts: Sequence[str]) -> str:
@@ -67,7 +67,7 @@ def facts(rows: Mapping[str, str]) -> str:
     return f'<table class="facts">{"".join(cells)}</table>'
 
 
-def by_level(taus: Sequence[float], rows: Mapping[str, Sequence[str]]) -> str:
+def by_tau(taus: Iterable[float], rows: Mapping[str, Sequence[str]]) -> str:
     """Write a table with a column for each level. Its cells are HTML already."""
     head = "".join(f"<th>&tau;&nbsp;=&nbsp;{tau:g}</th>" for tau in taus)
     body = "".join(
@@ -91,7 +91,7 @@ def figure(draw: Callable[[], Any], caption: str) -> str:
         (source, inches), narrow = _encoded(draw()), ""
     except StaqrError as error:
         return paragraph(f"{name.rstrip('.')}: this cannot be drawn. {error}", warning=True)
-    if inches > _WIDEST_ON_A_PHONE:
+    if inches > constants.WIDEST_ON_A_PHONE:
         with style.narrow():
             narrow = f'<source media="(max-width: 600px)" srcset="{_encoded(draw())[0]}">'
     image = f'<img width="{80 * inches:.0f}" alt="{escape(name)}" src="{source}">'
@@ -105,7 +105,5 @@ def _encoded(plot: Any) -> tuple[str, float]:
     whole, file = plot.figure, io.BytesIO()
     whole.savefig(file, format="png", dpi=110)
     plt.close(whole)
-    return (
-        f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}",
-        whole.get_figwidth(),
-    )
+    encoded = base64.b64encode(file.getvalue()).decode()
+    return f"data:image/png;base64,{encoded}", whole.get_figwidth()

@@ -2,44 +2,49 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
 from staqr.errors import collecting
 from staqr.model.model import Model
-from staqr.results.figures import charts, choices
-from staqr.results.figures.plotting import Plotting
+from staqr.posterior.run import Run
+from staqr.results.figures import charts, effects, estimates, trajectories
 from staqr.results.prediction.quantiles import Groups
+from staqr.results.prediction.units import Unit
 from staqr.results.questions.charts import Chart, is_continuous, names_a_group
-from staqr.results.report import left_out, markup
+from staqr.results.report import constants, left_out, markup
 from staqr.results.tables import clustering, overview, printed
-from staqr.results.tables.summary import coefficient_names
+from staqr.results.tables.summary import coefficient_names, outer_taus, summary_table
 from staqr.terms.columns import is_measured
 from staqr.version import __version__
 
-_MOST_CHARTS, _MOST_CHECKS = 6, 3
 _FOR_THE_READER = ("Formula", "Rows")
 
 
-def fragment(fit: Plotting) -> str:
+def fragment(model: Model, run: Run, summary: pd.DataFrame) -> str:
     """Show what the printed fit does."""
-    facts, summary = markup.facts(printed.facts(fit._model, fit._run)), fit.summary()
-    parts = [facts, *_notes(fit), *_convergence(fit), *_coefficients(fit, summary), *_freedom(fit)]
+    facts = markup.facts(printed.facts(model, run))
+    failed = bool(printed.convergence_problem(model, run))
+    parts = [facts, *map(markup.paragraph, (*model.notes, *run.notes))]
+    parts.append(markup.paragraph(printed.convergence_line(model, run), warning=failed))
+    for words in (*run.cautions, *printed.concerns(model, run)):
+        parts.append(markup.paragraph(words, warning=True))
+    parts += [*_coefficients(model, run, summary), *_freedom(model, run)]
     return "\n".join(["<div>", *parts, "</div>"])
 
 
-def page(fit: Plotting) -> str:
+def page(model: Model, run: Run, summary: pd.DataFrame) -> str:
     """Write the report. What would be a warning is said at its top."""
     import matplotlib.pyplot as plt
 
-    model, run, summary = fit._model, fit._run, fit.summary()
-    columns = charted_columns(fit, summary)
+    columns = charted_columns(model, run, summary)
     sections = {
-        "Probabilities" if model.response.binary else "Quantiles": _quantiles(fit, columns),
-        "Effects": _effects(fit, summary),
-        "Groups": _groups(fit),
-        "How well it holds": left_out.section(model, run, columns[:_MOST_CHECKS]),
-        "The sampler": _sampler(fit, summary),
+        "Probabilities" if model.response.binary else "Quantiles": _quantiles(model, run, columns),
+        "Effects": _effects(model, run, summary),
+        "Groups": _groups(model, run),
+        "How well it holds": left_out.section(model, run, columns[: constants.MOST_CHECKS]),
+        "The sampler": _sampler(model, run, summary),
     }
     with plt.ioff(), collecting() as raised:
         bodies = {heading: "\n".join(parts) for heading, parts in sections.items()}
@@ -47,9 +52,9 @@ def page(fit: Plotting) -> str:
     warnings = [printed.convergence_problem(model, run), *run.cautions]
     warnings += [*printed.concerns(model, run), *map(str, raised)]
     return markup.document(
-        f"{'Probability' if model.response.binary else 'Quantiles'} of {Chart.response_of(model)}",
+        f"{'Probability' if model.response.binary else 'Quantiles'} of {Unit.nearest(model).name}",
         [
-            markup.facts(facts | {"Levels": ", ".join(map(str, fit.tau))}),
+            markup.facts(facts | {"Levels": ", ".join(map(str, run.taus))}),
             *map(markup.paragraph, model.notes),
             *(markup.paragraph(words, warning=True) for words in dict.fromkeys(warnings) if words),
             *(f"<h2>{heading}</h2>\n{body}" for heading, body in bodies.items() if body),
@@ -58,35 +63,35 @@ def page(fit: Plotting) -> str:
     )
 
 
-def checked_columns(fit: Plotting) -> list[str]:
+def checked_columns(fit: Any) -> list[str]:
     """Choose the columns along which the report checks the fit."""
-    return charted_columns(fit, fit.summary())[:_MOST_CHECKS]
+    model, run = fit._model, fit._run
+    return charted_columns(model, run, summary_table(model, run, 0.95))[: constants.MOST_CHECKS]
 
 
-def charted_columns(fit: Plotting, summary: pd.DataFrame) -> list[str]:
+def charted_columns(model: Model, run: Run, summary: pd.DataFrame) -> list[str]:
     """Choose the columns of curves and random slopes, or else the clearest linear effects."""
-    model = fit._model
     curves = [t.offers().effect_over for t in model.terms if not t.offers().groups]
-    names = [name for own in [*curves, *(g.effects for g in model.groups)] for name in own]
+    names = [name for over in [*curves, *(g.effects for g in model.groups)] for name in over]
     sizes = (summary["mean"].abs() / summary["sd"]).groupby("parameter").max()
-    clearest = sizes[coefficient_names(model, fit._run)].sort_values(ascending=False).index
+    clearest = sizes[coefficient_names(model, run)].sort_values(ascending=False).index
 
     def read(columns: list[str]) -> list[str]:
-        found = [own for name in columns for own in sorted(model.recipe.reads(name))]
+        sources = [source for name in columns for source in sorted(model.recipe.reads(name))]
         usable = set(model.predictors) - set(model.maps) - model.only_group_labels
-        return [name for name in dict.fromkeys(found) if name in usable]
+        return [name for name in dict.fromkeys(sources) if name in usable]
 
     smooth = [name for name in read(names) if is_measured(model.data_outline[name])]
-    linear = [name for name in read(list(clearest)) if is_continuous(model, name)]
-    labels = [name for name in read(list(clearest)) if model.data_outline[name].nunique() <= 30]
+    ranked, values = read(list(clearest)), model.data_outline
+    linear = [name for name in ranked if is_continuous(model, name)]
+    labels = [name for name in ranked if values[name].nunique() <= constants.MOST_LABELS]
     if model.response.binary:  # whose latent coefficients tell a reader little
         smooth = list(dict.fromkeys([*smooth, *linear[:3]]))
-    return smooth[:_MOST_CHARTS] or linear[:3] or labels[:3]
+    return smooth[: constants.MOST_CHARTS] or linear[:3] or labels[:3]
 
 
-def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
-    model, run = fit._model, fit._run
-    response, tau = Chart.response_of(model), fit.tau[-1]
+def _quantiles(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
+    response, tau = Unit.nearest(model).name, run.taus[-1]
     if columns and not model.response.binary:
         yield markup.paragraph(
             f"The quantile at the level τ is the value under which that share of responses lies: "
@@ -107,12 +112,12 @@ def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
             moved = ", moved to the values under the chart" * bool(chart.held)
             points = f", and the points are fitted rows{moved}" * (model.outline is None)
             yield markup.figure(
-                partial(charts.plot_chart, chart, choices.chosen_levels(run, None), 0.95, None),
+                partial(charts.plot_chart, chart),
                 f"The quantiles of {response} along {column}. Each colour is a level, shaded with "
                 f"its 95% interval{points}.",
             )
         elif is_measured(model.data_outline[column]):
-            steps = " It moves in steps, one for each level." * (len(fit.tau) > 1)
+            steps = " It moves in steps, one for each level." * (len(run.taus) > 1)
             yield markup.figure(
                 partial(charts.plot_probability, chart),
                 f"The probability along {column}. It is that of a row with the values under the "
@@ -120,12 +125,16 @@ def _quantiles(fit: Plotting, columns: list[str]) -> Iterator[str]:
             )
     for column in model.maps:
         if column in model.predictors and charts.is_mapped(model, column):
-            own = _whose(model, column)
             yield markup.figure(
-                partial(fit.plot_quantiles, column, tau=choices.outer_levels(run), groups=own),
+                partial(_plot_map, model, run, column),
                 f"The quantiles of {response} for the same typical row in each region. Lighter is "
                 "higher, and each level has its own colour scale.",
             )
+
+
+def _plot_map(model: Model, run: Run, column: str) -> Any:
+    chart = Chart.of(model, run, column, groups=_whose(model, column))
+    return charts.plot_chart(chart, outer_taus(run))
 
 
 def _whose(model: Model, *shown: str | None) -> Groups | None:
@@ -133,50 +142,47 @@ def _whose(model: Model, *shown: str | None) -> Groups | None:
     return "population" if model.outline and not names_a_group(model, shown) else None
 
 
-def _coefficients(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
-    if not (cells := overview.coefficient_cells(fit._model, fit._run, summary)):
+def _coefficients(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
+    if not (cells := overview.coefficient_cells(model, run, summary)):
         return
-    latent = "the latent variable behind " * fit._model.response.binary
-    words = (
-        f"Coefficients for {latent}{fit._model.outcome}: {overview.coefficients_heading(summary)}."
-    )
-    if names := overview.baselines(fit._model):
+    latent = "the latent variable behind " * model.response.binary
+    words = f"Coefficients for {latent}{model.outcome}: {overview.coefficients_heading(summary)}."
+    if names := overview.baselines(model):
         words += f" Baselines: {', '.join(names)}."
-    if more := len(coefficient_names(fit._model, fit._run)) - len(cells):
+    if more := len(coefficient_names(model, run)) - len(cells):
         words += f" {more:,} more are in the summary."
     yield markup.paragraph(words)
     cell = "{}<br><small>{} to {}</small>"
-    yield markup.by_level(fit.tau, {n: [cell.format(*c) for c in own] for n, own in cells.items()})
-    if shares := overview.inclusion_cells(fit._model, fit._run):
+    yield markup.by_tau(run.taus, {n: [cell.format(*c) for c in row] for n, row in cells.items()})
+    if shares := overview.inclusion_cells(model, run):
         yield markup.paragraph(f"The probability of inclusion. {overview.AVERAGED}")
-        yield markup.by_level(fit.tau, shares)
+        yield markup.by_tau(run.taus, shares)
 
 
-def _freedom(fit: Plotting) -> Iterator[str]:
-    if cells := overview.freedom_cells(fit._model, fit._run):
+def _freedom(model: Model, run: Run) -> Iterator[str]:
+    if cells := overview.freedom_cells(model, run):
         yield markup.paragraph(
             "Effective degrees of freedom, or how many parameters each term is worth. A straight "
             "line has 1."
         )
-        yield markup.by_level(fit.tau, cells)
+        yield markup.by_tau(run.taus, cells)
 
 
-def _effects(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
-    model, run = fit._model, fit._run
-    names, outer = coefficient_names(model, run), choices.outer_levels(run)
+def _effects(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
+    names, outer = coefficient_names(model, run), outer_taus(run)
     if any(term.offers().inclusion for term in model.terms):
         yield markup.figure(
-            fit.plot_inclusion,
+            partial(estimates.plot_inclusion, model, run),
             "The probability that each predictor belongs in the model. Those to the right of the "
             "dashed line are more likely in than out.",
         )
         yield markup.figure(
-            partial(fit.plot_models, fit.tau[len(fit.tau) // 2]),
+            partial(estimates.plot_models, model, run, run.taus[len(run.taus) // 2]),
             "The most probable models. Each column is one, with its predictors filled.",
         )
-    if len(names) > 12:
+    if len(names) > constants.MOST_COEFFICIENT_PANELS:
         yield markup.figure(
-            fit.plot_selected,
+            partial(estimates.plot_selected, model, run, summary),
             "The clearest coefficients. A point is filled if its 95% interval leaves out zero.",
         )
     elif len(names) > 1:
@@ -184,59 +190,44 @@ def _effects(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
         alone = (
             "The coefficients. A line is a 95% interval, and one that meets zero is no evidence."
         )
-        yield markup.figure(fit.plot_coefficients, across if len(fit.tau) > 1 else alone)
-    yield from _coefficients(fit, summary)
+        draw = partial(estimates.plot_coefficients, model, run, summary)
+        yield markup.figure(draw, across if len(run.taus) > 1 else alone)
+    yield from _coefficients(model, run, summary)
     marks, points = "the marks below are the data", "Points are the data, and far from them"
     if model.outline is not None:
-        marks, points = (
-            "the marks below show where the data lie",
-            "Points mark where data lie, and far from them",
-        )
+        marks = "the marks below show where the data lie"
+        points = "Points mark where data lie, and far from them"
     readings = {
         "curve": "Its shape matters and its height does not. Shading is the 95% interval, and "
         f"{marks}.",
         "surface": f"Red raises the quantile and blue lowers it. {points} it is a guess.",
         "map": "Red raises the quantile and blue lowers it.",
     }
-    for name, kind in choices.drawable(model).items():
-        draw = partial(fit.plot_effect, name, tau=None if kind == "curve" else outer)
+    for name, kind in effects.drawable(model).items():
+        draw = partial(effects.plot_effect, model, run, name, None if kind == "curve" else outer)
         yield markup.figure(draw, f"The effect {name} on {model.outcome}. {readings[kind]}")
         if kind == "map":
             yield markup.figure(
-                partial(fit.plot_significance, name, tau=outer),
+                partial(draw, significance=True),
                 f"Where {name} is clearly not zero. In a grey region the 95% interval covers zero.",
             )
-    yield from _freedom(fit)
+    yield from _freedom(model, run)
 
 
-def _groups(fit: Plotting) -> Iterator[str]:
-    model = fit._model
+def _groups(model: Model, run: Run) -> Iterator[str]:
     slopes = [name for groups in model.groups for name in groups.effects]
     if set(slopes) & set(model.predictors) and not (model.response.binary or model.outline):
         yield markup.figure(
-            partial(fit.plot_trajectories, tau=choices.outer_levels(fit._run)),
+            partial(trajectories.plot_individuals, model, run, None, outer_taus(run)),
             "Some individuals. Each dashed curve is the quantile of one individual's own "
             "responses, which are the triangles of its colour.",
         )
-    for name, mixture in clustering.mixtures(model, fit._run).items():
+    for name, mixture in clustering.mixtures(model, run).items():
         yield markup.paragraph(f"The posterior of the number of clusters in {name}.")
-        yield markup.table(clustering.cluster_counts(mixture, fit._run).round(2))
+        yield markup.table(clustering.cluster_counts(mixture, run).round(2))
 
 
-def _notes(fit: Plotting) -> Iterator[str]:
-    return map(markup.paragraph, (*fit._model.notes, *fit._run.notes))
-
-
-def _convergence(fit: Plotting) -> Iterator[str]:
-    model, run = fit._model, fit._run
-    failed = bool(printed.convergence_problem(model, run))
-    yield markup.paragraph(printed.convergence_line(model, run), warning=failed)
-    for words in (*run.cautions, *printed.concerns(model, run)):
-        yield markup.paragraph(words, warning=True)
-
-
-def _sampler(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
-    model, run = fit._model, fit._run
+def _sampler(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
     yield markup.facts(
         {n: v for n, v in printed.facts(model, run).items() if n not in _FOR_THE_READER}
     )
@@ -244,7 +235,7 @@ def _sampler(fit: Plotting, summary: pd.DataFrame) -> Iterator[str]:
     slowest = list(summary["ess"].groupby("parameter").min().sort_values().index[:2])
     if slowest and run.chained:
         yield markup.figure(
-            partial(fit.plot_trace, slowest, tau=choices.outer_levels(run)),
+            partial(estimates.plot_trace, model, run, slowest, outer_taus(run)),
             "The chains of the parameters that mix most slowly. They should overlap and not drift.",
         )
     for tau, part in summary.groupby("tau"):

@@ -15,10 +15,8 @@ from staqr.errors import StaqrError, listing
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
+from staqr.results.tables import constants
 from staqr.terms.offers import Groups
-
-_MOST_DRAWS = 400
-_CANDIDATES = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,27 +29,27 @@ class Mixture:
 
 def mixtures(model: Model, run: Run) -> dict[str, Mixture]:
     """Find the terms that cluster their groups, by name."""
-    found = {}
+    by_name = {}
     for term in model.terms:
         if (offers := term.offers()).clusters and offers.groups:
             labels = run.draws[f"{term.name}.{offers.clusters}"]
-            found[term.name] = Mixture(offers.groups, labels.reshape(-1, *labels.shape[2:]))
-    return found
+            by_name[term.name] = Mixture(offers.groups, labels.reshape(-1, *labels.shape[2:]))
+    return by_name
 
 
 def chosen_mixture(model: Model, run: Run, name: str | None) -> Mixture:
     """Find the one mixture; by name if there are several."""
-    if not (found := mixtures(model, run)):
+    if not (by_name := mixtures(model, run)):
         raise StaqrError("Clusters need a dpm() term.")
-    names = list(found) if name is None else [model.term(name).name]
-    if len(names) != 1 or names[0] not in found:
-        raise StaqrError(f"Set term= to one of {listing(found)}.")
-    return found[names[0]]
+    names = list(by_name) if name is None else [model.term(name).name]
+    if len(names) != 1 or names[0] not in by_name:
+        raise StaqrError(f"Set term= to one of {listing(by_name)}.")
+    return by_name[names[0]]
 
 
 def clusters(mixture: Mixture, position: int) -> pd.Series:
     """Return each group's cluster, numbered from 1 by falling size."""
-    best = consensus(_evenly(mixture.labels[:, position], _MOST_DRAWS))
+    best = consensus(_evenly(mixture.labels[:, position], constants.CLUSTERING_DRAWS))
     ranks = np.argsort(np.argsort(-np.bincount(best), kind="stable"))
     groups = pd.Index(mixture.groups.labels, name=mixture.groups.group)
     return pd.Series(ranks[best] + 1, index=groups, name="cluster")
@@ -71,7 +69,7 @@ def consensus(draws: Array) -> Array:
     Start from the best of some draws; then move groups, or merge two clusters, while that helps.
     """
     draws = np.array([_compact(draw) for draw in draws])
-    candidates, best, least = list(_evenly(draws, _CANDIDATES)), draws[0], np.inf
+    candidates, best, least = list(_evenly(draws, constants.CLUSTERING_STARTS)), draws[0], np.inf
     while True:
         losses = [_loss(_tables(draws, labels)) for labels in candidates]
         if min(losses) > least - 1e-9:
@@ -97,9 +95,9 @@ def _reassigned(labels: Array, draws: Array, tables: Array) -> Array:
         shared = sum(growth(table)[draw] for table, draw in zip(tables, draws, strict=True))
         return np.asarray(-2 * shared / len(draws))
 
-    sizes, own = np.bincount(labels), labels[:, None] == np.arange(labels.max() + 1)
+    sizes, member = np.bincount(labels), labels[:, None] == np.arange(labels.max() + 1)
     staying = cost(np.maximum(tables - 1, 0)) + growth(sizes - 1)
-    return np.asarray(np.where(own, staying, cost(tables) + growth(sizes)).argmin(axis=1))
+    return np.asarray(np.where(member, staying, cost(tables) + growth(sizes)).argmin(axis=1))
 
 
 def _merged(labels: Array, tables: Array) -> Array:

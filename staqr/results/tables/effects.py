@@ -31,44 +31,44 @@ def find_terms(model: Model, names: str) -> list[Term]:
     return sorted(terms, key=lambda term: term.offers().groups is not None)
 
 
-def has_slopes(term: Term) -> bool:
-    """Tell whether a term has more for each group than an intercept."""
-    groups = term.offers().groups
-    return groups is not None and tuple(groups.effects) != (INTERCEPT,)
-
-
 def point_column(name: str) -> str:
     """Name a covariate in an effect's table, whose own columns it must not replace."""
     return f"{name}_" if name in ("tau", "mean", "lower", "upper") else name
 
 
 def effect_table(
-    model: Model, run: Run, terms: Sequence[Term], level: float, simultaneous: bool = False
+    model: Model, run: Run, terms: Sequence[Term], probability: float, simultaneous: bool = False
 ) -> pd.DataFrame:
     """Evaluate the sum of terms on the first one's grid: a row for each level and point."""
     grid = terms[0].grid(shown := model.frame_outline)
     designs, draws = [], []
     for term in terms:
-        draws.append(own := run.draws[term.name])
-        if has_slopes(term):  # its grid lists its coefficients
+        draws.append(coefficients := run.draws[term.name])
+        groups = term.offers().groups
+        if groups and tuple(groups.effects) != (INTERCEPT,):  # its grid lists its coefficients
             designs.append(Design.of(sparse.eye_array(len(grid))))
             continue
         designs.append(checked(term, term.design(grid), len(grid)))
-        if groups := term.offers().groups:  # a region without rows is a new one
+        if groups:  # a region without rows is a new one
             new = run.draws[f"{term.name}.new"]
             designs.append(Design.of(1.0 * ~groups.is_known(grid)[:, None]))
             draws.append(new - new.mean(axis=(0, 1)))
         elif term.centred:
             designs.append(Design.of(-np.ones((len(grid), 1))))
-            draws.append((own @ _column_means(model, term))[..., None])
+            draws.append((coefficients @ _column_means(model, term))[..., None])
     predictor = Predictor(designs, draws)
-    lower, upper = (predictor.simultaneous_bounds if simultaneous else predictor.bounds)(level)
-    bands = {"mean": predictor.mean(), "lower": lower, "upper": upper}
-    counted = [n for n in grid if n in shown and grid[n].dtype.kind == "f"]
-    points = grid.assign(**{n: like(grid[n], shown[n]) for n in counted})
-    points = points.rename(columns=point_column)
-    table = pd.concat([points] * len(run.levels), ignore_index=True)
-    table.insert(0, "tau", run.taus.repeat(len(grid)))
+    lower, upper = (predictor.simultaneous_bounds if simultaneous else predictor.bounds)(
+        probability
+    )
+    measured = [n for n in grid if n in shown and grid[n].dtype.kind == "f"]
+    points = grid.assign(**{n: like(grid[n], shown[n]) for n in measured})
+    return band_table(points, run.taus, mean=predictor.mean(), lower=lower, upper=upper)
+
+
+def band_table(points: pd.DataFrame, taus: pd.Index, **bands: Array) -> pd.DataFrame:
+    """Lay out arrays of (point, tau) as columns, with a row for each tau and point."""
+    table = pd.concat([points.rename(columns=point_column)] * len(taus), ignore_index=True)
+    table.insert(0, "tau", taus.repeat(len(points)))
     return table.assign(**{name: values.T.ravel() for name, values in bands.items()})
 
 

@@ -11,9 +11,8 @@ from staqr.propagation.evidence import Given
 from staqr.propagation.system import System
 from staqr.results.criteria.likelihood import log_likelihood
 from staqr.results.prediction.predictor import Predictor
+from staqr.results.tables import constants
 from staqr.runtime.workers import one_blas_thread
-
-_MOST_DRAWS, _MOST_ROWS, _CHUNK = 400, 40_000, 2000
 
 
 def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
@@ -26,16 +25,16 @@ def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
     if shown and run.levels[0].surrogate:  # where a prior is not normal, its stand-in counts
         with one_blas_thread:
             system = System.of(model, run.schedule.cholesky)
-            values = np.column_stack([_exactly(model, system, own) for own in run.levels])
+            values = np.column_stack([_exactly(model, system, level) for level in run.levels])
     elif shown:
         values = _from_draws(model, run)
     return pd.DataFrame(values[shown], [model.terms[k].name for k in shown], run.taus)
 
 
 def _exactly(model: Model, system: System, level: Level) -> Array:
-    """Count the free coefficients, less the prior's share of each."""
-    given = Given.restored(system, level)
-    shares = given.covariance[system.stored] * given.precision
+    """Return each term's free coefficients less ``tr(S K)``, for covariance S and its prior K."""
+    posterior = Given.restored(system, level)
+    shares = posterior.covariance[system.stored] * posterior.precision
     counts = []
     for term, member in zip(model.terms, system.members, strict=True):
         held = 0 if (constraints := term.constraints()) is None else len(constraints)
@@ -48,18 +47,25 @@ def _from_draws(model: Model, run: Run) -> Array:
 
     By Stein's identity that is the same trace, and it needs no prior.
     """
-    count, levels = run.schedule.chains * run.length, len(run.levels)
-    kept = np.unique(np.linspace(0, count - 1, _MOST_DRAWS).astype(int))
-    rows = np.arange(len(model.data))[:: len(model.data) // _MOST_ROWS + 1]
-    scale, nudge = run.draws["scale"].reshape(count, levels)[kept].T, 1e-6 * model.response.unit
+    n_draws, n_taus = run.schedule.chains * run.length, len(run.levels)
+    kept = np.unique(np.linspace(0, n_draws - 1, constants.FREEDOM_DRAWS).astype(int))
+    rows = np.arange(len(model.data))[:: len(model.data) // constants.FREEDOM_ROWS + 1]
+    scale, nudge = run.draws["scale"].reshape(n_draws, n_taus)[kept].T, 1e-6 * model.response.unit
     whole = Predictor.of(model, run, model.frame.iloc[rows])
-    draws = [own.reshape(count, levels, -1)[kept].transpose(2, 1, 0) for own in whole.draws]
+    draws = [
+        coefficients.reshape(n_draws, n_taus, -1)[kept].transpose(2, 1, 0)
+        for coefficients in whole.draws
+    ]
     pairs = [(design.distinct(), design.index) for design in whole.designs]
-    totals = np.zeros((len(draws), levels))
-    for part in np.array_split(np.arange(len(rows)), 1 + len(rows) * levels // _CHUNK):
+    totals = np.zeros((len(draws), n_taus))
+    for part in np.array_split(
+        np.arange(len(rows)), 1 + len(rows) * n_taus // constants.FREEDOM_CHUNK
+    ):
         effects = [
-            (matrix[index[part]] @ own.reshape(len(own), -1)).reshape(len(part), levels, -1)
-            for (matrix, index), own in zip(pairs, draws, strict=True)
+            (matrix[index[part]] @ coefficients.reshape(len(coefficients), -1)).reshape(
+                len(part), n_taus, -1
+            )
+            for (matrix, index), coefficients in zip(pairs, draws, strict=True)
         ]
         low, high = (
             log_likelihood(model, run, rows[part], np.sum(effects, axis=0) + step, scale)

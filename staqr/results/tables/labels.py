@@ -1,8 +1,8 @@
 """Names for the draws: dimensions for xarray, and one name for each scalar parameter."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,31 +10,33 @@ from staqr.model.model import Model
 from staqr.posterior.run import Run
 from staqr.terms.contract import Axes
 
+if TYPE_CHECKING:
+    import xarray
+
 LEADING = ("chain", "draw", "tau")
 
 
-def variable_axes(model: Model, run: Run) -> dict[str, Axes]:
+def variable_axes(model: Model, run: Run) -> Mapping[str, Axes]:
     """Label the trailing dimensions of every variable."""
     declared: dict[str, Axes] = {}
     for term in model.terms:
         declared[term.name] = term.axes()
         declared |= {f"{term.name}.{n}": axes for n, axes in term.hyperparameter_axes().items()}
     taken: dict[str, list[Any] | None] = dict.fromkeys([*LEADING, *run.draws])
-    result: dict[str, Axes] = {}
+    result: dict[str, dict[str, Sequence[Any]]] = {}
     for name, values in run.draws.items():
         shape, axes = values.shape[3:], declared.get(name, {})
         if math.prod(map(len, axes.values())) != math.prod(shape) or (shape and not axes):
             axes = {f"{name}.index{k or ''}": range(size) for k, size in enumerate(shape)}
-        own = {}
+        result[name] = {}
         for dimension, labels in axes.items():
             # Two terms may share a dimension, but only with the same labels.
             shared = taken.setdefault(dimension, list(labels)) == list(labels)
-            own[dimension if shared else f"{name}.{dimension}"] = labels
-        result[name] = own
+            result[name][dimension if shared else f"{name}.{dimension}"] = labels
     return result
 
 
-def dataset(model: Model, run: Run) -> Any:
+def dataset(model: Model, run: Run) -> "xarray.Dataset":
     """Wrap the draws in an xarray Dataset, without copying them."""
     import xarray
 

@@ -9,15 +9,14 @@ from staqr.errors import counted
 from staqr.model.formula.expression import display_name
 from staqr.model.model import Model
 from staqr.posterior.run import Run
+from staqr.results.tables import constants
 from staqr.results.tables.freedom import degrees_of_freedom
 from staqr.results.tables.selection import inclusion
 from staqr.results.tables.summary import coefficient_names
 from staqr.terms.columns import is_measured, label
 from staqr.terms.contract import Term
 
-MOST_COEFFICIENTS = 40
 AVERAGED = "A coefficient counts as zero in the models that leave it out."
-_WIDTH = 120
 
 Cell = tuple[str, ...]
 """A mean and the ends of its interval."""
@@ -26,7 +25,7 @@ Cell = tuple[str, ...]
 def coefficient_cells(model: Model, run: Run, summary: pd.DataFrame) -> dict[str, list[Cell]]:
     """Round each coefficient at every level alike: to two digits of its smallest interval."""
     cells, prefix = {}, "adj_" * ("adj_lower" in summary)
-    for name in coefficient_names(model, run)[:MOST_COEFFICIENTS]:
+    for name in coefficient_names(model, run)[: constants.MOST_COEFFICIENTS]:
         values = summary.xs(name, level="parameter")[["mean", f"{prefix}lower", f"{prefix}upper"]]
         widths, size = values.iloc[:, 2] - values.iloc[:, 1], values.abs().max(axis=None)
         width = widths[widths > 0].min() if (widths > 0).any() else size or 1.0
@@ -36,30 +35,30 @@ def coefficient_cells(model: Model, run: Run, summary: pd.DataFrame) -> dict[str
     return cells
 
 
-def coefficients_heading(summary: pd.DataFrame, level: float = 0.95) -> str:
+def coefficients_heading(summary: pd.DataFrame, probability: float = 0.95) -> str:
     """Say what the cells hold."""
     kind = "adjusted " * ("adj_lower" in summary)
-    return f"posterior means, with {kind}{100 * level:g}% intervals"
+    return f"posterior means, with {kind}{100 * probability:g}% intervals"
 
 
 def baselines(model: Model) -> list[str]:
-    """Name the level of each factor against which its coefficients are differences."""
+    """Name the category of each factor against which its coefficients are differences."""
     columns = " ".join(column for term in model.terms if term.tabulated for column in term.columns)
-    found = {}
+    by_factor = {}
     for matrix in model.recipe.matrices:
-        for code, levels in (matrix.levels or {}).items():
+        for code, categories in (matrix.levels or {}).items():
             name = display_name(code)
-            absent = [level for level in levels if f"{name}[T.{level}]" not in columns]
+            absent = [category for category in categories if f"{name}[T.{category}]" not in columns]
             if len(absent) == 1:
-                found[name] = f"{name} = {label(absent[0])}"
-    return list(found.values())
+                by_factor[name] = f"{name} = {label(absent[0])}"
+    return list(by_factor.values())
 
 
 def inclusion_cells(model: Model, run: Run) -> dict[str, list[str]]:
     """Give each candidate of a selection its probability at each level."""
     if not any(term.offers().inclusion for term in model.terms):
         return {}
-    table = inclusion(model, run)[:MOST_COEFFICIENTS]
+    table = inclusion(model, run)[: constants.MOST_COEFFICIENTS]
     return {name: [f"{share:.2f}" for share in row] for name, row in table.iterrows()}
 
 
@@ -85,17 +84,17 @@ def _kind(model: Model, term: Term) -> str:
     return ""
 
 
-def lines(model: Model, run: Run, summary: pd.DataFrame, level: float) -> Iterator[str]:
+def lines(model: Model, run: Run, summary: pd.DataFrame, probability: float) -> Iterator[str]:
     """Write the tables as text, with the decimal points of a level under one another."""
     heads = [f"tau {tau:g}" for tau in run.taus]
     if cells := coefficient_cells(model, run, summary):
         rows: list[tuple[str, Sequence[tuple[str, str]]]] = []
-        for name, own in cells.items():
-            rows.append((name, [_at_point(mean) for mean, _, _ in own]))
-            rows.append(("", [(f"[{lower}", f", {upper}]") for _, lower, upper in own]))
+        for name, row in cells.items():
+            rows.append((name, [_at_point(mean) for mean, _, _ in row]))
+            rows.append(("", [(f"[{lower}", f", {upper}]") for _, lower, upper in row]))
         yield from [
             "",
-            f"Coefficients: {coefficients_heading(summary, level)}",
+            f"Coefficients: {coefficients_heading(summary, probability)}",
             *_aligned(heads, rows),
         ]
         if more := len(coefficient_names(model, run)) - len(cells):
@@ -104,10 +103,10 @@ def lines(model: Model, run: Run, summary: pd.DataFrame, level: float) -> Iterat
             yield f"Baselines: {', '.join(names)}"
     if shares := inclusion_cells(model, run):
         yield from ["", f"Probability of inclusion. {AVERAGED}"]
-        yield from _aligned(heads, [(n, [*map(_at_point, own)]) for n, own in shares.items()])
+        yield from _aligned(heads, [(n, [*map(_at_point, row)]) for n, row in shares.items()])
     if freedom := freedom_cells(model, run):
         yield from ["", "Effective degrees of freedom: a straight line has 1"]
-        yield from _aligned(heads, [(n, [*map(_at_point, own)]) for n, own in freedom.items()])
+        yield from _aligned(heads, [(n, [*map(_at_point, row)]) for n, row in freedom.items()])
 
 
 def _at_point(number: str) -> tuple[str, str]:
@@ -124,7 +123,7 @@ def _aligned(
     block = names
     for column in zip(*(cells for _, cells in rows), strict=True):
         left, right = (max(map(len, halves)) for halves in zip(*column, strict=True))
-        if block is not names and len(block[0]) + 2 + left + right > _WIDTH:
+        if block is not names and len(block[0]) + 2 + left + right > constants.LINE_WIDTH:
             yield from [*map(str.rstrip, block), ""]
             block = names
         block = [

@@ -15,22 +15,24 @@ from staqr.results.tables.labels import parameter_names, variable_axes
 def convergence_problem(model: Model, run: Run) -> str | None:
     """Name the parameters that have not converged, worst first; None if all have."""
     levels = zip(run.levels, run.states, strict=True)
-    if astray := [
+    if unsettled := [
         v.tau for v, states in levels if not states and v.surrogate and not v.surrogate.converged
     ]:
         cure = "Check with a sample in memory." if model.outline else "Use method='auto' or 'mcmc'."
-        return f"Expectation propagation did not come to rest at tau = {listing(astray)}. {cure}"
+        return f"Expectation propagation did not come to rest at tau = {listing(unsettled)}. {cure}"
     if run.chained and run.length < FEWEST_DRAWS:
         return f"ESS and R-hat are NaN because they need {FEWEST_DRAWS} draws a chain."
-    if not any((own.failed & own.awaited).any() for own in run.diagnoses.values()):
+    if not any(
+        (diagnosis.failed & diagnosis.awaited).any() for diagnosis in run.diagnoses.values()
+    ):
         return None
     axes, failures = variable_axes(model, run), []
     for name, diagnosis in run.diagnoses.items():
         taus, places = np.nonzero(diagnosis.failed & diagnosis.awaited)
         names = parameter_names(model, name, axes.get(name, {}), diagnosis.positions[places])
-        for k, (level, place) in enumerate(zip(taus, places, strict=True)):
-            ess, rhat = diagnosis.ess[level, place], diagnosis.rhat[level, place]
-            where = f"{names[k % len(names)]} at tau {run.levels[level].tau:g}"
+        for k, (position, place) in enumerate(zip(taus, places, strict=True)):
+            ess, rhat = diagnosis.ess[position, place], diagnosis.rhat[position, place]
+            where = f"{names[k % len(names)]} at tau {run.levels[position].tau:g}"
             failures.append((ess, f"{where} (ESS {ess:.0f}, R-hat {rhat:.3f})"))
     return (
         f"{counted(len(failures), 'parameter')} did not reach an ESS of {LEAST_ESS} and an R-hat "
@@ -41,12 +43,12 @@ def convergence_problem(model: Model, run: Run) -> str | None:
 
 def concerns(model: Model, run: Run) -> list[str]:
     """Collect what the terms have to say about their own draws."""
-    found: list[str] = []
+    texts: list[str] = []
     for term in model.terms:
         prefix = f"{term.name}."
-        own = {n.removeprefix(prefix): v for n, v in run.draws.items() if n.startswith(prefix)}
-        found += term.review(own)
-    return found
+        draws = {n.removeprefix(prefix): v for n, v in run.draws.items() if n.startswith(prefix)}
+        texts += term.review(draws)
+    return texts
 
 
 def convergence_line(model: Model, run: Run) -> str:
@@ -57,9 +59,9 @@ def convergence_line(model: Model, run: Run) -> str:
         return "Converged: the draws are independent."
     ess, rhat = worst(run.diagnoses)
     slow = [
-        f"{name} (ESS from {own.ess.min():.0f})"
-        for name, own in run.diagnoses.items()
-        if own.failed.any()
+        f"{name} (ESS from {diagnosis.ess.min():.0f})"
+        for name, diagnosis in run.diagnoses.items()
+        if diagnosis.failed.any()
     ]
     rough = f" Not waited for, and so only rough: {listing(slow)}." if slow else ""
     return f"Converged: smallest ESS {ess.min():,.0f}, largest R-hat {rhat.max():.3f}.{rough}"
@@ -75,8 +77,8 @@ def facts(model: Model, run: Run) -> dict[str, str]:
         draws = f"{counted(schedule.chains, 'chain')} of {run.length:,}"
         draws += f" after {warmup:,} sweeps of warm-up"
         draws += f", thinned by {'/'.join(map(str, thins))}" if thins.max() > 1 else ""
-    for method, own in run.methods.groupby(run.methods):
-        where = f" at tau {listing(own.index, 20)}" if len(own) < len(run.levels) else ""
+    for method, fitted in run.methods.groupby(run.methods):
+        where = f" at tau {listing(fitted.index, 20)}" if len(fitted) < len(run.levels) else ""
         by_method.append({"ep": "expectation propagation (EP)", "mcmc": "MCMC"}[method] + where)
     return {
         "Formula": model.formula,
@@ -95,15 +97,10 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     return texts.mask(table.isna(), "")
 
 
-def describe(model: Model, run: Run, table: pd.DataFrame, level: float = 0.95) -> str:
+def describe(model: Model, run: Run, table: pd.DataFrame, probability: float = 0.95) -> str:
     """Write the printed fit."""
     lines = ["Bayesian quantile regression"]
     lines += [f"{name + ':':<10}{text}" for name, text in facts(model, run).items()]
-    lines += [
-        *model.notes,
-        *run.notes,
-        *run.cautions,
-        *concerns(model, run),
-        convergence_line(model, run),
-    ]
-    return "\n".join([*lines, *overview.lines(model, run, table, level)])
+    lines += [*model.notes, *run.notes, *run.cautions, *concerns(model, run)]
+    lines.append(convergence_line(model, run))
+    return "\n".join([*lines, *overview.lines(model, run, table, probability)])

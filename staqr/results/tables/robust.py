@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from staqr.calibration.clusters import cluster_of_groups, clustered_variances
 from staqr.errors import StaqrError, warn
@@ -12,10 +13,28 @@ from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
 from staqr.propagation.system import System
 from staqr.results.criteria.likelihood import log_likelihood, scale_draws
-from staqr.results.prediction.predictor import Predictor
+from staqr.results.prediction.predictor import Predictor, tails
+from staqr.results.tables import constants
+from staqr.results.tables.summary import summary_table
 from staqr.terms.offers import Groups
 
-_BATCHES = 8
+
+def summary_with_intervals(
+    model: Model, run: Run, probability: float, adjusted: bool, cluster: Any
+) -> pd.DataFrame:
+    """Return the summary, with normal intervals from the robust errors that are asked for."""
+    table, errors = summary_table(model, run, probability), {}
+    if adjusted:
+        errors["adj"] = adjusted_errors(model, run)
+    if cluster is not None:
+        errors["robust"] = clustered_errors(model, run, cluster)
+    for prefix, by_tau in errors.items():
+        padded = np.full((len(by_tau), len(table) // len(by_tau)), np.nan)
+        padded[:, : by_tau.shape[1]] = by_tau  # the hyperparameters, which follow, keep NaN
+        reach = ndtri(tails(probability)[1]) * padded.ravel()
+        table[f"{prefix}_lower"] = table["mean"] - reach
+        table[f"{prefix}_upper"] = table["mean"] + reach
+    return table
 
 
 def coefficient_draws(model: Model, run: Run) -> Array:
@@ -50,12 +69,11 @@ def adjusted_errors(model: Model, run: Run) -> Array:
         )
         rates, taus = level.rates / run.draws["scale"][:, :, k].mean(), level.asymmetries
         meat = response.weighted(taus * (1 - taus) * rates**2)
-        variances[k] = (response.weighted(meat) if response.sampling else meat) @ np.square(
-            influence
-        )
+        meat = response.weighted(meat) if response.sampling else meat
+        variances[k] = meat @ np.square(influence)
     for _, deviations in _deviations(model, run):
         variances += _summed_squares(
-            _on_groups(deviations, draws)[0].reshape(-1, _BATCHES, *variances.shape)
+            _on_groups(deviations, draws)[0].reshape(-1, constants.BATCHES, *variances.shape)
         )
     return _roots(variances)
 
@@ -69,31 +87,36 @@ def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
     """
     model.require_rows("cluster=", IN_MEMORY)
     codes, draws = _cluster_codes(model, cluster), coefficient_draws(model, run)
-    if (count := codes.max() + 1) < 2:
+    if (n_clusters := codes.max() + 1) < 2:
         raise StaqrError("Cluster-robust intervals need at least two clusters.")
     if run.levels[0].sandwich is not None:
         system = System.of(model, run.schedule.cholesky)
         return np.sqrt([clustered_variances(model, system, level, codes) for level in run.levels])
 
     batches, scale = _batched(draws), scale_draws(run)
-    influence, variances = np.zeros((count, _BATCHES, *draws.shape[1:])), np.zeros(draws.shape[1:])
+    influence, variances = (
+        np.zeros((n_clusters, constants.BATCHES, *draws.shape[1:])),
+        np.zeros(draws.shape[1:]),
+    )
     for rows, predictor in Predictor.of(model, run, model.frame).chunks():
         values = _batched(log_likelihood(model, run, rows, predictor, scale).transpose(2, 1, 0))
         np.add.at(influence, codes[rows], _covariances(values, batches))
-    for term, own in _deviations(model, run):
-        covariances, means = _on_groups(own, draws)
+    for term, deviations in _deviations(model, run):
+        covariances, means = _on_groups(deviations, draws)
         if (clusters := cluster_of_groups(term, model, codes)) is None:
             variances += _summed_squares(covariances.reshape(-1, *influence.shape[1:]))
         else:
             np.subtract.at(influence, clusters, np.einsum("gebtj,tge->gbtj", covariances, means))
     influence -= influence.mean(axis=0)
-    return _roots(variances + _summed_squares(influence) * count / (count - 1))
+    return _roots(variances + _summed_squares(influence) * n_clusters / (n_clusters - 1))
 
 
 def _deviations(model: Model, run: Run) -> list[tuple[Groups, Array]]:
     """Return each group term's draws as (draw, tau, group, effect)."""
     shape = (run.schedule.chains * run.length, len(run.levels), -1)
-    return [(own, run.draws[own.name].reshape(*shape, len(own.effects))) for own in model.groups]
+    return [
+        (term, run.draws[term.name].reshape(*shape, len(term.effects))) for term in model.groups
+    ]
 
 
 def _on_groups(deviations: Array, draws: Array) -> tuple[Array, Array]:
@@ -109,10 +132,10 @@ def _on_groups(deviations: Array, draws: Array) -> tuple[Array, Array]:
 
 def _batched(draws: Array) -> Array:
     """Centre draws, and cut their first axis into batches."""
-    if (size := len(draws) // _BATCHES) < 10:
-        raise StaqrError(f"This needs at least {10 * _BATCHES} draws. Use fit.extend().")
-    centred: Array = (draws - draws.mean(axis=0))[: size * _BATCHES]
-    return centred.reshape(_BATCHES, size, *draws.shape[1:])
+    if (size := len(draws) // constants.BATCHES) < 10:
+        raise StaqrError(f"This needs at least {10 * constants.BATCHES} draws. Use fit.extend().")
+    centred: Array = (draws - draws.mean(axis=0))[: size * constants.BATCHES]
+    return centred.reshape(constants.BATCHES, size, *draws.shape[1:])
 
 
 def _covariances(values: Array, batches: Array) -> Array:
@@ -128,7 +151,7 @@ def _summed_squares(estimates: Array) -> Array:
     small. So each square is a product of estimates from different batches.
     """
     across = estimates.sum(axis=1) ** 2 - (estimates**2).sum(axis=1)
-    return np.asarray(across.sum(axis=0) / (_BATCHES * (_BATCHES - 1)))
+    return np.asarray(across.sum(axis=0) / (constants.BATCHES * (constants.BATCHES - 1)))
 
 
 def _roots(variances: Array) -> Array:

@@ -9,6 +9,14 @@ from staqr.errors import StaqrError, require_integer
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
+from staqr.results.tables.summary import coefficient_names, summary_table, tau_position
+
+
+def selected(model: Model, run: Run, probability: float) -> pd.DataFrame:
+    """Mark the coefficients whose credible interval leaves out zero."""
+    table = summary_table(model, run, probability)
+    chosen = ((table["lower"] > 0) | (table["upper"] < 0)).unstack("tau")
+    return chosen.loc[coefficient_names(model, run)]
 
 
 def _indicators(model: Model, run: Run) -> tuple[list[str], Array]:
@@ -26,8 +34,9 @@ def inclusion(model: Model, run: Run) -> pd.DataFrame:
     return pd.DataFrame(draws.mean(axis=0).T, pd.Index(names, name="predictor"), run.taus)
 
 
-def top_models(model: Model, run: Run, position: int, count: Any) -> pd.DataFrame:
-    """Return the models that the chains visited most often at one level."""
+def top_models(model: Model, run: Run, tau: float | None, count: Any) -> pd.DataFrame:
+    """Return the models that the chains visited most often at one tau."""
+    position = tau_position(run, tau)
     names, draws = _indicators(model, run)
     _, first, visits = np.unique(
         np.packbits(draws[:, position], axis=1), axis=0, return_index=True, return_counts=True

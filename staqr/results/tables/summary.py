@@ -1,10 +1,9 @@
 """The summary table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from staqr.errors import StaqrError, listing
 from staqr.model.model import Model
@@ -30,7 +29,7 @@ def coefficient_names(model: Model, run: Run) -> list[str]:
     return [p for name, names, _ in tabulated_draws(model, run) if name in terms for p in names]
 
 
-def level_position(run: Run, tau: float | None) -> int:
+def tau_position(run: Run, tau: float | None) -> int:
     """Find a level among the fitted ones. If there is only one, it need not be named."""
     if tau is None and len(run.levels) == 1:
         return 0
@@ -41,30 +40,35 @@ def level_position(run: Run, tau: float | None) -> int:
     raise StaqrError(f"tau={tau!r} was not fitted. Choose one of {fitted}.")
 
 
-def summary_table(model: Model, run: Run, level: float) -> pd.DataFrame:
+def tau_positions(run: Run, tau: float | Sequence[float] | None) -> list[int]:
+    """Return the positions of some taus; of all if ``tau`` is None."""
+    if tau is None:
+        return list(range(len(run.levels)))
+    return [tau_position(run, chosen) for chosen in pd.Series(tau).tolist()]
+
+
+def outer_taus(run: Run) -> list[float]:
+    """Return the lowest, the middle and the highest tau."""
+    last = len(run.levels) - 1
+    return [run.levels[k].tau for k in sorted({0, last // 2, last})]
+
+
+def statistics(draws: Array, ends: list[float], axis: int) -> list[Array]:
+    """Return the mean, the standard deviation and an interval's ``ends`` along an axis of draws."""
+    spread = draws.std(axis=axis, ddof=int(draws.shape[axis] > 1))
+    return [draws.mean(axis=axis), spread, *np.quantile(draws, ends, axis=axis)]
+
+
+def summary_table(model: Model, run: Run, probability: float) -> pd.DataFrame:
     """Tabulate the coefficients that stand alone, and all hyperparameters."""
-    probabilities, names, parts = tails(level), [], []
+    ends, names, parts = tails(probability), [], []
     for name, parameters, values in tabulated_draws(model, run):
         pooled = values.reshape(-1, *values.shape[2:]).astype(np.float64, copy=False)
-        spread = pooled.std(axis=0, ddof=int(len(pooled) > 1))
-        lower, upper = np.quantile(pooled, probabilities, axis=0)
-        ess, rhat = run.diagnoses[name].ess, run.diagnoses[name].rhat
-        parts.append(np.stack([pooled.mean(axis=0), spread, lower, upper, ess, rhat], axis=-1))
+        diagnosis = run.diagnoses[name]
+        parts.append(np.stack([*statistics(pooled, ends, 0), diagnosis.ess, diagnosis.rhat], -1))
         names += parameters
-    taus = [level.tau for level in run.levels]
     return pd.DataFrame(
-        np.concatenate([np.empty((len(taus), 0, 6)), *parts], axis=1).reshape(-1, 6),
-        index=pd.MultiIndex.from_product([taus, names], names=["tau", "parameter"]),
+        np.concatenate([np.empty((len(run.taus), 0, 6)), *parts], axis=1).reshape(-1, 6),
+        index=pd.MultiIndex.from_product([run.taus, names], names=["tau", "parameter"]),
         columns=["mean", "sd", "lower", "upper", "ess", "rhat"],
     )
-
-
-def with_normal_interval(
-    table: pd.DataFrame, prefix: str, errors: Array, level: float
-) -> pd.DataFrame:
-    """Add an interval around each coefficient's mean. Hyperparameters, which follow, get NaN."""
-    padded = np.full((len(errors), len(table) // len(errors)), np.nan)
-    padded[:, : errors.shape[1]] = errors
-    reach = ndtri(tails(level)[1]) * padded.ravel()
-    ends = {f"{prefix}_lower": table["mean"] - reach, f"{prefix}_upper": table["mean"] + reach}
-    return table.assign(**ends)

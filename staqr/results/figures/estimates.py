@@ -1,0 +1,132 @@
+"""Plots of the summary's parameters, and of variable selection."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError, unknown
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+from staqr.posterior.run import Run
+from staqr.results.figures import constants
+from staqr.results.prediction.predictor import Predictor
+from staqr.results.tables import selection
+from staqr.results.tables.robust import adjusted_errors, coefficient_draws
+from staqr.results.tables.summary import (
+    coefficient_names,
+    tabulated_draws,
+    tau_position,
+    tau_positions,
+)
+from staqr.terms.contract import INTERCEPT
+
+
+def plot_trace(model: Model, run: Run, parameters: Any, tau: Any, ax: Any = None) -> Any:
+    """Draw the chains of some parameters."""
+    from staqr.plots.chains import traces
+
+    draws = parameter_draws(model, run, parameters)
+    return traces(draws, {k: run.levels[k].tau for k in tau_positions(run, tau)}, ax)
+
+
+def plot_coefficients(
+    model: Model, run: Run, summary: pd.DataFrame, parameters: Any = None, ax: Any = None
+) -> Any:
+    """Draw coefficients against tau, or at a single tau as a forest plot."""
+    from staqr.plots.coefficients import across_quantiles, forest
+
+    known = coefficient_names(model, run)
+    names = chosen_names(known, parameters)
+    if len(run.levels) > 1 or len(names) == 1 or np.size(np.array(ax, dtype=object)) > 1:
+        return across_quantiles(summary, names, least_squares(model, run), ax)
+    axes = forest(summary, slopes_first(known) if parameters is None else names, ax)
+    return axes.figure if ax is None else axes
+
+
+def plot_posterior(model: Model, run: Run, parameters: Any, tau: float | None, ax: Any) -> Any:
+    """Draw histograms at one tau, with the adjusted normal density where there is one."""
+    from staqr.plots.chains import histograms
+
+    position, names, errors = tau_position(run, tau), coefficient_names(model, run), {}
+    if names and not model.response.sides.any() and not model.outline:
+        errors = dict(zip(names, adjusted_errors(model, run)[position], strict=True))
+    draws = {name: v[..., position] for name, v in parameter_draws(model, run, parameters).items()}
+    return histograms(draws, errors, run.levels[position].tau, ax)
+
+
+def plot_selected(model: Model, run: Run, summary: pd.DataFrame, ax: Any = None) -> Any:
+    """Draw the intervals of the coefficients other than the intercept."""
+    from staqr.plots.selection import intervals
+
+    names = [name for name in coefficient_names(model, run) if name != INTERCEPT]
+    return intervals(summary.loc[:, chosen_names(names, names), :], ax)
+
+
+def plot_inclusion(model: Model, run: Run, ax: Any = None) -> Any:
+    """Draw the inclusion probabilities."""
+    from staqr.plots.selection import inclusion
+
+    return inclusion(selection.inclusion(model, run), ax)
+
+
+def plot_models(model: Model, run: Run, tau: float | None, count: int = 10, ax: Any = None) -> Any:
+    """Draw the most probable models at one tau."""
+    from staqr.plots.selection import models
+
+    position = tau_position(run, tau)
+    shares = selection.inclusion(model, run).iloc[:, position].sort_values(ascending=False)
+    top = selection.top_models(model, run, tau, count)
+    return models(top, shares.index, run.levels[position].tau, ax)
+
+
+def parameter_draws(model: Model, run: Run, parameters: Any) -> dict[str, Array]:
+    """Look up parameters of the summary as (chain, draw, tau); by default the first twelve."""
+    draws = {
+        name: values[..., k]
+        for _, names, values in tabulated_draws(model, run)
+        for k, name in enumerate(names)
+    }
+    return {name: draws[name] for name in chosen_names(list(draws), parameters)}
+
+
+def chosen_names(known: Sequence[str], parameters: Any) -> list[str]:
+    """Check the names of parameters to plot; by default choose the first twelve."""
+    if parameters is None:
+        parameters = known[: constants.MOST_PARAMETERS]
+    names = [parameters] if isinstance(parameters, str) else list(parameters)
+    if not names:
+        raise StaqrError("There are no parameters to plot.")
+    for name in names:
+        if name not in known:
+            raise unknown("parameter", name, known)
+    return names
+
+
+def least_squares(model: Model, run: Run) -> dict[str, float]:
+    """Regress the response, less the other terms near the median, on the linear columns.
+
+    The result is empty where least squares has no meaning, no unique answer or no rows.
+    """
+    if model.outline is not None:
+        return {}
+    columns = [term.design(model.frame) for term in model.terms if term.tabulated]
+    if model.response.sides.any() or not columns:
+        return {}
+    target, matrix = model.response.values, np.hstack(columns)
+    middle = np.argmin([abs(level.tau - 0.5) for level in run.levels])
+    others = Predictor.of(model, run, model.frame).mean()[:, middle]
+    target = target - others + matrix @ coefficient_draws(model, run)[:, middle].mean(axis=0)
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1.0
+    solution, _, rank, _ = np.linalg.lstsq(matrix / lengths, target)
+    names = coefficient_names(model, run)
+    return dict(zip(names, solution / lengths, strict=True)) if rank == len(names) else {}
+
+
+def slopes_first(names: Sequence[str]) -> list[str]:
+    """Choose coefficients for one axis, which the intercept would dwarf."""
+    return ([name for name in names if name != INTERCEPT] or list(names))[
+        : constants.MOST_IN_A_FOREST
+    ]

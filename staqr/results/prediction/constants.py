@@ -1,0 +1,15 @@
+"""Tuned constants of the predictions."""
+
+CHUNK_VALUES = 2_000_000  # draws of the predictor in memory at once: 16 MB
+
+# Marginal quantiles. A spread is the standard deviation of a row's response over all individuals.
+MOST_ROWS = 50_000  # sampled for the correction, to bound its time
+LEAST_SPREAD = 0.1  # of the residuals' spread, which a row keeps where its quantiles cross
+LARGEST_TERM = 600  # coefficients, beyond which a dense eigendecomposition is too slow
+MOST_DIRECTIONS = 60  # of one term: the correction is smooth, so rougher ones add only noise
+FEWEST_BEYOND = 5  # groups beyond a quantile, under which its sandwich is unreliable
+CENSORED_SHIFT = 1.0  # spreads by which a censored row is put past its limit, clear of the kernel
+CENSORED_ROUNDS = 6  # refits, for the set of rows with an uncensored quantile to settle
+FIRST_RIDGE = 1e-3  # only keeps a direction with hardly any rows finite
+LARGEST_PRIOR_SD = 0.5  # of a correction, in spreads: the normal guess is not far off
+LEAST_NEW_LENGTH = 1e-3  # share of a column that earlier ones must leave, or it only repeats them

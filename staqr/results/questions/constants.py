@@ -1,0 +1,12 @@
+"""Tuned constants of the questions."""
+
+GRID_POINTS = 120  # enough for a curve to look smooth
+FEW_VALUES = 8  # distinct numbers, up to which a column is shown at each of them
+RARE_END = 0.003  # share of the rows in an end of a column that a chart may leave out
+LONG_END = 0.2  # its least length against the rest's: a shorter end does not squeeze the chart
+MOST_PANELS = 100  # more values of by= are surely a mistake
+MOST_POINTS = 4000  # fitted rows under a chart: more only blacken it
+LEAST_TAIL_SLOPE = 0.25  # of the slope over all taus, since the outer quantiles may nearly cross
+TAIL_BASE = 0.5  # normal scores between the two taus that set that slope, for the same reason
+ATOM_SHARE = 0.1  # of the rows on one value, which then spans a wide range of percentiles
+SLOPE_STEP = 1e-6  # of a column's spread: small against curvature, large against rounding

@@ -1,0 +1,7 @@
+"""Tuned constants of the report."""
+
+MOST_CHARTS = 6  # columns with a chart, to keep the page short
+MOST_CHECKS = 3  # columns along which the fit is checked, likewise
+MOST_LABELS = 30  # categories whose names fit along a chart's axis
+MOST_COEFFICIENT_PANELS = 12  # beyond which only the clearest coefficients are drawn
+WIDEST_ON_A_PHONE = 5.5  # inches of a figure whose labels can still be read there
