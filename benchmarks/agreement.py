@@ -10,7 +10,7 @@ from staqr.results.prediction.predictor import Predictor
 
 def _moments(fit):
     """Return the mean and the standard deviation of each row's fitted quantile."""
-    chunks = Predictor.of(fit._model, fit._run, fit._model.frame).chunks()
+    chunks = Predictor.of(fit._model, fit._run, fit._model.rows.frame).chunks()
     return np.hstack([[draws[:, 0].mean(axis=1), draws[:, 0].std(axis=1)] for _, draws in chunks])
 
 

@@ -124,7 +124,7 @@ def _speed(fit_with, draws):
     setup = min(timed(quietly, fit_with, 10)[1] for _ in range(3))
     fit, call = timed(quietly, fit_with, draws)
     setup += timed(
-        diagnose, fit._model.terms, fit._run.draws, scale=fit._run.levels[0].scale is None
+        diagnose, fit._model.terms, fit._run.draws, scale=fit._model.scale == "estimate"
     )[1]
     kept = [v.values[0] for name, v in fit.posterior.items() if not name.endswith(".included")]
     ess = min(least_ess(values.reshape(draws, -1)) for values in kept)
@@ -134,9 +134,7 @@ def _speed(fit_with, draws):
 def seconds_per_sweep(fit, sweeps):
     """Continue a fit's first chain three times, and take the fastest."""
     problem, state = (
-        Problem.of(
-            fit._model, fit._run.levels, fit._run.schedule.moves, fit._run.schedule.cholesky
-        ),
+        Problem.of(fit._model, fit._run.fits, fit._run.schedule.moves, fit._run.schedule.cholesky),
         fit._run.states[0][0],
     )
     with one_blas_thread:

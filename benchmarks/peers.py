@@ -22,7 +22,7 @@ from benchmarks.common import (
     standardised,
     timed,
 )
-from staqr.model.response import robust_spread
+from staqr.model.responses.observations import robust_spread
 
 TAUS = (0.5, 0.05)
 

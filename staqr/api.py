@@ -1,31 +1,26 @@
 """``staqr.fit``: from a formula and a table to a fit."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from staqr.cluster.opening import opened
-from staqr.errors import StaqrError, require_choice, require_positive, warn
-from staqr.inference.cost import review_levels
-from staqr.inference.joint import run_plan
-from staqr.inference.plan import make_plan, require_reach
+from staqr.errors import StaqrError, require_choice, require_positive
+from staqr.inference.options import Options
+from staqr.inference.pipeline import infer
 from staqr.io.fits.checkpoint import Checkpoint
 from staqr.io.maps.reading import read_maps
-from staqr.model.build import Specification, build, build_model
-from staqr.model.formula.frame import as_table, is_lazy
-from staqr.model.model import IN_MEMORY, Model
-from staqr.posterior.level import Level
-from staqr.posterior.run import PLACED_WARMUP, Schedule
-from staqr.results.criteria.recorded import with_left_out
+from staqr.model.build import Specification, build_model
+from staqr.model.formula.frame import is_lazy
+from staqr.model.model import IN_MEMORY
+from staqr.posterior.run import Schedule
+from staqr.results.criteria.recorded import without_rows
 from staqr.results.fit import Fit
 from staqr.results.report.page import checked_columns
-from staqr.runtime.workers import one_blas_thread
-from staqr.sampler.driver import Keeper, Resources, sample
+from staqr.sampler.driver import Resources
 from staqr.terms import Term
 
 
@@ -137,88 +132,39 @@ def fit(
     seed = keeper.seed if keeper and seed is None else seed
     resources = Resources(jobs, executor, progress)
     schedule = Schedule.checked(draws, warmup, chains, thin, seed, moves, cholesky)
-    unset = (schedule.draws, warmup, thin, moves, keeper) == ("auto", None, 1, "auto", None)
-    extras = weights, offset, censored, weighting
-    spec = Specification(formula, read_maps(maps), terms, missing, response, scale, *extras)
+    asks_for_chains = (warmup, thin, moves, keeper) != (None, 1, "auto", None)
     if is_lazy(data):
-        if method == "mcmc" or (warmup, thin, moves, keeper) != (None, 1, "auto", None):
+        if method == "mcmc" or asks_for_chains:
             raise StaqrError(
                 "A Dask DataFrame is fitted by expectation propagation, which has no chains. Leave "
                 f"out method, warmup, thin, moves and checkpoint. {IN_MEMORY}"
             )
-        return _fit_partitions(spec, data, checked_taus(tau), schedule, resources)
-    model, taus = build_model(spec, as_table(data)), checked_taus(tau)
-    if keeper:
-        keeper.attach(model)
-    if method == "ep":
-        require_reach(model)
-    elif model.scale != "calibrated":
-        return fit_chains(model, taus, schedule, resources, keeper=keeper)
-    review_levels(model, len(taus), schedule)
-    with one_blas_thread, _explaining_singularity():
-        method = "mcmc" if method == "auto" and not unset else method
-        plan = make_plan(model, taus, method, schedule, progress)
-        for text in plan.cautions:
-            warn(text)
-        if plan.placed and warmup is None:
-            schedule = replace(schedule, warmup=PLACED_WARMUP)
-        run = run_plan(model, plan, schedule, resources, keeper)
-    return Fit(model, run, resources, adjusted=False)._reviewed()
+        method = "ep"
+    elif method == "auto" and (asks_for_chains or schedule.draws != "auto"):
+        method = "mcmc"
+    columns = weights, offset, censored, weighting
+    spec = Specification(formula, read_maps(maps), terms, missing, response, scale, *columns)
+    return fit_model(spec, data, tau, Options(method, schedule, resources, keeper, warmup is None))
 
 
-def _fit_partitions(
-    spec: Specification, data: Any, taus: Sequence[float], schedule: Schedule, resources: Resources
+def fit_model(
+    spec: Specification, data: Any, tau: Any, options: Options, *, adjusted: bool = False
 ) -> Fit:
-    """Fit rows where they lie, and record what a report would otherwise need them for."""
+    """Build a model and draw from it. ``adjusted`` is the default of that option of ``summary``."""
+    resources = options.resources
     with opened(data, resources.executor, resources.progress) as source:
-        model, rows = build(spec, source)
-        require_reach(model)
-        review_levels(model, len(taus), schedule)
-        with one_blas_thread, _explaining_singularity():
-            plan = make_plan(model, taus, "ep", schedule, False, rows)
-            for text in plan.cautions:
-                warn(text)
-            run = run_plan(model, plan, schedule, resources, None)
-        columns = checked_columns(Fit(model, run, resources, adjusted=False))
-        model = with_left_out(model, run, rows, plan, columns)
-    return Fit(model, run, resources, adjusted=False)._reviewed()
-
-
-@contextmanager
-def _explaining_singularity() -> Iterator[None]:
-    try:
-        yield
-    except np.linalg.LinAlgError as error:
-        raise StaqrError(
-            "The data all but fail to determine some coefficients, so the fit is singular. Look "
-            "for terms that nearly repeat each other, and transform any column with far values."
-        ) from error
-
-
-def fit_chains(
-    model: Model,
-    tau: Any,
-    schedule: Schedule,
-    resources: Resources,
-    *,
-    scale_prior: tuple[float, float] | None = None,
-    adjusted: bool = False,
-    keeper: Keeper | None = None,
-) -> Fit:
-    """Sample under a fixed or an estimated scale."""
-    fixed = None if model.scale == "estimate" else float(model.scale)
-    rates, prior = np.ones(len(model.data)), scale_prior or model.response.vague_scale_prior
-    levels = [Level(level, rates, fixed, prior) for level in checked_taus(tau)]
-    review_levels(model, len(levels), schedule)
-    run = sample(model, levels, schedule, resources, keeper)
+        model = build_model(spec, source)
+        run = infer(model, checked_taus(tau), options)
+        if model.summary:  # the last pass, for what a report would otherwise need the rows for
+            model, run = without_rows(model, run, checked_columns(model, run))
     return Fit(model, run, resources, adjusted)._reviewed()
 
 
 def checked_taus(tau: Any) -> list[float]:
     """Return the levels in increasing order."""
-    given = list(tau) if np.iterable(tau) and not isinstance(tau, str) else np.ravel(tau).tolist()
+    listed = list(tau) if np.iterable(tau) and not isinstance(tau, str) else np.ravel(tau).tolist()
     # Rounding makes 0.15000000000000002 from a range the label 0.15 that users will type.
-    taus = sorted(float(f"{require_positive('tau', level, below=1):.12g}") for level in given)
+    taus = sorted(float(f"{require_positive('tau', value, below=1):.12g}") for value in listed)
     if not taus or len(set(taus)) < len(taus):
         raise StaqrError(f"tau must hold one or more different levels, not {tau!r}.")
     return taus

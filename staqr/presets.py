@@ -5,13 +5,14 @@ Those that mirror an R function keep its arguments, its defaults and its priors 
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from staqr.api import fit, fit_chains
+from staqr.api import fit, fit_model
 from staqr.errors import (
     StaqrError,
     listing,
@@ -21,14 +22,14 @@ from staqr.errors import (
     require_positive,
     unknown,
 )
-from staqr.model.build import Specification, build_model
+from staqr.inference.options import Options
+from staqr.model.build import Specification
 from staqr.model.formula import syntax
 from staqr.model.formula.expression import columns_in
 from staqr.model.formula.frame import as_table, select
 from staqr.model.formula.matrix import one_column
 from staqr.model.formula.parsing import separate
-from staqr.model.response import binary_labels
-from staqr.partitions.parts import Whole
+from staqr.model.responses.binary import binary_labels
 from staqr.posterior.run import Schedule
 from staqr.results.fit import Fit
 from staqr.results.tables.verbose import Verbose
@@ -98,7 +99,7 @@ def bayesqr(
     table = as_table(data)
     left, right = _linear_sides(formula, table)
     outcome = one_column(left, select(table, columns_in(left, table.columns))[0], {})
-    binary = len(outcome) > 0 and bool(binary_labels(left, Whole(outcome), "auto"))
+    binary = len(outcome) > 0 and bool(binary_labels(left, outcome, "auto"))
     defaults = _BAYESQR_PRIORS[binary, bool(alasso)]
     if not isinstance(prior, Mapping | None):
         raise StaqrError(f"prior must be a dict with some of {listing(defaults)}.")
@@ -118,14 +119,10 @@ def bayesqr(
         spec = Specification(formula, terms=[normal], scale=scale)
     keep = require_integer("keep", keep, 1)
     draws = require_integer("ndraw", ndraw, keep) // keep
-    return fit_chains(
-        build_model(spec, table),
-        quantile,
-        Schedule.checked(draws, None, chains, keep, seed),
-        Resources(jobs, None, progress),
-        scale_prior=(scale_prior[0], scale_prior[1]) if scale_prior else None,
-        adjusted=normal_approx and not binary,
-    )
+    spec = replace(spec, scale_prior=(scale_prior[0], scale_prior[1]) if scale_prior else None)
+    schedule = Schedule.checked(draws, None, chains, keep, seed)
+    settings = Options("mcmc", schedule, Resources(jobs, None, progress))
+    return fit_model(spec, table, quantile, settings, adjusted=normal_approx and not binary)
 
 
 def mcmcquantreg(
@@ -336,7 +333,5 @@ def _mcmcpack(
 ) -> Fit:
     every = require_integer("verbose", int(verbose) if isinstance(verbose, bool) else verbose, 0)
     spec = Specification(formula, terms=terms, response="continuous", scale=1.0)
-    model = build_model(spec, as_table(data))
-    return fit_chains(
-        model, tau, schedule, resources, keeper=Verbose(model, every) if every else None
-    )
+    options = Options("mcmc", schedule, resources, Verbose(every) if every else None)
+    return fit_model(spec, as_table(data), tau, options)

@@ -17,7 +17,7 @@ try:
     from sklearn.utils import check_consistent_length, check_random_state, column_or_1d
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError("staqr.sklearn needs scikit-learn: install staqr[sklearn].") from error
+    raise ImportError("staqr.sklearn needs scikit-learn: pip install scikit-learn.") from error
 
 from staqr.api import fit
 from staqr.errors import StaqrError, counted, listing, warn

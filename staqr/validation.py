@@ -11,10 +11,12 @@ import pandas as pd
 
 from staqr.api import checked_taus, fit
 from staqr.errors import ConvergenceWarning, StaqrError, collecting, require_integer, unknown, warn
-from staqr.inference.cost import review_levels
+from staqr.inference.constants import Constants
+from staqr.inference.cost import review_quantiles
 from staqr.io.maps.reading import read_maps
 from staqr.model.build import Specification, build_model
 from staqr.model.formula.frame import as_table
+from staqr.model.source import LocalTable
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Schedule
 from staqr.results.criteria.observed import Observed
@@ -84,15 +86,15 @@ def cross_validate(
     settings = {
         name: options[name] for name in Specification.__dataclass_fields__ if name in options
     }
-    numbered = table.reset_index(drop=True)
+    spec, numbered = Specification(formula, **settings), table.reset_index(drop=True)
     with collecting():
-        build_model(Specification(formula, **settings), table)  # errors then name the user's rows
-        model = build_model(Specification(formula, **settings), numbered)
-    kept = model.data.index.to_numpy()
+        build_model(spec, LocalTable(table))  # errors then name the user's rows
+        model = build_model(spec, LocalTable(numbered))
+    kept = model.rows.data.index.to_numpy()
     labels = _fold_labels(folds, group, table, kept, seed)
     observed = Observed.of(model, None)
     draws, chains = options.get("draws", "auto"), options.get("chains", 4)
-    review_levels(model, len(taus), Schedule.checked(draws, None, chains, 1, seed))
+    review_quantiles(model, len(taus), Schedule.checked(draws, None, chains, 1, seed), Constants())
 
     names, values, unconverged = pd.unique(labels), np.empty((len(kept), len(taus))), 0
     workers = Workers((formula, table.iloc[kept], labels, options), jobs, executor)

@@ -14,13 +14,13 @@ from staqr.errors import StaqrError, listing
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.partitions.parts import Parts
+from staqr.partitions.sharded import nonempty, rowwise, summed, together
 from staqr.terms import constants
 from staqr.terms.columns import codes_of, label, levels_of, numeric
 from staqr.terms.contract import Axes, Conditional, Context, State, Term, overrides
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import Centred
-from staqr.terms.summaries import Rows, Weighted, moments
+from staqr.terms.summaries import Weighted, moments, only
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +97,9 @@ class By(Term):
             )
         copies = (learned,) * len(categories)
         if isinstance(learned, Centred):
-            codes = rows.map(_category_codes, self.column, categories)
+            codes = _category_codes(rows, self.column, categories)
             centred = partial(_centred_within, learned, rows, codes)
-            copies = tuple(rows.together([partial(centred, k) for k in range(len(categories))]))
+            copies = tuple(together(rows, [partial(centred, k) for k in range(len(categories))]))
         # The mean of the first category is the intercept.
         free = tuple(alone and (k > 0 or not context.has_intercept) for k in range(len(categories)))
         varying = replace(self, _copies=copies, _levels=categories, _free=free)
@@ -233,7 +233,7 @@ class By(Term):
         parts = [inner.assign(**{self.column: value}) for value in self._levels or [1.0]]
         return pd.concat(parts, ignore_index=True)
 
-    def _as_departures(self, rows: Rows) -> Self:
+    def _as_departures(self, rows: Weighted) -> Self:
         """Constrain the copies so that the common effect keeps the unpenalised trends.
 
         For each such trend ``t`` the constraint is ``t' Z' W Z coefficients = 0``, over all rows.
@@ -242,7 +242,7 @@ class By(Term):
         flat = [list(copy.flat_directions().values()) for copy in self._copies]
         if not flat[0] or self.term.constraints() is None or len(flat) < 2:
             return self
-        trends = rows.total(_cross_products, self, np.hstack(flat))
+        trends = _cross_products(rows, self, np.hstack(flat))
         return replace(self, _trends=trends / np.abs(trends).sum(axis=1, keepdims=True))
 
     def _level_axis(self) -> Axes:
@@ -261,21 +261,18 @@ def _joined(states: Sequence[State]) -> State:
     return {f"{k} {name}": value for k, state in enumerate(states) for name, value in state.items()}
 
 
+@rowwise
 def _category_codes(rows: Weighted, column: str, categories: Sequence[Any]) -> Array:
     """Return the position of each row's category."""
     return codes_of(rows.data[column], categories)
 
 
-def _in_category(rows: Weighted, codes: Array, code: int) -> Weighted | None:
-    """Return the rows of one category; None if there are none."""
-    return rows.only(codes == code)
-
-
-def _centred_within(term: Centred, rows: Rows, codes: Parts[Array], code: int) -> Term:
+def _centred_within(term: Centred, rows: Weighted, codes: Array, code: int) -> Term:
     """Return a copy of the term that averages zero over the rows of one category."""
-    return term.centred_on(rows.map(_in_category, codes, code))
+    return term.centred_on(nonempty(only(rows, codes, code)))
 
 
+@summed
 def _cross_products(rows: Weighted, term: Term, directions: Array) -> Array:
     """Return ``directions Z' W Z``, with the term's design ``Z`` and the case weights ``W``."""
     design = Design.of(term.design(rows.data))

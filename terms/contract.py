@@ -23,7 +23,7 @@ from staqr.terms.columns import is_measured, numeric
 from staqr.terms.dates import like
 from staqr.terms.graph import Graph
 from staqr.terms.offers import Offers
-from staqr.terms.summaries import Elsewhere, Rows, rows_behind
+from staqr.terms.summaries import Elsewhere, Weighted, rows_behind
 
 State = dict[str, Any]
 """One chain's hyperparameters by name: numbers, or arrays whose shapes never change."""
@@ -81,7 +81,7 @@ class Context:
         """
         return 1.0 if self.binary else 0.001
 
-    def _rows(self, data: pd.DataFrame) -> Rows:
+    def _rows(self, data: pd.DataFrame) -> Weighted:
         return rows_behind(data, self.weights, self._elsewhere)
 
 

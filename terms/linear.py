@@ -60,7 +60,7 @@ class Columnwise(Term):
         """Return the columns' means if there is an intercept to take them up, else zeros."""
         if not context.has_intercept:
             return np.zeros(len(self.columns))
-        centres = means(context._rows(data), self.columns, self.name)
+        centres = means(context._rows(data), self.columns, self.name).value
         return np.where([column == INTERCEPT for column in self.columns], 0.0, centres)
 
 

@@ -11,10 +11,11 @@ from scipy import sparse
 from staqr.errors import StaqrError, counted, listing, warn
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.partitions.sharded import summed
 from staqr.terms.columns import codes_of, label
 from staqr.terms.contract import Axes, Context
 from staqr.terms.penalised import Penalised, canonical
-from staqr.terms.summaries import Rows, Weighted
+from staqr.terms.summaries import Weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +77,11 @@ class MarkovRandomField(Penalised):
         empty = np.setdiff1d(parts[parts >= 0], parts[counts > 0])
         return replace(learned._centred_by(counts), _empty=tuple(empty.tolist()))
 
-    def centred_on(self, rows: Rows) -> Self:
+    def centred_on(self, rows: Weighted) -> Self:
         return self._centred_by(self._counts(rows))
 
-    def _counts(self, rows: Rows) -> Array:
-        return rows.total(_rows_by_region, self)
+    def _counts(self, rows: Weighted) -> Array:
+        return _rows_by_region(rows, self)
 
     def _centred_by(self, counts: Array) -> Self:
         """Constrain each part's mean over its rows, or over its regions if it has no rows."""
@@ -140,6 +141,7 @@ class MarkovRandomField(Penalised):
         return codes
 
 
+@summed
 def _rows_by_region(rows: Weighted, term: MarkovRandomField) -> Array:
     """Sum the case weights in each region of the map."""
     return np.bincount(term._codes(rows.data), rows.weights, len(term._regions))

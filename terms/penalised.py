@@ -14,7 +14,7 @@ from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.terms import constants
 from staqr.terms.contract import Context, State, Term
-from staqr.terms.summaries import Rows, column_means
+from staqr.terms.summaries import Weighted, column_means
 
 
 def canonical(matrix: Any) -> Any:
@@ -64,9 +64,9 @@ class Centred(InverseGammaVariances):
 
     _constraints: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
 
-    def centred_on(self, rows: Rows) -> Self:
+    def centred_on(self, rows: Weighted) -> Self:
         """Return a copy that is centred over these rows."""
-        return replace(self, _constraints=column_means(rows, self.design)[None])
+        return replace(self, _constraints=column_means(rows, self.design).value[None])
 
     def constraints(self) -> Array:
         return self._constraints

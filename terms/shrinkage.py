@@ -46,7 +46,7 @@ class Shrinkage(Columnwise):
                     f"{self.name} cannot standardise constant columns: "
                     f"{listing(np.array(self.columns)[constant])}. Remove them."
                 )
-            degrees_of_freedom = summary.weight - min(summary.weight / summary.rows, 1.0)
+            degrees_of_freedom = summary.weight - min(summary.weight / summary.n_rows, 1.0)
             deviations = np.sqrt(summary.squares / degrees_of_freedom)
             spreads = np.where(varying, deviations, 1.0) / unit
         centres = self._column_centres(data, context)

@@ -8,14 +8,14 @@ import pandas as pd
 
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.partitions.parts import Parts, Whole
+from staqr.partitions.sharded import rowwise, summed
 from staqr.partitions.tally import Mean, Moments, Tally
 from staqr.terms.columns import numeric
 
 
 @dataclass(frozen=True, eq=False)
 class Weighted:
-    """Rows of the model frame, with their weights."""
+    """Rows of the model frame, with their case weights. On Dask the record is sharded."""
 
     data: pd.DataFrame
     weights: Array | None
@@ -25,17 +25,19 @@ class Weighted:
         """The number of rows, copies included."""
         return len(self.data) if self.weights is None else float(self.weights.sum())
 
-    def column_means(self, design: Callable[[pd.DataFrame], object]) -> Mean:
-        """Average the columns of a design."""
-        return Mean(Design.of(design(self.data)).column_means(self.weights), self.count)
 
-    def only(self, chosen: Array) -> "Weighted | None":
-        """Keep some rows; None if that leaves none."""
-        weights = None if self.weights is None else self.weights[chosen]
-        return Weighted(self.data[chosen], weights) if chosen.any() else None
+@rowwise
+def with_weights(data: pd.DataFrame, weights: Array | None) -> Weighted:
+    """Pair rows with their case weights."""
+    return Weighted(data, weights)
 
 
-Rows = Parts[Weighted]
+@rowwise
+def only(rows: Weighted, codes: Array, code: int) -> Weighted | None:
+    """Keep the rows with one code; None if that leaves none."""
+    chosen = codes == code
+    weights = None if rows.weights is None else rows.weights[chosen]
+    return Weighted(rows.data[chosen], weights) if chosen.any() else None
 
 
 @dataclass(eq=False)
@@ -43,38 +45,38 @@ class Elsewhere:
     """The ``rows`` that an ``outline`` stands for, and how often terms have ``asked`` for them."""
 
     outline: pd.DataFrame
-    rows: Rows
+    rows: Weighted
     asked: int = 0
 
 
-def rows_behind(data: pd.DataFrame, weights: Array | None, elsewhere: Elsewhere | None) -> Rows:
+def rows_behind(data: pd.DataFrame, weights: Array | None, elsewhere: Elsewhere | None) -> Weighted:
     """Return the rows that a term is given to learn from, or those that they only outline."""
     if elsewhere is None or data is not elsewhere.outline:
-        return Whole(Weighted(data, weights))
+        return Weighted(data, weights)
     elsewhere.asked += 1
     return elsewhere.rows
 
 
-def tally(rows: Rows, column: str, user: str) -> Tally:
+@summed
+def tally(rows: Weighted, column: str, user: str) -> Tally:
     """Count the rows, whatever their weights, at each value of a numeric column."""
-    return rows.total(lambda own: Tally.of(numeric(own.data, column, user)))
+    return Tally.of(numeric(rows.data, column, user))
 
 
-def means(rows: Rows, columns: Sequence[str], user: str) -> Array:
+@summed
+def means(rows: Weighted, columns: Sequence[str], user: str) -> Mean:
     """Average numeric columns."""
-
-    def averages(own: Weighted) -> Mean:
-        found = [np.average(numeric(own.data, name, user), None, own.weights) for name in columns]
-        return Mean(np.array(found), own.count)
-
-    return rows.total(averages).value
+    averages = [np.average(numeric(rows.data, name, user), None, rows.weights) for name in columns]
+    return Mean(np.array(averages), rows.count)
 
 
-def moments(rows: Rows, matrix: Callable[[pd.DataFrame], Array]) -> Moments:
+@summed
+def moments(rows: Weighted, matrix: Callable[[pd.DataFrame], Array]) -> Moments:
     """Summarise the columns of a dense matrix."""
-    return rows.total(lambda own: Moments.of(matrix(own.data), own.weights))
+    return Moments.of(matrix(rows.data), rows.weights)
 
 
-def column_means(rows: Rows, design: Callable[[pd.DataFrame], object]) -> Array:
+@summed
+def column_means(rows: Weighted, design: Callable[[pd.DataFrame], object]) -> Mean:
     """Average the columns of a design."""
-    return rows.total(Weighted.column_means, design).value
+    return Mean(Design.of(design(rows.data)).column_means(rows.weights), rows.count)

@@ -18,7 +18,7 @@ from staqr.terms.basis import Basis, Knots, count_knots
 from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Context, State
 from staqr.terms.penalised import Centred, canonical
-from staqr.terms.summaries import Rows, column_means, tally
+from staqr.terms.summaries import Weighted, column_means, tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,11 +151,11 @@ class Interaction(Tensor):
     def name(self) -> str:
         return f"ti({self.column}, {self.other_column})"
 
-    def centred_on(self, rows: Rows) -> Self:
+    def centred_on(self, rows: Weighted) -> Self:
         """Constrain the overall mean, and then the differences along both margins."""
         means, penalties = [], []
         for basis, name in zip(self._bases, self.columns, strict=True):
-            means.append(column_means(rows, partial(self._margin, basis, name))[None])
+            means.append(column_means(rows, partial(self._margin, basis, name)).value[None])
             centred = null_space(means[-1])
             penalties.append(centred.T @ basis.penalty(constants.LEAST_SURFACE_BOND) @ centred)
         first, second = (np.diff(np.eye(basis.size), axis=0) for basis in self._bases)

@@ -34,3 +34,13 @@ def client():
         Client(cluster) as own,
     ):
         yield own
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """A list that gets an entry for each pass over a Dask DataFrame."""
+    from staqr.cluster.passes import Passes
+
+    made, make = [], Passes.make
+    monkeypatch.setattr(Passes, "make", lambda engine: made.append(make(engine)))
+    return made

@@ -2,7 +2,11 @@
 
 import os
 import warnings
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -10,11 +14,16 @@ import pytest
 from scipy import stats
 
 import staqr
+from staqr import api
+from staqr.inference.constants import Constants as Tuning
+from staqr.inference.options import Options
 from staqr.io.maps.reading import read_maps
 from staqr.model.build import Specification, build_model
+from staqr.model.source import LocalTable
 from staqr.numerics import cholmod
 from staqr.numerics.diagnostics import ess_and_rhat
-from staqr.posterior.level import Level
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import QuantileFit
 from staqr.sampler.constants import DEFAULTS
 from staqr.sampler.problem import Problem
 from staqr.sampler.state import Chain, first_state
@@ -55,6 +64,25 @@ def unwarned(formula, data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", staqr.StaqrWarning)
         return default(formula, data, **options)
+
+
+def model_of(formula, data, maps=None, **options):
+    return build_model(Specification(formula, read_maps(maps), **options), LocalTable(data))
+
+
+@contextmanager
+def tuned(**changes):
+    """Pass other constants to the fits within, as in ``tuned(checks={"bins": 3})``."""
+    usual = Tuning()
+    constants = replace(
+        usual,
+        **{
+            name: replace(getattr(usual, name), **value) if isinstance(value, dict) else value
+            for name, value in changes.items()
+        },
+    )
+    with patch.object(api, "Options", partial(Options, constants=constants)):
+        yield
 
 
 def lattice(side):
@@ -161,11 +189,12 @@ def make_problem(
     name = formula.split("~")[0].strip()
     values = stats.norm.ppf((np.arange(len(data)) + 0.5) / len(data))
     values *= 1.349 / stats.iqr(values)
-    spec = Specification(formula, read_maps(maps), scale="estimate", **options)
-    model = build_model(spec, data.assign(**{name: values}))
+    model = model_of(formula, data.assign(**{name: values}), maps, scale="estimate", **options)
     assert model.response.unit == pytest.approx(1)
-    level = Level(tau, rates * np.ones(len(data)), scale, (6.0, 2.0))
-    return Problem.of(model, [level], moves, constants=constants)
+    rows, prior = (model.response, model.rows.observed), None if scale else (6.0, 2.0)
+    likelihood = WorkingLikelihood.plain(*rows, tau, scale or model.response.unit, prior)
+    likelihood = replace(likelihood, rates=rates * likelihood.rates)
+    return Problem.of(model, [QuantileFit(tau, "mcmc", likelihood)], moves, constants=constants)
 
 
 def joint_draws(problem, statistics, sweeps, seed=0):
@@ -173,15 +202,15 @@ def joint_draws(problem, statistics, sweeps, seed=0):
 
     If the sweep leaves the posterior invariant, the parameters then follow their prior.
     """
-    level, rng = problem.levels[0], np.random.default_rng(seed)
-    chain = Chain(problem, 0, first_state(problem, level, seed, 0), warmup=500)
-    sweep, values, kept = Sweep(chain), problem.response.values, []
+    likelihood, rng = problem.likelihoods[0], np.random.default_rng(seed)
+    chain = Chain(problem, 0, first_state(problem, 0, seed, 0), warmup=500)
+    sweep, values, kept = Sweep(chain), problem.likelihoods[0].observed.values, []
     for _ in range(sweeps + 500):
         sweep()
         kept.append(statistics(chain))
         # From the coefficients, not the chain's residual, which is part of what is being tested.
         chain.recompute_residual()
-        noise = chain.scale / level.rates * laplace_noise(rng, level.tau, len(values))
+        noise = chain.scale / likelihood.rates * laplace_noise(rng, likelihood.tau, len(values))
         values += noise - chain.residual
         chain.residual[:] = noise
     return np.array(kept[500:])[None]

@@ -1,3 +1,4 @@
+import ast
 import os
 import shutil
 import subprocess
@@ -68,3 +69,10 @@ def test_a_checkout_without_symbolic_links_finds_the_terms(tmp_path):
     code = "import importlib.machinery as m, staqr\n"  # this finder knows no installed copy
     code += "print(m.PathFinder.find_spec('staqr.terms', staqr.__path__).origin)"
     assert (tmp_path / "terms/__init__.py").samefile(python(code, tmp_path).stdout.strip())
+
+
+def test_no_name_in_the_source_is_vague():
+    for path in [*(ROOT / "staqr").rglob("*.py"), *(ROOT / "terms").glob("*.py")]:
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        names = {getattr(node, field, None) for node in nodes for field in ("id", "arg", "attr")}
+        assert not names & {"own", "its", "found", "given"}, path

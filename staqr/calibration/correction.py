@@ -7,154 +7,149 @@ carry over. The mean moves only by the sandwich's shift.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
+from staqr.calibration.constants import Constants
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.posterior.level import Level, Sandwich
-from staqr.propagation.evidence import Given
-from staqr.propagation.pilot import absent_precision
-
-_SELDOM = 0.01  # share of draws that may leave a coefficient out before it is held
-_ENOUGH_DRAWS = 100  # to estimate a whitened coordinate's spread
-_SHARES = 16  # steps in which the prior's share of a coordinate is told apart
-_NUDGE = 1e-4
-_PROBES = 64
-_LEAST_KEPT = 0.9  # of a correlation; levels whose breads differ by more differ in truth
+from staqr.posterior.gaussian import GaussianPosterior
+from staqr.posterior.prior import absent_precision
+from staqr.posterior.quantile import Sandwich
+from staqr.posterior.run import Whitening
 
 
-def corrected(
-    model: Model, levels: Sequence[Level], givens: Sequence[Given], draws: list[Array], rng: Random
-) -> list[Level]:
-    """Correct each level's ``draws``, as (draw, coefficient), in place; return settled levels."""
-    maps = [_Map(model, *own) for own in zip(levels, givens, draws, strict=True)]
-    white = [own.whiten(values, rng) for own, values in zip(maps, draws, strict=True)]
-    if len(levels) > 1:
-        shares = np.mean([own.prior_shares() for own in maps], axis=0)
-        between = _realigned(_between(levels), model, maps)
-        _mix(white, np.round(shares * _SHARES) / _SHARES, between, _alike(givens))
-    for own, values in zip(maps, draws, strict=True):
-        own.colour(white.pop(0), values)
-    return [replace(level, sandwich=own.sandwich) for level, own in zip(levels, maps, strict=True)]
+def correct(
+    model: Model,
+    sandwiches: Sequence[Sandwich],
+    posteriors: Sequence[GaussianPosterior],
+    earlier: Sequence[Whitening],
+    draws: list[Array],
+    rng: Random,
+    constants: Constants,
+) -> tuple[Whitening, ...]:
+    """Correct each quantile's ``draws``, as (draw, coefficient), in place.
+
+    They are whitened as any ``earlier`` draws were; the result says how, for later ones.
+    """
+    maps, white = [], []
+    for k, values in enumerate(draws):
+        held = earlier[k].held if earlier else (values == 0).mean(axis=0) > constants.seldom
+        maps.append(_Map(model, sandwiches[k], posteriors[k], held))
+        white.append(maps[k].whiten(values, earlier[k] if earlier else None, rng, constants))
+    if len(draws) > 1:
+        shares, steps = np.mean([m.prior_shares() for m in maps], axis=0), constants.prior_shares
+        of_scores = _realigned(_score_correlations(sandwiches), model, maps, constants)
+        _mix(white, np.round(shares * steps) / steps, of_scores, _bias_correlations(posteriors))
+    for mapping, values in zip(maps, draws, strict=True):
+        mapping.colour(white.pop(0), values)
+    return tuple(mapping.whitening for mapping in maps)
 
 
 class _Map:
-    """One level's way from draws to standard coordinates, and on to the sandwich.
+    """One quantile's way from draws to standard coordinates, and on to the sandwich.
 
     A coefficient that some draws leave out of the model has no normal distribution to correct. It
-    is held as it was drawn, and the others are corrected given it.
+    is ``held`` as it was drawn, and the others are corrected given it.
     """
 
-    def __init__(self, model: Model, level: Level, given: Given, draws: Array) -> None:
-        assert level.sandwich is not None
-        self.sandwich, self.system = level.sandwich, given.prior.system
-        if self.sandwich.centre is None:
-            held = (draws == 0).mean(axis=0) > _SELDOM
-            self.sandwich = replace(self.sandwich, centre=draws.mean(axis=0), held=held)
-        assert self.sandwich.held is not None
-        system, self.held = self.system, self.system.in_block_order(self.sandwich.held)
-        self._precision, self._normal = given.precision.copy(), given.normal
+    whitening: Whitening
+
+    def __init__(
+        self, model: Model, sandwich: Sandwich, posterior: GaussianPosterior, held: Array
+    ) -> None:
+        self.system = system = posterior.system
+        self._shift, self.held = sandwich.shift, system.in_block_order(held)
+        self._precision, self._normal = posterior.precision.copy(), posterior.normal
         self._holding = np.zeros(system.size)
         for member, term in zip(system.members, model.terms, strict=True):
-            if not term.gaussian and (own := self.held[member.ranks]).any():
-                absent = absent_precision(model.designs[member.term], system.unit)
-                self._holding[member.ranks] = absent * own
+            if not term.gaussian and (held := self.held[member.ranks]).any():
+                absent = absent_precision(model.rows.designs[member.term], model.response.unit)
+                self._holding[member.ranks] = absent * held
                 self._precision[member.prior] += self._holding[member.ranks]
         if self._holding.any():
-            self._normal = system.normal(given.sites.gram, self._precision)
-        if level.sums is None:
-            grams = map(system.design.whole.gram, (self.sandwich.bread, self.sandwich.meat))
-        else:
-            grams = map(system.from_matrix, (level.sums.bread, level.sums.meat))
-        bread_gram, self._meat_gram = grams
+            self._normal = system.normal(posterior.sums.gram, self._precision)
+        self._meat_gram = system.as_gram(sandwich.meat)
         self._meat = system.normal(self._meat_gram, self._precision)
-        self._bread = system.normal(bread_gram, self._precision)
+        self._bread = system.normal(system.as_gram(sandwich.bread), self._precision)
         self._following: Array | float = 0.0
 
-    def whiten(self, draws: Array, rng: Random) -> Array:
-        """Return standard coordinates as (coefficient, draw)."""
-        deviations = self.system.in_block_order((draws - self.sandwich.centre).T)
+    def whiten(
+        self, draws: Array, earlier: Whitening | None, rng: Random, constants: Constants
+    ) -> Array:
+        """Return standard coordinates as (coefficient, draw), and set the ``whitening``."""
+        centre = earlier.centre if earlier else draws.mean(axis=0)
+        deviations = self.system.in_block_order((draws - centre).T)
         if self._holding.any():
             self._following = self._normal.solve(self._holding[:, None] * deviations)
             deviations -= self._following
         white = self._normal.whiten(np.ascontiguousarray(deviations), rng)
         if self._holding.any():
             white[self.held] = rng.standard_normal((np.count_nonzero(self.held), len(draws)))
-        if self.sandwich.spreads is None:
-            spreads = np.sqrt(np.einsum("ij,ij->i", white, white) / len(draws))
-            spreads = spreads if len(draws) >= _ENOUGH_DRAWS else np.ones(len(white))
-            self.sandwich = replace(self.sandwich, spreads=spreads)
-        white /= self._spreads
+        spreads = np.sqrt(np.einsum("ij,ij->i", white, white) / len(draws))
+        spreads = spreads if len(draws) >= constants.enough_draws else np.ones(len(white))
+        self.whitening = earlier or Whitening(
+            centre, spreads, self.system.in_model_order(self.held)
+        )
+        white /= self.whitening.spreads[:, None]
         return white
 
     def colour(self, white: Array, draws: Array) -> None:
         """Overwrite the draws with those that standard coordinates give under the sandwich."""
-        system, sandwich = self.system, self.sandwich
-        assert sandwich.held is not None
-        assert sandwich.centre is not None
-        deviations = self.coloured(white) + self._following
-        free = (draws != 0) & ~sandwich.held
-        centre = sandwich.centre if sandwich.shift is None else sandwich.centre + sandwich.shift
-        np.add(system.in_model_order(deviations).T, centre, out=draws, where=free)
+        deviations = self.system.in_model_order(self.coloured(white) + self._following)
+        free = (draws != 0) & ~self.whitening.held
+        np.add(deviations.T, self.whitening.centre + self._shift, out=draws, where=free)
 
     def coloured(self, white: Array) -> Array:
-        """Return the deviations that standard coordinates give, which are overwritten."""
-        white *= self._spreads
+        """Return ``B^-1 M^(1/2)`` times standard coordinates, which are overwritten."""
+        white *= self.whitening.spreads[:, None]
         return self._bread.solve(self._meat.scatter(white))
 
     def prior_shares(self) -> Array:
         """Return the prior's share of each coordinate: how its pivot follows the prior's scale."""
-        firmer = self.system.normal(self._meat_gram, self._precision * (1 + _NUDGE))
-        return np.asarray(np.clip(2 * (firmer.pivots() - self._meat.pivots()) / _NUDGE, 0, 1))
-
-    @property
-    def _spreads(self) -> Array:
-        sandwich: Sandwich = self.sandwich
-        assert sandwich.spreads is not None
-        return sandwich.spreads[:, None]
+        step = 1e-4
+        firmer = self.system.normal(self._meat_gram, self._precision * (1 + step))
+        return np.asarray(np.clip(2 * (firmer.pivots() - self._meat.pivots()) / step, 0, 1))
 
 
-def _between(levels: Sequence[Level]) -> Array:
-    """Return the correlations of the rows' scores at the levels.
+def _score_correlations(sandwiches: Sequence[Sandwich]) -> Array:
+    """Return the correlations of the rows' scores at the quantiles.
 
     Smoothed over the fit's uncertainty, as the estimate has them, they are more alike than signs.
     """
-    scores = np.array([level.sandwich.scores for level in levels if level.sandwich])
+    scores = np.array([sandwich.scores for sandwich in sandwiches])
     scores /= np.linalg.norm(scores, axis=1, keepdims=True)
     return np.asarray(scores @ scores.T)
 
 
-def _realigned(between: Array, model: Model, maps: Sequence[_Map]) -> Array:
-    """Raise the correlations by what the noise of the levels' breads will take from them.
+def _realigned(between: Array, model: Model, maps: Sequence[_Map], constants: Constants) -> Array:
+    """Raise the correlations by what the noise of the quantiles' breads will take from them.
 
-    That is measured on the linear coefficients, by colouring the same coordinates at each level.
-    It is little, but so is all that tells neighbouring levels apart.
+    That is measured on the linear coefficients, by colouring the same coordinates at each quantile.
+    It is little, but so is all that tells neighbouring quantiles apart.
     """
     system = maps[0].system
-    places = [
-        m.ranks for m, term in zip(system.members, model.terms, strict=True) if term.tabulated
-    ]
-    held = np.any([own.held for own in maps], axis=0)
+    places = [member.ranks for member in system.members if model.terms[member.term].tabulated]
+    held = np.any([mapping.held for mapping in maps], axis=0)
     if not len(chosen := np.setdiff1d(np.concatenate([[], *places]), np.flatnonzero(held))):
         return between
-    probes = np.random.default_rng(0).standard_normal((system.size, _PROBES))
-    images = np.array([own.coloured(probes.copy())[chosen.astype(np.int64)] for own in maps])
+    probes = np.random.default_rng(0).standard_normal((system.size, constants.probes))
+    images = np.array([m.coloured(probes.copy())[chosen.astype(np.int64)] for m in maps])
     images /= np.linalg.norm(images, axis=2, keepdims=True)
-    kept = np.median(np.einsum("kcp,lcp->klc", images, images), axis=2)
-    values, vectors = np.linalg.eigh(np.minimum(between / np.maximum(kept, _LEAST_KEPT), 1))
+    alike = np.median(np.einsum("kcp,lcp->klc", images, images), axis=2)
+    raised = np.minimum(between / np.maximum(alike, constants.least_alike), 1)
+    values, vectors = np.linalg.eigh(raised)
     root = vectors * np.sqrt(np.maximum(values, 0))
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     return np.asarray(root @ root.T)
 
 
-def _alike(givens: Sequence[Given]) -> Array:
-    """Return the correlations of the levels' fits in what the prior shrinks, and so of its bias."""
-    system, precision = givens[0].prior.system, np.mean([own.precision for own in givens], axis=0)
-    deviations = np.array([own.mean - own.prior.mean for own in givens])
-    products = deviations @ np.array([system.pull(precision, own) for own in deviations]).T
+def _bias_correlations(posteriors: Sequence[GaussianPosterior]) -> Array:
+    """Return the correlations of the fits in what the prior shrinks, and so of their biases."""
+    system, precision = posteriors[0].system, np.mean([p.precision for p in posteriors], axis=0)
+    deviations = np.array([posterior.mean - posterior.prior.mean for posterior in posteriors])
+    products = deviations @ np.array([system.pull(precision, row) for row in deviations]).T
     if not (products.diagonal() > 0).all():
         return np.ones(products.shape)
     sizes = np.sqrt(products.diagonal())
@@ -162,14 +157,13 @@ def _alike(givens: Sequence[Given]) -> Array:
 
 
 def _mix(white: list[Array], shares: Array, of_scores: Array, of_prior: Array) -> None:
-    """Correlate the levels' independent coordinates, each by its ``shares`` of the two sources."""
+    """Correlate the quantiles' coordinates, each by its ``shares`` of the two sources."""
     for share in np.unique(shares):
         values, vectors = np.linalg.eigh((1 - share) * of_scores + share * of_prior)
         root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
         chosen = np.flatnonzero(shares == share)
-        for rows in np.array_split(
-            chosen, 1 + len(chosen) * len(white) * white[0].shape[1] // 10**6
-        ):
-            mixed = np.tensordot(root, np.array([own[rows] for own in white]), 1)
-            for own, part in zip(white, mixed, strict=True):
-                own[rows] = part
+        n_chunks = 1 + len(chosen) * len(white) * white[0].shape[1] // 10**6
+        for rows in np.array_split(chosen, n_chunks):
+            mixed = np.tensordot(root, np.array([values[rows] for values in white]), 1)
+            for values, part in zip(white, mixed, strict=True):
+                values[rows] = part

@@ -1,167 +1,193 @@
 """The sampling covariance of a calibrated fit, which trusts neither the model nor one spread.
 
 It is ``B^-1 M B^-1``. The *bread* ``B`` is the curvature of the expected loss and the *meat* ``M``
-the variance of its slope. Both are cross-products of the design plus the prior's precision, which
-in the meat allows for the bias that the prior causes.
+the variance of its slope. With ``r`` a leave-one-out residual and ``K`` the prior's precision::
+
+    B = X' diag(f / sigma) X + K        M = X' diag((tau - [r < 0])^2 / sigma^2) X + K
+
+``f`` is a normal kernel's density at ``r``. In the meat, ``K`` allows for the bias of the prior.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from staqr.calibration.scale import Calibrated
-from staqr.calibration.sharpening import Sharpened, kernel_density
-from staqr.calibration.ties import Tied, Ties
-from staqr.model.response import Response
+from staqr.calibration.constants import Constants
+from staqr.calibration.minimiser import towards_minimiser
+from staqr.calibration.scale import CalibratedSolution
+from staqr.calibration.sharpening import SmoothedFit, kernel_density, sharpened
+from staqr.calibration.ties import TiedRows, Ties
 from staqr.numerics.jit import Array
 from staqr.numerics.joint import JointDesign
-from staqr.partitions.parts import Parts
+from staqr.partitions.merging import total
+from staqr.partitions.sharded import kept, later, rowwise, summed
 from staqr.partitions.tally import Tally
-from staqr.posterior.level import Level
-from staqr.propagation.rows import Cavities
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Sandwich
+from staqr.propagation.joint import cross_products
+from staqr.propagation.sites import RowPosterior
 
-# Rows in the tail of a row's fit, at which its own residual and the pooled value count alike.
-_BREAD_ROWS, _MEAT_ROWS = 1.0, 5.0
-_UNUSUAL = 1.0  # times the residuals' median size, beyond which a row looks less like the rest
-_INFLUENTIAL = 5.0  # times the mean leverage, from which a row's large score counts in full
-_MOST_ROUNDS = 4
-_SETTLED = 1.6  # factor between a row's variance and its kernel's that calls for another round
-_SCORES = 20_000  # rows, which give a correlation to 0.01
-_NUDGE = 1e-5
+
+def sandwich(
+    solution: CalibratedSolution, ties: Ties, pinned: Array, constants: Constants
+) -> tuple[Sandwich, Array]:
+    """Return the sandwich, and the leave-one-out residuals that it rests on.
+
+    The kernel is as wide as the fit is uncertain (Brown and Wang, 2005), which takes iteration.
+    """
+    joint, rows = solution.propagation.joint, solution.propagation.rows
+    system, design, precision = joint.system, joint.design, solution.propagation.posterior.precision
+    pooling = _pooling(solution, ties, pinned, constants)
+    free = _free(solution.informative, pooling)
+
+    def sampling_variance(bread: Array, meat: Callable[[], Array], kernel: Array) -> Array:
+        # B^-1 M B^-1 is minus the derivative of (B + t M)^-1, which needs only selected inverses.
+        t, change = 1e-5, system.normal(bread, precision).covariance()
+        change -= system.normal(bread + t * meat(), precision * (1 + t)).covariance()
+        return _loo_variance(design, change / t, rows, kernel)
+
+    # 1. Start with the posterior's kernels, and sharpen the fit where those are far too wide.
+    fit = SmoothedFit(rows.loo_residual, rows.cavity_variance, np.zeros(system.size))
+    while True:
+        residual, kernel = fit.loo_residual, fit.kernel_variance
+        meat_weights = _meat_weights(pooling, residual, constants.meat_rows)
+        meat = later(cross_products, design, meat_weights)
+        bread_weights = _bread_weights(pooling, residual, kernel, constants.bread_rows)
+        variance = sampling_variance(bread := cross_products(design, bread_weights), meat, kernel)
+        n_unsettled = later(_count_apart, variance, kernel, constants.kernel_settled)
+        if (sharper := sharpened(fit, variance, free, solution, constants)) is None:
+            break
+        fit = sharper
+
+    # 2. Let the bread's kernels follow the sampling variance that they lead to.
+    for _ in range(constants.kernel_rounds - 1):
+        if n_unsettled() < 0.05 * joint.model.n_rows:
+            break
+        kernel = kept(variance)
+        bread_weights = _bread_weights(pooling, residual, kernel, constants.bread_rows)
+        variance = sampling_variance(bread := cross_products(design, bread_weights), meat, kernel)
+        n_unsettled = later(_count_apart, variance, kernel, constants.kernel_settled)
+
+    # 3. Keep a linear model near the exact minimiser.
+    shift, scores = towards_minimiser(solution, fit.shift, bread_weights, bread, meat(), constants)
+    scores = _thinned(solution.likelihood, scores, joint.model.n_rows // constants.score_rows + 1)
+    matrices = system.as_matrix(bread), system.as_matrix(meat())
+    return Sandwich(*matrices, system.in_model_order(shift), scores, meat_weights), residual
 
 
 @dataclass(frozen=True, eq=False)
-class Robust:
-    """The rows' weights in the ``bread`` and the ``meat``, and the cross-products under them.
+class _Pooling:
+    """How far each row's weights lean on what is expected of all rows.
 
-    They come from the leave-one-out ``residual`` of the estimate, which is the posterior mean plus
-    any ``shift``. ``scores`` are those of some rows, the same at every level.
+    One residual says little of a density or a variance. That does no harm where many rows share a
+    fit, but its ``tail_rows`` may be few. A large residual shows that a row is not ``typical``, and
+    so leans less. A row that is ``pinned`` in an atom has no density, and keeps its site.
     """
 
-    bread: Parts[Array]
-    meat: Parts[Array]
-    bread_gram: Array
-    meat_gram: Array
-    residual: Parts[Array]
-    scores: Parts[Array]
-    shift: Array | None
+    likelihood: WorkingLikelihood
+    tail_rows: Array
+    typical: Array
+    influential: Array
+    rounding: Array
+    pinned: Array
+    site_precision: Array
 
-
-def sandwich(found: Calibrated, ties: Ties, pinned: Parts[Array]) -> Robust:
-    """Weigh each row in the bread and in the meat.
-
-    The meat has its squared score, and the bread a kernel estimate of its density at the quantile,
-    both from its leave-one-out residual. The kernel is as wide as the fit is uncertain (Brown and
-    Wang, 2005), which is found by iteration. Rows that are ``pinned`` on a heap keep their sites.
-    Where ties come from rounding, the kernel is wide enough to reach across a step.
-    """
-    system, pinned = found.system, ties.rows.map(lambda own, at: at & (own.rounding == 0), pinned)
-    estimate, fit = _Estimate(found, ties, pinned), Sharpened(found, pinned)
-    while True:
-        variance = estimate(fit.residual, kernels := fit.kernels)
-        unsettled = variance.later(_unsettled, kernels)
-        if not fit.narrow(variance):
-            break
-    for _ in range(_MOST_ROUNDS - 1):
-        if unsettled() < 0.05 * system.rows:
-            break
-        variance = estimate(fit.residual, kernels := variance.kept())
-        unsettled = variance.later(_unsettled, kernels)
-    slopes = found.sites.rows.map(lambda own: own.slopes)
-    scores = slopes.map(sampled, system.response, system.rows)
-    grams = estimate.bread_gram, estimate.meat_gram()
-    return Robust(estimate.bread, estimate.meat, *grams, fit.residual, scores, fit.shift)
-
-
-def sampled(slopes: Array, response: Response, rows: int) -> Array:
-    """Take a partition's share of the scores that give the levels' correlation."""
-    roots = np.sqrt(response.copied(np.ones(len(slopes))))
-    return np.array((slopes * roots)[:: rows // _SCORES + 1])
-
-
-def _unsettled(variance: Array, kernels: Array) -> int:
-    return int(np.count_nonzero(np.maximum(variance / kernels, kernels / variance) > _SETTLED))
-
-
-class _Estimate:
-    """From residuals and their kernels' variances to the bread, the meat and the fit's variance."""
-
-    def __init__(self, found: Calibrated, ties: Ties, pinned: Parts[Array]) -> None:
-        self._given, self._system, sites = found.sites.given, found.system, found.sites.rows
-        response, leverages = self._system.response, found.leverage.later(np.sum)
-        sizes = sites.total(lambda own, r: Tally.of(np.abs(own.left_out), r.weights), response)
-        usual = (
-            _UNUSUAL * float(sizes.quantiles(0.5)),
-            _INFLUENTIAL * leverages() / self._system.rows,
-        )
-        rows = sites, found.leverage, response, ties.rows, pinned
-        self._rows = found.level.map(_Weigher, *rows, usual)
-        self._residual: Parts[Array] | None = None
-
-    def __call__(self, residual: Parts[Array], kernels: Parts[Array]) -> Parts[Array]:
-        system, precision = self._system, self._given.precision
-        if residual is not self._residual:
-            self._residual, self.meat = residual, self._rows.map(_Weigher.meat, residual)
-            self.meat_gram = system.design.later(JointDesign.gram, self.meat)
-        self.bread = self._rows.map(_Weigher.bread, residual, kernels)
-        self.bread_gram = gram = system.design.total(JointDesign.gram, self.bread)
-        # B^-1 M B^-1 is minus the derivative of (B + t M)^-1, which needs only selected inverses.
-        change = system.normal(gram, precision).covariance()
-        nudged = gram + _NUDGE * self.meat_gram(), precision * (1 + _NUDGE)
-        change -= system.normal(*nudged).covariance()
-        return self._rows.map(_Weigher.variance, system.design, change / _NUDGE, kernels)
-
-
-class _Weigher:
-    """One partition's part in that.
-
-    Where a fit has few rows in its tail, bread and meat lean on what is expected of all rows;
-    but less so for a row whose residual shows that it is unlike them. ``usual`` holds the size of
-    a residual and the leverage beyond which a row is unusual.
-    """
-
-    def __init__(
-        self,
-        level: Level,
-        sites: Cavities,
-        leverage: Array,
-        response: Response,
-        ties: Tied,
-        pinned: Array,
-        usual: tuple[float, float],
-    ) -> None:
-        assert level.scale is not None
-        self._tau, self._rates, self._response = level.tau, level.rates / level.scale, response
-        self._tail_rows = min(level.tau, 1 - level.tau) / np.maximum(leverage, 1e-300)
-        self._pinned, self._own = pinned, response.copied(sites.weights)[pinned]
-        sizes, self._ties = np.abs(sites.left_out), ties
-        self._alike = (
-            np.divide(usual[0], sizes, out=np.ones(len(sizes)), where=sizes > usual[0]) ** 2
-        )
-        self._influential = leverage > usual[1]
-        self._widening = np.minimum(sites.cavity / sites.variance, 4.0)
-
-    def bread(self, residual: Array, kernels: Array) -> Array:
-        response, rates = self._response, self._rates
-        kernels = np.maximum(kernels, (self._ties.rounding / 2) ** 2)
-        density = kernel_density(residual, kernels) * (response.sides == 0)
-        pooled = self._tau * (1 - self._tau) * rates
-        bread = response.weighted(self._mixed(density, pooled, _BREAD_ROWS) * rates)
-        bread[self._pinned] = self._own
-        return bread
-
-    def meat(self, residual: Array) -> Array:
-        response, tau = self._response, self._tau
-        squares = (tau - (residual < 0)) ** 2
-        meat = self._mixed(squares, tau * (1 - tau), _MEAT_ROWS)
-        meat = np.maximum(meat, squares * self._influential) * self._rates**2
-        meat = response.weighted(response.weighted(meat) if response.sampling else meat)
-        meat[self._pinned] = self._own
-        return meat
-
-    def variance(self, design: JointDesign, covariance: Array, kernels: Array) -> Array:
-        return np.asarray(np.maximum(design.variances(covariance) * self._widening, 1e-2 * kernels))
-
-    def _mixed(self, observed: Array, expected: Array | float, rows: float) -> Array:
-        leaning = self._alike * rows / (rows + self._tail_rows)
+    def pooled(self, observed: Array, expected: Array | float, rows: float) -> Array:
+        """Mix the two, equally for a typical row whose fit has so many ``rows`` in its tail."""
+        leaning = self.typical * rows / (rows + self.tail_rows)
         return np.asarray(observed + (expected - observed) * leaning)
+
+
+def _pooling(
+    solution: CalibratedSolution, ties: Ties, pinned: Array, constants: Constants
+) -> _Pooling:
+    rows, likelihood, leverage = solution.propagation.rows, solution.likelihood, solution.leverage
+    total_leverage, n_rows = later(total, leverage), solution.propagation.joint.model.n_rows
+    usual_size = constants.unusual * float(_sizes(rows, likelihood).quantiles(0.5))
+    usual_leverage = constants.influential * total_leverage() / n_rows
+    return _row_pooling(likelihood, rows, leverage, ties.rows, pinned, usual_size, usual_leverage)
+
+
+@rowwise
+def _row_pooling(
+    likelihood: WorkingLikelihood,
+    rows: RowPosterior,
+    leverage: Array,
+    ties: TiedRows,
+    pinned: Array,
+    usual_size: float,
+    usual_leverage: float,
+) -> _Pooling:
+    sizes, pinned = np.abs(rows.loo_residual), pinned & (ties.rounding == 0)
+    return _Pooling(
+        likelihood,
+        tail_rows=min(likelihood.tau, 1 - likelihood.tau) / np.maximum(leverage, 1e-300),
+        typical=np.divide(usual_size, sizes, out=np.ones(len(sizes)), where=sizes > usual_size)
+        ** 2,
+        influential=leverage > usual_leverage,
+        rounding=ties.rounding,
+        pinned=pinned,
+        site_precision=likelihood.observed.copied(rows.site_precision)[pinned],
+    )
+
+
+@rowwise
+def _bread_weights(pooling: _Pooling, residual: Array, kernel: Array, rows: float) -> Array:
+    """Return ``f / sigma``. For rounded responses the kernel reaches across a step."""
+    likelihood, tau = pooling.likelihood, pooling.likelihood.tau
+    rates, kernel = likelihood.inverse_scales, np.maximum(kernel, (pooling.rounding / 2) ** 2)
+    density = kernel_density(residual, kernel) * likelihood.observed.exact
+    density = pooling.pooled(density, tau * (1 - tau) * rates, rows)
+    weights = likelihood.observed.weighted(density * rates)
+    weights[pooling.pinned] = pooling.site_precision
+    return weights
+
+
+@rowwise
+def _meat_weights(pooling: _Pooling, residual: Array, rows: float) -> Array:
+    """Return the squared scores. Pooling never lowers that of an influential row."""
+    likelihood, tau, observed = (
+        pooling.likelihood,
+        pooling.likelihood.tau,
+        pooling.likelihood.observed,
+    )
+    squares = (tau - (residual < 0)) ** 2
+    weights = pooling.pooled(squares, tau * (1 - tau), rows)
+    weights = np.maximum(weights, squares * pooling.influential) * likelihood.inverse_scales**2
+    weights = observed.weighted(observed.weighted(weights) if observed.sampling else weights)
+    weights[pooling.pinned] = pooling.site_precision
+    return weights
+
+
+@rowwise
+def _loo_variance(
+    design: JointDesign, covariance: Array, rows: RowPosterior, kernel: Array
+) -> Array:
+    """Return the variance of each row's fit without the row: at most doubling its deviation.
+
+    It is at least a hundredth of the ``kernel``'s, from which it was estimated.
+    """
+    widening = np.minimum(rows.cavity_variance / rows.variance, 4.0)
+    return np.asarray(np.maximum(design.variances(covariance) * widening, 1e-2 * kernel))
+
+
+@summed
+def _sizes(rows: RowPosterior, likelihood: WorkingLikelihood) -> Tally:
+    return Tally.of(np.abs(rows.loo_residual), likelihood.observed.case_weights)
+
+
+@rowwise
+def _free(informative: Array, pooling: _Pooling) -> Array:
+    return np.asarray(informative & ~pooling.pinned)
+
+
+@summed
+def _count_apart(first: Array, second: Array, factor: float) -> int:
+    return int(np.count_nonzero(np.maximum(first / second, second / first) > factor))
+
+
+@rowwise
+def _thinned(likelihood: WorkingLikelihood, scores: Array, every: int) -> Array:
+    """Take the same few rows at each quantile, with the root of their copies."""
+    return np.array((scores * np.sqrt(likelihood.observed.copied(np.ones(len(scores)))))[::every])

@@ -2,224 +2,193 @@
 
 Posterior and sampling variance agree when the scale is ``tau (1 - tau) / f``, with ``f`` the
 density of the response at the quantile. All rows get the same scale, since unequal ones would be
-weights and change what is estimated. ``docs/calibration.md`` has the reasons for the constants.
+weights and change what is estimated.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from staqr.calibration.sparsity import normal_density, sparsity
-from staqr.calibration.ties import Tied, Ties
-from staqr.model.response import Response
+from staqr.calibration.constants import Constants
+from staqr.calibration.sparsity import normal_density, pooled_sparsity
+from staqr.calibration.ties import Ties
 from staqr.numerics.jit import Array
 from staqr.numerics.joint import JointDesign
-from staqr.partitions.parts import Parts
-from staqr.partitions.smear import Smear
-from staqr.partitions.tally import Tally
-from staqr.posterior.level import Level
-from staqr.propagation.iteration import Propagation
-from staqr.propagation.rows import Cavities, Likelihood
-from staqr.propagation.start import FINEST, LeastSquares
-from staqr.propagation.system import System
-
-_INWARD_ROWS = 0.15  # on each side for each effective parameter, against the mean's outward bias
-# Rows whose quantile is censored pull it outwards. Together they count as so many rows: enough to
-# keep the posterior proper, and no more for large data.
-_UNSEEN_ROWS = 0.001
-# Of the response's spread. An atom has no density, and would take the scale to zero.
-_ATOM_WIDTH = 0.01
-_FEWEST_SEEN = 10
-_FASTEST = 4.0  # factor on the scale in one round, which the sites can follow
-_SETTLED, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.05, 2, 8
+from staqr.partitions.sharded import kept, later, rowwise, summed
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.propagation.joint import JointModel, row_variances
+from staqr.propagation.sites import RowPosterior
+from staqr.propagation.solution import Solution
+from staqr.propagation.start import LeastSquares
 
 
 @dataclass(frozen=True, eq=False)
-class Calibrated:
-    """A ``level`` with its sites at rest.
+class CalibratedSolution(Solution):
+    """Sites at rest under the calibrated likelihood.
 
-    ``leverage`` is the share that one copy of each row has in its own fit, under the expected
-    weights, and ``sharpness`` the precision of that fit over the expected one. A row is ``seen``
-    unless its quantile is censored, which it is in ``unseen`` rows.
+    ``leverage`` is the share that one copy of each row has in its fit, under the expected
+    precisions. A row is ``informative`` unless its quantile is censored, as in ``n_hidden`` rows.
     """
 
-    tau: float
-    scale: float
-    level: Parts[Level]
-    sites: Propagation
-    leverage: Parts[Array]
-    sharpness: Parts[Array]
-    seen: Parts[Array]
-    unseen: int = 0
-
-    @property
-    def system(self) -> System:
-        """The model's linear algebra."""
-        return self.sites.given.prior.system
+    leverage: Array
+    informative: Array
+    n_hidden: int
 
 
-def at_scale(start: LeastSquares, tau: float, scale: float) -> Calibrated:
-    """Bring the sites to rest under a scale that is given."""
-    response = start.prior.system.response
-    seen = response.map(_every_row)
-    level, zeros = seen.map(_level, tau, scale, 0), seen.map(lambda own: np.zeros(len(own)))
-    sites = start.begin(level, tau)
-    sites.settle(level.map(Likelihood.of, response))
-    return Calibrated(tau, scale, level, sites, zeros, zeros, seen)
-
-
-def calibrate(start: LeastSquares, ties: Ties, tau: float) -> Calibrated:
+def calibrate(
+    start: LeastSquares, ties: Ties, tau: float, constants: Constants
+) -> CalibratedSolution:
     """Alternate between the sites and the likelihood until that settles, and then the sites."""
-    system = start.prior.system
-    response, seen, unseen = system.response, system.response.map(_every_row), 0
-    pooled = _pooled_scale(
-        system, ties, start.left_out, seen, tau, float(start.tally.quantiles(tau))
-    )
-    scale = max(pooled, _least_scale(system, ties, pooled, tau))
-    level = seen.map(_level, tau, scale, unseen)
-    sites = start.begin(level, tau)
-    leverage = level.map(_leverage, response, sites.rows.map(lambda own: own.variance)).kept()
-    shrinking = _inflation(start.leverage, tau) ** -0.5
-    for round_ in range(1, _MOST_ROUNDS + 1):
-        # The mean's outward bias is in proportion to the scale.
-        inward = leverage.map(_working_levels, tau, shrinking)
-        level = seen.map(_level, tau, scale, unseen, inward)
-        likelihood = level.map(Likelihood.of, response)
-        moving = len(sites.given.point) or system.censored
-        gram = likelihood.later(_expected_gram, system.design, response) if moving else None
-        sites.advance(likelihood, again=True)
-        sites.advance(likelihood)
+    joint, model = start.joint, start.joint.model
+    plain = WorkingLikelihood.plain(model.response, joint.observed, tau, 1.0)
+    informative = every_row = _every_row(plain)
+    n_hidden, (fewest, most) = 0, constants.scale_rounds
+    deflation = loo_inflation(start.mean_leverage, tau) ** -0.5
+
+    def pooled_scale(loo_residual: Array, among: Array, quantile: float = 0.0) -> float:
+        sparsity = pooled_sparsity(joint, ties, loo_residual, among, tau, quantile, constants)
+        return tau * (1 - tau) * max(sparsity, joint.least_sd)
+
+    def working(scale: float, taus: Array) -> WorkingLikelihood:
+        hidden_rate = constants.hidden_rows / n_hidden if n_hidden else 1.0
+        return _likelihood(plain, scale, taus, informative, hidden_rate)
+
+    # 1. Start from the least-squares residuals.
+    pooled = pooled_scale(start.loo_residual, every_row, float(start.tally.quantiles(tau)))
+    scale = max(pooled, _least_scale(joint, ties, pooled, tau, constants))
+    likelihood = working(scale, plain.taus)
+    propagation = start.begin(likelihood, tau)
+    leverage = kept(_leverage(likelihood, propagation.rows.variance))
+    for round_ in range(1, most + 1):
+        # 2. Move the sites. The mean's outward bias is in proportion to the scale.
+        taus = _inward_taus(leverage, tau, constants.inward_rows * deflation)
+        likelihood = working(scale, taus)
+        gram = None
+        if len(propagation.prior.start) or model.response.bounded:  # or the leverage stays put
+            gram = later(_expected_gram, likelihood, joint.design)
+        propagation.advance(likelihood, again=True)
+        propagation.advance(likelihood)
+        rows, precision = propagation.rows, propagation.posterior.precision
         if gram:
-            covariance = system.normal(gram(), sites.given.precision).covariance()
-            variance = system.design.map(JointDesign.variances, covariance)
-            leverage = level.map(_leverage, response, variance).kept()
-        traced = level.later(_traced, response, sites.rows, leverage)
-        now, flipped, beyond = seen, 0, 0
-        if system.censored:
-            now = response.map(lambda own, at: within_limits(own, at.residual), sites.rows).kept()
-            flipped, beyond = now.total(lambda own, was: ((own != was).sum(), (~own).sum()), seen)
-        telling = now if system.rows - beyond >= _FEWEST_SEEN else response.map(_every_row)
-        pooled = _pooled_scale(system, ties, sites.rows.map(lambda own: own.left_out), telling, tau)
-        wanted = math.sqrt(pooled * scale * np.divide(*traced())) * shrinking
-        change = max(wanted, _least_scale(system, ties, pooled, tau)) / scale
-        if (
-            round_ >= _FEWEST_ROUNDS
-            and max(abs(np.log(change)), 10 * flipped / system.rows) < _SETTLED
-        ):
+            covariance = joint.system.normal(gram(), precision).covariance()
+            leverage = kept(_leverage(likelihood, row_variances(joint.design, covariance)))
+        information = later(_information, likelihood, rows, leverage)
+
+        # 3. See which rows can show their quantile now.
+        now_informative, n_changed, now_hidden = informative, 0, 0
+        if model.response.bounded:
+            now_informative = kept(informative_rows(likelihood, rows.residual))
+            n_changed, now_hidden = _count_changes(now_informative, informative)
+
+        # 4. Aim at the geometric mean of two estimates of tau (1 - tau) / f.
+        enough = model.n_rows - now_hidden >= constants.fewest_rows
+        pooled = pooled_scale(rows.loo_residual, now_informative if enough else every_row)
+        by_scores, by_curvature = information()
+        target = math.sqrt(pooled * scale * np.divide(by_scores, by_curvature)) * deflation
+        change = max(target, _least_scale(joint, ties, pooled, tau, constants)) / scale
+        unrest = max(abs(np.log(change)), 10 * n_changed / model.n_rows)
+        if round_ >= fewest and unrest < constants.scale_settled:
             break
-        change = float(np.clip(change, 1 / _FASTEST, _FASTEST))
-        seen, unseen, scale, before = now, int(beyond), scale * change, level
-        level = seen.map(_level, tau, scale, unseen, inward)
-        sites.rescale(level.map(lambda own, was, by: own.rates / was.rates / by, before, change))
-    sites.settle(level.map(Likelihood.of, response))
-    sharpness = leverage.map(
-        lambda own, at, its, rows: own / _leverage(at, its, rows.variance, math.inf),
-        level,
-        response,
-        sites.rows,
-    )
-    return Calibrated(tau, scale, level, sites, leverage, sharpness, seen, unseen)
+        change = float(np.clip(change, 1 / constants.fastest, constants.fastest))
+        informative, n_hidden, scale = now_informative, now_hidden, scale * change
+        before, likelihood = likelihood, working(scale, taus)
+        propagation.rescale(_rate_ratio(likelihood.rates, before.rates, change))
+    propagation.settle(likelihood)
+    return CalibratedSolution(tau, scale, likelihood, propagation, leverage, informative, n_hidden)
 
 
-def _every_row(response: Response) -> Array:
-    return np.ones(len(response.values), dtype=bool)
-
-
-def _level(
-    seen: Array, tau: float, scale: float, unseen: int, inward: Array | None = None
-) -> Level:
-    rates = np.where(seen, 1.0, _UNSEEN_ROWS / unseen) if unseen else np.ones(len(seen))
-    return Level(tau, rates, scale, working_tau=inward)
-
-
-def _expected_gram(likelihood: Likelihood, design: JointDesign, response: Response) -> Array:
-    return design.gram(response.copied(likelihood.expected))
-
-
-def _working_levels(leverage: Array, tau: float, shrinking: float) -> Array:
-    """Move each row's level towards the median, the more so the fewer rows inform its fit."""
-    rows = _INWARD_ROWS * shrinking * leverage
-    return (tau + rows) / (1 + 2 * rows)
-
-
-def _leverage(level: Level, response: Response, variance: Array, most: float = 1.0) -> Array:
-    assert level.scale is not None
-    expected = level.tau * (1 - level.tau) * (level.rates / level.scale) ** 2
-    expected = response.weighted(expected) if response.sampling else expected
-    return np.asarray(np.minimum(expected * variance, most))
-
-
-def within_limits(response: Response, residual: Array) -> Array:
-    """Mark the rows whose fitted quantile lies within their censoring limits."""
-    if response.limits is None:
-        return np.ones(len(residual), dtype=bool)
-    fitted = response.values - residual
-    return np.asarray((response.limits[0] < fitted) & (fitted < response.limits[1]))
-
-
-def _pooled_scale(
-    system: System,
-    ties: Ties,
-    left_out: Parts[Array],
-    seen: Parts[Array],
-    tau: float,
-    quantile: float = 0.0,
-) -> float:
-    """Take ``f`` from all leave-one-out residuals together. The narrowest rows dominate that.
-
-    Their ``quantile`` at this level need be known only roughly.
-    """
-    least, rounded = FINEST * system.unit, ties.rows if ties.any else None
-    found = left_out.total(_residuals, system.response, rounded, seen, quantile, least)
-    assert found is not None
-    return tau * (1 - tau) * max(sparsity(found, tau), least)
-
-
-def _residuals(
-    left_out: Array, response: Response, ties: Tied | None, seen: Array, *grid: float
-) -> Tally | Smear | None:
-    """Count the residuals of the rows that are ``seen``.
-
-    A tied one is spread evenly up to its nearest neighbour, as if it had been rounded.
-    """
-    if not seen.any():
-        return None
-    rows: Array | slice = slice(None) if seen.all() else np.flatnonzero(seen)
-    residuals, weights = left_out[rows], response.weights
-    if ties is None and response.copies is None:
-        return Tally.of(residuals, None if weights is None else weights[rows])
-    ones, steps = np.ones(len(seen)), 0 * residuals if ties is None else ties.steps[rows]
-    count = float(response.copied(ones)[rows].sum())
-    return Smear.of(residuals, steps, response.weighted(ones)[rows], count, *grid)
-
-
-def _inflation(leverage: float, tau: float) -> float:
+def loo_inflation(mean_leverage: float, tau: float) -> float:
     """Return the variance of leave-one-out residuals over that of the errors, were those normal.
 
     The residuals also hold the fit's error. Left in, that would smooth more and so grow further,
-    until small groups had no effects. So the mean ``leverage`` is that of least squares.
+    until small groups had no effects. So the leverage is that of least squares, over the
+    efficiency ``f^2 / (tau (1 - tau))`` of a quantile beside a mean.
     """
     efficiency = normal_density(ndtri(tau)) ** 2 / (tau * (1 - tau))
-    return 1 + leverage / max(1 - leverage, leverage) / efficiency
+    return 1 + mean_leverage / max(1 - mean_leverage, mean_leverage) / efficiency
 
 
-def _least_scale(system: System, ties: Ties, pooled: float, tau: float) -> float:
-    """Keep the posterior within double precision, and within reach of a chain at an atom."""
-    finest = system.count * (FINEST * system.unit) ** 2 / pooled
-    return tau * (1 - tau) * max(finest, _ATOM_WIDTH * system.unit * bool(ties.heaps))
+@rowwise
+def informative_rows(likelihood: WorkingLikelihood, residual: Array) -> Array:
+    """Mark the rows that can show where their fitted quantile lies."""
+    observed = likelihood.observed
+    return likelihood.response.informative(observed, observed.values - residual)
 
 
-def _traced(
-    level: Level, response: Response, sites: Cavities, leverage: Array
-) -> tuple[float, float]:
-    """Return the rows' information by their scores and by their curvature, which should be equal.
+def expected_leverage(likelihood: WorkingLikelihood, variance: Array) -> Array:
+    """Return ``tau (1 - tau) / sigma^2`` times the ``variance`` of each row's fit."""
+    tau, observed = likelihood.tau, likelihood.observed
+    precision = tau * (1 - tau) * likelihood.inverse_scales**2
+    return np.asarray((observed.weighted(precision) if observed.sampling else precision) * variance)
 
-    Both are summed over the rows, times their variance, so the widest rows dominate. Rows with few
-    others in the tail to inform their fit count less, since the curvature says nothing there.
+
+@rowwise
+def _leverage(likelihood: WorkingLikelihood, variance: Array) -> Array:
+    return np.minimum(expected_leverage(likelihood, variance), 1.0)
+
+
+@rowwise
+def _likelihood(
+    plain: WorkingLikelihood, scale: float, taus: Array, informative: Array, hidden_rate: float
+) -> WorkingLikelihood:
+    """Rows whose quantile is censored get just enough weight to keep the posterior proper."""
+    return replace(plain, scale=scale, taus=taus, rates=np.where(informative, 1.0, hidden_rate))
+
+
+@rowwise
+def _inward_taus(leverage: Array, tau: float, rows_per_parameter: float) -> Array:
+    """Return the level at which to fit each row: nearer 0.5, the fewer rows inform its fit.
+
+    In small cells the posterior mean overshoots a tail quantile. This offsets that as would
+    ``c = rows_per_parameter * leverage`` more rows on either side: ``(tau + c) / (1 + 2 c)``.
     """
-    tail, likelihood = min(level.tau, 1 - level.tau), Likelihood.of(level, response)
-    shares = response.copied(sites.variance * level.rates / (1 + leverage / tail) ** 2)
-    scores = response.weighted(likelihood.expected) if response.sampling else likelihood.expected
-    return float(shares @ scores), float(shares @ sites.weights)
+    added = rows_per_parameter * leverage
+    return (tau + added) / (1 + 2 * added)
+
+
+@summed
+def _information(
+    likelihood: WorkingLikelihood, rows: RowPosterior, leverage: Array
+) -> tuple[float, float]:
+    """Return the rows' information by their squared scores and by their sites' curvature.
+
+    These are ``tau (1 - tau) / sigma^2`` and ``f / sigma``, so their ratio times ``sigma`` is an
+    estimate of ``tau (1 - tau) / f``. Each row counts by the variance of its fit, so the widest
+    dominate. A fit with few rows in its tail counts less, since its curvature says nothing.
+    """
+    tail, observed = min(likelihood.tau, 1 - likelihood.tau), likelihood.observed
+    shares = observed.copied(rows.variance * likelihood.rates / (1 + leverage / tail) ** 2)
+    expected = likelihood.expected_precision
+    squared_scores = observed.weighted(expected) if observed.sampling else expected
+    return float(shares @ squared_scores), float(shares @ rows.site_precision)
+
+
+def _least_scale(
+    joint: JointModel, ties: Ties, pooled: float, tau: float, constants: Constants
+) -> float:
+    """Keep the posterior within double precision, and within reach of a chain at an atom."""
+    for_precision = joint.model.training.count * joint.least_sd**2 / pooled
+    for_atoms = constants.atom_width * joint.model.response.unit if ties.atoms else 0.0
+    return tau * (1 - tau) * max(for_precision, for_atoms)
+
+
+@summed
+def _expected_gram(likelihood: WorkingLikelihood, design: JointDesign) -> Array:
+    return design.gram(likelihood.observed.copied(likelihood.expected_precision))
+
+
+@summed
+def _count_changes(informative: Array, before: Array) -> tuple[int, int]:
+    return int((informative != before).sum()), int((~informative).sum())
+
+
+@rowwise
+def _rate_ratio(rates: Array, before: Array, scale_ratio: float) -> Array:
+    return np.asarray(rates / before / scale_ratio)
+
+
+@rowwise
+def _every_row(likelihood: WorkingLikelihood) -> Array:
+    return np.ones(len(likelihood.rates), dtype=bool)

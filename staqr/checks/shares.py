@@ -1,4 +1,4 @@
-"""A warning when the share of left-out responses under a fit is off its level."""
+"""Whether the share of left-out responses under a fit is the quantile's level."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,64 +9,53 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
-from staqr.calibration.scale import Calibrated, within_limits
-from staqr.calibration.ties import Tied, Ties
+from staqr.calibration.scale import CalibratedSolution, informative_rows
+from staqr.calibration.ties import TiedRows, Ties
+from staqr.checks.constants import Constants
 from staqr.model.model import Model
-from staqr.model.partitioned import Partitioned
-from staqr.model.response import Response
 from staqr.numerics.jit import Array
-from staqr.partitions.parts import Parts
-from staqr.propagation.rows import Cavities
+from staqr.partitions.sharded import kept, later, rowwise, summed
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Cause, Finding
 from staqr.terms.columns import is_measured, numeric, spelled
 from staqr.terms.dates import like
 
-_CHANCE = 0.001  # that a right model gets this warning at one level
-_MATTERS = 0.4  # gap in the log odds of the share: 0.07 for 0.05, or 0.6 for 0.5
-# Spreads of the response within which a fit passes through data without noise, and through an atom.
-_EXACT, _TIED = 1e-4, 1e-2
-_BINS, _MOST_LABELS = 6, 30
-_MOST_ROWS = 50_000  # which show every gap that matters
-
 
 class Shares:
-    """Tests the share under each quantile, over all rows and in bins of each predictor."""
+    """Binomial tests of that share: over all rows, and in bins of each predictor.
 
-    def __init__(self, model: Model, rows: Partitioned, ties: Ties) -> None:
-        self._response, self._ties, outline = rows.response, ties, model.data_outline
-        sample = outline.iloc[_sample(len(outline), _MOST_ROWS / len(outline))]
-        self._bins = [_Bins("", [""]), *(b for n in model.predictors for b in _Bins.of(sample[n]))]
-        self._coded = rows.data.map(_coded, self._bins, _MOST_ROWS / model.rows).kept()
-        self._worst: dict[str, tuple[float, str]] = {}
+    A tied response within ``reach`` standard deviations of its fit counts for either side.
+    """
 
-    def ask(self, found: Calibrated, left_out: Parts[Array]) -> Callable[[], tuple[Array, ...]]:
-        """Ask for the sums that ``add`` takes."""
-        counts = [len(bins.labels) for bins in self._bins]
-        rows = left_out, found.sites.rows, self._response, self._ties.rows
-        return self._coded.later(_sums, counts, *rows)
+    def __init__(self, model: Model, ties: Ties, constants: Constants, reach: float) -> None:
+        self._ties, self._constants, self._reach, outline = ties, constants, reach, model.outline
+        sample = outline.iloc[_sample(len(outline), constants.share_rows / len(outline))]
+        columns = [bins for name in model.predictors for bins in _Bins.of(sample[name], constants)]
+        self._bins, share = [_Bins("", [""]), *columns], constants.share_rows / model.n_rows
+        self._coded = kept(_coded(model.rows.data, self._bins, share))
 
-    def add(self, tau: float, sums: Sequence[Array]) -> None:
-        """Test one quantile. A tied response that may lie on it counts for either side."""
-        tests = 2 * sum(len(bins.labels) for bins in self._bins)
+    def ask(self, solution: CalibratedSolution, loo_residual: Array) -> Callable[[], list[Finding]]:
+        """Return a function that tests one quantile, once the next pass has brought the counts."""
+        likelihood, variance = solution.likelihood, solution.propagation.rows.cavity_variance
+        on_fit = _on_fit(
+            likelihood, self._ties.rows, loo_residual, variance, self._reach, self._constants
+        )
+        n_bins = [len(bins.labels) for bins in self._bins]
+        sums = later(_sums, self._coded, n_bins, likelihood, loo_residual, on_fit)
+        return lambda: list(self._test(solution.tau, sums(), 2 * sum(n_bins)))
+
+    def _test(self, tau: float, sums: Sequence[Array], n_tests: int) -> Iterator[Finding]:
+        gap, threshold = self._constants.share_gap, self._constants.false_alarm / n_tests
         for bins, (total, squares, least, most) in zip(self._bins, sums, strict=True):
             for k in np.flatnonzero(total):
                 count = max(round(total[k] ** 2 / squares[k]), 1)
                 share = float(np.clip(tau, least[k] / total[k], most[k] / total[k]))
-                rarer, level = (share, tau) if share < tau else (1 - share, 1 - tau)
-                chance = bdtr(round(rarer * count), count, level)
-                matters = rarer * (1 - level) * np.exp(_MATTERS) < level * (1 - rarer)
-                if matters and chance < min(_CHANCE / tests, self._worst.get(bins.name, (1.0,))[0]):
+                rarer, expected = (share, tau) if share < tau else (1 - share, 1 - tau)
+                p_value = float(bdtr(round(rarer * count), count, expected))
+                matters = rarer * (1 - expected) * np.exp(gap) < expected * (1 - rarer)
+                if matters and p_value < threshold:
                     text = f"{share:.1%} of the rows{bins.labels[k]} lie under it at tau = {tau}"
-                    self._worst[bins.name] = chance, text
-
-    def cautions(self) -> list[str]:
-        """Word the clearest gap along each of the worst predictors."""
-        if not self._worst:
-            return []
-        texts = [text for _, text in sorted(self._worst.values())]
-        return [
-            f"The fit misses its level on left-out rows, beyond chance: {'; '.join(texts[:3])}. "
-            "The model may lack a curve or an interaction. See fit.calibration(along=...)."
-        ]
+                    yield Finding(Cause.MISSED_SHARE, bins.name, text, p_value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,18 +68,18 @@ class _Bins:
     cuts: Array | None = None
 
     @classmethod
-    def of(cls, column: pd.Series) -> Iterator["_Bins"]:
-        """Yield them, unless the column has many labels."""
+    def of(cls, column: pd.Series, constants: Constants) -> Iterator["_Bins"]:
+        """Yield the bins, unless the column has many labels."""
         name, few = str(column.name), pd.Index(column.unique())
-        if len(few) <= (_BINS if is_measured(column) else _MOST_LABELS):
+        if len(few) <= (constants.bins if is_measured(column) else constants.most_labels):
             yield cls(name, [f" with {name} = {label}" for label in few], few)
         elif is_measured(column):
             values = numeric(column.to_frame(name), name, name)
-            cuts = np.unique(np.quantile(values, np.arange(1, _BINS) / _BINS, method="lower"))
+            shares = np.arange(1, constants.bins) / constants.bins
+            cuts = np.unique(np.quantile(values, shares, method="lower"))
             edges = [spelled(edge, 4) for edge in like([values.min(), *cuts, values.max()], column)]
-            yield cls(
-                name, [f" with {name} from {a} to {b}" for a, b in pairwise(edges)], cuts=cuts
-            )
+            labels = [f" with {name} from {low} to {high}" for low, high in pairwise(edges)]
+            yield cls(name, labels, cuts=cuts)
 
     def codes(self, data: pd.DataFrame) -> Array:
         """Return each row's bin."""
@@ -106,27 +95,40 @@ def _sample(count: int, share: float) -> Array:
     return np.sort(np.random.default_rng(0).choice(count, size, replace=False))
 
 
+@rowwise
 def _coded(data: pd.DataFrame, bins: Sequence[_Bins], share: float) -> tuple[Array, list[Array]]:
     sample = data.iloc[rows := _sample(len(data), share)]
-    return rows, [own.codes(sample) for own in bins]
+    return rows, [column.codes(sample) for column in bins]
 
 
+@rowwise
+def _on_fit(
+    likelihood: WorkingLikelihood,
+    ties: TiedRows,
+    residual: Array,
+    variance: Array,
+    reach: float,
+    constants: Constants,
+) -> Array:
+    """Mark the rows that may lie exactly on the quantile."""
+    near = np.where(ties.tied, constants.tied_fit, constants.exact_fit) * likelihood.response.unit
+    return np.asarray(ties.touching(residual, variance, reach) | (np.abs(residual) < near))
+
+
+@summed
 def _sums(
     coded: tuple[Array, list[Array]],
-    counts: Sequence[int],
-    left_out: Array,
-    sites: Cavities,
-    response: Response,
-    ties: Tied,
+    n_bins: Sequence[int],
+    likelihood: WorkingLikelihood,
+    residual: Array,
+    on_fit: Array,
 ) -> tuple[Array, ...]:
     """Sum in each bin the weights, their squares, and those surely and possibly under the fit."""
     rows, codes = coded
-    weights = response.weighted(1.0 * within_limits(response, left_out))[rows]
-    touching = ties.touching(left_out, sites.cavity)[rows]
-    touching |= np.abs(left_out[rows]) < np.where(ties.tied[rows], _TIED, _EXACT) * response.unit
-    below = left_out[rows] < 0
-    parts = weights, weights**2, weights * (below & ~touching), weights * (below | touching)
+    weights = likelihood.observed.weighted(1.0 * informative_rows(likelihood, residual))[rows]
+    below, on_fit = residual[rows] < 0, on_fit[rows]
+    parts = weights, weights**2, weights * (below & ~on_fit), weights * (below | on_fit)
     return tuple(
-        np.array([np.bincount(own, part, count) for part in parts])
-        for own, count in zip(codes, counts, strict=True)
+        np.array([np.bincount(bins, part, count) for part in parts])
+        for bins, count in zip(codes, n_bins, strict=True)
     )

@@ -191,16 +191,16 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **set
     result = load(file)
     model = result._model
     placing, names = settings.pop("percentile"), list(model.predictors)
-    names += columns_in(model.left_side, model.data.columns) if placing else []
+    names += columns_in(model.left_side, model.outline.columns) if placing else []
     names = list(dict.fromkeys(names))
-    cells = options.read_cells(data, settings).typed_like(model.data_outline[names])
+    cells = options.read_cells(data, settings).typed_like(model.outline[names])
     table = cells.converted([name for name in names if name in cells.table])
 
     parts = {"": result.predict(table, **settings)}
     if level is not None:
         parts["_lower"], parts["_upper"] = result.credible(table, level, **settings)
     added = {f"q{tau}{bound}": part[tau] for tau in parts[""] for bound, part in parts.items()}
-    if model.response.binary:
+    if model.response.latent:
         probability = result.predict_proba(table, groups=settings["groups"])
         added[probability.name] = probability
     if placing:
@@ -231,7 +231,7 @@ def curves(file: Path, column: str, at: tuple[str, ...], out: Path | None, **set
     drawn = out is not None and out.suffix.lower() in _PICTURES
     options.check_output(out, file, is_table=not drawn)
     result = load(file)
-    values = options.values_of(at, result._model.data_outline)
+    values = options.values_of(at, result._model.outline)
     if out is not None and drawn:
         figure = result.plot_quantiles(column, at=values, **settings).figure
         with replacing(out) as temporary:

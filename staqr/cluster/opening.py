@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from staqr.model.formula.frame import as_table, is_lazy
-from staqr.model.source import InMemory, Source
+from staqr.model.source import LocalTable, Source
 from staqr.runtime.progress import Progress
 
 
@@ -13,7 +13,7 @@ from staqr.runtime.progress import Progress
 def opened(data: Any, client: Any = None, progress: bool = False) -> Iterator[Source]:
     """Take any table as a source of rows."""
     if not is_lazy(data):
-        yield InMemory(as_table(data))
+        yield LocalTable(as_table(data))
         return
     from staqr.cluster.table import DaskTable
 

@@ -1,4 +1,4 @@
-"""``Parts`` for many partitions: lazy values, and the passes that answer questions about them.
+"""The passes over the partitions that compute sums, and the recorded calls that those rest on.
 
 All that is asked before a pass goes into one task for each partition, so a partition is read once.
 The answers are merged in a fixed order, which makes a fit the same on any number of workers.
@@ -7,69 +7,48 @@ The answers are merged in a fixed order, which makes a fit the same on any numbe
 import uuid
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NoReturn, Self, TypeVar
+from typing import Any, TypeVar
 
 import cloudpickle
 
-from staqr.cluster import program, turns
+from staqr.cluster import constants, program, turns
 from staqr.cluster.program import Box, Program, Report, Slot, Step
 from staqr.cluster.scheduler import Scheduler
 from staqr.errors import StaqrError, warn
-from staqr.partitions.parts import Parts
+from staqr.partitions.sharded import Sharded
 from staqr.runtime.progress import Progress
 
-T = TypeVar("T", covariant=True)
-U = TypeVar("U")
-
-_FAN = 8  # reports that one task merges
+T = TypeVar("T")
 
 
-class Sharded(Parts[T]):
+@dataclass(eq=False)
+class _Node:
     """A ``step`` to make in each partition, or else what is ``stored`` for each."""
 
-    def __init__(self, passes: "Passes", step: Step | None, stored: Sequence[Any] = ()) -> None:
-        self._passes, self.step, self.stored, self.keeps = passes, step, stored, False
-
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("Parts must be arguments of the function that uses them.")
-
-    def map(self, function: Callable[..., U | None], *arguments: Any) -> "Parts[U]":
-        return Sharded(self._passes, (function, (self, *arguments)))
-
-    def later(
-        self,
-        function: Callable[..., Any],
-        *arguments: Any,
-        then: Callable[[Any], Any] | None = None,
-    ) -> Callable[[], Any]:
-        return _Question(self._passes, (function, (self, *arguments)), then)
-
-    def kept(self, size: float = 0.0) -> Self:
-        self.keeps = self.keeps or not size or self._passes.scheduler.has_room(size)
-        return self
-
-    def together(self, calls: Sequence[Callable[[], U]]) -> list[U]:
-        return turns.in_turns(calls, self._passes.make)
+    step: Step | None
+    stored: Sequence[Any] = ()
+    keeps: bool = False
 
 
+@dataclass(eq=False)
 class _Question:
-    """A total, which is forgotten if nothing refers to it by the next pass."""
+    """A sum, which is forgotten if nothing refers to it by the next pass."""
 
-    def __init__(self, passes: "Passes", step: Step, then: Callable[[Any], Any] | None) -> None:
-        self._passes, self.then = passes, then
-        self.step: Step | None = step
-        self.answer: Any = None
-        passes.questions.append(weakref.ref(self))
+    step: Step | None
+    then: Callable[[Any], Any] | None
+    passes: "Passes"
+    answer: Any = None
 
     def __call__(self) -> Any:
         if self.step is not None:
-            turns.wait(self._passes.make)
+            turns.wait(self.passes.make)
         return self.answer
 
 
 class Passes:
-    """The passes over the partitions that have some ``keys`` in a ``graph``.
+    """The `Engine` for the partitions that have some ``keys`` in a ``graph``.
 
     If computing those fails, ``diagnose`` may raise a clearer error.
     """
@@ -84,20 +63,35 @@ class Passes:
     ) -> None:
         self.scheduler, self._graph, self._keys, self._bar = scheduler, graph, keys, bar
         self._diagnose = diagnose
-        self.questions: list[weakref.ref[_Question]] = []
+        self._questions: list[weakref.ref[_Question]] = []
         self._warned: set[str] = set()
 
     @property
-    def source(self) -> Sharded[Any]:
+    def source(self) -> Any:
         """The partitions as they are."""
-        return Sharded(self, None, self._keys)
+        return Sharded(self, _Node(None, self._keys))
+
+    def derive(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Sharded:
+        return Sharded(self, _Node(_step(function, arguments)))
+
+    def ask(self, function: Any, arguments: Sequence[Any], then: Any) -> Callable[[], Any]:
+        question = _Question(_step(function, arguments), then, self)
+        self._questions.append(weakref.ref(question))
+        return question
+
+    def keep(self, value: Sharded, size: float) -> None:
+        value._node.keeps = value._node.keeps or not size or self.scheduler.has_room(size)
+
+    def together(self, calls: Sequence[Callable[[], T]]) -> list[T]:
+        return turns.in_turns(calls, self.make)
 
     def make(self) -> None:
         """Answer all open questions, and store the values on the way that are to be kept."""
-        questions, self.questions = [own for ref in self.questions if (own := ref())], []
+        questions = [question for ref in self._questions if (question := ref())]
+        self._questions = []
         inputs, kept, steps = _compiled(questions)
-        reads = any(own.stored is self._keys for own in inputs)
-        graph, wanted, keys = self._laid_out(steps, inputs, [own.then for own in questions])
+        reads = any(node.stored is self._keys for node in inputs)
+        graph, wanted, keys = self._laid_out(steps, inputs, [asked.then for asked in questions])
         try:
             report, stored = self.scheduler.run(
                 {**self._graph, **graph} if reads else graph, wanted, keys
@@ -114,7 +108,7 @@ class Passes:
         self._bar.update()
 
     def _laid_out(
-        self, steps: Program, inputs: Sequence[Sharded[Any]], thens: Sequence[Any]
+        self, steps: Program, inputs: Sequence[_Node], thens: Sequence[Any]
     ) -> tuple[dict[Any, Any], Any, list[list[Any]]]:
         """Return a pass's graph, the key of its report, and those of what it keeps."""
         token, graph = uuid.uuid4().hex, dict[Any, Any]()
@@ -125,31 +119,20 @@ class Passes:
 
         pickled, spills = add("program", Box(cloudpickle.dumps(steps, 5))), self.scheduler.spills
         results = [
-            add(
-                "pass",
-                (partial(program.run, k, spills), pickled, *(own.stored[k] for own in inputs)),
-            )
+            add("pass", (partial(program.run, k, spills), pickled, *(v.stored[k] for v in inputs)))
             for k in range(len(self._keys))
         ]
-        reports, *kept = (
-            (
-                [
-                    add(f"kept{j}" if j else "report", (partial(program.item, j), own))
-                    for own in results
-                ]
-                for j in range(1 + len(steps.kept))
-            )
-            if steps.kept
-            else [results]
-        )
+
+        def taken(name: str, position: int) -> list[Any]:
+            return [add(name, (partial(program.item, position), result)) for result in results]
+
+        reports, fan = taken("report", 0) if steps.kept else results, constants.MERGED_AT_ONCE
+        kept = [taken(f"kept{j}", j) for j in range(1, 1 + len(steps.kept))]
         while len(reports) > 1:
-            starts = range(0, len(reports), _FAN)
-            reports = [add("merge", (program.combined, *reports[k : k + _FAN])) for k in starts]
-        return (
-            graph,
-            add("total", (program.finished, Box(cloudpickle.dumps(thens)), reports[0])),
-            kept,
-        )
+            starts = range(0, len(reports), fan)
+            reports = [add("merge", (program.combined, *reports[k : k + fan])) for k in starts]
+        total = add("total", (program.finished, Box(cloudpickle.dumps(thens)), reports[0]))
+        return graph, total, kept
 
     def _review(self, report: Report) -> None:
         if report.failure:
@@ -160,27 +143,30 @@ class Passes:
                 warn(text)
 
 
-def _compiled(
-    questions: Sequence[_Question],
-) -> tuple[list[Sharded[Any]], list[Sharded[Any]], Program]:
+def _step(function: Callable[..., Any], arguments: Sequence[Any]) -> Step:
+    return function, tuple(value._node if type(value) is Sharded else value for value in arguments)
+
+
+def _compiled(questions: Sequence[_Question]) -> tuple[list[_Node], list[_Node], Program]:
     """Return the stored values that some questions need, those to store, and the program."""
-    found: dict[Sharded[Any] | _Question, None] = {}
+    ordered: dict[_Node | _Question, None] = {}
     for question in questions:
-        _visit(question, found)
-    inputs = [own for own in found if own.step is None and isinstance(own, Sharded)]
-    steps = {own: own.step for own in found if own.step is not None}
-    slots = {own: Slot(k) for k, own in enumerate([*inputs, *steps])}
-    kept = [own for own in steps if isinstance(own, Sharded) and own.keeps]
+        _visit(question, ordered)
+    inputs = [node for node in ordered if node.step is None and isinstance(node, _Node)]
+    steps = {node: node.step for node in ordered if node.step is not None}
+    slots = {node: Slot(k) for k, node in enumerate([*inputs, *steps])}
+    kept = [node for node in steps if isinstance(node, _Node) and node.keeps]
     calls = [
-        (function, tuple(slots[a] if isinstance(a, Sharded) else a for a in arguments))
+        (function, tuple(slots[a] if isinstance(a, _Node) else a for a in arguments))
         for function, arguments in steps.values()
     ]
     return inputs, kept, Program(calls, [slots[v] for v in kept], [slots[q] for q in questions])
 
 
-def _visit(value: Sharded[Any] | _Question, found: dict[Sharded[Any] | _Question, None]) -> None:
-    if value not in found:
-        for argument in value.step[1] if value.step else ():
-            if isinstance(argument, Sharded):
-                _visit(argument, found)
-        found[value] = None
+def _visit(node: _Node | _Question, ordered: dict[_Node | _Question, None]) -> None:
+    """Add a node after all that it depends on."""
+    if node not in ordered:
+        for argument in node.step[1] if node.step else ():
+            if isinstance(argument, _Node):
+                _visit(argument, ordered)
+        ordered[node] = None

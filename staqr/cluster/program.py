@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from staqr.cluster import constants
 from staqr.cluster.packing import Packed
 from staqr.errors import StaqrError, collecting
-from staqr.partitions.parts import NUMBER, merged
+from staqr.partitions.merging import merged
+from staqr.partitions.sharded import NUMBER, Absent
 from staqr.runtime import memory
 from staqr.runtime.workers import one_blas_thread
-
-_HEADROOM = 20  # times what a partition keeps: room for the passes that work on it
 
 
 class Box:
@@ -40,8 +40,8 @@ def _size(value: Any) -> int:
         return _size([*value.values()])
     if isinstance(value, tuple | list):
         return sum(map(_size, value))
-    own = type(value).__module__.startswith("staqr.") and hasattr(value, "__dict__")
-    return _size(vars(value)) if own else sys.getsizeof(value)
+    is_record = type(value).__module__.startswith("staqr.") and hasattr(value, "__dict__")
+    return _size(vars(value)) if is_record else sys.getsizeof(value)
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class Program:
         last = {a: k for k, (_, arguments) in steps for a in arguments if type(a) is Slot}
         last |= dict.fromkeys([*self.kept, *self.answers], sys.maxsize)
         for k, (function, arguments) in steps:
-            given = [values[a] if type(a) is Slot else a for a in arguments]
-            values[Slot(k)] = None if given[0] is None else function(*given)
+            passed = [values[a] if type(a) is Slot else a for a in arguments]
+            values[Slot(k)] = Absent if any(a is Absent for a in passed) else function(*passed)
             values = {slot: value for slot, value in values.items() if last.get(slot, 0) > k}
         return values
 
@@ -87,25 +87,25 @@ class Report:
         return _size(self.answers)
 
 
-def run(number: int, spills: bool, program: Box, *inputs: Any) -> Report | Box:
+def run(number: int, spills: bool, pickled: Box, *inputs: Any) -> Report | Box:
     """Return the report of one partition; in a list with the values that it keeps, if any."""
-    own, token = _loaded(program.value), NUMBER.set(number)
+    program, token = _loaded(pickled.value), NUMBER.set(number)
     try:
         with one_blas_thread, collecting() as raised:
-            values = own.run([_taken_out(given) for given in inputs])
+            values = program.run(list(map(_taken_out, inputs)))
     except StaqrError as error:
         failure = Report(failure=in_partition(number, error))
-        return Box([failure, *(Box(None) for _ in own.kept)]) if own.kept else failure
+        return Box([failure, *(Box(None) for _ in program.kept)]) if program.kept else failure
     finally:
         NUMBER.reset(token)
-    kept = [_put_away(values[slot]) for slot in own.kept]
-    if not spills and kept and memory.available_bytes() < _HEADROOM * _size(kept):
+    kept = [_put_away(values[slot]) for slot in program.kept]
+    if not spills and kept and memory.available_bytes() < constants.HEADROOM * _size(kept):
         raise StaqrError(
             "The rows do not fit in this process's memory. Start a Dask client, whose workers "
             "spill to disk: dask.distributed.Client()."
         )
-    answers = merged([tuple(values[slot] for slot in own.answers)])
-    report = Report(answers, dict.fromkeys(map(str, raised)))
+    answers = tuple(None if values[slot] is Absent else values[slot] for slot in program.answers)
+    report = Report(merged([answers]), dict.fromkeys(map(str, raised)))
     return Box([report, *kept]) if kept else report
 
 
@@ -113,8 +113,8 @@ def _put_away(value: Any) -> Box:
     return Box(Packed.of(value) if isinstance(value, pd.DataFrame) else value)
 
 
-def _taken_out(given: Any) -> Any:
-    value = given.value if type(given) is Box else given
+def _taken_out(stored: Any) -> Any:
+    value = stored.value if type(stored) is Box else stored
     return value.unpacked() if type(value) is Packed else value
 
 
@@ -147,7 +147,9 @@ def finished(functions: Box, report: Report) -> Report:
     pairs = zip(pickle.loads(functions.value), report.answers, strict=True)
     try:
         with one_blas_thread:
-            return Report(tuple(then(own) if then else own for then, own in pairs), report.warnings)
+            return Report(
+                tuple(then(sums) if then else sums for then, sums in pairs), report.warnings
+            )
     except StaqrError as error:
         return Report(failure=str(error))
 

@@ -6,10 +6,9 @@ from typing import Any
 import dask
 from dask.base import get_scheduler
 
+from staqr.cluster import constants
 from staqr.errors import StaqrError
 from staqr.runtime import memory
-
-_SPARE = 0.25  # of the workers' memory, for values that could also be computed again
 
 
 class Scheduler:
@@ -37,21 +36,20 @@ class Scheduler:
         """
         if self._client is None:
             result, *values = self._get(graph, [wanted, *kept])
-            return result, [list(own) for own in values]
+            return result, list(map(list, values))
         # A pass carries the coefficients' covariance. Scattered data could not be recovered.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             future, *futures = self._client.get(graph, [wanted, *kept], sync=False)
-        return future.result(), [list(own) for own in futures]
+        return future.result(), list(map(list, futures))
 
     def has_room(self, size: float) -> bool:
         """Tell whether so many further bytes can be spared, and if so count them as taken."""
-        total = memory.available_bytes() if self._client is None else self._workers_memory()
-        if fits := self._promised + size <= _SPARE * total:
+        if self._client is None:
+            total = memory.available_bytes()
+        else:
+            workers = self._client.scheduler_info()["workers"].values()  # some of them only
+            limits = [worker["memory_limit"] or 0 for worker in workers]
+            total = min(limits, default=0) * len(self._client.nthreads())
+        if fits := self._promised + size <= constants.SPARE_MEMORY * total:
             self._promised += size
         return fits
-
-    def _workers_memory(self) -> float:
-        assert self._client is not None
-        workers = self._client.scheduler_info()["workers"].values()
-        limits = [worker["memory_limit"] or 0 for worker in workers]  # of some workers only
-        return min(limits, default=0) * len(self._client.nthreads())

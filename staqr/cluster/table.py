@@ -19,7 +19,7 @@ from staqr.cluster.program import Box, in_partition
 from staqr.cluster.scheduler import Scheduler
 from staqr.errors import StaqrError, StaqrWarning, collecting, listing, unknown
 from staqr.model.formula.frame import as_table
-from staqr.partitions.parts import NUMBER, Parts
+from staqr.partitions.sharded import NUMBER, rowwise
 from staqr.runtime.progress import Progress
 
 
@@ -30,20 +30,20 @@ class DaskTable:
         self._frame, self._bar, self.example = frame, bar, example_of(frame)
         self._scheduler = Scheduler(frame, client)
 
-    def partitions(self, columns: Sequence[str]) -> Parts[pd.DataFrame]:
+    def partitions(self, columns: Sequence[str]) -> pd.DataFrame:
         for name in columns:
             if name not in self.example:
                 raise unknown("column", name, self.example.columns)
         used = [name for name in dict.fromkeys(self._frame.columns) if str(name) in columns]
         graph, keys = self._graph_of(used)
         diagnose = partial(self._find_unreadable, used)
-        return Passes(self._scheduler, graph, keys, self._bar, diagnose).source.map(as_table)
+        return _as_table(Passes(self._scheduler, graph, keys, self._bar, diagnose).source)
 
     def _graph_of(self, columns: list[Any]) -> tuple[dict[Any, Any], list[Any]]:
         # Tuned, Dask joins the partitions of a few columns, and they would lose their numbers.
         with dask.config.set({"optimization.tune.active": False}):
             parts = self._frame[columns].to_delayed()
-        return dict(parts[0].dask), [own.key for own in parts]
+        return dict(parts[0].dask), [part.key for part in parts]
 
     def _find_unreadable(self, columns: list[Any]) -> None:
         """Name the first partition that Dask itself cannot compute, and the columns at fault."""
@@ -62,6 +62,11 @@ class DaskTable:
         except (ValueError, TypeError, KeyError, OSError) as error:
             return error
         return None
+
+
+@rowwise
+def _as_table(partition: Any) -> pd.DataFrame:
+    return as_table(partition)
 
 
 def example_of(frame: Any) -> pd.DataFrame:
@@ -88,8 +93,8 @@ def lazily(frame: Any, function: Callable[[pd.DataFrame], Any]) -> Any:
         _applied, dask.delayed(shipped), meta=meta, enforce_metadata=False
     )
     results = [
-        joined.map_partitions(partial(_one_of, k, own), meta=own, enforce_metadata=False)
-        for k, own in enumerate(tables, -len(tables))
+        joined.map_partitions(partial(_one_of, k, table), meta=table, enforce_metadata=False)
+        for k, table in enumerate(tables, -len(tables))
     ]
     return tuple(results) if isinstance(empty, tuple) else results[0]
 
@@ -98,19 +103,19 @@ def _applied(table: pd.DataFrame, function: Box, partition_info: Any = None) -> 
     token = NUMBER.set(number := partition_info["number"])
     try:
         with collecting() as raised:
-            found = pickle.loads(function.value)(table)
+            result = pickle.loads(function.value)(table)
     except StaqrError as error:
         raise StaqrError(in_partition(number, error)) from None
     finally:
         NUMBER.reset(token)
     for warning in raised:  # a worker's own warnings would not reach its client
         sys.modules.get("distributed", warnings).warn(str(warning), StaqrWarning)
-    return _beside(table, found if isinstance(found, tuple) else (found,))
+    return _beside(table, result if isinstance(result, tuple) else (result,))
 
 
 def _beside(table: pd.DataFrame, results: Sequence[Any]) -> pd.DataFrame:
-    columns = [own.array for result in results for _, own in pd.DataFrame(result).items()]
-    return table.assign(**{f"staqr result {k}": own for k, own in enumerate(columns)})
+    columns = [values.array for part in results for _, values in pd.DataFrame(part).items()]
+    return table.assign(**{f"staqr result {k}": column for k, column in enumerate(columns)})
 
 
 def _one_of(position: int, like: Any, joined: pd.DataFrame) -> Any:

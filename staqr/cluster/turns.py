@@ -9,9 +9,9 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-T = TypeVar("T")
+from staqr.cluster import constants
 
-_MOST_AT_ONCE = 10  # each holds some arrays of a partition's length during a pass
+T = TypeVar("T")
 
 
 class _Abandoned(BaseException):
@@ -59,7 +59,7 @@ def in_turns(calls: Sequence[Callable[[], T]], make_pass: Callable[[], None]) ->
         while True:
             waiting = 0
             for turn in turns:
-                if not turn.done and waiting < _MOST_AT_ONCE:
+                if not turn.done and waiting < constants.MOST_QUANTILES_AT_ONCE:
                     turn.resume()
                     waiting += not turn.done
             if not waiting:
@@ -72,4 +72,4 @@ def in_turns(calls: Sequence[Callable[[], T]], make_pass: Callable[[], None]) ->
 
 def wait(make_pass: Callable[[], None]) -> None:
     """Return after the next pass. A call that is alone makes it itself."""
-    (own.pause if isinstance(own := threading.current_thread(), _Turn) else make_pass)()
+    (turn.pause if isinstance(turn := threading.current_thread(), _Turn) else make_pass)()

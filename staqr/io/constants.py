@@ -16,3 +16,6 @@ DIGITS = 6  # significant digits of a result in a text file: more than its Monte
 RANGE_DIGITS = 3  # digits kept of the results' range, so that near results stay distinct
 SIMILAR_NAME = 0.8  # the difflib ratio from which a map's column looks like a misspelling
 CORNER_LENGTH = 8  # in tolerances: the longest outline of a contact at a widened corner
+
+CHECKPOINT_SECONDS = 5.0  # between two writes at least, which is the work that a kill loses
+CHECKPOINT_OVERHEAD = 0.1  # the greatest share of the time that goes into writing

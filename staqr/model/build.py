@@ -3,20 +3,12 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from staqr.errors import (
-    StaqrError,
-    listing,
-    require_choice,
-    require_positive,
-    unknown,
-    warn,
-)
+from staqr.errors import StaqrError, listing, require_choice, require_positive, unknown, warn
 from staqr.model import times
-from staqr.model.extras import Extras
 from staqr.model.footprint import Footprint
 from staqr.model.formula.expression import columns_in, display_name
 from staqr.model.formula.frame import Recipe, product_name
@@ -27,16 +19,19 @@ from staqr.model.maps import Map
 from staqr.model.means import means_note, missing_means
 from staqr.model.model import Model, working_designs
 from staqr.model.occupied import occupied
-from staqr.model.outcome import Outcome
-from staqr.model.outline import Outline, outline_of
-from staqr.model.partitioned import Partitioned
-from staqr.model.source import InMemory, Source, complete_rows
-from staqr.partitions.parts import First, Parts
+from staqr.model.outline import outline_of
+from staqr.model.responses import learning
+from staqr.model.responses.base import Response
+from staqr.model.source import Source, complete_rows
+from staqr.model.training import InMemory, Summarised, TrainingData, TrainingRows
+from staqr.numerics.jit import Array
+from staqr.partitions.merging import first
+from staqr.partitions.sharded import is_sharded, later, rowwise
 from staqr.terms import Context, Term
 from staqr.terms.columns import alike_but_case, codes_of, levels_of
 from staqr.terms.contract import overrides
 from staqr.terms.linear import Columnwise, linear_part
-from staqr.terms.summaries import Elsewhere, Weighted
+from staqr.terms.summaries import Elsewhere, column_means, with_weights
 
 
 @dataclass(frozen=True)
@@ -53,16 +48,14 @@ class Specification:
     offset: str | None = None
     censored: Sequence[Any] | None = None
     weighting: str = "auto"
+    scale_prior: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         require_choice("missing", self.missing, ["drop", "raise"])
         require_choice("weighting", self.weighting, ["auto", "copies", "sampling"])
         require_choice("response", self.response, ["auto", "continuous", "binary"])
-        if not isinstance(self.scale, str | None) or self.scale not in (
-            None,
-            "calibrated",
-            "estimate",
-        ):
+        named = isinstance(self.scale, str) and self.scale in ("calibrated", "estimate")
+        if not (named or self.scale is None):
             require_positive("scale, unless 'calibrated' or 'estimate',", self.scale)
         if not isinstance(self.terms, list | tuple) or not all(
             issubclass(term if isinstance(term, type) else type(term), Term) for term in self.terms
@@ -73,113 +66,123 @@ class Specification:
             )
 
 
-def build_model(spec: Specification, table: pd.DataFrame) -> Model:
-    """Build the model of a table in memory."""
-    return build(spec, InMemory(table))[0]
-
-
-def build(spec: Specification, source: Source) -> tuple[Model, Partitioned]:
-    """Check the specification against the rows, and let each term learn from them."""
-    extras = Extras(spec.weights, spec.offset, spec.censored)
-    given = [term for term in spec.terms if isinstance(term, Term)]
-    formula, recipe, predictors, used = _read(spec, source.example, extras)
+def build_model(spec: Specification, source: Source) -> Model:
+    """Check the specification against the rows, and let the response and each term learn."""
+    # 1. The formula, and the rows that are complete for it.
+    response = learning.declared(spec.weights, spec.offset, spec.censored)
+    formula, recipe, predictors, used = _read(spec, source.example, response)
     measured = formula.measured(list(source.example))
-    data, rows, notes = complete_rows(source, used, measured, extras, spec.missing)
-    if "|" in spec.formula and not data.in_memory:  # whether (a | b) is an "or" depends on values
+    data, n_rows, notes = complete_rows(source, used, measured, response, spec.missing)
+    if "|" in spec.formula and is_sharded(data):  # whether (a | b) is an "or" depends on values
         seen = outline_of(data, used)
         example = source.example.reindex(seen.index).assign(**dict(seen.items()))
-        formula, recipe, predictors, _ = _read(spec, example, extras)
-    labelled = {
-        *formula.labelled(),
-        *spec.maps,
-        *(g.group for t in given if (g := t.offers().groups)),
-    }
-    outline = outline_of(
-        data, used, labelled, None if extras.weights is None else data.map(extras.weights_of)
-    )
+        formula, recipe, predictors, _ = _read(spec, example, response)
+    passed = [term for term in spec.terms if isinstance(term, Term)]
+    grouping = [groups.group for term in passed if (groups := term.offers().groups)]
+    labelled, weights = {*formula.labelled(), *spec.maps, *grouping}, _weights(data, response)
+    outline = outline_of(data, used, labelled, weights)
     _review_columns(outline, predictors, formula, spec.maps)
 
+    # 2. The model frame and the response.
     recipe = recipe.learn(data, formula.response)
-    applied = data.map(recipe.apply)
-    matrix_columns = applied.total(lambda own: First(own[1])).value
-    frame: Parts[pd.DataFrame] = applied.map(lambda own: own[0])
-    calibrated = spec.scale in (None, "calibrated")
-    outcome = Outcome.read(
-        data, formula.response, recipe.memory, extras, spec.response, spec.weighting, calibrated
+    applied = _applied(data, recipe)
+    frame, (linear_columns, *matrix_columns) = applied.frame, first(applied.columns).value
+    column = learning.left_side(data, formula.response, recipe.memory)
+    response, count, response_notes = learning.learn(
+        response,
+        display_name(formula.response),
+        column,
+        data,
+        kind=spec.response,
+        weighting=spec.weighting,
+        calibrated=spec.scale in (None, "calibrated"),
     )
-    response, binary = data.map(outcome.response), bool(outcome.labels)
-    scale = spec.scale or (1.0 if binary else "calibrated")
+    observed = learning.observe(response, column, data)
+    scale = spec.scale or (1.0 if response.latent else "calibrated")
 
-    linear, others = linear_part(matrix_columns[0], given)
-    terms = _terms(linear, formula, matrix_columns[1:], others)
-    weighted = frame.map(lambda own, its: Weighted(own, its.weights), response)
-    whole = [*dict.fromkeys(map(product_name, recipe.expressions))]
-    shown = outline_of(
-        frame, whole, labelled, None if extras.weights is None else data.map(extras.weights_of)
-    )
+    # 3. The terms.
+    linear, others = linear_part(linear_columns, passed)
+    terms = _terms(linear, formula, matrix_columns, others)
+    read_whole = [*dict.fromkeys(map(product_name, recipe.expressions))]
+    frame_outline = outline_of(frame, read_whole, labelled, weights)
+    weighted = with_weights(frame, observed.case_weights)
     context = Context(
-        unit=outcome.unit,
+        unit=response.unit,
         linear=tuple(linear.columns),
         graphs={name: regions._graph for name, regions in spec.maps.items()},
-        binary=binary,
+        binary=response.latent,
         calibrated=scale == "calibrated",
-        weights=response.whole.weights if data.in_memory else None,
+        weights=None if is_sharded(data) else observed.case_weights,
         main_effects=_main_effects(formula, terms),
         names=tuple(term.name for term in terms),
-        _elsewhere=None if data.in_memory else Elsewhere(shown, weighted),
+        _elsewhere=Elsewhere(frame_outline, weighted) if is_sharded(data) else None,
     )
-    terms = [_learned(term, shown, context) for term in terms]
-    terms = completed(terms, frame, response, binary or extras.censored is not None)
-    for means in missing_means(terms, frame, shown, recipe, context):
+    terms = [_learned(term, frame_outline, context) for term in terms]
+    terms = completed(terms, frame, observed, response.bounded)
+    for means in missing_means(terms, frame, frame_outline, recipe, context):
         terms.insert(bool(linear.columns), means)
         notes.append(means_note(means))
     _require_distinct_names(terms)
+    designs = working_designs(frame, terms)
+    _require_scale_suits(scale, response.latent, terms)
+    require_identified(terms, designs, observed, n_rows)
 
-    designs = frame.map(working_designs, terms)
-    _require_scale_suits(scale, binary, terms)
-    require_identified(terms, designs, response)
+    # 4. What the model keeps of the rows.
+    training: TrainingData = InMemory(data, observed)
+    if is_sharded(data):
+        centred = [t for t in terms if t.centred and not (t.tabulated or t.offers().groups)]
+        asked = {term.name: later(column_means, weighted, term.design) for term in centred}
+        places, footprint = occupied(frame, terms, frame_outline, spec.maps), Footprint.of(designs)
+        averages = {name: answer().value for name, answer in asked.items()}
+        training = Summarised(n_rows, count, outline, frame_outline, footprint, averages, places())
     model = Model(
         formula=spec.formula,
         left_side=formula.response,
-        data=outline if data.in_memory else outline[:0],
         predictors=tuple(predictors),
         recipe=recipe,
         terms=tuple(terms),
-        response=response.whole if data.in_memory else outcome.without_rows(),
-        extras=extras,
+        response=response,
+        training=training,
         scale=scale if isinstance(scale, str) else float(scale),
         maps=spec.maps,
-        notes=(*notes, *outcome.notes),
+        notes=(*notes, *response_notes),
+        scale_prior=spec.scale_prior,
     )
     model = replace(model, notes=(*model.notes, *times.unit_notes(outline, model.label_columns)))
-    if data.in_memory:
-        vars(model).update(frame=frame.whole, designs=designs.whole)  # fill the caches
-    else:
-        centred = [t for t in terms if t.centred and not (t.tabulated or t.offers().groups)]
-        found = weighted.later(lambda own: {t.name: own.column_means(t.design) for t in centred})
-        places, footprint = occupied(frame, terms, shown, spec.maps), Footprint.of(designs)
-        averages = {name: own.value for name, own in found().items()}
-        kept = Outline(rows, outcome.count, outline, shown, footprint, averages, places())
-        model = replace(model, outline=kept)
-    return model, Partitioned(data, frame, response, designs)
+    return model.with_rows(TrainingRows(data, frame, observed, designs))
+
+
+class _Applied(NamedTuple):
+    frame: pd.DataFrame
+    columns: list[list[str]]
+
+
+@rowwise
+def _applied(data: pd.DataFrame, recipe: Recipe) -> _Applied:
+    return _Applied(*recipe.apply(data))
+
+
+@rowwise
+def _weights(data: pd.DataFrame, response: Response) -> Array | None:
+    return response.weights_of(data)
 
 
 def _read(
-    spec: Specification, table: pd.DataFrame, extras: Extras
+    spec: Specification, table: pd.DataFrame, response: Response
 ) -> tuple[Formula, Recipe, list[str], list[str]]:
     """Return the formula and its recipe, the columns that a prediction needs, and all in use."""
     available = list(table.columns)
     named = [column for term in spec.terms if isinstance(term, Term) for column in term.columns]
     classes = [term for term in spec.terms if isinstance(term, type)]
-    formula = read_formula(spec.formula, table, [*named, *extras.columns], classes)
-    recipe = formula.recipe([*named, extras.offset] if extras.offset else named)
+    formula = read_formula(spec.formula, table, [*named, *response.columns], classes)
+    recipe = formula.recipe([*named, response.offset] if response.offset else named)
     predictors = recipe.inputs(available)
     if any(formula.response in matrix.expressions for matrix in recipe.matrices):
         raise StaqrError(f"{formula.response} is the response, so it cannot also be a predictor.")
     for name in spec.maps:
         if name not in available:
             raise unknown("column in maps", name, available)
-    used = [*columns_in(formula.response, available), *predictors, *extras.columns]
+    used = [*columns_in(formula.response, available), *predictors, *response.columns]
     return formula, recipe, predictors, list(dict.fromkeys(used))
 
 
@@ -209,7 +212,7 @@ def _review_columns(
     """Warn of columns that may not hold what was meant. Each is looked at by itself."""
     _warn_of_case(data[predictors])
     _warn_of_numbering(maps, data)
-    alone = {display_name(own[0]) for own in formula.linear.products if len(own) == 1}
+    alone = {display_name(codes[0]) for codes in formula.linear.products if len(codes) == 1}
     for name in alone & {*data}:
         times.review_linear(name, data[name])
 
@@ -257,15 +260,15 @@ def _require_scale_suits(scale: float | str, binary: bool, terms: Sequence[Term]
 
 
 def _terms(
-    linear: Term, formula: Formula, matrix_columns: list[list[str]], given: Sequence[Term]
+    linear: Term, formula: Formula, matrix_columns: list[list[str]], passed: Sequence[Term]
 ) -> list[Term]:
     """Put the linear term first, then the formula's terms, then the user's."""
     terms, rest = [linear] if linear.columns else [], iter(matrix_columns)
     terms += [request.term(next(rest) if request.matrix else ()) for request in formula.requests]
-    if not terms and not given:
+    if not terms and not passed:
         raise StaqrError("The formula has no terms. For the quantile alone, write 'y ~ 1'.")
-    _require_distinct_names([*terms, *given])
-    return [*terms, *given]
+    _require_distinct_names([*terms, *passed])
+    return [*terms, *passed]
 
 
 def _require_distinct_names(terms: Sequence[Term]) -> None:

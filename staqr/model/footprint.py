@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from staqr.model.constants import SMALL_TERM
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.partitions.parts import First, Parts
-
-SMALL = 100  # coefficients up to which a term is cheap to treat as dense
+from staqr.partitions.merging import First
+from staqr.partitions.sharded import summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,29 +30,33 @@ class Footprint:
     width: int
 
     @classmethod
-    def of(cls, designs: Parts[Sequence[Design]]) -> "Footprint":
+    def of(cls, designs: Sequence[Design]) -> "Footprint":
         """Look at all partitions."""
-        first, gapped, squares, entries, width = designs.total(_extent)
+        first, gapped, squares, entries, width = _extent(designs)
         sizes, dense = np.array(first.value), gapped == 0
-        border = dense | (sizes <= SMALL) | (sizes[~dense].sum() <= 2 * SMALL)
+        border = dense | (sizes <= SMALL_TERM) | (sizes[~dense].sum() <= 2 * SMALL_TERM)
         pattern = sparse.csr_array((sizes.sum(),) * 2)
         if not border.all():
-            pattern = designs.total(_shared, border).sign()
+            pattern = _shared(designs, border).sign()
         return cls(first.value, dense, squares / entries, border, pattern, width.value)
 
 
-def _extent(designs: Sequence[Design]) -> tuple[First, Array, Array, Array, First]:
+@summed
+def _extent(designs: Sequence[Design]) -> tuple[First[Any], Array, Array, Array, First[int]]:
+    """Return the sizes, which designs have gaps, their entries' squares and number, the width."""
     values = [design.entries().values for design in designs]
     return (
         First(tuple(design.size for design in designs)),
         np.array([not design.is_dense for design in designs], dtype=np.int64),
-        np.array([np.einsum("ij,ij->", own, own) for own in values]),
-        np.array([own.size for own in values]),
+        np.array([np.einsum("ij,ij->", entries, entries) for entries in values]),
+        np.array([entries.size for entries in values]),
         First(sum(design.width for design in designs)),
     )
 
 
+@summed
 def _shared(designs: Sequence[Design], border: Array) -> Any:
+    """Count the rows in which two coefficients outside the border meet."""
     firsts, several = np.cumsum([0, *(design.size for design in designs)]), (~border).sum() > 1
     parts = []
     for k in np.flatnonzero(~border).tolist():

@@ -13,24 +13,21 @@ from scipy import sparse
 from scipy.linalg import null_space
 
 from staqr.errors import listing
+from staqr.model import constants
 from staqr.model.formula.frame import Recipe
 from staqr.model.span import Span, effect_columns
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.partitions.parts import Parts
+from staqr.partitions.sharded import rowwise, summed
 from staqr.partitions.tally import Moments
 from staqr.terms.columns import is_measured
 from staqr.terms.contract import Context, Term
 from staqr.terms.linear import Means
 
-_UNEXPLAINED = 0.02  # of a column's variance; a curve's knots cannot follow every function exactly
-_LARGEST_CURVE = 1100  # coefficients, which is more than any spline has
-_BINARY_PRIOR = 100.0  # variance for a column of unit size, since such data need not bound it
-
 
 def missing_means(
     terms: Sequence[Term],
-    frame: Parts[pd.DataFrame],
+    frame: pd.DataFrame,
     outline: pd.DataFrame,
     recipe: Recipe,
     context: Context,
@@ -43,7 +40,7 @@ def missing_means(
     def in_a_curve(name: str) -> bool:
         return any(
             set() < recipe.reads(name) <= set().union(*map(recipe.reads, curve.columns))
-            and _can_follow(curve, frame, frame.map(lambda own: effect_columns(terms, own)[name]))
+            and _can_follow(curve, frame, _effect_column(frame, terms, name))
             for curve in curves
         )
 
@@ -52,7 +49,7 @@ def missing_means(
 
 
 def unspanned(
-    terms: Sequence[Term], frame: Parts[pd.DataFrame], in_a_curve: Callable[[str], bool]
+    terms: Sequence[Term], frame: pd.DataFrame, in_a_curve: Callable[[str], bool]
 ) -> dict[str, float]:
     """Return the mean squares of the groups' effect columns that the other terms lack."""
     span = Span(terms, frame, shrunk=False)
@@ -69,7 +66,7 @@ def unspanned(
 
 def means_term(squares: Mapping[str, float], binary: bool) -> Term:
     """Make the term for some mean effects, under a flat prior unless the response is binary."""
-    prior = _BINARY_PRIOR / np.array(list(squares.values())) if binary else None
+    prior = constants.BINARY_MEAN_PRIOR / np.array(list(squares.values())) if binary else None
     return Means(tuple(squares), prior_covariance=prior).learn(pd.DataFrame(), Context())
 
 
@@ -84,23 +81,29 @@ def _is_curve(term: Term, frame: pd.DataFrame, context: Context) -> bool:
     return bool(offers.effect_over) and numeric and not offers.groups
 
 
-def _can_follow(term: Term, frame: Parts[pd.DataFrame], column: Parts[Array]) -> bool:
+@rowwise
+def _effect_column(frame: pd.DataFrame, terms: Sequence[Term], name: str) -> Array:
+    return effect_columns(terms, frame)[name]
+
+
+def _can_follow(term: Term, frame: pd.DataFrame, column: Array) -> bool:
     """Tell whether a design and a constant come close to a column, as a curve does to a peak."""
-    target = column.total(Moments.of)
-    if (sums := frame.total(_against, term, column, target.means)) is None:
+    target = Moments.of(column)
+    if (sums := _against(frame, term, column, target.means)) is None:
         return False
     (products, totals, overlap), constraints = sums, term.constraints()
     free = np.eye(len(totals)) if constraints is None else null_space(constraints)
-    gram = free.T @ (products - np.outer(totals, totals) / target.rows) @ free
+    gram = free.T @ (products - np.outer(totals, totals) / target.n_rows) @ free
     explained = overlap @ free @ np.linalg.lstsq(gram, overlap @ free, rcond=1e-12)[0]
-    return bool(explained > (1 - _UNEXPLAINED) * target.squares)
+    return bool(explained > (1 - constants.UNEXPLAINED) * target.squares)
 
 
+@summed
 def _against(
-    frame: pd.DataFrame, term: Term, column: Array, mean: float
+    frame: pd.DataFrame, term: Term, column: Array, mean: Array
 ) -> tuple[Array, Array, Array] | None:
     """Return a small design's products with itself, a constant and a centred column."""
-    if (design := Design.of(term.design(frame))).size > _LARGEST_CURVE:
+    if (design := Design.of(term.design(frame))).size > constants.LARGEST_CURVE:
         return None
     matrix, index = design.unsorted()
     rows = matrix[index]

@@ -7,20 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from staqr.model import constants
 from staqr.numerics.jit import Array
-from staqr.partitions.parts import Parts
+from staqr.partitions.sharded import later, summed
 from staqr.terms.columns import codes_of, is_measured, numeric
 from staqr.terms.contract import Term
 from staqr.terms.dates import like
 
-_POINTS = {1: 200, 2: 38}  # along each axis, of a curve and of a surface
-
 
 def occupied(
-    frame: Parts[pd.DataFrame],
-    terms: Sequence[Term],
-    outline: pd.DataFrame,
-    mapped: Collection[str],
+    frame: pd.DataFrame, terms: Sequence[Term], outline: pd.DataFrame, mapped: Collection[str]
 ) -> Callable[[], dict[str, pd.DataFrame]]:
     """Ask for the grid points that are nearest to some row, for each surface and each ``by=``."""
     grids: dict[str, list[_Numbers | _Labels]] = {}
@@ -30,11 +26,12 @@ def occupied(
         if facets and len(columns) == 1 and columns[0] in mapped:
             grids[term.name] = [_Labels(columns[0], outline[columns[0]].unique().tolist())]
         elif measured and (len(columns) == 2 or (facets and len(columns) == 1)):
-            grids[term.name] = [_Numbers.along(outline[n], _POINTS[len(columns)]) for n in columns]
+            count = constants.GRID_POINTS[len(columns)]
+            grids[term.name] = [_Numbers.along(outline[name], count) for name in columns]
         if facets and term.name in grids:
             grids[term.name].append(_Labels(term.columns[-1], facets))
-    counts = frame.later(lambda own: {name: _counts(own, axes) for name, axes in grids.items()})
-    return lambda: {name: _table(own, grids[name]) for name, own in counts().items()}
+    counts = later(_counts, frame, grids)
+    return lambda: {name: _table(cells, grids[name]) for name, cells in counts().items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +42,8 @@ class _Numbers:
 
     @classmethod
     def along(cls, values: pd.Series, count: int) -> "_Numbers":
-        own = numeric(values.to_frame(), values.name, values.name)
-        numbers = np.linspace(own.min(), own.max(), count)
+        x = numeric(values.to_frame(), values.name, values.name)
+        numbers = np.linspace(x.min(), x.max(), count)
         return cls(values.name, numbers, like(numbers, values))
 
     def places(self, frame: pd.DataFrame) -> Array:
@@ -63,8 +60,11 @@ class _Labels:
         return codes_of(frame[self.name], self.points)
 
 
-def _counts(frame: pd.DataFrame, axes: Sequence[_Numbers | _Labels]) -> pd.Series:
-    return pd.DataFrame({axis.name: axis.places(frame) for axis in axes}).value_counts(sort=False)
+@summed
+def _counts(frame: pd.DataFrame, grids: dict[str, list[_Numbers | _Labels]]) -> dict[str, Any]:
+    """Count the rows nearest to each point of each grid."""
+    places = {name: {axis.name: axis.places(frame) for axis in grids[name]} for name in grids}
+    return {name: pd.DataFrame(places[name]).value_counts(sort=False) for name in grids}
 
 
 def _table(counts: pd.Series, axes: Sequence[_Numbers | _Labels]) -> pd.DataFrame:

@@ -1,83 +1,48 @@
-"""What a model keeps of rows that lie elsewhere."""
+"""A short table that stands for rows that lie elsewhere."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from staqr.model.footprint import Footprint
+from staqr.model import constants
 from staqr.numerics.jit import Array
 from staqr.partitions.labels import Labels
-from staqr.partitions.parts import First, Parts
+from staqr.partitions.merging import First
+from staqr.partitions.sharded import is_sharded, summed
 from staqr.partitions.tally import Tally
 from staqr.terms.columns import is_measured, numeric
 from staqr.terms.dates import like
 
-_POINTS = 4001
-_ROOM = 4  # points for each label, which leaves the common ones about their share
-
-
-@dataclass(frozen=True, eq=False)
-class Outline:
-    """Summaries in place of the rows.
-
-    Attributes
-    ----------
-    rows, count
-        How many rows there are, and how many they count as.
-    data, frame
-        The table and the columns that terms read whole, as ``outline_of`` gives them.
-    footprint
-        The shape of the designs.
-    means
-        For each term that is shown less its mean, the column means of its design.
-    occupied
-        For each surface and each effect by a factor, the points of a grid that have rows near them.
-    heaps
-        The values that a large share of the responses have.
-    left_out
-        Tables of how the fit holds on left-out rows, by the names that the results give them.
-    """
-
-    rows: int
-    count: float
-    data: pd.DataFrame
-    frame: pd.DataFrame
-    footprint: Footprint
-    means: Mapping[str, Array] = field(default_factory=dict)
-    occupied: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    heaps: tuple[float, ...] = ()
-    left_out: Mapping[str, Any] = field(default_factory=dict)
-
 
 def outline_of(
-    table: Parts[pd.DataFrame],
+    table: pd.DataFrame,
     names: Sequence[str],
     labelled: Collection[str] = (),
-    weights: Parts[Array | None] | None = None,
+    weights: Array | None = None,
 ) -> pd.DataFrame:
     """Make a small table whose columns are each distributed as those named, but are unrelated.
 
     A column has all its values if they are labels, or few, and else its quantiles from end to end.
     Numbers count as labels in the ``labelled`` columns. A table in memory is its own outline.
     """
-    if table.in_memory:
-        return table.whole
-    found = table.total(_summaries, names, labelled, weights)
-    labels = [len(own.weights) for _, own in found.values() if isinstance(own, Labels)]
-    length, rng = max(_POINTS, _ROOM * max(labels, default=0)), np.random.default_rng(0)
+    if not is_sharded(table):
+        return table
+    summaries, rng = _summaries(table, names, labelled, weights), np.random.default_rng(0)
+    n_labels = [len(kind.weights) for _, kind in summaries.values() if isinstance(kind, Labels)]
+    length = max(constants.OUTLINE_ROWS, constants.OUTLINE_ROWS_PER_LABEL * max([0, *n_labels]))
     columns = {
         name: _spread(summary, empty.value, length)[rng.permutation(length)]
-        for name, (empty, summary) in found.items()
+        for name, (empty, summary) in summaries.items()
     }
     return pd.DataFrame(columns, pd.RangeIndex(length))
 
 
+@summed
 def _summaries(
     table: pd.DataFrame, names: Sequence[str], labelled: Collection[str], weights: Array | None
-) -> dict[str, tuple[First, Labels | Tally]]:
+) -> dict[str, tuple[First[pd.Series], Labels | Tally]]:
     def summary(values: pd.Series) -> Labels | Tally:
         if is_measured(values) and values.name not in labelled:
             return Tally.of(numeric(table, values.name, values.name), weights)
@@ -98,7 +63,7 @@ def _spread(summary: Labels | Tally, empty: pd.Series, length: int) -> Any:
             if empty.dtype.kind in "Mm"
             else summary.categories.to_numpy()[codes]
         )
-    if len(summary.weights) <= length / _ROOM:
+    if len(summary.weights) <= length / constants.OUTLINE_ROWS_PER_LABEL:
         values = summary.values[_apportioned(summary.weights, length)]
     else:
         values = summary.quantiles(np.linspace(0, 1, length), np.round)

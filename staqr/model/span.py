@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from staqr.model import constants
 from staqr.model.model import checked
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.partitions.parts import Parts
+from staqr.partitions.sharded import summed
 from staqr.terms.contract import Term, overrides
-
-_ROUNDING = 1e-14  # of the largest eigenvalue of a correlation matrix
 
 
 def effect_columns(terms: Sequence[Term], frame: pd.DataFrame) -> dict[str, Array]:
@@ -35,13 +34,11 @@ class Span:
     coefficients on a constant, the groups' effect columns, and a block for each term.
     """
 
-    def __init__(
-        self, terms: Sequence[Term], frame: Parts[pd.DataFrame], shrunk: bool = True
-    ) -> None:
+    def __init__(self, terms: Sequence[Term], frame: pd.DataFrame, shrunk: bool = True) -> None:
         self._terms, self._frame, self._shrunk = terms, frame, shrunk
         self._taken: list[Any] = []
-        groups = [own for term in terms if (own := term.offers().groups)]
-        self.names = list(dict.fromkeys(name for own in groups for name in own.effects))
+        groups = filter(None, (term.offers().groups for term in terms))
+        self.names = list(dict.fromkeys(name for term in groups for name in term.effects))
         """The groups' effect columns."""
 
     @property
@@ -112,28 +109,27 @@ class Span:
     @cached_property
     def _products(self) -> tuple[Any, Array]:
         """The cross-products of all blocks, and where each block begins."""
-        found, blocks = self._frame.total(_cross_products, self._terms), range(1 + len(self._terms))
-        rows = [[found[a, b] if a <= b else found[b, a].T for b in blocks] for a in blocks]
-        ends = np.cumsum([0, *(found[k, k].shape[0] for k in blocks)])
+        sums, blocks = _cross_products(self._frame, self._terms), range(1 + len(self._terms))
+        rows = [[sums[a, b] if a <= b else sums[b, a].T for b in blocks] for a in blocks]
+        ends = np.cumsum([0, *(sums[k, k].shape[0] for k in blocks)])
         return sparse.block_array(rows, format="csr"), ends
 
     @cached_property
     def _basis(self) -> Array:
         """Effects that are orthonormal over the rows."""
-        given = self._columns(learned=False) + (self._columns(learned=True) if self._shrunk else [])
-        given = [
-            own for own in given if own.shape[1] < self._gram[0, 0] - 1
-        ]  # or it spans anything
+        wide = self._columns(learned=False) + (self._columns(learned=True) if self._shrunk else [])
+        # A block with as many columns as there are rows would span anything.
+        tabulated = [block for block in wide if block.shape[1] < self._gram[0, 0] - 1]
         flat = [
             self._placed(1 + k, _flat(term)) if _is_whole(term) else self._all_of(k)
             for k, term in enumerate(self._terms)
             if term.flat_directions()
         ]
-        columns = np.column_stack([np.empty((self._gram.shape[0], 0)), *flat, *given])
+        columns = np.column_stack([np.empty((self._gram.shape[0], 0)), *flat, *tabulated])
         gram = columns.T @ (self._gram @ columns)
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
         values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-        kept = values > _ROUNDING * values.max(initial=0)
+        kept = values > constants.SPAN_ROUNDING * values.max(initial=0)
         return np.asarray(columns / lengths @ (vectors[:, kept] / np.sqrt(values[kept])))
 
 
@@ -146,6 +142,7 @@ def _flat(term: Term) -> Array:
     return np.array(list(term.flat_directions().values())).T
 
 
+@summed
 def _cross_products(frame: pd.DataFrame, terms: Sequence[Term]) -> dict[tuple[int, int], Any]:
     blocks = [np.column_stack([np.ones(len(frame)), *effect_columns(terms, frame).values()])]
     for term in terms:
@@ -153,8 +150,8 @@ def _cross_products(frame: pd.DataFrame, terms: Sequence[Term]) -> dict[tuple[in
             blocks.append(np.empty((len(frame), 0)))
             continue
         # Centred columns span as much beside the intercept, and round far less.
-        given = term.working_design(frame) if term.tabulated else term.design(frame)
-        matrix, index = checked(term, given, len(frame)).unsorted()
+        design = term.working_design(frame) if term.tabulated else term.design(frame)
+        matrix, index = checked(term, design, len(frame)).unsorted()
         blocks.append((matrix if _is_whole(term) else matrix @ _flat(term))[index])
     pairs = combinations_with_replacement(range(len(blocks)), 2)
     return {(a, b): sparse.csr_array(blocks[a].T @ blocks[b]) for a, b in pairs}

@@ -10,8 +10,8 @@ import pandas as pd
 
 from staqr.errors import StaqrError
 from staqr.numerics.jit import Array
-
-MOST_LABELS = 2_000_000
+from staqr.partitions import constants
+from staqr.partitions.sharded import summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,28 +22,29 @@ class Labels:
     categories: pd.Index
     weights: Array
 
-    @classmethod
-    def of(cls, values: pd.Series, weights: Array | None = None) -> "Labels":
-        """Count them."""
+    @staticmethod
+    @summed
+    def of(values: pd.Series, weights: Array | None = None) -> "Labels":
+        """Sum the weights of each label's rows."""
         coded = pd.Categorical(values)
         known = coded.codes >= 0
         weights = None if weights is None else weights[known]
         totals = np.bincount(coded.codes[known], weights, len(coded.categories))
-        return cls(values.name, coded.categories, totals)
+        return Labels(values.name, coded.categories, totals)
 
     @staticmethod
-    def merged(found: Sequence["Labels"]) -> "Labels":
+    def merged(parts: Sequence["Labels"]) -> "Labels":
         """Count the rows of all."""
-        categories = _in_order([own.categories for own in found])
-        if len(categories) > MOST_LABELS:
+        categories = _in_order([part.categories for part in parts])
+        if len(categories) > (most := constants.MOST_LABELS):
             raise StaqrError(
-                f"{found[0].name} has over {MOST_LABELS:,} different labels. Convert it if it is "
+                f"{parts[0].name} has over {most:,} different labels. Convert it if it is "
                 "meant to be numeric."
             )
         weights = np.zeros(len(categories))
-        for own in found:
-            weights[categories.get_indexer(own.categories)] += own.weights
-        return Labels(found[0].name, categories, weights)
+        for part in parts:
+            weights[categories.get_indexer(part.categories)] += part.weights
+        return Labels(parts[0].name, categories, weights)
 
     @property
     def present(self) -> pd.Series:
@@ -58,9 +59,9 @@ def _in_order(lists: Sequence[pd.Index]) -> pd.Index:
     joined = longest.append(list(lists)).unique()
     if len(joined) == len(longest):
         return longest
-    if all(own.is_monotonic_increasing for own in lists):
+    if all(part.is_monotonic_increasing for part in lists):
         return joined.sort_values()
-    if all(a < b for own in lists for a, b in pairwise(map(_by_factor, own))):
+    if all(a < b for part in lists for a, b in pairwise(map(_by_factor, part))):
         return pd.Index(sorted(joined, key=_by_factor))
     return joined
 

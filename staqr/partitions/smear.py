@@ -13,20 +13,26 @@ _WINDOW = (np.arange(32) + 0.5) / 32
 
 @dataclass(frozen=True, eq=False)
 class Smear:
-    """The weight ``below`` each node of a grid, from so many ``rows``.
+    """The weight ``below`` each node of a grid, from ``n_rows`` rows.
 
     The grid is fixed, so partitions add up. Its cells grow from the ``centre``, where they are
     ``finest``, in proportion to their distance from it.
     """
 
     below: Array
-    rows: float
+    n_rows: float
     centre: float
     finest: float
 
     @classmethod
     def of(
-        cls, values: Array, widths: Array, weights: Array, rows: float, centre: float, finest: float
+        cls,
+        values: Array,
+        widths: Array,
+        weights: Array,
+        n_rows: float,
+        centre: float,
+        finest: float,
     ) -> "Smear":
         """Spread each weight evenly over a width around its value."""
         middles, reach = values - centre, finest * _NODES[-1]
@@ -35,20 +41,20 @@ class Smear:
         below = np.cumsum(np.bincount(last, weights, len(_NODES)))
         if len(wide := np.flatnonzero(first < last)):
             first, last, starts = first[wide], last[wide], starts[wide]
-            heights = weights[wide] / (ends[wide] - starts)
+            heights, size = weights[wide] / (ends[wide] - starts), len(below)
             count, height, offset = (
-                np.cumsum(np.bincount(first, own, len(below)) - np.bincount(last, own, len(below)))
-                for own in (None, heights, heights * starts)
+                np.cumsum(np.bincount(first, term, size) - np.bincount(last, term, size))
+                for term in (None, heights, heights * starts)
             )
             below += np.where(count, height * _NODES - offset, 0)  # or rounding would be left over
-        return cls(below, rows, centre, finest)
+        return cls(below, n_rows, centre, finest)
 
     def __add__(self, other: "Smear") -> "Smear":
-        return replace(self, below=self.below + other.below, rows=self.rows + other.rows)
+        return replace(self, below=self.below + other.below, n_rows=self.n_rows + other.n_rows)
 
-    def quantiles(self, levels: Array) -> Array:
+    def quantiles(self, probabilities: Array) -> Array:
         """Average the quantile function over one row's weight, which interpolates between rows."""
-        shares = np.add.outer((self.rows - 1) * levels, _WINDOW) / self.rows
+        shares = np.add.outer((self.n_rows - 1) * probabilities, _WINDOW) / self.n_rows
         nodes = np.interp(shares * self.below[-1], np.maximum.accumulate(self.below), _NODES)
         return np.asarray(self.centre + self.finest * nodes.mean(axis=-1))
 

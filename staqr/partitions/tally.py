@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from staqr.numerics.jit import Array
-
-MOST_BINS = 2**15
+from staqr.partitions import constants
+from staqr.partitions.sharded import summed
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The distinct values in order, with the ``weights`` that the ``rows`` give them.
+    """The distinct values in order, with the ``weights`` that ``n_rows`` rows give them.
 
     Merging keeps at most ``MOST_BINS``. It drops as few of the floats' last bits as that takes, and
     a bin remembers the ``lows`` and ``highs`` of the values in it. So a far value costs one bin,
@@ -23,11 +23,12 @@ class Tally:
     lows: Array
     highs: Array
     weights: Array
-    rows: int
+    n_rows: int
     dropped: int = 0
 
-    @classmethod
-    def of(cls, values: Array, weights: Array | None = None) -> "Tally":
+    @staticmethod
+    @summed
+    def of(values: Array, weights: Array | None = None) -> "Tally":
         """Count exactly."""
         if weights is None:
             ordered, weights = np.sort(values), np.ones(len(values))
@@ -37,16 +38,19 @@ class Tally:
         if not (changes := ordered[1:] != ordered[:-1]).all():
             starts = np.flatnonzero(np.append(True, changes))
             ordered, weights = ordered[starts], np.add.reduceat(weights, starts)
-        return cls(ordered, ordered, weights, len(values))
+        return Tally(ordered, ordered, weights, len(values))
 
     @staticmethod
     def merged(tallies: Sequence["Tally"]) -> "Tally":
         """Count the rows of all."""
         lows, highs, weights = (
-            np.concatenate([getattr(own, name) for own in tallies], dtype=np.float64)
+            np.concatenate([getattr(tally, name) for tally in tallies], dtype=np.float64)
             for name in ("lows", "highs", "weights")
         )
-        rows, dropped = sum(own.rows for own in tallies), max(own.dropped for own in tallies)
+        n_rows, dropped = (
+            sum(tally.n_rows for tally in tallies),
+            max(tally.dropped for tally in tallies),
+        )
         if not len(lows):
             return tallies[0]
         if len(tallies) > 1:
@@ -54,12 +58,12 @@ class Tally:
             lows, highs, weights = lows[order], highs[order], weights[order]
         bits = (lows + 0.0).view(np.uint64)  # the sum has no negative zero
         differences = bits[1:] ^ bits[:-1]
-        if len(differences) >= MOST_BINS:
-            last = np.partition(differences, -MOST_BINS)[-MOST_BINS]
+        if len(differences) >= constants.MOST_BINS:
+            last = np.partition(differences, -constants.MOST_BINS)[-constants.MOST_BINS]
             dropped = max(dropped, int(last).bit_length())
         starts = np.flatnonzero(np.append(True, differences >> np.uint64(dropped) > 0))
         highs, weights = np.maximum.reduceat(highs, starts), np.add.reduceat(weights, starts)
-        return Tally(lows[starts], highs, weights, rows, dropped)
+        return Tally(lows[starts], highs, weights, n_rows, dropped)
 
     @property
     def values(self) -> Array:
@@ -69,15 +73,15 @@ class Tally:
         middles = (self.lows + self.highs) / 2
         return np.concatenate([self.lows[:1], middles[1:-1], self.highs[-1:]])
 
-    def quantiles(self, levels: Any, method: Any = None) -> Array:
+    def quantiles(self, probabilities: Any, method: Any = None) -> Array:
         """Interpolate quantiles, or round their positions by a ``method`` such as ``np.floor``.
 
         Whole weights give exactly those of so many copies.
         """
         ends = np.cumsum(self.weights)
-        unit = min(ends[-1] / self.rows, 1.0)
+        unit = min(ends[-1] / self.n_rows, 1.0)
         ends = ends if unit == 1 else ends / unit
-        positions = (ends[-1] - 1) * np.asarray(levels)
+        positions = (ends[-1] - 1) * np.asarray(probabilities)
         below, fraction = np.divmod(positions if method is None else method(positions), 1)
         both = np.array([below, below + 1])
         bins = np.minimum(np.searchsorted(ends, both, side="right"), len(ends) - 1)
@@ -93,10 +97,11 @@ class Range:
     low: Any
     high: Any
 
-    @classmethod
-    def of(cls, values: Array) -> "Range":
-        """Find them."""
-        return cls(values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf))
+    @staticmethod
+    @summed
+    def of(values: Array) -> "Range":
+        """Find the range of some values."""
+        return Range(values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf))
 
     def __add__(self, other: "Range") -> "Range":
         return Range(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
@@ -118,26 +123,27 @@ class Mean:
 class Moments:
     """The columns' weighted ``means``, the ``squares`` summed about those, and their ``range``."""
 
-    rows: int
+    n_rows: int
     weight: float
     means: Array
     squares: Array
     range: Range
 
-    @classmethod
-    def of(cls, matrix: Array, weights: Array | None = None) -> "Moments":
+    @staticmethod
+    @summed
+    def of(matrix: Array, weights: Array | None = None) -> "Moments":
         """Sum over the first axis."""
         weights = np.ones(len(matrix)) if weights is None else weights
         means = np.average(matrix, axis=0, weights=weights)
         squares = weights @ (matrix - means) ** 2
-        return cls(len(matrix), float(weights.sum()), means, squares, Range.of(matrix))
+        return Moments(len(matrix), float(weights.sum()), means, squares, Range.of(matrix))
 
     def __add__(self, other: "Moments") -> "Moments":
         weight, gaps = self.weight + other.weight, other.means - self.means
         share = other.weight / weight
         squares = self.squares + other.squares + gaps**2 * self.weight * share
-        rows, span = self.rows + other.rows, self.range + other.range
-        return Moments(rows, weight, self.means + share * gaps, squares, span)
+        n_rows, span = self.n_rows + other.n_rows, self.range + other.range
+        return Moments(n_rows, weight, self.means + share * gaps, squares, span)
 
     @property
     def varying(self) -> Array:

@@ -25,18 +25,18 @@ def charts(
         style.thousands(panel.yaxis, table["mean"])
     style.share_vertical(axes)
     style.legend(axes, next(iter(parts.values()))[0]["tau"].unique())
-    state(axes, conditions, own=ax is None)
+    state(axes, conditions, whole_figure=ax is None)
     return style.result(axes)
 
 
-def state(axes: list[Any], conditions: str, *, own: bool) -> None:
-    """Say what is held fixed: under the plot's ``own`` figure, or else under the first axes."""
+def state(axes: list[Any], conditions: str, *, whole_figure: bool) -> None:
+    """Say what is held fixed: under the ``whole_figure``, or else under the first axes."""
     if not conditions:
         return
     figure = axes[0].figure
-    inches = (figure if own else axes[0]).bbox.width / figure.dpi
+    inches = (figure if whole_figure else axes[0]).bbox.width / figure.dpi
     text = style.plain(textwrap.fill(conditions, int(15 * inches), max_lines=4))
-    if own:
+    if whole_figure:
         figure.supxlabel(text, fontsize="small", color="0.3")
     else:
         under = axes[0].xaxis.label if axes[0].axison else axes[0]
@@ -54,7 +54,7 @@ def probabilities(curves: Mapping[str, pd.Series], outcome: str, conditions: str
     ax.set_ylim(0, 1)
     if len(curves) > 1:
         style.key([ax], ax.lines)
-    state([ax], conditions, own=True)
+    state([ax], conditions, whole_figure=True)
     return ax
 
 

@@ -13,8 +13,6 @@ from staqr.posterior import constants
 from staqr.posterior.draws import RAW, Draws
 from staqr.terms.contract import Term
 
-LEAST_ESS, MOST_RHAT = constants.LEAST_ESS, constants.MOST_RHAT  # for the printed fit
-
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:

@@ -11,15 +11,13 @@ import pandas as pd
 
 from staqr.errors import require_choice, require_integer
 from staqr.numerics.jit import Array
+from staqr.posterior import constants
 from staqr.posterior.convergence import Diagnosis, diagnose
 from staqr.posterior.draws import Draws
-from staqr.posterior.level import Level
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Approximation, Cavities, QuantileFit, Sandwich
 from staqr.runtime import memory
 from staqr.terms.contract import State, Term
-
-WARMUP = 400
-PLACED_WARMUP = 100
-"""Sweeps for a chain that starts within the posterior, and has only its moves to tune."""
 
 Start = tuple[Array, tuple[State, ...]]
 """The coefficients and hyperparameters at which a chain begins."""
@@ -49,7 +47,7 @@ class Schedule:
         automatic = isinstance(draws, str) and draws == "auto"
         return cls(
             "auto" if automatic else require_integer("draws, unless 'auto',", draws, 1),
-            WARMUP if warmup is None else require_integer("warmup", warmup, 0),
+            constants.WARMUP if warmup is None else require_integer("warmup", warmup, 0),
             require_integer("chains", chains, 1, 1000),
             require_integer("thin", thin, 1),
             secrets.randbits(32) if seed is None else require_integer("seed", seed, 0),
@@ -73,17 +71,43 @@ class ChainState:
     placed: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """How a quantile's first draws were standardised for the sandwich, so that later ones are too.
+
+    It has their ``centre``, the ``spreads`` of their whitened coordinates, and the coefficients
+    that are ``held`` because some draws leave them out.
+    """
+
+    centre: Array
+    spreads: Array
+    held: Array
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedChecks:
+    """What was computed from rows that lie elsewhere, while they were at hand.
+
+    That is the table of ``loo``, and the ``shares`` under the leave-one-out fit by the column that
+    they go along.
+    """
+
+    loo: pd.DataFrame
+    shares: dict[str, pd.DataFrame]
+
+
 @dataclass(eq=False)
 class Run:
-    """The chains' states by level and chain, and their draws as (chain, draw, tau, ...).
+    """The ``fits`` of all quantiles, and their draws as (chain, draw, tau, ...).
 
-    At each level, draw ``j`` (from 1) was made at sweep ``warmups + j * thins``. A level without
-    chains has independent draws from expectation propagation. ``notes`` and ``cautions`` are what
-    the printed fit has to say about the run; the latter were also warnings.
+    ``states`` has the chains of each quantile, whose draw ``j`` (from 1) was made at sweep
+    ``warmups + j * thins``. A quantile without chains has independent draws. ``notes`` and
+    ``cautions`` are what the printed fit has to say about the run; the latter were also warnings.
+    ``atoms`` are the values that many responses share, if expectation propagation has looked.
     """
 
     schedule: Schedule
-    levels: tuple[Level, ...]
+    fits: tuple[QuantileFit, ...]
     states: list[list[ChainState]]
     draws: Draws
     warmups: Array
@@ -91,6 +115,9 @@ class Run:
     diagnoses: dict[str, Diagnosis] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    whitenings: tuple[Whitening, ...] = ()
+    atoms: tuple[float, ...] = ()
+    recorded: RecordedChecks | None = None
 
     @property
     def length(self) -> int:
@@ -99,18 +126,38 @@ class Run:
 
     @property
     def taus(self) -> pd.Index:
-        """The levels, as the labels of a table."""
-        return pd.Index([level.tau for level in self.levels], name="tau")
+        """The quantiles' levels, as the labels of a table."""
+        return pd.Index([fit.tau for fit in self.fits], name="tau")
 
     @property
     def chained(self) -> list[int]:
-        """The positions of the levels that have chains."""
-        return [k for k, states in enumerate(self.states) if states]
+        """The positions of the quantiles that have chains."""
+        return [k for k, fit in enumerate(self.fits) if fit.method == "mcmc"]
 
     @property
     def methods(self) -> pd.Series:
-        """How each level was fitted."""
-        return pd.Series(["mcmc" if row else "ep" for row in self.states], self.taus, name="method")
+        """How each quantile was fitted."""
+        return pd.Series([fit.method for fit in self.fits], self.taus, name="method")
+
+    @property
+    def likelihoods(self) -> list[WorkingLikelihood]:
+        """One for each quantile, or none if the rows are gone."""
+        return [fit.likelihood for fit in self.fits if fit.likelihood is not None]
+
+    @property
+    def approximations(self) -> list[Approximation]:
+        """One for each quantile, or none if expectation propagation did not run."""
+        return [fit.approximation for fit in self.fits if fit.approximation]
+
+    @property
+    def cavities(self) -> list[Cavities]:
+        """One for each approximation, or none if the rows are gone."""
+        return [fit.cavities for fit in self.approximations if fit.cavities is not None]
+
+    @property
+    def sandwiches(self) -> list[Sandwich]:
+        """One for each quantile, or none if the scale is not calibrated."""
+        return [fit.sandwich for fit in self.fits if fit.sandwich]
 
     @property
     def bytes_per_draw(self) -> int:
@@ -125,7 +172,7 @@ class Run:
 
     def diagnosed(self, terms: Sequence[Term], threads: int = 1) -> Self:
         """Diagnose the draws as they are now, and return this same run."""
-        estimated = self.levels[0].scale is None
+        estimated = not self.approximations and self.likelihoods[0].scale_prior is not None
         self.diagnoses = diagnose(
             terms, self.draws, scale=estimated, threads=threads, chained=self.chained
         )
@@ -134,7 +181,7 @@ class Run:
     def with_room_for(self, length: int, thinning: Array | None = None) -> "Run":
         """Return a copy with ``length`` draws, the new ones still to be made.
 
-        ``thinning`` multiplies each level's own.
+        ``thinning`` is a factor on each quantile's thinning.
         """
         memory.require_room(length, self.schedule.thin, self.bytes_per_draw)
         steps = np.ones_like(self.thins) if thinning is None else thinning

@@ -2,38 +2,35 @@
 
 import numpy as np
 
-from staqr.propagation.evidence import Given
-from staqr.propagation.prior import Prior
-
-_LONGEST_MOVE = 1.0  # of a log variance in one step
-# Distance of a log variance from where the curvature was last measured. At exactly the longest
-# move, rounding would decide.
-_STALE = 1.01
-_SLACK = 5.0  # the fitted values follow a variance by under a fifth, both in standard deviations
+from staqr.posterior.gaussian import GaussianPosterior
+from staqr.posterior.prior import Prior
+from staqr.propagation.constants import Constants
 
 
 class Ascent:
     """Damped Newton steps. ``distance`` is what the last one means for the fitted values."""
 
-    def __init__(self, prior: Prior) -> None:
-        self.point, self.distance = prior.start, 0.0
+    def __init__(self, prior: Prior, constants: Constants) -> None:
+        self.log_variances, self.distance, self._constants = prior.start, 0.0, constants
         self._terms = [prior.owners == k for k in np.unique(prior.owners)]
-        self._move, self._damping = np.zeros(len(self.point)), np.ones(len(self.point))
-        self._measured, self._age = self.point + np.inf, 0
+        self._move, self._damping = np.zeros(len(prior.start)), np.ones(len(prior.start))
+        self._measured_at, self._age = prior.start + np.inf, 0
 
-    def step(self, given: Given) -> None:
-        """Move the ``point``. A coordinate that swings back and forth gets shorter steps."""
-        if not len(self.point):
+    def step(self, posterior: GaussianPosterior) -> None:
+        """Move the ``log_variances``. One that swings back and forth gets shorter steps."""
+        if not len(here := self.log_variances):
             return
-        self._age += 1
-        if abs(self.point - self._measured).max() > _STALE * (1 + (self._age < 3)) or self._age > 6:
-            self._spread, self._measured, self._age = given.spread(), self.point, 0
-        slope = given.gradient()
-        move = self._spread @ slope
-        self.distance = float(np.sqrt(move @ slope / len(move))) / _SLACK
+        self._age, constants = self._age + 1, self._constants
+        young, old = constants.stale_steps
+        reach = constants.stale_distance * (1 + (self._age < young))
+        if abs(here - self._measured_at).max() > reach or self._age > old:
+            self._covariance, self._measured_at, self._age = posterior.laplace_covariance(), here, 0
+        slope = posterior.gradient()
+        move = self._covariance @ slope
+        self.distance = float(np.sqrt(move @ slope / len(move))) / constants.slack
         swings = (move * self._move < 0) & (abs(move) > abs(self._move) / 2)
         self._damping = np.where(swings, self._damping / 2, np.minimum(self._damping * 1.3, 1))
         self._move = move.copy()
-        for own in self._terms:
-            move[own] /= max(abs(move[own]).max() / _LONGEST_MOVE, 1)
-        self.point = self.point + self._damping * move
+        for of_term in self._terms:
+            move[of_term] /= max(abs(move[of_term]).max() / constants.longest_move, 1)
+        self.log_variances = here + self._damping * move

@@ -1,86 +1,111 @@
-"""The posterior given the sites, in which a new variance costs one factorisation and no rows."""
+"""The evidence at other variances than those that the sites were matched at.
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+The *sites' evidence* treats the sites as the likelihood, and needs no rows. But a site far from the
+fit is a straight line, which rewards any variance. Where such a row is alone, as at the edge of a
+curve's data, that evidence can rise for ever. The *true evidence* puts each row's likelihood in the
+place of its site, at the cost of a pass over the rows.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from staqr.numerics.jit import Array
-from staqr.posterior.level import Level
-from staqr.propagation.prior import Prior
-from staqr.propagation.rows import RowSites
-from staqr.propagation.system import System
+from staqr.numerics.joint import JointDesign
+from staqr.partitions.sharded import kept, later, rowwise, summed
+from staqr.posterior.gaussian import GaussianPosterior
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.propagation.iteration import Propagation
+from staqr.propagation.sites import RowPosterior, row_posterior, unchanged_sites
 
-_NUDGE = 0.05  # of a log variance, in a forward difference of the gradient
-_WIDEST = 4.0  # standard deviation of a log variance, where the evidence is flat or convex
-
-
-@dataclass(frozen=True, eq=False)
-class Sites:
-    """The log likelihood of the sites: ``score' s - s' gram s / 2`` at ``centre + s``."""
-
-    centre: Array
-    gram: Array
-    score: Array
+Explorer = Callable[[Array], tuple[GaussianPosterior, float]]
+"""From log variances to the posterior there, and its log evidence less that at the mode."""
 
 
-class Given:
-    """The normal posterior of the coefficients, given the sites and a ``point`` of the prior."""
+class Evidence:
+    """The true evidence around the mode, where a ``propagation`` has come to rest."""
 
-    def __init__(self, sites: Sites, prior: Prior, point: Array) -> None:
-        self.sites, self.prior, self.point = sites, prior, point
-        system, deviation = prior.system, sites.centre - prior.mean
-        self.precision, self._log_prior = prior.evaluate(point)
-        self.normal = system.normal(sites.gram, self.precision)
-        pull = system.pull(self.precision, deviation)
-        self.step = self.normal.solve(sites.score - pull)
-        self.mean = sites.centre + self.step
-        gain = self.step @ (sites.score - pull) - deviation @ pull
-        self.log_evidence = float(self._log_prior + gain / 2 - self.normal.log_root)
+    def __init__(self, propagation: Propagation, likelihood: WorkingLikelihood) -> None:
+        self.mode, self._propagation = propagation.posterior, propagation
+        self._joint, self._likelihood = propagation.joint, likelihood
 
-    @classmethod
-    def restored(cls, system: System, level: Level) -> "Given":
-        """Factorise a posterior that was found earlier."""
-        surrogate = level.surrogate
-        assert surrogate is not None
-        if (sums := level.sums) is None:
-            rows = RowSites(surrogate.weights, surrogate.slopes)
-            found = rows.sums(system.design.whole, system.response.whole)
-            sites = Sites(system.in_block_order(surrogate.mean), *found)
-        else:
-            centre, score = system.in_block_order(sums.centre), system.in_block_order(sums.score)
-            sites = Sites(centre, system.from_matrix(sums.gram), score)
-        prior = Prior(system, surrogate.states, surrogate.stand_ins)
-        return cls(sites, prior, prior.start)
+    def error_of_sites(self, posterior: GaussianPosterior) -> Callable[[], float]:
+        """Ask how much the sites understate a log evidence, beyond what they do at the mode."""
+        rows, joint, step = self._rows, self._joint, posterior.mean - self.mode.mean
+        sites, limits = unchanged_sites(rows), joint.variance_limits
+        moved = row_posterior(
+            sites, joint.design, rows.residual, step, posterior.covariance, limits
+        )
+        there, at_mode = self._ask(posterior, moved), self._at_mode
+        by_sites = posterior.log_evidence - self.mode.log_evidence
+        return lambda: there() - at_mode() - by_sites
 
-    def at(self, point: Array) -> "Given":
-        """Return the posterior under the same sites at another point."""
-        return Given(self.sites, self.prior, point)
+    def explorer(self) -> Explorer:
+        """Return a function that takes a copy of the sites along to other variances.
 
-    def log_prior_mass(self) -> float:
-        """Return the log evidence less the sites' log likelihood at the posterior mean."""
-        deviation = self.mean - self.prior.mean
-        pull = self.prior.system.pull(self.precision, deviation)
-        return float(self._log_prior - deviation @ pull / 2 - self.normal.log_root)
+        Wherever the sites' evidence and the true one part, the sites are matched again.
+        """
+        follower, constants = copy.copy(self._propagation), self._joint.constants
+        follower.rows = self._rows
+        follower.target = kept(_target(self._rows, self._joint.design, self.mode.mean))
+        gap = self._at_mode() - self.mode.log_evidence
+
+        def true_evidence() -> float:
+            answer = self._ask(follower.posterior, follower.rows)
+            follower.measure()
+            return answer()
+
+        def explore(log_variances: Array) -> tuple[GaussianPosterior, float]:
+            nonlocal gap
+            last = follower.posterior
+            follower.solve(
+                kept(unchanged_sites(follower.rows)), last.sums, last.mean, log_variances
+            )
+            evidence, expected = true_evidence(), follower.posterior.log_evidence + gap
+            for _ in range(constants.most_refreshes):
+                if abs(evidence - expected) < constants.agreed:
+                    break
+                follower.refresh(self._likelihood)
+                evidence, expected = true_evidence(), evidence
+            gap = evidence - follower.posterior.log_evidence
+            return follower.posterior, evidence - self._at_mode()
+
+        return explore
+
+    def _ask(self, posterior: GaussianPosterior, rows: RowPosterior) -> Callable[[], float]:
+        of_rows, of_prior = later(_of_rows, rows, self._likelihood), posterior.log_prior_mass()
+        return lambda: of_rows() + of_prior
 
     @cached_property
-    def covariance(self) -> Array:
-        """The selected inverse."""
-        return self.normal.covariance()
+    def _rows(self) -> RowPosterior:
+        joint = self._joint
+        return _cut_off(self._propagation.rows, joint.model.response.unit, joint.constants.remote)
 
-    def gradient(self, among: Iterable[int] | None = None) -> Array:
-        """Differentiate the log evidence in all coordinates of the point, or in some."""
-        system, deviation = self.prior.system, self.mean - self.prior.mean
-        rows, columns = system.block.entries[:, 0], system.block.entries[:, 1]
-        products = self.covariance[system.stored] + deviation[rows] * deviation[columns]
-        chosen = range(len(self.point)) if among is None else among
-        return self.prior.gradient(self.point, products, chosen)
+    @cached_property
+    def _at_mode(self) -> Callable[[], float]:
+        return self._ask(self.mode, self._rows)
 
-    def spread(self) -> Array:
-        """Return the point's covariance by Laplace's approximation, made positive definite."""
-        size, slope = len(self.point), self.gradient()
-        slopes = [self.at(self.point + _NUDGE * unit).gradient() for unit in np.eye(size)]
-        curvature = (slope - np.reshape(slopes, (size, size))) / _NUDGE
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        return np.asarray(vectors / np.maximum(np.abs(values), _WIDEST**-2) @ vectors.T)
+
+@summed
+def _of_rows(rows: RowPosterior, likelihood: WorkingLikelihood) -> float:
+    """Sum the log of each row's tilted mass, over the mass of its cavity times its site."""
+    variance = rows.cavity_variance
+    masses = likelihood.log_tilted_mass(rows.loo_residual, variance)
+    masses += (np.log(variance / rows.variance) + variance * rows.site_slope**2) / 2
+    return float(likelihood.observed.copied(masses).sum())
+
+
+@rowwise
+def _cut_off(rows: RowPosterior, unit: float, spreads: float) -> RowPosterior:
+    """Cut off residuals so large that their rows are linear in the predictor."""
+    reach = spreads * (np.sqrt(rows.cavity_variance) + unit)
+    residual, loo_residual = np.clip([rows.residual, rows.loo_residual], -reach, reach)
+    return replace(rows, residual=residual, loo_residual=loo_residual)
+
+
+@rowwise
+def _target(rows: RowPosterior, design: JointDesign, mean: Array) -> Array:
+    return np.asarray(rows.residual + design.product(mean))

@@ -4,84 +4,93 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from staqr.model.response import Response
+from staqr.model.responses.observations import Observations
 from staqr.numerics.jit import Array
 from staqr.numerics.joint import JointDesign
 from staqr.numerics.variates import Random
-from staqr.partitions.parts import Parts
+from staqr.partitions.sharded import kept, later, rowwise, summed
 from staqr.partitions.tally import Tally
-from staqr.posterior.level import Level
-from staqr.propagation.evidence import Sites
+from staqr.posterior.gaussian import SiteSums
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.prior import Prior
+from staqr.posterior.quantile import StandIns
 from staqr.propagation.iteration import Propagation
-from staqr.propagation.prior import Prior, StandIns
-from staqr.propagation.rows import Cavities, Likelihood, RowSites
-from staqr.propagation.system import System
-
-_ROUNDS = 3  # for the variances and the noise to find their order of magnitude
-FINEST = 1e-6
-"""The least standard deviation of a fit, in spreads of the response.
-
-Data without noise would take it to zero, and any prior under the rounding of their precision.
-"""
+from staqr.propagation.joint import JointModel
+from staqr.propagation.sites import RowPosterior, Sites
 
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """A fit to the tamed response, with its ``left_out`` residuals and its mean ``leverage``."""
+    """A fit to the winsorised response, with a ``tally`` of its leave-one-out residuals."""
 
+    joint: JointModel
     prior: Prior
-    sums: Sites
+    sums: SiteSums
     coefficients: Array
-    left_out: Parts[Array]
+    loo_residual: Array
     tally: Tally
-    leverage: float
+    mean_leverage: float
 
     @classmethod
-    def of(cls, system: System, stand_ins: StandIns) -> "LeastSquares":
+    def of(cls, joint: JointModel, stand_ins: StandIns) -> "LeastSquares":
         """Fit with normal sites, whose variance follows the residuals."""
+        system, observed, unit = joint.system, joint.observed, joint.model.response.unit
         states = [term.start(Random.seeded(0)) for term in system.terms]
-        prior, response, noise = Prior(system, states, stand_ins), system.response, system.unit**2
-        target = response.map(_tamed, response.total(lambda own: Tally.of(own.less_offset())))
-        fit = Propagation(
-            prior, target, response.map(_normal, target, noise), np.zeros(system.size)
+        prior, noise, count = Prior(system, states, stand_ins), unit**2, joint.model.training.count
+        target = _winsorised(observed, unit, Tally.of(observed.target))
+        sites = _normal_sites(observed, target, noise)
+        fit = Propagation(joint, prior, target, sites, np.zeros(system.size))
+        for _ in range(joint.constants.start_rounds if len(prior.start) or stand_ins else 0):
+            squares, score = _squares_and_score(fit.rows, joint.design, observed)
+            factor = noise / (noise := max(squares / count, count * joint.least_sd**2))
+            sites, last = kept(_normal_sites(observed, fit.rows.residual, noise)), fit.posterior
+            fit.climb(sites, SiteSums(last.mean, factor * last.sums.gram, factor * score))
+        posterior, loo_residual = fit.posterior, kept(fit.rows.loo_residual)
+        parameters = later(_effective_parameters, fit.rows, observed)
+        tally = Tally.of(loo_residual, observed.case_weights)
+        prior, leverage = (
+            Prior(system, prior.states(posterior.log_variances), stand_ins),
+            parameters() / count,
         )
-        for _ in range(_ROUNDS if len(prior.start) or stand_ins else 0):
-            squares, score = fit.rows.total(_noise, system.design, response)
-            least = system.count * (FINEST * system.unit) ** 2
-            factor = noise / (noise := max(squares / system.count, least))
-            sites = response.map(_normal, fit.rows.map(lambda own: own.residual), noise).kept()
-            fit.climb(sites, Sites(fit.given.mean, factor * fit.given.sites.gram, factor * score))
-        prior = Prior(system, prior.states(fit.given.point), stand_ins)
-        left_out = fit.rows.map(lambda own: own.left_out).kept()
-        leverages = fit.rows.later(lambda own, r: r.weighted(own.weights) @ own.variance, response)
-        tally = left_out.total(lambda own, r: Tally.of(own, r.weights), response)
-        leverage = float(leverages() / system.count)
-        return cls(prior, fit.given.sites, fit.given.mean, left_out, tally, leverage)
+        return cls(joint, prior, posterior.sums, posterior.mean, loo_residual, tally, leverage)
 
-    def begin(self, level: Parts[Level], tau: float) -> Propagation:
-        """Shift the fit to the residuals' quantile, under the weights that sites will average."""
-        response = self.prior.system.response
-        sites = level.map(_shifted, response, self.left_out, float(self.tally.quantiles(tau)))
-        return Propagation(self.prior, response.map(Response.less_offset), sites, self.coefficients)
+    def begin(self, likelihood: WorkingLikelihood, tau: float) -> Propagation:
+        """Shift the fit to the residuals' quantile, under the precision that sites will average."""
+        sites = _shifted_sites(likelihood, self.loo_residual, float(self.tally.quantiles(tau)))
+        target = self.joint.observed.target
+        return Propagation(self.joint, self.prior, target, sites, self.coefficients)
 
 
-def _tamed(response: Response, tally: Tally) -> Array:
-    tamed = response.tamed(tally)
-    return tamed if response.offset is None else tamed - response.offset
+@rowwise
+def _winsorised(observed: Observations, unit: float, tally: Tally) -> Array:
+    values = observed.winsorised(unit, tally)
+    return values if observed.offset is None else values - observed.offset
 
 
-def _normal(response: Response, residual: Array, noise: float) -> RowSites:
-    shares = response.weighted(np.ones(len(residual)))
-    weights = (shares if response.copies is None else shares / response.copies) / noise
-    return RowSites(weights, weights * residual)
+@rowwise
+def _normal_sites(observed: Observations, residual: Array, noise: float) -> Sites:
+    shares = observed.weighted(np.ones(len(residual)))
+    precision = (shares if observed.copies is None else shares / observed.copies) / noise
+    return Sites(precision, precision * residual)
 
 
-def _noise(rows: Cavities, design: JointDesign, response: Response) -> tuple[float, Array]:
-    squares = response.weighted(np.abs(rows.residual * rows.left_out)).sum()
-    return squares, design.totals(response.copied(rows.weights * rows.residual))
+@summed
+def _squares_and_score(
+    rows: RowPosterior, design: JointDesign, observed: Observations
+) -> tuple[float, Array]:
+    """Sum residual times leave-one-out residual, which is unbiased for the noise's variance."""
+    squares = observed.weighted(np.abs(rows.residual * rows.loo_residual)).sum()
+    return squares, design.totals(observed.copied(rows.site_precision * rows.residual))
 
 
-def _shifted(level: Level, response: Response, left_out: Array, shift: float) -> RowSites:
-    likelihood = Likelihood.of(level, response)
-    signs = likelihood.rates * (level.tau - (left_out < shift))
-    return RowSites(likelihood.expected, likelihood.expected * shift + signs / 2)
+@summed
+def _effective_parameters(rows: RowPosterior, observed: Observations) -> float:
+    return float(observed.weighted(rows.site_precision) @ rows.variance)
+
+
+@rowwise
+def _shifted_sites(likelihood: WorkingLikelihood, loo_residual: Array, shift: float) -> Sites:
+    """Return sites that pull by the ``shift``, and by half of each row's score beyond that."""
+    scores = likelihood.site_rates * (likelihood.tau - (loo_residual < shift))
+    expected = likelihood.expected_precision
+    return Sites(expected, expected * shift + scores / 2)

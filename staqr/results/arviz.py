@@ -23,15 +23,17 @@ def stored_groups(model: Model, run: Run) -> dict[str, xarray.Dataset]:
     posterior = labels.dataset(model, run)
     names = {name: tree_name(name) for name in map(str, posterior.variables) if "/" in name}
     groups = {"posterior": posterior.rename(names)}
-    if model.outline is None:
-        groups["observed_data"] = xarray.Dataset({"response": ("row", model.response.observed)})
+    if model.summary is None:
+        groups["observed_data"] = xarray.Dataset(
+            {"response": ("row", model.response.reported(model.rows.observed))}
+        )
     return groups
 
 
 def tree(model: Model, run: Run) -> xarray.DataTree:
     """Return those with the log likelihood, which is computed when it is read."""
     groups, values = stored_groups(model, run), _LogLikelihood(model, run)
-    if model.outline is not None:
+    if model.summary is not None:
         return tree_of(groups)
     if memory.most_draws(size := values.size * values.dtype.itemsize):
         lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(values))  # type: ignore[no-untyped-call]
@@ -52,7 +54,7 @@ class _LogLikelihood(xarray.backends.BackendArray):
 
     def __init__(self, model: Model, run: Run) -> None:
         self._model, self._run = model, run
-        self.shape, self.dtype = (*run.draws["scale"].shape, len(model.data)), np.dtype(float)
+        self.shape, self.dtype = (*run.draws["scale"].shape, model.n_rows), np.dtype(float)
 
     def __deepcopy__(self, _: object) -> "_LogLikelihood":
         return self
@@ -74,7 +76,7 @@ class _LogLikelihood(xarray.backends.BackendArray):
                 f"standard errors are too small. Pick one level with .sel(tau={run.taus[0]})."
             )
         result = np.empty((*np.empty(self.shape[:3])[key[:3]].shape, self.shape[3]))
-        for rows, draws in Predictor.of(model, run, model.frame).chunks():
+        for rows, draws in Predictor.of(model, run, model.rows.frame).chunks():
             values = log_likelihood(model, run, rows, draws, scale).T
             result[..., rows] = values.reshape(*self.shape[:3], -1)[key[:3]]
         return np.asarray(result[..., key[3]])

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, require_choice, warn
-from staqr.model.response import Response
 from staqr.numerics.jit import Array
 from staqr.results.criteria.likelihood import LeftOut
 from staqr.results.fit import Fit
@@ -72,16 +71,17 @@ def _comparable(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
         raise StaqrError("Some fits have the same formula. Pass a dict that names them.")
     for fit in listed:
         fit._model.require_rows("compare", "Set the losses of each fit's loo() side by side.")
-    first: Response = listed[0]._model.response
+    first = listed[0]._model.rows.observed
+    reported = listed[0]._model.response.reported(first)
     for name, fit in zip(names, listed, strict=True):
-        response, ones = fit._model.response, np.ones(len(first.values))
-        if not np.array_equal(response.observed, first.observed):
+        observed, ones = fit._model.rows.observed, np.ones(len(first.values))
+        if not np.array_equal(fit._model.response.reported(observed), reported):
             raise StaqrError(
                 f"{name!r} and {names[0]!r} were fitted to different responses or rows. Drop "
                 "incomplete rows before fitting, and give every model the same censoring."
             )
-        alike = np.allclose(response.weighted(ones), first.weighted(ones))
-        if not (alike and np.array_equal(response.sides, first.sides)):
+        alike = np.allclose(observed.weighted(ones), first.weighted(ones))
+        if not (alike and np.array_equal(observed.sides, first.sides)):
             warn(
                 f"{name!r} and {names[0]!r} differ in weights or censoring, so no criterion holds."
             )
@@ -90,16 +90,16 @@ def _comparable(fits: Mapping[str, Fit] | Sequence[Fit]) -> dict[str, Fit]:
 
 def _gaps(left_out: Sequence[LeftOut], taus: Sequence[float]) -> tuple[Array, Array]:
     """Return each fit's distance from the best and its standard error, as (fit, tau)."""
-    response = left_out[0].response
-    case_weights = response.weighted(np.ones(len(response.values)))[:, None]
+    observed = left_out[0].observed
+    case_weights = observed.weighted(np.ones(len(observed.values)))[:, None]
     # A mean loss, or else the sum of negative log densities, as a weighted mean over the rows.
     by_fit = []
     for loo in left_out:
-        by_row = -loo.elpd / case_weights * response.count if response.binary else loo.losses()
+        by_row = -loo.elpd / case_weights * observed.count if loo.response.latent else loo.losses()
         by_fit.append(by_row[:, loo.taus.get_indexer(taus)])
     scores = np.array(by_fit)
     best = (scores * case_weights).sum(axis=1).argmin(axis=0)
     gaps = scores - scores[best, :, np.arange(len(taus))].T
-    means = (gaps * case_weights).sum(axis=1) / response.count
-    squares = (gaps - means[:, None]) ** 2 * case_weights ** (2 if response.sampling else 1)
-    return means, np.sqrt(squares.sum(axis=1)) / response.count
+    means = (gaps * case_weights).sum(axis=1) / observed.count
+    squares = (gaps - means[:, None]) ** 2 * case_weights ** (2 if observed.sampling else 1)
+    return means, np.sqrt(squares.sum(axis=1)) / observed.count

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import pandas as pd
 
 from staqr.errors import ConvergenceWarning, require_integer, require_positive, warn
-from staqr.inference.joint import extend
-from staqr.io.fits import store
+from staqr.inference.drawing import extend
+from staqr.io.fits import pickling, store
 from staqr.io.writing import replacing
 from staqr.model.model import Model
 from staqr.posterior.run import Run
@@ -52,7 +52,7 @@ class Fit:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle in the saved format, which later releases can read whatever they rename."""
         state = dict(vars(self))  # what remains of it is any attribute that the user added
-        packed = store.dumps(state.pop("_model"), state.pop("_run"), state.pop("_adjusted"))
+        packed = pickling.dumps(state.pop("_model"), state.pop("_run"), state.pop("_adjusted"))
         resources = state.pop("_resources")
         return restore_fit, (packed, resources.jobs, resources.progress), state
 
@@ -61,7 +61,7 @@ class Fit:
     @property
     def tau(self) -> tuple[float, ...]:
         """The fitted levels, in increasing order."""
-        return tuple(level.tau for level in self._run.levels)
+        return tuple(fit.tau for fit in self._run.fits)
 
     @property
     def methods(self) -> pd.Series:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import total_loss
-from staqr.posterior.level import Level
+from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.sampler.constants import Constants
+from staqr.sampler.guide import Guide
 
 
 class Stack:
@@ -80,13 +80,11 @@ class DensePrior(NamedTuple):
     constraints: Array
 
 
-def from_sites(stack: Stack, level: Level, prior: DensePrior) -> Approximation:
+def from_sites(stack: Stack, guide: Guide, scale: float, prior: DensePrior) -> Approximation:
     """Take over the approximation of expectation propagation."""
-    assert level.surrogate is not None
-    assert level.scale is not None
-    curvature, score = stack.cross_products(level.surrogate.weights, level.surrogate.slopes)
+    curvature, score = stack.cross_products(guide.site_precision, guide.site_slope)
     root = _covariance_root(curvature + prior.precision, _free(prior.constraints))
-    return Approximation(level.surrogate.mean, curvature, score, root, level.scale)
+    return Approximation(guide.mean, curvature, score, root, scale)
 
 
 def _free(constraints: Array) -> Array:
@@ -98,15 +96,20 @@ def _covariance_root(precision: Array, free: Array) -> Array:
 
 
 def approximate(
-    stack: Stack, response: Response, level: Level, prior: DensePrior, constants: Constants
+    stack: Stack, likelihood: WorkingLikelihood, prior: DensePrior, constants: Constants
 ) -> Approximation:
     """From least squares, take damped Newton steps on the check loss, smoothed less and less.
 
     Each row stays smoothed by its posterior spread, so the end point is close to the best normal
     approximation even where few rows inform a coefficient.
     """
-    tau, rates, fixed_scale = level.asymmetries, level.rates, level.scale
-    target, unit, tamed = response.values, response.unit, response.tamed()
+    tau, rates, fixed_scale = (
+        likelihood.taus,
+        likelihood.rates,
+        None if likelihood.scale_prior else likelihood.scale,
+    )
+    target, unit = likelihood.observed.values, likelihood.response.unit
+    tamed = likelihood.observed.winsorised(unit)
     precision, mean, free = prior.precision, prior.mean, _free(prior.constraints)
     row_precision = (rates / unit) ** 2
     curvature, score = stack.cross_products(row_precision, row_precision * tamed)

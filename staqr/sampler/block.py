@@ -62,7 +62,7 @@ def plan_dense(inputs: PlanInputs, chosen: Sequence[int]) -> Block:
 
 
 def _lay_out(inputs: PlanInputs, chosen: Sequence[int], layout: Layout) -> Block:
-    designs, unit = inputs.designs, inputs.response.unit
+    designs, unit = inputs.designs, inputs.unit
     sizes, floors = [design.size for design in designs], np.zeros(len(designs))
     floors[list(chosen)] = [np.mean(designs[k].values ** 2) / unit**2 for k in chosen]
     return lay_out(chosen, inputs.terms, sizes, inputs.precisions, floors, layout)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from staqr.model.footprint import SMALL
+from staqr.model.constants import SMALL_TERM
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Constants:
     longest_walk_period: int = 4  # sweeps; the same for the walks in a tail
 
     # Blocks
-    most_compact: int = SMALL  # columns of a sparse term that a dense border takes cheaply
+    most_compact: int = SMALL_TERM  # columns of a sparse term that a dense border takes cheaply
     lapack_from: int = 40  # columns from which LAPACK factorises faster than the kernel
     confounded: float = 0.85  # R-squared between two terms from which separate draws mix badly
     faint_rate: float = 1e-3  # of the largest; a row below it does nothing to tell terms apart

@@ -11,7 +11,7 @@ import numpy as np
 
 from staqr.model.model import Model
 from staqr.posterior.draws import Recorder
-from staqr.posterior.level import Level
+from staqr.posterior.quantile import QuantileFit
 from staqr.posterior.run import Run, Schedule, Start
 from staqr.runtime.progress import Progress
 from staqr.runtime.workers import Workers, check_workers
@@ -24,6 +24,9 @@ from staqr.sampler.state import first_state
 
 class Keeper(Protocol):
     """Somewhere that a run survives the death of this process."""
+
+    def attach(self, model: Model) -> None:
+        """Take note of the model that is being fitted."""
 
     def restore(self, run: Run) -> Run:
         """Return the kept continuation of a run that is about to start, or that run itself."""
@@ -46,7 +49,7 @@ class Resources:
 
 def sample(
     model: Model,
-    levels: Sequence[Level],
+    fits: Sequence[QuantileFit],
     schedule: Schedule,
     resources: Resources,
     keeper: Keeper | None = None,
@@ -54,10 +57,10 @@ def sample(
     constants: Constants = DEFAULTS,
 ) -> Run:
     """Run new chains."""
-    problem = Problem.of(model, levels, schedule.moves, schedule.cholesky, constants)
+    problem = Problem.of(model, fits, schedule.moves, schedule.cholesky, constants)
     first = max(constants.first_draws // schedule.chains, constants.fewest_first_draws)
     length = _round_up(first, constants.stride) if schedule.draws == "auto" else schedule.draws
-    run = _empty_run(problem, levels, schedule, starts).with_room_for(length)
+    run = _empty_run(problem, fits, schedule, starts).with_room_for(length)
     run = keeper.restore(run) if keeper else run
     total = None if schedule.draws == "auto" else _sweeps_left(run)
     with _driver(problem, resources, keeper, total) as driver:
@@ -77,7 +80,7 @@ def extend(
 ) -> Run:
     """Return a longer copy of a run. The original is left whole if this is interrupted."""
     run = run.with_room_for(run.length + draws)
-    problem = Problem.of(model, run.levels, run.schedule.moves, run.schedule.cholesky, constants)
+    problem = Problem.of(model, run.fits, run.schedule.moves, run.schedule.cholesky, constants)
     with _driver(problem, resources, None, _sweeps_left(run)) as driver:
         driver.fill(run)
     return run
@@ -87,11 +90,11 @@ def sequel(
     model: Model, run: Run, draws: int, resources: Resources, constants: Constants = DEFAULTS
 ) -> Run:
     """Continue the quantiles that have chains, as a separate run that holds only new draws."""
-    levels, states = [run.levels[k] for k in run.chained], [run.states[k] for k in run.chained]
-    problem = Problem.of(model, levels, run.schedule.moves, run.schedule.cholesky, constants)
+    fits, states = [run.fits[k] for k in run.chained], [run.states[k] for k in run.chained]
+    problem = Problem.of(model, fits, run.schedule.moves, run.schedule.cholesky, constants)
     thins = run.thins[run.chained]
     warmups = run.warmups[run.chained] + run.length * thins
-    more = _empty_run(problem, levels, run.schedule, ())
+    more = _empty_run(problem, fits, run.schedule, ())
     more = replace(more, states=states, warmups=warmups, thins=thins).with_room_for(draws)
     with _driver(problem, resources, None, _sweeps_left(more)) as driver:
         driver.fill(more)
@@ -99,22 +102,25 @@ def sequel(
 
 
 def _empty_run(
-    problem: Problem, levels: Sequence[Level], schedule: Schedule, starts: Sequence[Sequence[Start]]
+    problem: Problem,
+    fits: Sequence[QuantileFit],
+    schedule: Schedule,
+    starts: Sequence[Sequence[Start]],
 ) -> Run:
     """Start the chains, at any ``starts`` by quantile and chain, with no draws yet."""
     seed, chains = schedule.seed, schedule.chains
-    states = [[first_state(problem, level, seed, c) for c in range(chains)] for level in levels]
+    states = [[first_state(problem, k, seed, c) for c in range(chains)] for k in range(len(fits))]
     for row, row_starts in zip(states, starts, strict=False):
         for c, (point, term_states) in enumerate(row_starts):
             row[c] = replace(row[c], coefficients=point, hyperparameters=term_states, placed=True)
     example, recorder = states[0][0], Recorder(problem, 1)
     recorder.add(example.coefficients, example.hyperparameters, example.scale)
     draws = {
-        name: np.empty((chains, 0, len(levels), *values.shape[1:]), values.dtype)
+        name: np.empty((chains, 0, len(fits), *values.shape[1:]), values.dtype)
         for name, values in recorder.draws(problem.raw).items()
     }
-    warmups, thins = (np.full(len(levels), n) for n in (schedule.warmup, schedule.thin))
-    return Run(schedule, tuple(levels), states, draws, warmups, thins)
+    warmups, thins = (np.full(len(fits), n) for n in (schedule.warmup, schedule.thin))
+    return Run(schedule, tuple(fits), states, draws, warmups, thins)
 
 
 def _round_up(count: int, multiple: int) -> int:

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space
 
-from staqr.model.response import Response
+from staqr.model.responses.observations import Observations
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.posterior.level import Level
+from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.sampler.constants import Constants
 from staqr.terms.contract import Term
 
@@ -26,7 +26,8 @@ class PlanInputs(NamedTuple):
 
     terms: Sequence[Term]
     designs: Sequence[Design]
-    response: Response
+    observed: Observations
+    unit: float
     precisions: Sequence[Any]
     constants: Constants
 
@@ -35,15 +36,15 @@ class PlanInputs(NamedTuple):
         return self.designs[term].size <= self.constants.most_compact or self.designs[term].is_dense
 
 
-def telling_rows(levels: Sequence[Level], faint_rate: float) -> list[Array]:
+def telling_rows(likelihoods: Sequence[WorkingLikelihood], faint_rate: float) -> list[Array]:
     """Return the distinct sets of rows that carry information at some quantile."""
-    masks = (level.rates > faint_rate * level.rates.max() for level in levels)
+    masks = (likelihood.rates > faint_rate * likelihood.rates.max() for likelihood in likelihoods)
     return [np.flatnonzero(mask) for mask in {mask.tobytes(): mask for mask in masks}.values()]
 
 
 def group_terms(inputs: PlanInputs, subsets: Sequence[Array]) -> list[tuple[int, ...]]:
     """Return the positions of terms, in blocks that are confounded on any subset of the rows."""
-    terms, designs, _, precisions, constants = inputs
+    terms, designs, _, _, precisions, constants = inputs
     enough = max(constants.probe_rows, 5 * max(design.size for design in designs))
     gaussian = [k for k, term in enumerate(terms) if term.gaussian]
     compact = [k for k in gaussian if inputs.is_compact(k)]

@@ -1,55 +1,52 @@
 """What chains use of expectation propagation's posterior."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from staqr.model.response import Response
 from staqr.numerics.jit import Array
-from staqr.posterior.level import Level, Surrogate
+from staqr.posterior.quantile import Approximation, Cause, QuantileFit
 from staqr.sampler.grouping import PlanInputs
-from staqr.terms.contract import Term
+from staqr.terms.contract import State, Term
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """The sites as ``residual ~ N(shift, 1 / site_precision)``, and proposals for the variances.
+    """The sites as ``residual ~ N(shift, 1 / site_precision)``, for all copies of each row.
 
-    ``proposals`` stacks, for each term, its log variances' mean on a root of their covariance.
+    Their logarithms have the ``site_slope`` at the ``mean``. ``proposals`` stacks, for each term,
+    its log variances' mean on a root of their covariance. The posterior is ``smooth`` unless the
+    sites did not come to rest or an atom holds the fit, where Hamiltonian trajectories get stuck.
     """
 
     site_precision: Array
+    site_slope: Array
     shift: Array
+    mean: Array
+    states: tuple[State, ...]
     proposals: dict[int, Array]
+    smooth: bool
 
 
-def guiding_surrogate(level: Level, response: Response) -> Surrogate | None:
-    """Return the surrogate with a site for each row, if it approximates what a chain samples."""
-    surrogate = level.surrogate
-    if surrogate is None or surrogate.stand_ins or response.sides.any():
+def plan_guide(inputs: PlanInputs, fit: QuantileFit) -> Guide | None:
+    """Prepare one quantile's guided moves, if its sites approximate what a chain samples."""
+    fitted, observed = fit.approximation, inputs.observed
+    if not (fitted and (rows := fitted.cavities)) or fitted.stand_ins or observed.any_bound:
         return None
-    if (copies := response.copies) is None:
-        return surrogate
-    precision, slopes = surrogate.weights * copies, surrogate.slopes * copies
-    variance = surrogate.variance / copies
-    return replace(surrogate, weights=precision, slopes=slopes, variance=variance)
+    precision, slope = observed.copied(rows.site_precision), observed.copied(rows.site_slope)
+    variance = rows.cavity_variance / (1.0 if observed.copies is None else observed.copies)
+    shift = rows.loo_residual - variance * slope - slope / precision
+    proposals = _proposals(inputs.terms, fitted, inputs.constants.leap_widening)
+    smooth = fitted.converged and fit.doubt != Cause.IN_ATOM
+    return Guide(precision, slope, shift, fitted.mean, fitted.states, proposals, smooth)
 
 
-def plan_guide(inputs: PlanInputs, level: Level) -> Guide | None:
-    """Prepare one quantile's guided moves, if it can have any."""
-    if (surrogate := guiding_surrogate(level, inputs.response)) is None:
-        return None
-    residual = surrogate.left_out - surrogate.variance * surrogate.slopes
-    proposals = _proposals(inputs.terms, surrogate, inputs.constants.leap_widening)
-    return Guide(surrogate.weights, residual - surrogate.slopes / surrogate.weights, proposals)
-
-
-def _proposals(terms: Sequence[Term], surrogate: Surrogate, widening: float) -> dict[int, Array]:
-    pairs = zip(terms, surrogate.states, strict=True)
+def _proposals(terms: Sequence[Term], fitted: Approximation, widening: float) -> dict[int, Array]:
+    pairs = zip(terms, fitted.states, strict=True)
     mean = np.log([state[name] for term, state in pairs for name in term.variances])
     covariance = np.zeros((len(mean), len(mean)))
-    for table in surrogate.ridges:
+    for table in fitted.profiles:
         shares, offsets = np.diff(table[:, 0]), (table[1:, 1:] + table[:-1, 1:]) / 2
         mean += shares @ offsets
         covariance += np.cov(offsets.T, aweights=shares, ddof=0)

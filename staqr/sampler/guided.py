@@ -44,14 +44,14 @@ class GuidedMove(GaussianMove):
         self._guide, self._before = guide, np.empty(len(chain.residual))
 
     def __call__(self) -> None:
-        chain, level, block, before = self._chain, self._chain.level, self._block, self._before
+        chain, block, before = self._chain, self._block, self._before
         states, coefficients = list(chain.hyperparameters), chain.coefficients[block.coefficients]
         angle, before[:] = _angle(block, chain), chain.residual
         self._condition()
         self._prior.leap(self._guide, self._gain, self._accept, min(3 * angle, 1.0))
         self._draw(math.cos(angle))
-        likelihood = level.rates, chain.scale, level.asymmetries
-        gain = misfit(before, chain.residual, *likelihood, self._precision, self._shift)
+        rows = chain.likelihood.rates, chain.scale, chain.likelihood.taus
+        gain = misfit(before, chain.residual, *rows, self._precision, self._shift)
         chance = math.exp(min(gain, 0.0))
         if not chain.rng.random() < chance:
             chain.hyperparameters[:], chain.coefficients[block.coefficients] = states, coefficients

@@ -24,8 +24,8 @@ def is_chosen(smooth: SmoothBlock, chain: Chain) -> bool:
 
 def measure_density(smooth: SmoothTerm, chain: Chain) -> None:
     """Note the density of the residuals at zero, which scales the mass matrix."""
-    share = min(chain.level.tau, 1 - chain.level.tau) / 2
-    if reach := np.quantile(np.abs(chain.residual * chain.level.rates), share):
+    share = min(chain.likelihood.tau, 1 - chain.likelihood.tau) / 2
+    if reach := np.quantile(np.abs(chain.residual * chain.likelihood.rates), share):
         chain.tuning[f"{smooth.block.key}:density"] = float(share / (2 * reach) / chain.scale)
 
 
@@ -77,14 +77,14 @@ class TermMove(_HamiltonianMove):
     """Move one term's coefficients from the chain's residuals, visiting every row at each step."""
 
     def __init__(self, smooth: SmoothTerm, chain: Chain) -> None:
-        unscreened = chain.residual, chain.level.rates, np.empty(0), np.empty((0, 0))
+        unscreened = chain.residual, chain.likelihood.rates, np.empty(0), np.empty((0, 0))
         slope = np.empty(len(smooth.block.coefficients) + 1)
         super().__init__(smooth, chain, Reference(*unscreened, slope))
         self._design = chain.problem.designs[smooth.block.members[0].term]
 
     def __call__(self) -> None:
         chain = self._chain
-        linearise(self._rows, self._reference, chain.level.asymmetries, *self._scratch[:2])
+        linearise(self._rows, self._reference, chain.likelihood.taus, *self._scratch[:2])
         self._change.fill(0.0)
         self._travel()
         chain.coefficients[self._block.coefficients] += self._change

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from staqr.model.model import Model
-from staqr.model.response import Response
 from staqr.numerics.design import Design
 from staqr.posterior.block import checked_precision
-from staqr.posterior.level import Level
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import QuantileFit
 from staqr.runtime.workers import one_blas_thread
 from staqr.sampler.block import GibbsBlock, plan_blocks
 from staqr.sampler.candidates import SmoothBlock, plan_smooth
@@ -26,8 +26,7 @@ class Problem:
 
     terms: tuple[Term, ...]
     designs: tuple[Design, ...]
-    response: Response
-    levels: tuple[Level, ...]
+    likelihoods: tuple[WorkingLikelihood, ...]
     blocks: tuple[GibbsBlock, ...]
     candidates: tuple[tuple[SmoothBlock, ...], ...]
     guides: tuple[Guide | None, ...]
@@ -43,29 +42,30 @@ class Problem:
     def of(
         cls,
         model: Model,
-        levels: Sequence[Level],
+        fits: Sequence[QuantileFit],
         moves: str = "auto",
         cholesky: str = "auto",
         constants: Constants = DEFAULTS,
     ) -> "Problem":
         """Check the terms against the contract, group them and analyse each block."""
-        terms, designs, (response, rows) = model.terms, model.designs, model.response.for_sampling()
-        raw = levels[0].sandwich is not None
+        likelihoods = [fit.likelihood for fit in fits if fit.likelihood is not None]
+        terms, designs, response = model.terms, model.rows.designs, model.response
+        observed, rows = likelihoods[0].observed.for_sampling()
         if rows is not None:
             designs = tuple(design.taken(rows) for design in designs)
-            levels = [
-                replace(v, rates=v.rates[rows], working_tau=v.asymmetries[rows]) for v in levels
-            ]
-        subsets = telling_rows(levels, constants.faint_rate)
-        levels = [replace(level, rates=response.weighted(level.rates)) for level in levels]
+            likelihoods = [replace(v, rates=v.rates[rows], taus=v.taus[rows]) for v in likelihoods]
+        subsets = telling_rows(likelihoods, constants.faint_rate)
+        weighted = tuple(
+            replace(v, observed=observed, rates=observed.weighted(v.rates)) for v in likelihoods
+        )
         precisions = [checked_precision(t, d.size) for t, d in zip(terms, designs, strict=True)]
-        inputs = PlanInputs(terms, designs, response, precisions, constants)
-        candidates: tuple[tuple[SmoothBlock, ...], ...] = ((),) * len(levels)
-        guides: tuple[Guide | None, ...] = (None,) * len(levels)
+        inputs = PlanInputs(terms, designs, observed, response.unit, precisions, constants)
+        candidates: tuple[tuple[SmoothBlock, ...], ...] = ((),) * len(fits)
+        guides: tuple[Guide | None, ...] = (None,) * len(fits)
         with one_blas_thread:
             blocks = plan_blocks(inputs, subsets, cholesky)
             if moves != "gibbs":
-                candidates = plan_smooth(inputs, blocks, levels)
-                guides = tuple(plan_guide(inputs, level) for level in levels)
-        bare = tuple(replace(level, surrogate=None, sandwich=None) for level in levels)
-        return cls(terms, designs, response, bare, blocks, candidates, guides, raw, constants)
+                guides = tuple(plan_guide(inputs, fit) for fit in fits)
+                candidates = plan_smooth(inputs, blocks, weighted, guides)
+        raw = fits[0].sandwich is not None
+        return cls(terms, designs, weighted, blocks, candidates, guides, raw, constants)

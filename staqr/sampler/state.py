@@ -6,19 +6,18 @@ import numpy as np
 
 from staqr.numerics.variates import Random
 from staqr.posterior.draws import split
-from staqr.posterior.level import Level
 from staqr.posterior.run import ChainState
 from staqr.sampler.problem import Problem
 from staqr.terms.contract import State
 
 
-def first_state(problem: Problem, level: Level, seed: int, chain: int) -> ChainState:
+def first_state(problem: Problem, quantile: int, seed: int, chain: int) -> ChainState:
     """Start a chain. Its randomness depends on the seed, the quantile and its number alone."""
-    rng = Random.seeded(seed, round(level.tau * 1e9), chain)
+    likelihood = problem.likelihoods[quantile]
+    rng = Random.seeded(seed, round(likelihood.tau * 1e9), chain)
     hyperparameters = tuple(term.start(rng) for term in problem.terms)
     coefficients = np.zeros(sum(design.size for design in problem.designs))
-    scale = level.scale or problem.response.unit
-    return ChainState(0, coefficients, hyperparameters, scale, {}, rng.words())
+    return ChainState(0, coefficients, hyperparameters, likelihood.scale, {}, rng.words())
 
 
 class Chain:
@@ -31,9 +30,13 @@ class Chain:
 
     def __init__(self, problem: Problem, quantile: int, state: ChainState, warmup: int) -> None:
         self.problem, self.constants, self.warmup = problem, problem.constants, warmup
-        self.level, self.candidates = problem.levels[quantile], problem.candidates[quantile]
+        self.likelihood, self.candidates = (
+            problem.likelihoods[quantile],
+            problem.candidates[quantile],
+        )
         self.guide, self.loss = problem.guides[quantile], 0.0
-        centrality = 4 * self.level.tau * (1 - self.level.tau) if self.level.scale is None else 1
+        tau = self.likelihood.tau
+        centrality = 4 * tau * (1 - tau) if self.likelihood.scale_prior else 1
         self._tail_period = min(round(centrality**-0.7), self.constants.longest_walk_period)
         self.sweeps, self.placed = state.sweeps, state.placed
         self.coefficients = state.coefficients.copy()
@@ -43,8 +46,10 @@ class Chain:
         self.scale = state.scale
         self.tuning = dict(state.tuning)
         self.rng = Random(state.random)
-        self.residual, self.row_precision, self.row_shift = np.empty((3, len(self.level.rates)))
-        self.excess = np.zeros(len(self.residual)) if problem.response.sides.any() else None
+        self.residual, self.row_precision, self.row_shift = np.empty(
+            (3, len(self.likelihood.rates))
+        )
+        self.excess = np.zeros(len(self.residual)) if self.likelihood.observed.any_bound else None
 
     @property
     def adapting(self) -> bool:
@@ -62,7 +67,7 @@ class Chain:
 
     def recompute_residual(self) -> None:
         """Compute the residual afresh, which clears the rounding of many small updates."""
-        self.residual[:] = self.problem.response.values
+        self.residual[:] = self.likelihood.observed.values
         if self.excess is not None:
             self.excess[:] = 0.0
         for design, part in zip(self.problem.designs, self.parts, strict=True):

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from staqr.numerics import laplace
-from staqr.numerics.jit import Array
 from staqr.sampler.candidates import SmoothModel, SmoothTerm
 from staqr.sampler.gibbs import GaussianMove, RedrawMove
 from staqr.sampler.guided import GuidedMove, is_guided
@@ -26,7 +25,7 @@ class Sweep:
         terms = list(enumerate(chain.problem.terms))
         self._updating = [(k, term) for k, term in terms if overrides(term, "update")]
         self._scaled = [(k, term) for k, term in terms if term.scaled]
-        self._count = chain.problem.response.count
+        self._count = chain.likelihood.observed.count
         waits = len(chain.residual) // constants.rows_per_period
         self._guided_period = min(1 + waits, constants.longest_guided_period)
         self._chosen: object = None
@@ -36,11 +35,11 @@ class Sweep:
         self.refresh()
 
     def __call__(self) -> None:
-        chain = self._chain
+        chain, likelihood = self._chain, self._chain.likelihood
         if chain.excess is not None:
-            self._impute(chain.excess)
-        if chain.level.scale is None:
-            self._draw_scale()
+            likelihood.impute(chain.rng, chain.scale, chain.excess, chain.residual)
+        if likelihood.scale_prior:
+            self._draw_scale(*likelihood.scale_prior)
         for marginal in self._marginal:
             marginal()
         if chain.adapting or chain.sweeps % self._guided_period == 0:
@@ -64,27 +63,21 @@ class Sweep:
         else:
             self._model_move.refresh()
 
-    def _impute(self, excess: Array) -> None:
-        chain, level = self._chain, self._chain.level
-        likelihood = chain.problem.response.sides, level.rates, chain.scale, level.asymmetries
-        laplace.impute(chain.rng.stream, *likelihood, excess, chain.residual)
-
-    def _draw_scale(self) -> None:
+    def _draw_scale(self, shape: float, rate: float) -> None:
         """Draw the scale with the latent weights integrated out: inverse gamma in the loss."""
-        chain, level = self._chain, self._chain.level
+        chain, likelihood = self._chain, self._chain.likelihood
         if self._model_move is None:
-            chain.loss = laplace.total_loss(chain.residual, level.rates, level.asymmetries)
-        assert level.scale_prior is not None
-        shape, rate = level.scale_prior[0] + self._count, level.scale_prior[1] + chain.loss
+            chain.loss = laplace.total_loss(chain.residual, likelihood.rates, likelihood.taus)
+        shape, rate = shape + self._count, rate + chain.loss
         for k, term in self._scaled:
             shape += len(chain.parts[k]) / 2
             rate += term.precision(chain.hyperparameters[k]) @ chain.parts[k] ** 2 / 2
         chain.scale = rate / chain.rng.standard_gamma(shape)
 
     def _draw_latent_weights(self) -> None:
-        chain, level = self._chain, self._chain.level
-        likelihood = chain.residual, level.rates, chain.scale, level.asymmetries
-        laplace.draw_weights(chain.rng.stream, *likelihood, chain.row_precision, chain.row_shift)
+        chain, likelihood = self._chain, self._chain.likelihood
+        rows = chain.residual, likelihood.rates, chain.scale, likelihood.taus
+        laplace.draw_weights(chain.rng.stream, *rows, chain.row_precision, chain.row_shift)
 
     def _review(self) -> None:
         chain = self._chain
@@ -125,15 +118,14 @@ class Sweep:
         chain = self._chain
         if self._model_move is None and not chain.placed:
             chain.recompute_residual()
-            response = chain.problem.response
-            chain.row_precision[:] = response.unit**-2
-            chain.row_shift[:] = outlying = response.values - response.tamed()
+            observed, unit = chain.likelihood.observed, chain.likelihood.response.unit
+            chain.row_precision[:] = unit**-2
+            chain.row_shift[:] = outlying = observed.values - observed.winsorised(unit)
             for _ in range(2):
                 for move in self._conditional:
                     move()
-                chain.row_shift[:] = outlying - np.quantile(
-                    chain.residual - outlying, chain.level.tau
-                )
+                quantile = np.quantile(chain.residual - outlying, chain.likelihood.tau)
+                chain.row_shift[:] = outlying - quantile
         elif self._model_move is not None and not chain.placed:
             self._model_move.initialise()
         for term, part in zip(chain.problem.terms, chain.parts, strict=True):

@@ -5,6 +5,7 @@ from scipy import stats
 from sklearn.linear_model import QuantileRegressor
 
 import staqr
+from staqr.calibration.constants import Constants
 from staqr.calibration.sparsity import sparsity
 from staqr.partitions.tally import Tally
 from tests.calibration.designs import performance
@@ -17,7 +18,9 @@ METHODS = ["ep", "mcmc"]
 @pytest.mark.parametrize("tau", [0.05, 0.5, 0.9])
 def test_the_sparsity_is_the_reciprocal_density(law, tau):
     values = law.ppf((np.arange(20_000) + 0.5) / 20_000)
-    assert sparsity(Tally.of(values), tau) * law.pdf(law.ppf(tau)) == pytest.approx(1, abs=0.03)
+    assert sparsity(Tally.of(values), tau, Constants.density_rows) * law.pdf(
+        law.ppf(tau)
+    ) == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize(

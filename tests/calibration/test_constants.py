@@ -1,6 +1,8 @@
 """What each constant of the calibration is for: a check that holds with it and fails without."""
 
+import re
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -9,13 +11,10 @@ from scipy.stats import norm
 from sklearn.linear_model import QuantileRegressor
 
 import staqr
-from staqr.calibration import exact, sandwich, scale, sharpening, ties
-from staqr.checks import shares, tails
-from staqr.inference import plan
-from staqr.propagation import iteration
-from staqr.terms import Linear, basis
+from staqr.calibration import scale
+from staqr.terms import Linear
 from tests.calibration.designs import performance
-from tests.support import default, toy, unwarned
+from tests.support import ROOT, default, toy, tuned, unwarned
 
 OFF = 1e9
 
@@ -185,51 +184,77 @@ def a_narrow_cell_converges():
     return "Converged" in str(fit)
 
 
-CASES = [
-    (scale, "_INWARD_ROWS", 0, a_tail_of_many_columns_is_not_too_far_out),
-    (scale, "_UNSEEN_ROWS", 1000, censored_quantiles_do_not_pull_the_line),
-    (scale, "_ATOM_WIDTH", 0, an_atom_does_not_take_the_scale_to_zero),
-    (sandwich, "_BREAD_ROWS", 0, a_cell_with_a_gap_at_its_quantile_keeps_a_sane_interval),
-    (sandwich, "_BREAD_ROWS", OFF, unequal_cells_have_their_own_errors),
-    (sandwich, "_MEAT_ROWS", 0, tiny_cells_are_not_overconfident),
-    (sandwich, "_MEAT_ROWS", OFF, a_wrong_line_has_its_sampling_spread),
-    (sandwich, "_UNUSUAL", OFF, far_rows_with_a_wide_spread_are_not_trusted),
-    (sandwich, "_INFLUENTIAL", OFF, far_rows_off_the_line_are_not_trusted),
-    (sharpening, "_TOO_WIDE", OFF, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
-    (sharpening, "_WIDE_ENOUGH", 10, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
-    (sharpening, "_STEP", 20, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
-    (exact, "_NEAR", OFF, a_line_is_beside_the_minimiser),
-    (exact, "_PLENTY", 0, few_rows_for_each_column_keep_the_better_estimate),
-    (exact, "_ENOUGH", 0, small_cells_beside_a_large_one_keep_the_better_estimate),
-    (ties, "_SHARPER", OFF, an_atom_of_one_group_gets_chains),
-    (ties, "_NEAR", 0, an_atom_of_one_group_gets_chains),
-    (plan, "_ATOM", 1, an_atom_of_one_group_gets_chains),
-    (ties, "_HEAP", 1, a_common_count_gets_chains),
-    (plan, "_FEWEST_BEYOND", 0, small_groups_get_chains_in_a_tail),
-    (tails, "_FEWEST_ROWS", 0, a_thin_tail_is_named),
-    (tails, "_FEWEST_IN_GROUP", 0, tiny_groups_are_named),
-    (tails, "_CHANCE", 1, a_rare_level_is_named),
-    (tails, "_ALONE", OFF, a_far_value_is_named),
-    (tails, "_HARDLY", 1e-9, a_sparse_end_is_named_in_a_tail),
-    (shares, "_CHANCE", 10, chance_is_not_a_miss),
-    (shares, "_MATTERS", 0, a_slight_curve_in_many_rows_is_not_a_miss),
-    (basis, "_CROWDED", OFF, a_skewed_column_is_followed),
-    (iteration, "_LONG_STEP", OFF, a_narrow_cell_converges),
-]
+CASES = {
+    "calibration": [
+        ("inward_rows", 0, a_tail_of_many_columns_is_not_too_far_out),
+        ("hidden_rows", 1000, censored_quantiles_do_not_pull_the_line),
+        ("atom_width", 0, an_atom_does_not_take_the_scale_to_zero),
+        ("bread_rows", 0, a_cell_with_a_gap_at_its_quantile_keeps_a_sane_interval),
+        ("bread_rows", OFF, unequal_cells_have_their_own_errors),
+        ("meat_rows", 0, tiny_cells_are_not_overconfident),
+        ("meat_rows", OFF, a_wrong_line_has_its_sampling_spread),
+        ("unusual", OFF, far_rows_with_a_wide_spread_are_not_trusted),
+        ("influential", OFF, far_rows_off_the_line_are_not_trusted),
+        ("too_wide", OFF, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
+        ("wide_enough", 10, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
+        ("narrowing", 20, a_narrow_cell_beside_a_wide_one_is_not_too_far_out),
+        ("near_minimiser", OFF, a_line_is_beside_the_minimiser),
+        ("plenty", 0, few_rows_for_each_column_keep_the_better_estimate),
+        ("enough", 0, small_cells_beside_a_large_one_keep_the_better_estimate),
+        ("atom_share", 1, a_common_count_gets_chains),
+        ("touching", 0, an_atom_of_one_group_gets_chains),
+        ("sharper", OFF, an_atom_of_one_group_gets_chains),
+    ],
+    "checks": [
+        ("fewest_tail_rows", 0, a_thin_tail_is_named),
+        ("empty_tail", 1, a_rare_level_is_named),
+        ("alone", OFF, a_far_value_is_named),
+        ("hardly", 1e-9, a_sparse_end_is_named_in_a_tail),
+        ("fewest_in_group", 0, tiny_groups_are_named),
+        ("false_alarm", 10, chance_is_not_a_miss),
+        ("share_gap", 0, a_slight_curve_in_many_rows_is_not_a_miss),
+    ],
+    "inference": [
+        ("pinned_share", 1, an_atom_of_one_group_gets_chains),
+        ("fewest_beyond", 0, small_groups_get_chains_in_a_tail),
+    ],
+    "propagation": [("long_step", OFF, a_narrow_cell_converges)],
+}
+
+
+@cache
+def holds(check):
+    return check()
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "without", "check"),
-    CASES,
-    ids=[f"{module.__name__}.{name}={value:g}" for module, name, value, _ in CASES],
+    ("package", "name", "without", "check"),
+    [
+        pytest.param(package, name, value, check, id=f"{package}.{name}={value:g}")
+        for package, cases in CASES.items()
+        for name, value, check in cases
+    ],
 )
-def test_a_constant_is_needed(module, name, without, check, monkeypatch):
-    assert check()
-    monkeypatch.setattr(module, name, without)
-    assert not check()
+def test_a_constant_is_needed(package, name, without, check):
+    assert holds(check)
+    with tuned(**({name: without} if package == "inference" else {package: {name: without}})):
+        assert not check()
+
+
+@pytest.mark.parametrize("package", ["calibration", "checks", "inference"])
+def test_each_constant_of_a_packages_first_group_has_a_check(package):
+    source = (ROOT / "staqr" / package / "constants.py").read_text()
+    first_group = source.split("\n\n    # ")[1]
+    assert set(re.findall(r"(?m)^    (\w+): ", first_group)) == {case[0] for case in CASES[package]}
+
+
+def test_knots_must_follow_a_skewed_column(monkeypatch):
+    assert a_skewed_column_is_followed()
+    monkeypatch.setattr("staqr.terms.constants.CROWDED", OFF)
+    assert not a_skewed_column_is_followed()
 
 
 def test_the_fits_own_error_must_be_taken_out_of_the_scale(monkeypatch):
     assert small_groups_keep_their_effects_in_a_tail()
-    monkeypatch.setattr(scale, "_inflation", lambda leverage, tau: 1.0)
+    monkeypatch.setattr(scale, "loo_inflation", lambda leverage, tau: 1.0)
     assert not small_groups_keep_their_effects_in_a_tail()

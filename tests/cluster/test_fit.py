@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import staqr
-from staqr.cluster.passes import Passes
 from staqr.errors import collecting
 from tests.cluster.support import MAPS, cut, gap, of_parts, table
 from tests.support import default, lattice, unwarned
@@ -68,7 +67,7 @@ def test_a_rounded_response_gives_the_same_fit_in_any_order():
 def test_unequal_spreads_are_sharpened_alike():
     data = DATA.assign(y=lambda d: d.x * np.where(d.g == "a", 0.005, 1))
     fit, _, expected, _ = both("y ~ g", data, "g", tau=0.05)
-    assert fit._run.levels[0].sandwich.shift is not None
+    assert fit._run.sandwiches[0].shift.any()
     assert gap(fit, expected, data[:50]) < ROUNDING
 
 
@@ -92,20 +91,13 @@ def test_a_heap_among_very_many_other_values_is_found():
     data = table(60_000).assign(y=lambda d: d.u.clip(upper=2.5))
     with pytest.warns(staqr.StaqrWarning, match="value that many responses share"):
         fit = default("y ~ x", cut(data), tau=0.95)
-    assert fit._model.outline.heaps == (2.5,)
+    assert fit._run.atoms == (2.5,)
 
 
 def test_each_partition_may_have_its_own_categories():
     parts = [rows.astype({"g": "category"}) for _, rows in DATA.groupby("g")][::-1]
     fit, expected = (default("y ~ x + s(z) + g", rows) for rows in (of_parts(parts), DATA))
     assert gap(fit, expected, DATA[:50]) < ROUNDING
-
-
-@pytest.fixture
-def passes(monkeypatch):
-    made, make = [], Passes.make
-    monkeypatch.setattr(Passes, "make", lambda own: made.append(make(own)))
-    return made
 
 
 def test_levels_share_their_passes(passes):

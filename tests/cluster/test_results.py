@@ -54,8 +54,9 @@ def test_it_answers_as_the_fit_in_memory_does(fit, whole, ask):
 def test_it_prints_and_holds_no_row(fit, whole):
     assert str(fit).splitlines()[-7:] == str(whole).splitlines()[-7:]
     assert "Rows:     3,000" in str(fit)
-    assert len(fit._model.data) == len(fit._run.levels[0].surrogate.weights) == 0
-    assert not len(fit._model.data_outline.merge(DATA, on=["x", "z", "y"]))
+    assert fit._run.likelihoods == fit._run.cavities == []
+    assert "rows" not in vars(fit._model)
+    assert not len(fit._model.outline.merge(DATA, on=["x", "z", "y"]))
     assert set(fit.to_arviz().children) == {"posterior"}
 
 
@@ -181,7 +182,7 @@ class TestCommandLine:
     )
     def test_a_folder_or_a_pattern_is_fitted_through_dask(self, run, data):
         assert run("fit", *data, self.FORMULA, "--seed", "1", "--out", "fit.nc")[0] == 0
-        assert staqr.load("fit.nc")._model.outline.rows == len(DATA)
+        assert staqr.load("fit.nc")._model.n_rows == len(DATA)
         assert run("predict", "fit.nc", "new.csv", "--out", "out.csv")[0] == 0
         expected = default(self.FORMULA, DATA).predict(DATA[:5])[0.5]
         assert np.allclose(pd.read_csv("out.csv")["q0.5"], expected, rtol=1e-4)
@@ -214,7 +215,7 @@ def test_it_knows_where_each_surface_and_each_level_has_rows(tmp_path):
     data = DATA[(DATA.w < DATA.z) & ((DATA.g != "a") | ((DATA.z > 2) & (DATA.region < 9)))]
     formula = "y ~ g + s(z, by=g) + ti(w, z, knots=4) + mrf(region, by=g) + s(day, by=g, k=5)"
     unwarned(formula, cut(data, "z"), maps=OPTIONS["maps"]).save(tmp_path / "fit.nc")
-    places = (fit := staqr.load(tmp_path / "fit.nc"))._model.outline.occupied
+    places = (fit := staqr.load(tmp_path / "fit.nc"))._model.summary.occupied
     surface, regions, step = places["ti(w, z)"], places["mrf(region):g"], 3 / 37
     assert -step < (surface.w - surface.z).max() < step
     assert set(regions.region[regions.g == "a"]) == set(range(9))

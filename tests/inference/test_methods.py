@@ -10,7 +10,7 @@ from staqr import ConvergenceWarning, StaqrError, StaqrWarning
 from staqr.cli import main
 from staqr.propagation import iteration
 from staqr.sklearn import QuantileRegressor
-from tests.support import default, lattice, toy, unwarned
+from tests.support import default, lattice, toy, tuned, unwarned
 
 DATA = toy(300)
 ZEROS = DATA.assign(y=np.maximum(np.random.default_rng(5).normal(size=300), 0))
@@ -72,8 +72,8 @@ def test_a_quantile_in_an_atom_gets_chains():
         default("y ~ x", ZEROS, tau=0.2, method="ep")
 
 
-def test_a_level_that_does_not_come_to_rest_gets_chains_or_a_warning(monkeypatch):
-    monkeypatch.setattr(iteration, "_TOLERANCE", 0.0)
+@tuned(propagation={"tolerance": 0.0})
+def test_a_level_that_does_not_come_to_rest_gets_chains_or_a_warning():
     assert "did not converge, so MCMC was used" in str(default("y ~ x", DATA))
     with pytest.warns(ConvergenceWarning, match="did not come to rest at tau = 0.5"):
         assert "Not converged" in str(default("y ~ x", DATA, method="ep"))

@@ -1,4 +1,4 @@
-"""Checkpoints of format version 1, which were written part of the way through their runs."""
+"""Checkpoints of earlier format versions, which were written part of the way through their runs."""
 
 import shutil
 from pathlib import Path
@@ -8,7 +8,7 @@ import pytest
 
 from staqr import StaqrError
 from staqr.io.fits.checkpoint import Checkpoint
-from tests.io.everything import DATA
+from tests.io.everything import DATA, results
 from tests.support import quick
 
 SAVED = Path(__file__).with_name("saved") / "1"
@@ -22,6 +22,15 @@ def test_a_run_whose_model_is_unchanged_continues(tmp_path):
     assert not kept[0, 10:].any()
     np.testing.assert_array_equal(fit.posterior["linear"][0, :10], kept[0, :10])
     assert abs(fit.posterior["linear"][:, 10:, 0, 1].median() - 2) < 0.5
+
+
+@pytest.mark.parametrize("scale", ["estimate", "calibrated"])
+def test_a_run_of_version_2_ends_as_it_would_have(tmp_path, scale):
+    path = shutil.copy(SAVED.with_name("2") / f"{scale}.npz", tmp_path)
+    assert 20 < Checkpoint(path)._kept["run"].states[0][0].sweeps <= 40
+    fit = quick("y ~ x + s(z, knots=5)", DATA, draws=20, warmup=20, scale=scale, checkpoint=path)
+    expected = np.load(SAVED.with_name("2") / f"{scale}_finished.npy")
+    np.testing.assert_allclose(results(fit), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -54,12 +54,20 @@ def test_the_files_of_every_version_open_whole(path, tmp_path):
     np.testing.assert_array_equal(results(staqr.load(tmp_path / "again.nc")), results(fit))
     # The chains stand where their last draws were made, unless a sandwich has moved those.
     model, run = fit._model, fit._run
-    parts = split(model, np.mean([state.coefficients for state in run.states[0]], axis=0))
-    own = sum(design.dot(part) for design, part in zip(model.designs, parts, strict=True))
-    if model.response.offset is None and run.levels[0].sandwich is None:
+    if model.response.offset is None and not run.sandwiches:
+        parts = split(model, np.mean([state.coefficients for state in run.states[0]], axis=0))
+        chains = sum(d.dot(part) for d, part in zip(model.rows.designs, parts, strict=True))
         last = fit.discard(run.length - 1).predict(rearrange=False)
-        np.testing.assert_allclose(own, last.iloc[:, 0], atol=1e-7)
+        np.testing.assert_allclose(chains, last.iloc[:, 0], atol=1e-7)
     assert np.isfinite(fit.extend(10).summary()).all(axis=None)
+
+
+@pytest.mark.parametrize("name", ["propagated", "partitioned"])
+def test_a_calibrated_fit_of_version_2_goes_on_as_it_would_have(name):
+    fit = staqr.load(SAVED / "2" / f"{name}.nc")
+    assert np.isfinite(fit.loo()).all(axis=None)
+    expected = np.load(SAVED / "2" / f"{name}_extended.npy")
+    np.testing.assert_allclose(results(fit.extend(10)), expected, rtol=1e-6)
 
 
 def test_a_fit_whose_mean_effects_were_wrong_says_so():
@@ -103,7 +111,7 @@ def test_the_schema_has_every_field_under_a_name_of_its_own():
 def test_the_file_is_what_arviz_expects(folder):
     with xr.open_datatree(folder / "groups.nc") as tree:
         xr.testing.assert_identical(tree["posterior"].to_dataset(), fitted("groups").posterior)
-        assert tree.attrs["staqr_format"] == 2
+        assert tree.attrs["staqr_format"] == 3
 
 
 @pytest.mark.parametrize(
@@ -160,8 +168,8 @@ def test_a_damaged_or_newer_file_is_explained(folder, tmp_path):
             staqr.load(path)
     path.write_bytes(whole)
     with h5netcdf.File(path, "a") as file:
-        file.attrs["staqr_format"] = 3
-    with pytest.raises(StaqrError, match=r"format version 3.*Upgrade"):
+        file.attrs["staqr_format"] = 4
+    with pytest.raises(StaqrError, match=r"format version 4.*Upgrade"):
         staqr.load(path)
 
 
@@ -171,7 +179,8 @@ def test_a_damaged_or_newer_file_is_explained(folder, tmp_path):
 def test_a_formula_from_a_file_is_checked_like_any_other(tmp_path, monkeypatch, code):
     monkeypatch.chdir(tmp_path)
     fit = quick("y ~ s(z)", DATA)
-    fit._model = replace(fit._model, recipe=replace(fit._model.recipe, expressions=(code,)))
+    recipe = replace(fit._model.recipe, expressions=(code,))
+    fit._model = replace(fit._model, recipe=recipe).with_rows(fit._model.rows)
     fit.save("fit.nc")
     with pytest.raises(StaqrError, match=r"not allowed|Unknown column"):
         staqr.load("fit.nc")

@@ -8,14 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from staqr import StaqrError
-from staqr.model.build import Specification, build_model
-from tests.support import quick, toy
+from tests.support import model_of, quick, toy
 
 DATA = toy(60)
 
 
 def model(formula, data=DATA):
-    return build_model(Specification(formula), data)
+    return model_of(formula, data=data)
 
 
 @pytest.mark.parametrize(
@@ -148,4 +147,4 @@ TREES = st.recursive(
 def test_any_text_gives_a_model_or_a_clear_error(left, right):
     with contextlib.suppress(StaqrError):
         built = model(f"{left} ~ {right}")
-        assert all(np.isfinite(design.values).all() for design in built.designs)
+        assert all(np.isfinite(design.values).all() for design in built.rows.designs)

@@ -113,7 +113,7 @@ def assert_adds_up(fit, rows):
     """Interpolate each term's effect at some rows, and compare the sum with the population's."""
     model, tau = fit._model, fit.tau[0]
     frame, summary = model.recipe.apply(rows)[0].assign(Intercept=1.0), fit.summary()["mean"][tau]
-    total = rows.get(model.extras.offset, 0.0)
+    total = rows.get(model.response.offset, 0.0)
     for term in model.terms:
         if term.tabulated:
             total = total + frame[list(term.columns)].to_numpy() @ summary[list(term.columns)]

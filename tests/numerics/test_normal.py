@@ -6,12 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
-from staqr.io.maps.reading import read_maps
-from staqr.model.build import Specification, build_model
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.normal import Normal
-from staqr.propagation.system import System
-from tests.support import lattice, needs_cholmod, toy
+from staqr.posterior.system import System
+from staqr.propagation.joint import JointModel
+from tests.support import lattice, model_of, needs_cholmod, toy
 
 
 def assert_is_dense_algebra(size, border, barred, seed, **options):
@@ -58,10 +57,12 @@ def test_they_do_so_under_cholmod(border, barred):
 )
 def test_the_passes_over_the_rows_are_the_matrix_products(right):
     rng, data = np.random.default_rng(0), toy(600)
-    model = build_model(Specification(f"y ~ {right}", read_maps({"region": lattice(4)})), data)
+    model = model_of(f"y ~ {right}", maps={"region": lattice(4)}, data=data)
     system = System.of(model)
-    design, size = system.design.whole, system.size
-    matrix = system.in_block_order(np.hstack([d.dot(np.eye(d.size)) for d in model.designs]).T).T
+    design, size = JointModel.of(model, system).design, system.size
+    matrix = system.in_block_order(
+        np.hstack([d.dot(np.eye(d.size)) for d in model.rows.designs]).T
+    ).T
     coefficients, weights = rng.normal(size=size), rng.random(len(data))
     np.testing.assert_allclose(design.product(coefficients), matrix @ coefficients)
     np.testing.assert_allclose(design.totals(weights), weights @ matrix)

@@ -25,7 +25,7 @@ def test_the_screened_loss_and_slope_are_exact_at_any_distance(problem, seed, di
         rows, smooth.reference, change, np.empty(3000), np.empty(len(rows.values)), slope
     )
     design = np.hstack([design.dot(np.eye(design.size)) for design in problem.designs])
-    residual = problem.response.values - design @ (normal.centre + change)
+    residual = problem.likelihoods[0].observed.values - design @ (normal.centre + change)
     assert loss == pytest.approx(RATES @ check_loss(residual, 0.3), rel=1e-10)
     np.testing.assert_allclose(slope, RATES * (0.3 - (residual < 0)) @ design, atol=1e-7)
 

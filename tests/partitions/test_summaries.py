@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from staqr.partitions.constants import MOST_BINS
 from staqr.partitions.labels import Labels
-from staqr.partitions.parts import merged
-from staqr.partitions.tally import MOST_BINS, Mean, Moments, Tally
+from staqr.partitions.merging import merged
+from staqr.partitions.tally import Mean, Moments, Tally
 
 LEVELS = np.linspace(0, 1, 41)
 NUMBERS = st.lists(

@@ -22,14 +22,15 @@ def fitted_draws(fit):
     model = fit._model
     parts = [
         fit.posterior[t.name].values.reshape(-1, d.size)
-        for t, d in zip(model.terms, model.designs, strict=True)
+        for t, d in zip(model.terms, model.rows.designs, strict=True)
     ]
-    return sum(design.dot(part.T) for design, part in zip(model.designs, parts, strict=True))
+    return sum(design.dot(part.T) for design, part in zip(model.rows.designs, parts, strict=True))
 
 
 @pytest.mark.parametrize("tau", [0.15, 0.5])
 @pytest.mark.parametrize("extra", ["none", "weights", "censored", "prior"])
-def test_a_line_agrees_with_quadrature(tau, extra):
+@pytest.mark.parametrize("place", [pd.DataFrame, cut], ids=["memory", "partitions"])
+def test_a_line_agrees_with_quadrature(tau, extra, place):
     data, points = DATA[:50], grid((-2, 4, 301), (0, 5, 301))
     options = {
         "none": {},
@@ -37,7 +38,7 @@ def test_a_line_agrees_with_quadrature(tau, extra):
         "censored": {"censored": (None, 3)},
         "prior": {"terms": [Linear(prior_mean=1.0, prior_covariance=0.05)]},
     }[extra]
-    fit = default("y ~ x", data, tau=tau, scale=0.4, method="ep", draws=5000, **options)
+    fit = default("y ~ x", place(data), tau=tau, scale=0.4, method="ep", draws=5000, **options)
     predictor = points[:, :1] + points[:, 1:] * data.x.to_numpy()
     logs = -check_loss(data.y.to_numpy() - predictor, tau) / 0.4
     if extra == "censored":
@@ -94,10 +95,10 @@ def test_the_cavities_are_the_fits_without_each_row():
         for row in rows
     ]
     refitted = np.ravel(refitted)
-    left_out = data.y[rows] - fit._run.levels[0].surrogate.left_out[rows]
+    left_out = data.y[rows] - fit._run.cavities[0].loo_residual[rows]
     errors = [np.abs(own - refitted).mean() for own in (left_out, fit.predict()[0.3][rows])]
     assert errors[0] < errors[1] / 3
-    residual = fit._run.levels[0].surrogate.left_out
+    residual = fit._run.cavities[0].loo_residual
     assert fit.loo().loss.item() == pytest.approx(check_loss(residual, 0.3).mean())
 
 

@@ -11,7 +11,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import staqr
-from staqr.io.fits import store
+from staqr.io.fits import pickling
 from staqr.sklearn import QuantileRegressor
 from tests.support import lattice, quick, toy
 
@@ -48,7 +48,7 @@ def modules_named(value):
 
 
 def assert_alike(restored, fit):
-    assert_frame_equal(restored._model.data, fit._model.data, check_exact=True)
+    assert_frame_equal(restored._model.rows.data, fit._model.rows.data, check_exact=True)
     assert_frame_equal(restored.predict(), fit.predict(), check_exact=True)
     assert str(restored) == str(fit)
     assert restored.extend(10).posterior.identical(fit.extend(10).posterior)
@@ -110,4 +110,4 @@ def test_the_estimator_names_no_private_class():
 
 def test_a_pickle_from_a_later_release_is_explained():
     with pytest.raises(staqr.StaqrError, match="Upgrade staqr"):
-        store.loads(store.FORMAT_VERSION + 1, b"", [], [])
+        pickling.loads(pickling.FORMAT_VERSION + 1, b"", [], [])

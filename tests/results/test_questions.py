@@ -214,9 +214,9 @@ def test_the_printed_fit_has_the_levels_side_by_side(fit):
 
 def test_degrees_of_freedom_are_a_hat_matrix_trace(fit):
     model, run = fit._model, fit._run
-    rows = np.hstack([design.dot(np.eye(design.size)) for design in model.designs])
-    found, term = run.levels[1].surrogate, model.terms[1]
-    gram, prior = rows.T * found.weights @ rows, np.zeros((rows.shape[1],) * 2)
+    rows = np.hstack([design.dot(np.eye(design.size)) for design in model.rows.designs])
+    found, term = run.approximations[1], model.terms[1]
+    gram, prior = rows.T * found.cavities.site_precision @ rows, np.zeros((rows.shape[1],) * 2)
     prior[4:, 4:] = term.precision(found.states[1]).reshape(22, 22) + 1e9 * np.outer(
         *[term.constraints()] * 2
     )

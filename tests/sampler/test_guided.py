@@ -5,9 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from staqr.inference.plan import make_plan
-from staqr.io.maps.reading import read_maps
-from staqr.model.build import Specification, build_model
 from staqr.posterior.run import Schedule
 from staqr.sampler.driver import Resources, sample
 from tests.support import (
@@ -17,30 +14,32 @@ from tests.support import (
     grid,
     lattice,
     toy,
+    unwarned,
 )
 
 
 def chains(right, data, moves, draws, tau=0.2, sites=1.0):
     """Sample a calibrated level's working posterior, before the sandwich corrects it.
 
-    The weights of the ``sites`` are multiplied by that factor.
+    The precisions of the ``sites`` are multiplied by that factor.
     """
-    model = build_model(Specification(f"y ~ {right}", read_maps({"region": lattice(4)})), data)
+    fitted = unwarned(f"y ~ {right}", data, tau=tau, maps={"region": lattice(4)}, method="ep")
+    fit, cavities = fitted._run.fits[0], fitted._run.cavities[0]
+    cavities = replace(cavities, site_precision=sites * cavities.site_precision)
+    approximation = replace(fit.approximation, cavities=cavities)
+    fit = replace(fit, method="mcmc", approximation=approximation, sandwich=None)
     schedule = Schedule(draws, 300, 2, 1, 1, moves)
-    level = replace(make_plan(model, [tau], "mcmc", schedule, False).levels[0], sandwich=None)
-    surrogate = level.surrogate
-    level = replace(level, surrogate=replace(surrogate, weights=sites * surrogate.weights))
-    return sample(model, [level], schedule, Resources(1, None, False))
+    return sample(fitted._model, [fit], schedule, Resources(1, None, False))
 
 
 @pytest.mark.parametrize("moves", ["auto", "gibbs"])
 def test_a_level_for_each_row_agrees_with_quadrature(moves):
     data, points = toy(14), grid((-9, 5, 401), (-5, 9, 401))
     run = chains("x", data, moves, 10_000)
-    level = run.levels[0]
-    assert np.ptp(level.asymmetries) > 0.02
+    level = run.likelihoods[0]
+    assert np.ptp(level.taus) > 0.02
     residual = data.y.to_numpy() - points[:, :1] - points[:, 1:] * data.x.to_numpy()
-    log_density = -check_loss(residual, level.asymmetries).sum(axis=1) / level.scale
+    log_density = -check_loss(residual, level.taus).sum(axis=1) / level.scale
     assert_matches_quadrature(run.draws["linear"], points, log_density)
 
 

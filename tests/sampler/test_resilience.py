@@ -61,7 +61,8 @@ def test_a_killed_run_continues_to_the_same_draws(tmp_path):
     script = (
         "import os, signal\nfrom tests.support import *\n"
         "from staqr.io.fits import checkpoint as c\n"
-        "c._SECONDS_BETWEEN, c._MOST_OVERHEAD, keep = 0, 1e9, c.Checkpoint.keep\n"
+        "c.constants.CHECKPOINT_SECONDS, c.constants.CHECKPOINT_OVERHEAD = 0, 1e9\n"
+        "keep = c.Checkpoint.keep\n"
         "def dying(self, run, **named):\n"
         "    keep(self, run, **named)\n"
         "    if run.thins.max() > 1: os.kill(os.getpid(), 9)\n"

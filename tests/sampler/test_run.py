@@ -4,7 +4,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 import psutil
@@ -14,10 +13,8 @@ from threadpoolctl import threadpool_info
 
 import staqr
 from staqr.runtime.workers import Workers
-from staqr.sampler.constants import Constants
-from staqr.sampler.driver import sample
 from tests.sampler.support import sampled
-from tests.support import ROOT, lattice, quick, toy
+from tests.support import ROOT, lattice, quick, toy, tuned
 
 DATA = toy()
 
@@ -83,8 +80,8 @@ def test_auto_thins_a_hard_level_and_does_not_prolong_an_easy_one():
     xr.testing.assert_identical(fit.posterior.sel(tau=[0.02]), direct.posterior)
 
 
-def test_at_the_cap_a_warning_names_the_parameters(monkeypatch):
-    monkeypatch.setattr("staqr.api.sample", partial(sample, constants=Constants(most_sweeps=450)))
+@tuned(sampler={"most_sweeps": 450})
+def test_at_the_cap_a_warning_names_the_parameters():
     with pytest.warns(staqr.ConvergenceWarning, match=r"draws a chain: .*s\(z\).* at tau 0.01"):
         staqr.fit("y ~ s(z)", DATA, tau=0.01, scale="estimate", seed=1, jobs=1)
 
@@ -115,7 +112,7 @@ def test_chains_get_one_blas_thread_and_the_caller_gets_its_own_back(jobs):
 @pytest.mark.skipif(os.name != "posix", reason="signals a process group")
 def test_ctrl_c_stops_the_run_and_its_workers():
     script = (
-        "import signal, staqr, psutil\nfrom tests.support import toy\n"
+        "import signal, staqr, psutil\nfrom tests.support import tuned, toy\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it\n"
         "try:\n"
         "    staqr.fit('y ~ s(z)', toy(), draws=1000, thin=100000, jobs=2, scale='estimate')\n"

@@ -6,8 +6,7 @@ import pytest
 from scipy.linalg import null_space
 
 import staqr
-from staqr.model.build import Specification, build_model
-from tests.support import default, toy
+from tests.support import default, model_of, toy
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +17,7 @@ def data():
 
 
 def terms(formula, table):
-    return build_model(Specification(formula), table).terms
+    return model_of(formula, data=table).terms
 
 
 @pytest.mark.parametrize(

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from staqr.errors import StaqrError
+from staqr.io import constants
 from staqr.io.fits.archive import pack, unpack
 from staqr.io.fits.schema import FORMAT_VERSION, Rebuilder
 from staqr.io.fits.version1 import Version1, without_means
+from staqr.io.fits.version2 import chains_of, rebuilding
 from staqr.io.writing import replacing, require_writable
 from staqr.model.model import Model
+from staqr.posterior.quantile import QuantileFit
 from staqr.posterior.run import Run
 from staqr.terms import SSVS
-
-_SECONDS_BETWEEN = 5.0
-_MOST_OVERHEAD = 0.1  # the share of the time that goes into writing
 
 
 class Checkpoint:
@@ -28,13 +28,17 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(path)
         require_writable(self._path)
-        self._identity, self._due, self._first_format = "", 0.0, False
+        self._identity, self._due = "", 0.0
         self._kept: dict[str, Any] = {}
         if self._path.exists():
             try:
                 raw, rebuilder = self._path.read_bytes(), Rebuilder()
-                self._first_format = "format" not in unpack(raw, lambda name, fields: None)
-                self._kept = unpack(raw, Version1(rebuilder) if self._first_format else rebuilder)
+                version, second = (
+                    unpack(raw, lambda *_: None).get("format", 1),
+                    rebuilding(rebuilder),
+                )
+                rebuild = [Version1(second), second, rebuilder][version - 1]
+                self._kept = unpack(raw, rebuild) | {"format": version}
                 self._kept["identity"], self._kept["run"].schedule
             except Exception:  # whatever it is, it must not be overwritten
                 raise StaqrError(
@@ -48,15 +52,23 @@ class Checkpoint:
 
     def attach(self, model: Model) -> None:
         """Say which model is being fitted."""
-        if self._first_format:
+        if self._kept and self._kept["format"] < 3:
+            self._kept["run"] = chains_of(self._kept["run"], model)
+        if self._kept and self._kept["format"] == 1:
             self._migrate(model)
-        digest, own = hashlib.sha256(), model.response
-        parts = own.values, own.sides, own.unit, own.labels, own.weights, own.offset, own.limits
-        for part in (*parts, *["sampling"] * own.sampling):
+        digest, response, rows = hashlib.sha256(), model.response, model.rows.observed
+        parts = rows.values, rows.sides, response.unit, getattr(response, "labels", ())
+        for part in (
+            *parts,
+            rows.case_weights,
+            rows.offset,
+            rows.limits,
+            *["sampling"] * rows.sampling,
+        ):
             digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
         with np.printoptions(threshold=10**6, precision=17):
             digest.update(repr([model.scale, *(_settings(term) for term in model.terms)]).encode())
-        for term, design in zip(model.terms, model.designs, strict=True):
+        for term, design in zip(model.terms, model.rows.designs, strict=True):
             structure = term.structure() if term.gaussian else None
             pattern = () if structure is None else (structure.indices, structure.indptr)
             for array in (design.values, design.columns, design.index, *pattern):
@@ -69,25 +81,27 @@ class Checkpoint:
             return run
         kept: Run = self._kept.pop("run")
         same = self._kept["identity"] == self._identity and kept.schedule == run.schedule
-        if not (same and _same_levels(kept, run)):
+        if not (same and _same_likelihoods(kept, run)):
             corrected = ", or to knots, a map or far slopes that an earlier staqr treated otherwise"
+            corrected *= self._kept["format"] == 1
             raise StaqrError(
                 f"{self._path} belongs to a run with other data, terms or settings"
-                f"{corrected * self._first_format}. Repeat the call exactly, or delete the file to "
+                f"{corrected}. Repeat the call exactly, or delete the file to "
                 "start again."
             )
-        return kept
+        return replace(kept, fits=run.fits)
 
     def keep(self, run: Run, *, finished: bool = False) -> None:
         """Write the run, unless that was done a moment ago."""
         started = time.monotonic()
         if finished or started >= self._due:
-            bare = replace(run, diagnoses={})
+            fits = tuple(QuantileFit(fit.tau, fit.method, fit.likelihood) for fit in run.fits)
+            bare = replace(run, fits=fits, diagnoses={})
             content = {"format": FORMAT_VERSION, "identity": self._identity, "run": bare}
             with replacing(self._path) as temporary:
                 temporary.write_bytes(pack(content))
-            now = time.monotonic()
-            self._due = now + max(_SECONDS_BETWEEN, (now - started) / _MOST_OVERHEAD)
+            pause = (time.monotonic() - started) / constants.CHECKPOINT_OVERHEAD
+            self._due = time.monotonic() + max(constants.CHECKPOINT_SECONDS, pause)
 
     def _migrate(self, model: Model) -> None:
         """Bring a run of format version 1 up to date, unless its model has been corrected since."""
@@ -112,9 +126,9 @@ def _settings(term: Any) -> Any:
     return term.name, {name: text for name, text in public.items() if " at 0x" not in text}
 
 
-def _same_levels(first: Run, second: Run) -> bool:
-    return len(first.levels) == len(second.levels) and all(
+def _same_likelihoods(first: Run, second: Run) -> bool:
+    return len(first.fits) == len(second.fits) and all(
         (a.tau, a.scale, a.scale_prior) == (b.tau, b.scale, b.scale_prior)
         and np.array_equal(a.rates, b.rates)
-        for a, b in zip(first.levels, second.levels, strict=True)
+        for a, b in zip(first.likelihoods, second.likelihoods, strict=True)
     )

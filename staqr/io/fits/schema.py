@@ -11,23 +11,27 @@ from typing import Any
 
 from staqr import terms
 from staqr.errors import StaqrError
-from staqr.model.extras import Extras
 from staqr.model.footprint import Footprint
 from staqr.model.formula.frame import Recipe
 from staqr.model.formula.matrix import Matrix
 from staqr.model.maps import Map
 from staqr.model.model import Model
-from staqr.model.outline import Outline
-from staqr.model.response import Response
+from staqr.model.responses.base import Exact
+from staqr.model.responses.binary import Binary
+from staqr.model.responses.censored import Censored
+from staqr.model.responses.observations import Observations
+from staqr.model.training import InMemory, Summarised
 from staqr.posterior.convergence import Diagnosis
-from staqr.posterior.level import Level, Sandwich, Sums, Surrogate
-from staqr.posterior.run import ChainState, Run, Schedule
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Approximation, Cavities, Finding, QuantileFit, Sandwich
+from staqr.posterior.run import ChainState, RecordedChecks, Run, Schedule, Whitening
 from staqr.terms.basis import Basis
 from staqr.terms.graph import Graph
 from staqr.terms.linear import Means
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
+_RESPONSE = "weights offset unit sampling_factor"
 _COLUMNS = "columns centres=_centres"
 _PRIOR = "prior_mean prior_covariance prior_precision mean=_mean precision=_precision"
 _LINEAR = f"{_COLUMNS} {_PRIOR} initial"
@@ -42,14 +46,17 @@ _SURFACE = (
 _RECORDS: dict[str, tuple[type, str]] = {
     "model": (
         Model,
-        "formula left_side data predictors recipe terms response extras scale maps notes outline",
+        "formula left_side predictors recipe terms response training scale maps notes scale_prior",
     ),
-    "outline": (Outline, "rows count data frame footprint means occupied heaps left_out"),
+    "rows": (InMemory, "data=outline observed"),
+    "summary": (Summarised, "n_rows count outline frame_outline footprint means occupied"),
     "footprint": (Footprint, "sizes dense squares border pattern width"),
     "recipe": (Recipe, "expressions matrices memory"),
     "matrix": (Matrix, "products drop_intercept levels"),
-    "response": (Response, "values sides unit labels weights offset limits sampling"),
-    "extras": (Extras, "weights offset censored"),
+    "exact": (Exact, _RESPONSE),
+    "binary": (Binary, f"{_RESPONSE} labels"),
+    "censored": (Censored, f"{_RESPONSE} limits"),
+    "observations": (Observations, "values sides case_weights offset limits sampling"),
     "map": (Map, "graph=_graph outlines=_outlines crs=_crs"),
     "graph": (Graph, "labels pairs"),
     "basis": (Basis, "low high knots degree order cyclic positions"),
@@ -77,15 +84,24 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "varying": (terms.By, "term column copies=_copies levels=_levels free=_free trends=_trends"),
     "random effects": (terms.RandomEffects, f"{_GROUPED} correlated"),
     "mixture": (terms.DPM, f"{_GROUPED} components concentration"),
-    "run": (Run, "schedule levels states draws warmups thins diagnoses notes cautions"),
-    "schedule": (Schedule, "draws warmup chains thin seed moves cholesky"),
-    "quantile": (Level, "tau rates scale scale_prior working_tau surrogate sandwich sums"),
-    "sums": (Sums, "centre score gram bread meat"),
-    "surrogate": (
-        Surrogate,
-        "mean states weights slopes left_out variance ridges converged stand_ins visited",
+    "run": (
+        Run,
+        "schedule fits states draws warmups thins diagnoses notes cautions whitenings atoms "
+        "recorded",
     ),
-    "sandwich": (Sandwich, "bread meat scores centre spreads held shift"),
+    "schedule": (Schedule, "draws warmup chains thin seed moves cholesky"),
+    "quantile": (QuantileFit, "tau method likelihood approximation doubt sandwich findings"),
+    "likelihood": (WorkingLikelihood, "response observed tau scale taus rates scale_prior"),
+    "approximation": (
+        Approximation,
+        "scale centre gram score mean states log_variances profiles converged stand_ins visited "
+        "cavities",
+    ),
+    "cavities": (Cavities, "site_precision site_slope loo_residual cavity_variance"),
+    "sandwich": (Sandwich, "bread meat shift scores meat_weights"),
+    "finding": (Finding, "cause subject detail value"),
+    "whitening": (Whitening, "centre spreads held"),
+    "recorded checks": (RecordedChecks, "loo shares"),
     "chain": (ChainState, "sweeps coefficients hyperparameters scale tuning random placed"),
     "diagnosis": (Diagnosis, "positions ess rhat awaited"),
 }
@@ -100,10 +116,10 @@ _NAMES = {kind: name for name, (kind, _) in _RECORDS.items()}
 def record_of(value: Any) -> tuple[str, dict[str, Any]] | None:
     """Return an object's name and fields in a file; None if it is no record."""
     if name := _NAMES.get(type(value)):
-        return name, {field: getattr(value, own) for field, own in _ATTRIBUTES[name].items()}
+        return name, {field: getattr(value, source) for field, source in _ATTRIBUTES[name].items()}
     if not isinstance(value, terms.Term):
         return None
-    fields = _own_fields(type(value))
+    fields = _custom_fields(type(value))
     return _CUSTOM + type(value).__name__, {field: getattr(value, field) for field in fields}
 
 
@@ -119,23 +135,23 @@ class Rebuilder:
                     f"terms must list classes derived from staqr.terms.Term, not {kind!r}."
                 )
             name = _CUSTOM + kind.__name__
-            self._kinds[name], self._attributes[name] = kind, _own_fields(kind)
+            self._kinds[name], self._attributes[name] = kind, _custom_fields(kind)
 
     def __call__(self, name: str, fields: Mapping[str, Any]) -> Any:
         if name not in self._kinds:
-            own = name.removeprefix(_CUSTOM)
+            kind = name.removeprefix(_CUSTOM)
             raise StaqrError(
-                f"The file holds the custom term {own}. Pass its class: "
-                f"staqr.load(path, terms=[{own}])."
+                f"The file holds the custom term {kind}. Pass its class: "
+                f"staqr.load(path, terms=[{kind}])."
             )
         attributes = self._attributes[name]
         if extra := set(fields) - set(attributes):
             raise ValueError(f"{name} has no field {min(extra)!r}")
         result: Any = object.__new__(self._kinds[name])
-        given = {attributes[field]: value for field, value in fields.items()}
+        values = {attributes[field]: value for field, value in fields.items()}
         for field in dataclasses.fields(result):  # one that is newer than the file has its default
-            if field.name in given:
-                value = given[field.name]
+            if field.name in values:
+                value = values[field.name]
             elif field.default_factory is not dataclasses.MISSING:
                 value = field.default_factory()
             elif (value := field.default) is dataclasses.MISSING:
@@ -144,7 +160,7 @@ class Rebuilder:
         return result
 
 
-def _own_fields(kind: type) -> dict[str, str]:
+def _custom_fields(kind: type) -> dict[str, str]:
     if not dataclasses.is_dataclass(kind):
         raise StaqrError(f"{kind.__name__} must be a dataclass to be saved or loaded.")
     return {field.name: field.name for field in dataclasses.fields(kind)}

@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from staqr.io.fits.schema import Rebuilder
+from staqr.io.fits.archive import Rebuild
 from staqr.model.formula.transforms import TICKS, facts
 from staqr.model.means import means_note, means_term, unspanned
 from staqr.model.model import Model, checked
 from staqr.model.span import Span, effect_columns
 from staqr.numerics.jit import Array
-from staqr.partitions.parts import Whole
 from staqr.posterior.draws import split
 from staqr.posterior.run import ChainState, Run
 from staqr.terms.clusters import centre_and_between
@@ -46,9 +45,9 @@ Directions = Mapping[str, Mapping[str, Array]]
 
 
 class Version1:
-    """Rebuilds the records of one file under today's names, and then migrates its fit."""
+    """Rebuilds the records of one file under the names of version 2, and then migrates its fit."""
 
-    def __init__(self, rebuilder: Rebuilder) -> None:
+    def __init__(self, rebuilder: Rebuild) -> None:
         self._rebuilder = rebuilder
         self._hosts: Directions = {}
 
@@ -64,13 +63,12 @@ class Version1:
 
     def migrated(self, model: Model, run: Run) -> tuple[Model, Run]:
         """Move the groups' mean effects into coefficients that give the same predictions."""
-        model = _in_ticks(model)
         if not model.groups:
             return model, run
-        draws, sizes = dict(run.draws), [design.size for design in model.designs]
+        draws, sizes = dict(run.draws), model.sizes
         new = _with_means(model)
         directions = _directions(new)
-        for term, design in zip(new.terms, new.designs, strict=True):
+        for term, design in zip(new.terms, new.rows.designs, strict=True):
             draws.setdefault(term.name, np.zeros((*draws["scale"].shape, design.size)))
         for groups in model.groups:
             means = np.moveaxis(draws.pop(f"{groups.name}.mean"), -1, 0)[..., None]
@@ -90,15 +88,15 @@ class Version1:
 
     def _was_wrong(self, model: Model) -> bool:
         """Tell whether a mean effect had no flat prior, or a mixture's had no host."""
-        span = Span(model.terms, Whole(model.frame), shrunk=False)
-        mixed = [own.groups for term in model.terms if (own := term.offers()).clusters]
+        span = Span(model.terms, model.rows.frame, shrunk=False)
+        mixed = [offers.groups for term in model.terms if (offers := term.offers()).clusters]
         lost = any(e not in self._hosts for groups in mixed if groups for e in groups.effects)
         return lost or any(span.take(span.column(name)) for name in span.names)
 
 
-def _in_ticks(model: Model) -> Model:
+def in_ticks(model: Model) -> Model:
     """Keep counting times in their column's resolution, which the coefficients are for."""
-    times = {name: values for name, values in model.data.items() if is_time(values)}
+    times = {name: values for name, values in model.outline.items() if is_time(values)}
     ticks = {
         n: float(np.timedelta64(1, "D") / np.timedelta64(1, v.dt.unit)) for n, v in times.items()
     }
@@ -113,7 +111,9 @@ def without_means(model: Model, run: Run) -> Run | None:
     if any(effect not in flat for groups in model.groups for effect in groups.effects):
         return None
     gone = {f"{groups.name}.mean" for groups in model.groups}
-    return replace(run, draws={name: own for name, own in run.draws.items() if name not in gone})
+    return replace(
+        run, draws={name: values for name, values in run.draws.items() if name not in gone}
+    )
 
 
 def _rank(variable: str, ranks: Mapping[str, int]) -> int:
@@ -122,10 +122,10 @@ def _rank(variable: str, ranks: Mapping[str, int]) -> int:
 
 def _with_means(model: Model) -> Model:
     """Add a column for each mean effect that the other terms do not give exactly."""
-    missing = unspanned(model.terms, Whole(model.frame), lambda name: False)
+    missing = unspanned(model.terms, model.rows.frame, lambda name: False)
     if not missing:
         return model
-    terms, means = list(model.terms), means_term(missing, model.response.binary)
+    terms, means = list(model.terms), means_term(missing, model.response.latent)
     terms.insert(terms[0].name == "linear", means)
     return replace(model, terms=tuple(terms), notes=(*model.notes, means_note(means)))
 
@@ -135,21 +135,21 @@ def _directions(model: Model) -> Directions:
     places, columns = [], []
     for term in model.terms:
         units = dict(zip(term.columns, np.eye(len(term.columns)), strict=True))
-        design = checked(term, term.design(model.frame), len(model.frame))
+        design = checked(term, term.design(model.rows.frame), len(model.rows.frame))
         for name, vector in (units if term.tabulated else term.flat_directions()).items():
             places.append((term.name, name, vector))
             columns.append(design.dot(vector))
     matrix, names = np.column_stack(columns), [name for _, name, _ in places]
     lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
     directions: dict[str, dict[str, Array]] = {}
-    for effect, column in effect_columns(model.terms, model.frame).items():
+    for effect, column in effect_columns(model.terms, model.rows.frame).items():
         amounts = np.eye(len(names))[names.index(effect)] if effect in names else None
         if amounts is None:
             amounts = np.linalg.lstsq(matrix / lengths, column)[0]
             amounts = np.where(abs(amounts) > 1e-12 * abs(amounts).max(), amounts / lengths, 0.0)
-        own = directions[effect] = {}
+        by_term = directions[effect] = {}
         for (term_name, _, vector), amount in zip(places, amounts, strict=True):
-            own[term_name] = own.get(term_name, 0.0) + amount * vector
+            by_term[term_name] = by_term.get(term_name, 0.0) + amount * vector
     return directions
 
 
@@ -158,16 +158,16 @@ def _moved(state: ChainState, old: Model, new: Model, directions: Directions) ->
     names = [term.name for term in old.terms]
     parts = dict(zip(names, split(old, state.coefficients.copy()), strict=True))
     states = dict(zip(names, map(dict, state.hyperparameters), strict=True))
-    for term, design in zip(new.terms, new.designs, strict=True):
+    for term, design in zip(new.terms, new.rows.designs, strict=True):
         parts.setdefault(term.name, np.zeros(design.size))
     terms = {term.name: term for term in new.terms}
     for groups in old.groups:
-        own = states[groups.name]
-        mean = own.pop("mean")
+        term_state = states[groups.name]
+        mean = term_state.pop("mean")
         effects = parts[groups.name].reshape(-1, len(mean))
         effects -= mean
-        if "locations" in own:
-            effects[-1] += _recentred(own)
+        if "locations" in term_state:
+            effects[-1] += _recentred(term_state)
         for effect, amount in zip(groups.effects, mean, strict=True):
             for name, direction in directions[effect].items():
                 parts[name] += amount * direction

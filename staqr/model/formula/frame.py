@@ -15,7 +15,7 @@ from staqr.model.formula.matrix import Matrix, one_column
 from staqr.model.formula.syntax import pieces
 from staqr.model.formula.transforms import Memory
 from staqr.numerics.jit import Array
-from staqr.partitions.parts import Parts, place
+from staqr.partitions.sharded import place
 from staqr.terms.columns import label
 from staqr.terms.dates import is_time
 
@@ -112,7 +112,7 @@ class Recipe:
     def _names(self) -> dict[str, str]:
         return {display_name(code): code for code in self._codes}
 
-    def learn(self, data: Parts[pd.DataFrame], left_side: str) -> "Recipe":
+    def learn(self, data: pd.DataFrame, left_side: str) -> "Recipe":
         """Return a copy with the factors' categories, and what the transforms have learned."""
         memory = learn_transforms([*self._codes, left_side], data)
         matrices = tuple(matrix.learn(data, memory) for matrix in self.matrices)

@@ -16,7 +16,8 @@ from staqr.model.formula.syntax import Product
 from staqr.model.formula.transforms import Memory
 from staqr.numerics.jit import Array
 from staqr.partitions.labels import Labels
-from staqr.partitions.parts import First, Parts
+from staqr.partitions.merging import First
+from staqr.partitions.sharded import summed
 from staqr.terms.columns import codes_of, is_measured, label, levels_of
 from staqr.terms.contract import INTERCEPT
 from staqr.terms.dates import days, is_time
@@ -38,10 +39,10 @@ class Matrix:
         """The distinct expressions in the products."""
         return list(dict.fromkeys(code for product in self.products for code in product))
 
-    def learn(self, data: Parts[pd.DataFrame], memory: Memory) -> "Matrix":
+    def learn(self, data: pd.DataFrame, memory: Memory) -> "Matrix":
         """Find the factors and their categories."""
         categories, widths = {}, {}
-        n_rows, surveys = data.total(_survey, self.expressions, memory)
+        n_rows, surveys = _survey(data, self.expressions, memory)
         for code, (width, declared, labels) in surveys.items():
             if labels is None:
                 widths[code] = width.value
@@ -102,14 +103,17 @@ class Matrix:
         return Factor(codes, factor.contrast, list(categories))
 
 
+@summed
 def _survey(
     data: pd.DataFrame, codes: Sequence[str], memory: Memory
-) -> tuple[int, dict[str, tuple[First, First, Labels | None]]]:
+) -> tuple[int, dict[str, tuple[First[Any], First[Any], Labels | None]]]:
     """Count the rows, and describe each expression."""
     return len(data), {code: _describe(code, data, memory) for code in codes}
 
 
-def _describe(code: str, data: pd.DataFrame, memory: Memory) -> tuple[First, First, Labels | None]:
+def _describe(
+    code: str, data: pd.DataFrame, memory: Memory
+) -> tuple[First[Any], First[Any], Labels | None]:
     """Return a numeric expression's width, or a factor's categories in ``C()`` and its labels."""
     value = evaluate(code, data, memory)
     if not isinstance(value, Factor):
@@ -124,15 +128,16 @@ def _describe(code: str, data: pd.DataFrame, memory: Memory) -> tuple[First, Fir
 
 
 def _refuse_numbers_as_text(
-    code: str, data: Parts[pd.DataFrame], memory: Memory, categories: Sequence[Any]
+    code: str, data: pd.DataFrame, memory: Memory, categories: Sequence[Any]
 ) -> None:
     """Keep one stray word from turning a column of measurements into a factor."""
     words = pd.isna(pd.to_numeric(pd.Index(categories, dtype=object), errors="coerce"))
     many = len(categories) > constants.MOST_NUMERIC_CATEGORIES
     if many and 0 < words.mean() < constants.STRAY_WORDS:
-        data.total(_refuse_words, code, memory, categories, words)
+        _refuse_words(data, code, memory, categories, words)
 
 
+@summed
 def _refuse_words(
     data: pd.DataFrame, code: str, memory: Memory, categories: Sequence[Any], words: Array
 ) -> None:

@@ -43,7 +43,7 @@ def facts(state: Mapping[str, Any]) -> dict[str, Any]:
 
 def with_moments(learned: Mapping[str, Any], moments: Moments) -> dict[str, Any]:
     """Set the facts of ``center`` or ``standardize`` to those of some rows."""
-    known = {"count": moments.rows, "total": moments.rows * moments.means}
+    known = {"count": moments.n_rows, "total": moments.n_rows * moments.means}
     known |= {"mean": moments.means, "squares": moments.squares}
     return {name: known[name] for name in learned}
 

@@ -8,7 +8,8 @@ import pandas as pd
 from staqr.cluster.opening import opened
 from staqr.errors import StaqrError, unknown
 from staqr.model.outline import outline_of
-from staqr.partitions.parts import Parts
+from staqr.partitions.merging import count_rows
+from staqr.partitions.sharded import is_sharded, nonempty, rowwise, summed
 from staqr.results.criteria.observed import NO_ROWS, Bins, Observed, shares_of
 from staqr.results.prediction.quantiles import Quantiles
 
@@ -16,7 +17,7 @@ from staqr.results.prediction.quantiles import Quantiles
 def mean_loss(quantiles: Quantiles, data: Any) -> pd.Series:
     """Return the mean check loss at each level."""
     observed, predicted = _predicted(quantiles, data, "check_loss")
-    sums = observed.total(Observed.summed_loss, predicted)
+    sums = summed(Observed.summed_loss)(observed, predicted)
     return pd.Series(np.divide(*sums), quantiles.run.taus, name="loss")
 
 
@@ -24,31 +25,34 @@ def shares(quantiles: Quantiles, data: Any, along: str | None, count: int) -> pd
     """Return the shares under the quantiles: overall, or in so many bins along a column."""
     (observed, predicted), bins = _predicted(quantiles, data, "calibration", along), None
     if along is not None:
-        values = observed.map(_known, along)
+        values = _known(observed, along)
         bins = (
-            Bins.of(outline_of(values, [along])[along], count) if values.total(len) else Bins(along)
+            Bins.of(outline_of(values, [along])[along], count)
+            if count_rows(values)
+            else Bins(along)
         )
-    return shares_of(observed.total(Observed.counts, predicted, bins))
+    return shares_of(summed(Observed.counts)(observed, predicted, bins))
 
 
+@rowwise
 def _known(observed: Observed, along: str) -> pd.DataFrame:
     return observed.rows[[along]].dropna()
 
 
 def _predicted(
     quantiles: Quantiles, data: Any, user: str, along: str | None = None
-) -> tuple[Parts[Observed], Parts[pd.DataFrame]]:
+) -> tuple[Observed, pd.DataFrame]:
     model = quantiles.model
     if data is None:
         model.require_rows(user)
-    with opened(model.data if data is None else data) as source:
+    with opened(model.rows.data if data is None else data) as source:
         available = list(source.example.columns)
         columns = Observed.columns(model, available)
         if along is not None and along not in available:
             raise unknown("column", along, available)
         table = source.partitions(columns if along is None else [*columns, along])
-    quantiles = quantiles if table.in_memory else quantiles.portable(means=True)
-    observed = table.map(Observed.among, quantiles.model)
-    if not (observed.whole if table.in_memory else observed.total(lambda own: len(own.values))):
+    quantiles = quantiles.portable(means=True) if is_sharded(table) else quantiles
+    observed = nonempty(Observed.among(table, quantiles.model))
+    if observed is None or not count_rows(observed.rows):
         raise StaqrError(NO_ROWS)
-    return observed, observed.map(lambda own, its: its.predicted(own.rows), quantiles)
+    return observed, rowwise(Quantiles.predicted)(quantiles, observed.rows)

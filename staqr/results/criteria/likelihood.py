@@ -9,48 +9,43 @@ from scipy.special import logsumexp
 
 from staqr.errors import StaqrError, warn
 from staqr.model.model import Model
-from staqr.model.response import Response
+from staqr.model.responses.base import Response
+from staqr.model.responses.observations import Observations
 from staqr.numerics.jit import Array
-from staqr.numerics.laplace import check_loss, log_survival
-from staqr.numerics.tilted import log_masses
+from staqr.partitions.sharded import rowwise
 from staqr.partitions.tally import Moments
-from staqr.posterior.level import Level
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Cavities
 from staqr.posterior.run import Run
+from staqr.results.criteria import constants
 from staqr.results.prediction.predictor import Predictor
 
 Sums = tuple[Moments, Array, Moments | None, Array]
 
-FEWEST_DRAWS = 100
-_RELIABLE_K = 0.7
-_RELIABLE_WIDENING = 100.0  # of a fit's variance without its row, which then all but determines it
-
 
 def scale_draws(run: Run) -> Array:
     """Return the scale as (tau, draw), in the order of a predictor's chunks."""
-    return run.draws["scale"].reshape(-1, len(run.levels)).T
+    return run.draws["scale"].reshape(-1, len(run.fits)).T
 
 
 def log_likelihood(
     model: Model, run: Run, rows: slice | Array, predictor: Array, scale: Array
 ) -> Array:
     """Evaluate some rows' working likelihood at a predictor of shape (row, tau, draw)."""
-    tau = np.column_stack([level.asymmetries[rows] for level in run.levels])[..., None]
-    rates = np.column_stack([level.rates[rows] for level in run.levels])[..., None] / scale
-    standard = (model.response.values[rows, None, None] - predictor) * rates
-    result = np.log(tau * (1 - tau) * rates) - check_loss(standard, tau)
-    above, below = model.response.sides[rows] > 0, model.response.sides[rows] < 0
-    result[above] = log_survival(standard[above], tau[above])
-    result[below] = log_survival(-standard[below], 1 - tau[below])
-    weights = model.response.weights
-    return np.asarray(result if weights is None else result * weights[rows, None, None])
+    observed, likelihoods = model.rows.observed, run.likelihoods
+    taus = np.column_stack([likelihood.taus[rows] for likelihood in likelihoods])[..., None]
+    rates = np.column_stack([likelihood.rates[rows] for likelihood in likelihoods])[..., None]
+    residual, weights = observed.values[rows, None, None] - predictor, observed.case_weights
+    result = model.response.log_likelihood(observed.sides[rows], residual, taus, rates / scale)
+    return result if weights is None else result * weights[rows, None, None]
 
 
 def dic(model: Model, run: Run) -> pd.DataFrame:
     """Return twice the mean deviance less the deviance at the posterior mean, and its parts."""
     model.require_rows("dic", "Use loo().")
     scale = scale_draws(run)
-    mean, at_mean = np.zeros((2, len(run.levels)))
-    for rows, draws in Predictor.of(model, run, model.frame).chunks():
+    mean, at_mean = np.zeros((2, len(run.fits)))
+    for rows, draws in Predictor.of(model, run, model.rows.frame).chunks():
         mean -= 2 * log_likelihood(model, run, rows, draws, scale).mean(axis=2).sum(axis=0)
         centre = draws.mean(axis=2, keepdims=True), scale.mean(axis=1, keepdims=True)
         at_mean -= 2 * log_likelihood(model, run, rows, *centre).sum(axis=(0, 2))
@@ -67,6 +62,7 @@ class LeftOut:
     """
 
     response: Response
+    observed: Observations
     taus: pd.Index
     elpd: Array
     within: Array
@@ -76,33 +72,51 @@ class LeftOut:
     @classmethod
     def of(cls, model: Model, run: Run) -> "LeftOut":
         """Read the cavities where the fit has them, and else reweigh its draws."""
-        if run.levels[0].surrogate is None:
-            found = cls(model.response, run.taus, *_by_importance(model, run))
+        if run.cavities:
+            left_out = cls.joined(list(map(cls.by_cavities, run.likelihoods, run.cavities)))
         else:
-            found = cls.of_levels(model.response, run.taus, run.levels)
-        _warn_if_unreliable(model, run, found.unreliable.sum(axis=0))
-        return found
+            left_out = cls(
+                model.response, model.rows.observed, run.taus, *_by_importance(model, run)
+            )
+        _warn_if_unreliable(model, run, left_out.unreliable.sum(axis=0))
+        return left_out
 
-    @classmethod
-    def of_levels(cls, response: Response, taus: pd.Index, levels: Sequence[Level]) -> "LeftOut":
-        """Read the cavities."""
-        return cls(response, taus, *np.stack([_by_cavities(response, v) for v in levels], axis=-1))
+    @staticmethod
+    @rowwise
+    def by_cavities(likelihood: WorkingLikelihood, rows: Cavities) -> "LeftOut":
+        """Read one quantile's cavities."""
+        variance, loo_residual = rows.cavity_variance, rows.loo_residual
+        widening, residual = (
+            1 + variance * rows.site_precision,
+            loo_residual - variance * rows.site_slope,
+        )
+        elpd = _log_predictive(likelihood, loo_residual, variance)
+        within = _log_predictive(likelihood, residual, variance / widening)
+        columns = np.stack([elpd, within, loo_residual, widening > constants.RELIABLE_WIDENING])
+        taus = pd.Index([likelihood.tau], name="tau")
+        return LeftOut(likelihood.response, likelihood.observed, taus, *columns[..., None])
+
+    @staticmethod
+    def joined(by_tau: Sequence["LeftOut"]) -> "LeftOut":
+        """Put quantiles side by side."""
+        first, taus = by_tau[0], pd.Index([part.taus[0] for part in by_tau], name="tau")
+        columns = [(part.elpd, part.within, part.residual, part.unreliable) for part in by_tau]
+        return LeftOut(first.response, first.observed, taus, *np.concatenate(columns, axis=-1))
 
     def predicted(self) -> pd.DataFrame:
         """Return the quantiles, sorted in each row."""
-        values = np.sort(self.response.values[:, None] - self.residual, axis=1)
+        values = np.sort(self.observed.values[:, None] - self.residual, axis=1)
         return pd.DataFrame(values, columns=self.taus)
 
     def losses(self) -> Array:
-        """Return the check losses. Under censoring the quantile is moved inside the limits."""
-        residual, values = self.residual, self.response.values[:, None]
-        if self.response.limits is not None:
-            residual = values - np.clip(values - residual, *self.response.limits[..., None])
-        return check_loss(residual, self.taus.to_numpy())
+        """Return the check losses."""
+        quantiles = self.observed.values[:, None] - self.residual
+        return self.response.check_loss(self.observed, quantiles, self.taus.to_numpy())
 
     def sums(self) -> Sums:
         """Return what ``loo_table`` takes, which adds up over partitions."""
-        losses = None if self.response.binary else Moments.of(self.losses(), self.response.weights)
+        weights = self.observed.case_weights
+        losses = None if self.response.latent else Moments.of(self.losses(), weights)
         gains = (self.within - self.elpd).sum(axis=0)
         return Moments.of(self.elpd), gains, losses, self.unreliable.sum(axis=0)
 
@@ -113,9 +127,9 @@ class LeftOut:
 
 def loo(model: Model, run: Run) -> pd.DataFrame:
     """Return the table of leave-one-out estimates. A fit without its rows has recorded it."""
-    if model.outline is None:
+    if run.recorded is None:
         return LeftOut.of(model, run).table()
-    table = model.outline.left_out["loo"].set_axis(run.taus)
+    table = run.recorded.loo.set_axis(run.taus)
     _warn_if_unreliable(model, run, table["unreliable"])
     return table
 
@@ -123,17 +137,17 @@ def loo(model: Model, run: Run) -> pd.DataFrame:
 def loo_table(sums: Sums, taus: pd.Index) -> pd.DataFrame:
     """Tabulate the sums of all rows."""
     elpd, gains, losses, unreliable = sums
-    columns = {"elpd_loo": elpd.means * elpd.rows, "se": np.sqrt(elpd.squares), "p_loo": gains}
+    columns = {"elpd_loo": elpd.means * elpd.n_rows, "se": np.sqrt(elpd.squares), "p_loo": gains}
     columns |= {"loss": losses.means} if losses else {}
     return pd.DataFrame(columns | {"unreliable": unreliable.astype(np.int64)}, taus)
 
 
 def _warn_if_unreliable(model: Model, run: Run, counts: Array) -> None:
-    cause = f"have a Pareto k above {_RELIABLE_K}"
-    cause = "all but determine their own fit" if run.levels[0].surrogate else cause
+    cause = f"have a Pareto k above {constants.RELIABLE_K}"
+    cause = "all but determine their own fit" if run.approximations else cause
     if worst := int(counts.max()):
         warn(
-            f"{worst:,} of {model.rows:,} rows {cause}, so their leave-one-out estimates "
+            f"{worst:,} of {model.n_rows:,} rows {cause}, so their leave-one-out estimates "
             "are unreliable. Use staqr.cross_validate."
         )
 
@@ -143,12 +157,10 @@ def _by_importance(model: Model, run: Run) -> Array:
     from arviz_stats.base import array_stats
 
     scale = scale_draws(run)
-    if scale.shape[1] < FEWEST_DRAWS:
-        raise StaqrError(
-            f"Leave-one-out estimates need at least {FEWEST_DRAWS} draws. Use fit.extend()."
-        )
-    left_out, within, shapes, predicted = np.zeros((4, len(model.data), len(run.levels)))
-    for rows, draws in Predictor.of(model, run, model.frame).chunks():
+    if scale.shape[1] < (fewest := constants.FEWEST_DRAWS):
+        raise StaqrError(f"Leave-one-out estimates need at least {fewest} draws. Use fit.extend().")
+    left_out, within, shapes, predicted = np.zeros((4, model.n_rows, len(run.fits)))
+    for rows, draws in Predictor.of(model, run, model.rows.frame).chunks():
         values = log_likelihood(model, run, rows, draws, scale)
         weights = np.full(values.shape, -np.log(scale.shape[1]))
         within[rows] = logsumexp(values + weights, axis=2)
@@ -159,27 +171,15 @@ def _by_importance(model: Model, run: Run) -> Array:
             weights[~tied], shapes[rows][~tied] = array_stats.psislw(values[~tied])
         left_out[rows] = logsumexp(values + weights, axis=2)
         predicted[rows] = (np.exp(weights) * draws).sum(axis=2)
-    residual = model.response.values[:, None] - predicted
-    return np.stack([left_out, within, residual, shapes > _RELIABLE_K])
+    residual = model.rows.observed.values[:, None] - predicted
+    return np.stack([left_out, within, residual, shapes > constants.RELIABLE_K])
 
 
-def _by_cavities(response: Response, level: Level) -> Array:
-    found = level.surrogate
-    assert found is not None
-    widening = 1 + found.variance * found.weights
-    residual = found.left_out - found.variance * found.slopes
-    densities = [
-        _log_predictive(response, level, found.left_out, found.variance),
-        _log_predictive(response, level, residual, found.variance / widening),
-    ]
-    return np.stack([*densities, found.left_out, widening > _RELIABLE_WIDENING])
-
-
-def _log_predictive(response: Response, level: Level, residual: Array, variance: Array) -> Array:
-    """Average each row's likelihood over a normal predictor."""
-    assert level.scale is not None
-    ones, taus, masses = np.ones(len(residual)), level.asymmetries, np.empty(len(residual))
-    shares = response.weighted(ones) / response.copied(ones)  # the weight of one copy
-    log_masses(residual, variance, taus, shares / level.scale, response.sides, masses)
-    constants = shares * np.log(taus * (1 - taus) / level.scale) * (response.sides == 0)
-    return response.copied(masses + constants)
+def _log_predictive(likelihood: WorkingLikelihood, residual: Array, variance: Array) -> Array:
+    """Average each row's likelihood over a normal predictor, at the full weight of every row."""
+    observed, taus, ones = likelihood.observed, likelihood.taus, np.ones(len(residual))
+    shares = observed.weighted(ones) / observed.copied(ones)  # the weight of one copy
+    rates = shares / likelihood.scale
+    masses = likelihood.response.log_tilted_mass(observed, residual, variance, taus, rates)
+    factors = shares * np.log(taus * (1 - taus) / likelihood.scale) * observed.exact
+    return observed.copied(masses + factors)

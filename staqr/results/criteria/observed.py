@@ -12,9 +12,12 @@ from staqr.model.formula.expression import columns_in
 from staqr.model.formula.frame import as_table, select
 from staqr.model.formula.matrix import finite, one_column
 from staqr.model.model import Model
+from staqr.model.responses.base import Response
+from staqr.model.responses.learning import observe
+from staqr.model.responses.observations import Observations
 from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
-from staqr.numerics.laplace import check_loss
+from staqr.partitions.sharded import rowwise
 from staqr.terms.columns import is_measured
 
 NO_ROWS = "There are no complete rows to check."
@@ -22,51 +25,48 @@ NO_ROWS = "There are no complete rows to check."
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """Complete rows with their responses, weights and censoring limits.
-
-    A censored response and its quantile are compared after both are moved inside the limits
-    (Powell, 1986). A quantile beyond a limit says nothing of the share of responses under it.
-    """
+    """Complete ``rows``, and what a ``response`` has ``observed`` in them."""
 
     rows: pd.DataFrame
-    values: Array
-    weights: Array
-    limits: Array
+    response: Response
+    observed: Observations
 
     @classmethod
     def of(cls, model: Model, data: Any) -> "Observed":
         """Read new data, or the fitted rows if ``data`` is None."""
-        if (found := cls.among(model.data if data is None else as_table(data), model)) is None:
+        if (
+            observed := cls.among(model.rows.data if data is None else as_table(data), model)
+        ) is None:
             raise StaqrError(NO_ROWS)
-        return found
+        return observed
 
     @staticmethod
     def columns(model: Model, available: Sequence[str]) -> list[str]:
         """Name the columns that a check needs. It does without the weights."""
-        if model.response.binary:
+        if model.response.latent:
             raise StaqrError("The quantiles of a binary response are latent: check predict_proba.")
-        extras = model.extras
-        extras = extras if extras.weights in available else replace(extras, weights=None)
-        needed = [*columns_in(model.left_side, available), *model.predictors, *extras.columns]
+        response = _response_for(model, available)
+        needed = [*columns_in(model.left_side, available), *model.predictors, *response.columns]
         return list(dict.fromkeys(needed))
 
-    @classmethod
-    def among(cls, table: pd.DataFrame, model: Model) -> "Observed | None":
+    @staticmethod
+    @rowwise
+    def among(table: pd.DataFrame, model: Model) -> "Observed | None":
         """Read the complete rows of a table, if it has any."""
-        extras = (
-            model.extras if model.extras.weights in table else replace(model.extras, weights=None)
-        )
-        chosen, complete = select(table, cls.columns(model, list(table.columns)))
-        chosen = as_fitted(chosen, model.data)
-        if not len(chosen):
+        chosen, complete = select(table, Observed.columns(model, list(table.columns)))
+        if not len(chosen := as_fitted(chosen, model.outline)):
             return None
-        values = finite(
-            model.left_side, one_column(model.left_side, chosen, model.recipe.memory), chosen
+        column = one_column(model.left_side, chosen, model.recipe.memory)
+        column = pd.Series(
+            finite(model.left_side, column, chosen), chosen.index, name=model.outcome
         )
-        weights, limits = extras.weights_of(chosen), extras.limits_of(chosen)
-        weights = np.ones(len(chosen)) if weights is None else weights
-        limits = np.array([[-np.inf], [np.inf]]) if limits is None else limits
-        return cls(table[complete], values, weights, limits[..., None])
+        response = _response_for(model, list(table.columns))
+        return Observed(table[complete], response, observe(response, column, chosen))
+
+    @property
+    def weights(self) -> Array:
+        """Each row's case weight."""
+        return self.observed.weighted(np.ones(len(self.rows)))
 
     def loss(self, predicted: pd.DataFrame, rows: Any = slice(None)) -> pd.Series:
         """Return the mean check loss at each level, over some rows or all."""
@@ -76,10 +76,8 @@ class Observed:
 
     def summed_loss(self, predicted: pd.DataFrame, rows: Any = slice(None)) -> tuple[Array, float]:
         """Return the weighted sum of the check loss at each level, and that of the weights."""
-        residuals = np.clip(self.values[:, None], *self.limits) - np.clip(
-            predicted.to_numpy(), *self.limits
-        )
-        losses = check_loss(residuals, predicted.columns.to_numpy())[rows]
+        taus = predicted.columns.to_numpy()
+        losses = self.response.check_loss(self.observed, predicted.to_numpy(), taus)[rows]
         return self.weights[rows] @ losses, float(self.weights[rows].sum())
 
     def shares(self, predicted: pd.DataFrame, along: str | None = None) -> pd.DataFrame:
@@ -90,25 +88,28 @@ class Observed:
 
     def counts(self, predicted: pd.DataFrame, bins: "Bins | None") -> pd.DataFrame:
         """Return the sums that ``shares_of`` takes, which add up over partitions."""
-        values, (low, high) = predicted.to_numpy(), self.limits
-        telling = (low < values) & (values <= high)
-        weights = self.weights[:, None] * telling
-        parts = {
-            "below": weights * (self.values[:, None] < values),
-            "all": weights,
-            "rows": telling,
-        }
+        quantiles = predicted.to_numpy()
+        informative = self.response.informative(self.observed, quantiles)
+        weights = self.weights[:, None] * informative
+        below = weights * (self.observed.values[:, None] < quantiles)
+        parts = {"below": below, "all": weights, "rows": informative}
         if bins is None:
             return pd.DataFrame(
-                {name: own.sum(axis=0) for name, own in parts.items()}, predicted.columns
+                {name: parts[name].sum(axis=0) for name in parts}, predicted.columns
             )
         codes, labels = bins.codes(self.rows[bins.name])
         sums = {
-            name: np.ravel([np.bincount(codes + 1, at, len(labels) + 1)[1:] for at in own.T])
-            for name, own in parts.items()
+            name: np.ravel([np.bincount(codes + 1, at, len(labels) + 1)[1:] for at in part.T])
+            for name, part in parts.items()
         }
         index = pd.MultiIndex.from_product([predicted.columns, labels], names=["tau", bins.name])
         return pd.DataFrame(sums, index)
+
+
+def _response_for(model: Model, available: Sequence[str]) -> Response:
+    """Return the model's response, with the weights as they are, or without them if they lack."""
+    weights = model.response.weights if model.response.weights in available else None
+    return replace(model.response, weights=weights, sampling_factor=None)
 
 
 def shares_of(counts: pd.DataFrame) -> pd.DataFrame:

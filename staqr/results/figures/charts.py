@@ -20,9 +20,9 @@ def small_factors(model: Model) -> list[str]:
     few = []
     for name in model.predictors:
         most = constants.MOST_PANELS if name in model.label_columns else 2
-        if name not in model.only_group_labels and 1 < model.data_outline[name].nunique() <= most:
+        if name not in model.only_group_labels and 1 < model.outline[name].nunique() <= most:
             few.append(name)
-    read = [name for facet in facets for name in model.recipe.reads(facet) if name in model.data]
+    read = [name for facet in facets for name in model.recipe.reads(facet) if name in model.outline]
     return list(dict.fromkeys([*(n for n in read if not is_continuous(model, n)), *few]))
 
 
@@ -46,9 +46,8 @@ def plot_chart(chart: Chart, tau: Any = None, probability: float = 0.95, ax: Any
         }
         continuous = is_continuous(model, chart.x)
         remarks = [chart.conditions] * bool(chart.conditions)
-        remarks += ["Censored rows are not drawn"] * (
-            model.response.limits is not None and not model.outline
-        )
+        censored = model.response.bounded and not (model.response.latent or model.summary)
+        remarks += ["Censored rows are not drawn"] * censored
         return quantiles.charts(parts, response, ". ".join(remarks), ax, continuous=continuous)
     panels = {
         ", ".join(filter(None, [style.plain(title), style.tau_label(tau)])): rows
@@ -56,9 +55,9 @@ def plot_chart(chart: Chart, tau: Any = None, probability: float = 0.95, ax: Any
         for tau, rows in part.groupby("tau")
     }
     axes = maps.quantile_maps(
-        panels, model.maps[chart.x].geometry, model.data_outline[chart.x], response, ax
+        panels, model.maps[chart.x].geometry, model.outline[chart.x], response, ax
     )
-    quantiles.state(axes, chart.conditions, own=ax is None)
+    quantiles.state(axes, chart.conditions, whole_figure=ax is None)
     return style.result(axes)
 
 
@@ -72,7 +71,7 @@ def plot_probability(chart: Chart) -> Any:
         title: part.set_index(point_column(chart.x))["mean"]
         for title, _, part in _panels(chart, table)
     }
-    outcome = f"{model.outcome} = {spelled(model.response.labels[1])}"
+    outcome = model.response.describe(model.outcome)
     return quantiles.probabilities(curves, outcome, chart.conditions)
 
 

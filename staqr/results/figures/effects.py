@@ -63,8 +63,8 @@ def plot_effect(
     table = effect_table(model, run, terms, probability, simultaneous)
     table = table[table["tau"].isin(run.taus[tau_positions(run, tau)])]
     frame, facets = model.frame_outline, terms[0].offers().facets
-    if model.outline:
-        frame = model.outline.occupied.get(terms[0].name, frame)
+    if model.summary:
+        frame = model.summary.occupied.get(terms[0].name, frame)
     observed = frame[list(terms[0].offers().effect_over)]
     parts = {"": (table, observed)}
     if facets:
@@ -96,7 +96,7 @@ def plot_overview(model: Model, run: Run, summary: pd.DataFrame, probability: fl
     facets = {name: len(find_terms(model, name)[0].offers().facets) or 1 for name in effects}
     curves = [name for name, kind in effects.items() if kind == "curve"]
     others = [name for name in effects if name not in curves]
-    names, shown, single = coefficient_names(model, run), outer_taus(run), len(run.levels) == 1
+    names, shown, single = coefficient_names(model, run), outer_taus(run), len(run.fits) == 1
     names = (
         [] if effects and names == [INTERCEPT] else slopes_first(names)[: constants.MOST_PARAMETERS]
     )

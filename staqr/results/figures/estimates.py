@@ -28,7 +28,7 @@ def plot_trace(model: Model, run: Run, parameters: Any, tau: Any, ax: Any = None
     from staqr.plots.chains import traces
 
     draws = parameter_draws(model, run, parameters)
-    return traces(draws, {k: run.levels[k].tau for k in tau_positions(run, tau)}, ax)
+    return traces(draws, {k: run.fits[k].tau for k in tau_positions(run, tau)}, ax)
 
 
 def plot_coefficients(
@@ -39,7 +39,7 @@ def plot_coefficients(
 
     known = coefficient_names(model, run)
     names = chosen_names(known, parameters)
-    if len(run.levels) > 1 or len(names) == 1 or np.size(np.array(ax, dtype=object)) > 1:
+    if len(run.fits) > 1 or len(names) == 1 or np.size(np.array(ax, dtype=object)) > 1:
         return across_quantiles(summary, names, least_squares(model, run), ax)
     axes = forest(summary, slopes_first(known) if parameters is None else names, ax)
     return axes.figure if ax is None else axes
@@ -50,10 +50,10 @@ def plot_posterior(model: Model, run: Run, parameters: Any, tau: float | None, a
     from staqr.plots.chains import histograms
 
     position, names, errors = tau_position(run, tau), coefficient_names(model, run), {}
-    if names and not model.response.sides.any() and not model.outline:
+    if names and not (model.summary or model.rows.observed.any_bound):
         errors = dict(zip(names, adjusted_errors(model, run)[position], strict=True))
     draws = {name: v[..., position] for name, v in parameter_draws(model, run, parameters).items()}
-    return histograms(draws, errors, run.levels[position].tau, ax)
+    return histograms(draws, errors, run.fits[position].tau, ax)
 
 
 def plot_selected(model: Model, run: Run, summary: pd.DataFrame, ax: Any = None) -> Any:
@@ -78,7 +78,7 @@ def plot_models(model: Model, run: Run, tau: float | None, count: int = 10, ax: 
     position = tau_position(run, tau)
     shares = selection.inclusion(model, run).iloc[:, position].sort_values(ascending=False)
     top = selection.top_models(model, run, tau, count)
-    return models(top, shares.index, run.levels[position].tau, ax)
+    return models(top, shares.index, run.fits[position].tau, ax)
 
 
 def parameter_draws(model: Model, run: Run, parameters: Any) -> dict[str, Array]:
@@ -109,14 +109,14 @@ def least_squares(model: Model, run: Run) -> dict[str, float]:
 
     The result is empty where least squares has no meaning, no unique answer or no rows.
     """
-    if model.outline is not None:
+    if model.summary is not None:
         return {}
-    columns = [term.design(model.frame) for term in model.terms if term.tabulated]
-    if model.response.sides.any() or not columns:
+    columns = [term.design(model.rows.frame) for term in model.terms if term.tabulated]
+    if model.rows.observed.any_bound or not columns:
         return {}
-    target, matrix = model.response.values, np.hstack(columns)
-    middle = np.argmin([abs(level.tau - 0.5) for level in run.levels])
-    others = Predictor.of(model, run, model.frame).mean()[:, middle]
+    target, matrix = model.rows.observed.values, np.hstack(columns)
+    middle = np.argmin([abs(level.tau - 0.5) for level in run.fits])
+    others = Predictor.of(model, run, model.rows.frame).mean()[:, middle]
     target = target - others + matrix @ coefficient_draws(model, run)[:, middle].mean(axis=0)
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1.0

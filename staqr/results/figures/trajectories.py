@@ -33,7 +33,7 @@ def time_column(model: Model, along: str | None) -> str:
         along = options[0]
     if along not in model.predictors:
         raise unknown("column of the model", along, model.predictors)
-    numeric(model.data_outline, along, "The horizontal axis")
+    numeric(model.outline, along, "The horizontal axis")
     return along
 
 
@@ -46,9 +46,9 @@ def along_time(
     model: Model, run: Run, rows: pd.DataFrame, time: str, groups: str = "fitted"
 ) -> tuple[Any, Predictor]:
     """Repeat each row over a grid of times; return the grid and the predictor of all repeats."""
-    x = numeric(model.data, time, "The horizontal axis")
+    x = numeric(model.outline, time, "The horizontal axis")
     grid = np.linspace(x.min(), x.max(), constants.TRAJECTORY_POINTS)
-    times = pd.Index(like(grid, model.data[time]), name=time)
+    times = pd.Index(like(grid, model.outline[time]), name=time)
     repeated = rows.iloc[np.repeat(np.arange(len(rows)), len(grid))]
     repeated = repeated.assign(**{time: times[np.tile(np.arange(len(grid)), len(rows))]})
     return times, Predictor.of(model, run, Rows.of(model, repeated, groups).frame, groups)
@@ -56,7 +56,7 @@ def along_time(
 
 def rows_by_group(model: Model, term: Groups, groups: Sequence[Any]) -> list[Any]:
     """Return the positions of each group's rows."""
-    codes = codes_of(model.frame[term.group], groups)
+    codes = codes_of(model.rows.frame[term.group], groups)
     positions = [np.flatnonzero(codes == k) for k in range(len(groups))]
     for group, rows in zip(groups, positions, strict=True):
         if not len(rows):
@@ -85,17 +85,21 @@ def plot_individuals(
     model.require_rows("plot_trajectories", "Use plot_quantiles(..., at={group: label}).")
     term, time = model.groups[0], time_column(model, along)
     if groups is None:  # four of those with the most rows, from low responses to high
-        by_group = pd.Series(model.response.observed).groupby(model.frame[term.group].to_numpy())
+        by_group = pd.Series(model.response.reported(model.rows.observed)).groupby(
+            model.rows.frame[term.group].to_numpy()
+        )
         means = by_group.mean()[by_group.size() >= by_group.size().median()].sort_values()
         groups = means.index[(np.array([0.05, 0.35, 0.65, 0.95]) * len(means)).astype(int)]
     groups = list(dict.fromkeys(np.ravel(np.array(groups, dtype=object))))
     rows = rows_by_group(model, term, groups)
-    times, individuals = along_time(model, run, model.data.iloc[[r[0] for r in rows]], time)
+    times, individuals = along_time(model, run, model.outline.iloc[[r[0] for r in rows]], time)
     _, overall = along_time(model, run, typical_row(model), time, "population")
-    observed = pd.Series(model.response.observed, model.data[time], name=model.outcome)
+    observed = pd.Series(
+        model.response.reported(model.rows.observed), model.outline[time], name=model.outcome
+    )
     visits = {f"{term.group} {g}": observed.iloc[r] for g, r in zip(groups, rows, strict=True)}
     curves = individuals.mean().reshape(len(groups), len(times), -1)
-    panels = {run.levels[k].tau: (overall.mean()[:, k], curves[..., k]) for k in positions}
+    panels = {run.fits[k].tau: (overall.mean()[:, k], curves[..., k]) for k in positions}
     return growth.individuals(times, panels, visits, ax)
 
 
@@ -110,14 +114,14 @@ def plot_clusters(
     time, largest = time_column(model, along), clusters[clusters <= growth.MOST_CLUSTERS]
     sample = largest.sample(frac=1, random_state=0).groupby(largest).head(constants.MOST_MEMBERS)
     visits = rows_by_group(model, term, list(sample.index))
-    rows = model.data.iloc[[r[0] for r in visits]]
+    rows = model.outline.iloc[[r[0] for r in visits]]
     others = typical_row(model).drop(columns=[*model.recipe.reads(term.group)], errors="ignore")
     times, predictor = along_time(model, run, rows.assign(**others.iloc[0].to_dict()), time)
     values = predictor.mean()[:, position].reshape(len(sample), len(times))
     curves = pd.DataFrame(values, sample.to_numpy(), times)
-    x, grid = (numeric(table, time, time) for table in (model.data, times.to_frame()))
+    x, grid = (numeric(table, time, time) for table in (model.outline, times.to_frame()))
     spans = np.array([(x[r].min(), x[r].max()) for r in visits])
     seen = pd.DataFrame((spans[:, :1] <= grid) & (grid <= spans[:, 1:]), curves.index, times)
     return growth.clusters(
-        curves, seen, clusters.value_counts(), model.outcome, run.levels[position].tau, ax
+        curves, seen, clusters.value_counts(), model.outcome, run.fits[position].tau, ax
     )

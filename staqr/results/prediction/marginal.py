@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from staqr.errors import StaqrError, listing, warn
 from staqr.model.model import IN_MEMORY, Model
-from staqr.model.response import robust_spread
+from staqr.model.responses.observations import robust_spread
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
@@ -66,7 +66,7 @@ class Marginal:
     @classmethod
     def of(cls, model: Model, run: Run) -> "Marginal":
         """Estimate them from the fitted rows."""
-        if model.response.binary:
+        if model.response.latent:
             raise StaqrError("groups='marginal' needs a continuous response. Use groups='new'.")
         model.require_rows(
             "A quantile over all individuals, as in a chart or a new individual's percentile,",
@@ -74,10 +74,10 @@ class Marginal:
             f"together. {IN_MEMORY}",
         )
         rng = np.random.default_rng(run.schedule.seed)
-        rows = np.sort(rng.permutation(len(model.frame))[: constants.MOST_ROWS])
-        frame = model.frame.iloc[rows]
-        middle = Predictor.of(model, run, frame).mean()[:, len(run.levels) // 2]
-        spreads = _Spreads(model, run, robust_spread(model.response.values[rows] - middle))
+        rows = np.sort(rng.permutation(model.n_rows)[: constants.MOST_ROWS])
+        frame = model.rows.frame.iloc[rows]
+        middle = Predictor.of(model, run, frame).mean()[:, len(run.fits) // 2]
+        spreads = _Spreads(model, run, robust_spread(model.rows.observed.values[rows] - middle))
         population = Predictor.of(model, run, frame, "population")
         columns = spreads(frame, population.mean())
         guess = np.zeros((*run.draws["scale"].shape, columns.shape[1]))
@@ -99,7 +99,7 @@ def _corrected(
     bases = [
         _directions(model, *part) for part in zip(terms, guess.designs, guess.draws, strict=False)
     ]
-    bases += [(np.zeros((1, 0)), np.zeros(0))] * (model.extras.offset is not None)
+    bases += [(np.zeros((1, 0)), np.zeros(0))] * (model.response.offset is not None)
     bases += [(np.eye(size := guess.designs[-1].size), np.zeros(size))]
     vectors, roughnesses = zip(*bases, strict=True)
     roughness = np.concatenate(roughnesses)
@@ -111,8 +111,8 @@ def _corrected(
     matrix, roughness, blocks = matrix @ transform, roughness[order[kept]], blocks[order[kept]]
     to_coefficients = block_diag(*vectors)[:, order] @ transform
 
-    response, means, shape = model.response, guess.mean(), run.draws["scale"].shape
-    clusters = [pd.factorize(model.frame[term.group].iloc[rows])[0] for term in model.groups]
+    observed, means, shape = model.rows.observed, guess.mean(), run.draws["scale"].shape
+    clusters = [pd.factorize(model.rows.frame[term.group].iloc[rows])[0] for term in model.groups]
     n_groups = int((coarsest := min(clusters, key=np.max)).max()) + 1
     if thin := [tau for tau in run.taus if n_groups * min(tau, 1 - tau) < constants.FEWEST_BEYOND]:
         warn(
@@ -120,16 +120,16 @@ def _corrected(
             f"marginal quantile at tau = {listing(thin)}: too few to estimate it or its interval "
             "well."
         )
-    case_weights = response.weighted(np.ones(len(response.values)))[rows]
-    low, high = (-np.inf, np.inf) if response.limits is None else response.limits[:, rows]
+    case_weights = observed.weighted(np.ones(model.n_rows))[rows]
+    low, high = np.broadcast_to(observed.window, (2, model.n_rows))[:, rows]
     changes, influences = np.zeros((*shape, len(kept))), []
     shared = _centred_noise(rng, shape[:2], len(kept))  # shrinking errs alike at every level
     for k, tau in enumerate(run.taus):
-        target, fitted = (response.values[rows] - means[:, k]) / spread, means[:, k]
+        target, fitted = (observed.values[rows] - means[:, k]) / spread, means[:, k]
         # A censored row only lies beyond its quantile, and says nothing once that is censored too.
-        target = target + constants.CENSORED_SHIFT * response.sides[rows]
+        target = target + constants.CENSORED_SHIFT * observed.sides[rows]
         ridge = np.full(len(kept), constants.FIRST_RIDGE)
-        for _ in range(1 if response.limits is None else constants.CENSORED_ROUNDS):
+        for _ in range(constants.CENSORED_ROUNDS if model.response.bounded else 1):
             seen = (low < fitted) & (fitted < high)
             first = Regression.of(matrix, target, case_weights * seen, tau, ridge, coarsest)
             fitted = means[:, k] + matrix @ first.coefficients * spread

@@ -49,7 +49,7 @@ class Predictor:
                 draws[name] = new - new.mean(axis=(0, 1))  # its mean is zero, less sampling error
             if groups != "fitted":
                 del designs[term.name], draws[term.name]
-        if (offset := model.extras.offset_of(frame)) is not None:
+        if (offset := model.response.offset_of(frame)) is not None:
             designs[""] = Design.of(offset[:, None])
             draws[""] = np.ones((*run.draws["scale"].shape, 1))
         new_ones = {f"{term.name}.new" for term in model.groups}

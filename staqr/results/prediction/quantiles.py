@@ -9,10 +9,11 @@ import pandas as pd
 
 from staqr.errors import require_choice, require_flag
 from staqr.model.model import Model
-from staqr.model.response import Response
+from staqr.model.responses.observations import Observations
+from staqr.model.training import InMemory
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import log_survival
-from staqr.posterior.level import Level
+from staqr.posterior.quantile import QuantileFit
 from staqr.posterior.run import Run
 from staqr.results.prediction.marginal import Marginal
 from staqr.results.prediction.predictor import Predictor
@@ -85,20 +86,16 @@ class Quantiles:
         if self.groups == "marginal" and model.groups:
             self._marginal  # noqa: B018 (once for all partitions)
             return self
-        none = np.empty(0)
-        response = Response(none, none, model.response.unit, model.response.labels)
-        model = replace(
-            model, data=model.data_outline[:1], response=response, outline=None, maps={}
-        )
-        levels = tuple(Level(level.tau, none, level.scale) for level in run.levels)
+        one_row = InMemory(model.outline[:1], Observations(np.zeros(1), np.zeros(1, np.int8)))
+        model = replace(model, training=one_row, maps={})  # which still has the columns' types
+        fits = tuple(QuantileFit(fit.tau, fit.method, None) for fit in run.fits)
         draws = run.draws
         if means and not self.unit.steps:
             draws = {
                 name: values.mean(axis=(0, 1), keepdims=True) for name, values in draws.items()
             }
-        return replace(
-            self, model=model, run=replace(run, levels=levels, states=[], draws=draws, diagnoses={})
-        )
+        bare = Run(run.schedule, fits, [], draws, run.warmups, run.thins)
+        return replace(self, model=model, run=bare)
 
     @cached_property
     def _marginal(self) -> Marginal:

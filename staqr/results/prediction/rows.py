@@ -28,14 +28,17 @@ class Rows:
         """Prepare new rows, or the training rows if ``data`` is None."""
         if data is None:
             model.require_rows("This")
-            return cls(model.data, model.frame, model.data.index, np.ones(len(model.data), bool))
+            return cls(
+                model.rows.data,
+                model.rows.frame,
+                model.rows.data.index,
+                np.ones(model.n_rows, bool),
+            )
         table = as_table(data)
         if groups != "fitted":  # then a column that only labels groups may be absent
-            table = table.assign(
-                **{n: model.data_outline[n].iloc[0] for n in model.only_group_labels}
-            )
+            table = table.assign(**{n: model.outline[n].iloc[0] for n in model.only_group_labels})
         chosen, complete = select(table, model.predictors)
-        chosen = as_fitted(chosen, model.data)
+        chosen = as_fitted(chosen, model.outline)
         if not complete.all():
             warn(
                 f"The prediction is NaN for {counted(int((~complete).sum()), 'row')} with missing "
@@ -74,4 +77,4 @@ class Rows:
 
     def table(self, values: Array | None, run: Run) -> pd.DataFrame:
         """Label the values of the complete rows, given as (row, tau)."""
-        return pd.DataFrame(self.spread(values, len(run.levels)), self.index, run.taus)
+        return pd.DataFrame(self.spread(values, len(run.fits)), self.index, run.taus)

@@ -48,7 +48,7 @@ class Unit:
     def nearest(cls, model: Model) -> "Unit":
         """Undo as many steps as can be."""
         node, steps = parse(model.left_side), []
-        while not model.response.binary and (peeled := _peeled(node, model)):
+        while not model.response.latent and (peeled := _peeled(node, model)):
             node, inverse = peeled
             steps.append(inverse)
         return cls(ast.unparse(node), tuple(steps))
@@ -58,7 +58,7 @@ class Unit:
         """Undo all steps, down to a column of the data, or none."""
         if not back_transform:
             return cls(model.left_side)
-        if model.response.binary:
+        if model.response.latent:
             raise StaqrError("The quantiles of a binary response have no unit. Use predict_proba.")
         unit = cls.nearest(model)
         if column_name(parse(unit.code)) is None:
@@ -95,7 +95,9 @@ def _peeled(node: ast.expr, model: Model) -> tuple[ast.expr, Step] | None:
             if name in ("center", "standardize", "scale"):
                 return _rescaled(inner, _standardised(node, name, model))
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div(), right=right):
-            varies = [bool(columns_in(ast.unparse(s), model.data.columns)) for s in (left, right)]
+            varies = [
+                bool(columns_in(ast.unparse(s), model.outline.columns)) for s in (left, right)
+            ]
             if varies == [True, False]:
                 return _rescaled(left, [ast.BinOp(v, node.op, right) for v in _PROBES])
             if varies == [False, True] and not isinstance(node.op, ast.Div):

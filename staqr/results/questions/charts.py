@@ -58,7 +58,7 @@ class Chart:
         if by == x:
             raise StaqrError("by must be another column than the one to go along.")
         if groups is None:
-            overall = "population" if model.response.binary else "marginal"
+            overall = "population" if model.response.latent else "marginal"
             groups = "fitted" if names_a_group(model, [*shown, *at]) else overall
         held = {
             name: at[name] if name in at else typical(model, name)
@@ -70,13 +70,13 @@ class Chart:
         unit = Unit.nearest(model) if back_transform else Unit(model.left_side)
         grid = _grid(model, x, by, at)
         if trimmed and x not in at and is_continuous(model, x):
-            grid = _trimmed(grid, model.data_outline, x)
+            grid = _trimmed(grid, model.outline, x)
         return cls(replace(Quantiles.of(model, run, groups), unit=unit), x, by, grid, held)
 
     @property
     def response(self) -> str:
         """What the quantiles are of."""
-        return "latent " * self.quantiles.model.response.binary + self.quantiles.unit.name
+        return "latent " * self.quantiles.model.response.latent + self.quantiles.unit.name
 
     @property
     def conditions(self) -> str:
@@ -110,11 +110,11 @@ class Chart:
         curves, although the rows differ in what the chart holds fixed.
         """
         model = self.quantiles.model
-        if model.outline is not None:
+        if model.summary is not None:
             return self.grid[:0].rename(columns=point_column).assign(mean=0.0)
-        rows = np.flatnonzero(model.response.sides == 0)
+        rows = np.flatnonzero(model.rows.observed.exact)
         rows = np.sort(np.random.default_rng(0).permutation(rows)[: constants.MOST_POINTS])
-        sample, values = model.data.iloc[rows], model.response.values[rows]
+        sample, values = model.rows.data.iloc[rows], model.rows.observed.values[rows]
         moved = sample.assign(**self.held)
         if (
             self.by is not None
@@ -151,10 +151,10 @@ def _carried(values: Array, old: Array, new: Array) -> Array:
 
 def typical(model: Model, name: str) -> Any:
     """Return a column's lower median, or for labels the most frequent."""
-    values = model.data_outline[name]
+    values = model.outline[name]
     ones = np.ones(len(values))  # an outline has the weights in it
     case_weights = pd.Series(
-        ones if model.outline else model.response.weighted(ones), pd.Index(values)
+        ones if model.summary else model.rows.observed.weighted(ones), pd.Index(values)
     )
     totals = case_weights.groupby(level=0, observed=True).sum()
     if is_measured(values) and name not in model.label_columns:
@@ -164,7 +164,7 @@ def typical(model: Model, name: str) -> Any:
 
 def is_continuous(model: Model, name: str) -> bool:
     """Tell whether a column is drawn as a line, rather than at each of its values."""
-    values = model.data_outline[name]
+    values = model.outline[name]
     return (
         is_measured(values)
         and name not in model.label_columns
@@ -180,7 +180,7 @@ def names_a_group(model: Model, columns: Sequence[str | None]) -> bool:
 def _grid(model: Model, x: str, by: str | None, at: Mapping[str, Any]) -> pd.DataFrame:
     """Lay out ``x`` for each value of ``by``: over the range of its rows, if it has some."""
     if by is None:
-        return pd.DataFrame({x: _along(model, x, model.data_outline, at)})
+        return pd.DataFrame({x: _along(model, x, model.outline, at)})
     panels = _listed(model, by, at[by]) if by in at else _panels(model, by)
     if len(panels) > constants.MOST_PANELS:
         raise StaqrError(f"{by} has {len(panels):,} values. Choose some: at={{{by!r}: [...]}}.")
@@ -189,7 +189,7 @@ def _grid(model: Model, x: str, by: str | None, at: Mapping[str, Any]) -> pd.Dat
     for k, value in enumerate(panels):
         panel = data[codes == k]
         ranged = is_continuous(model, x) and not is_continuous(model, by) and panel[x].nunique() > 1
-        points = _along(model, x, panel if ranged else model.data_outline, at)
+        points = _along(model, x, panel if ranged else model.outline, at)
         parts.append(pd.DataFrame({x: points}))
         parts[-1][by] = value
     return pd.concat(parts, ignore_index=True)
@@ -197,10 +197,10 @@ def _grid(model: Model, x: str, by: str | None, at: Mapping[str, Any]) -> pd.Dat
 
 def _together(model: Model, x: str, by: str) -> pd.DataFrame:
     """Return what is known of how two columns go together."""
-    if model.outline is None:
-        return model.data
-    known = (table for table in model.outline.occupied.values() if {x, by} <= set(table))
-    return next(known, model.data)
+    if model.summary is None:
+        return model.rows.data
+    known = (table for table in model.summary.occupied.values() if {x, by} <= set(table))
+    return next(known, model.outline[:0])
 
 
 def _trimmed(grid: pd.DataFrame, data: pd.DataFrame, x: str) -> pd.DataFrame:
@@ -237,8 +237,8 @@ def _along(model: Model, x: str, data: pd.DataFrame, at: Mapping[str, Any]) -> A
 
 def _panels(model: Model, by: str) -> Any:
     if not is_continuous(model, by):
-        return _distinct(model.data_outline[by])
-    ordered = model.data_outline[by].sort_values()
+        return _distinct(model.outline[by])
+    ordered = model.outline[by].sort_values()
     return ordered.iloc[(np.array([0.1, 0.5, 0.9]) * len(ordered)).astype(int)].unique()
 
 
@@ -250,6 +250,6 @@ def _listed(model: Model, name: str, values: Any) -> Any:
     listed = pd.Series(values if np.ndim(values) else [values], name=name).drop_duplicates()
     if not len(listed) or listed.isna().any():
         raise StaqrError(f"at holds a missing value, or none, for {name}.")
-    if is_time(model.data_outline[name]):
-        listed = as_fitted(select(listed.to_frame(), [name])[0], model.data)[name]
+    if is_time(model.outline[name]):
+        listed = as_fitted(select(listed.to_frame(), [name])[0], model.outline)[name]
     return listed.array

@@ -28,7 +28,7 @@ def contrast(
     """Pair the rows of two tables by position. A single row is paired with all the other's."""
     require_flag("ratio", ratio)
     model = quantiles.model
-    if ratio and model.response.binary:
+    if ratio and model.response.latent:
         raise StaqrError("A ratio of latent quantiles means nothing. Divide two predict_proba.")
     if ratio and not quantiles.unit.steps and (unit := Unit.nearest(model)).steps:
         warn(
@@ -44,7 +44,7 @@ def contrast(
     sides = [quantiles.rows(table).repeated(longer.index) for table in tables]
     first, second = (side.only(sides[0].complete & sides[1].complete) for side in sides)
     weighed = next(
-        (t for t in tables if model.extras.weights in t and len(t) == len(longer)), longer
+        (t for t in tables if model.response.weights in t and len(t) == len(longer)), longer
     )
     shares = averaging(model, weighed, first, average)
     if not len(first.frame):
@@ -97,8 +97,8 @@ def averaging(model: Model, table: pd.DataFrame, rows: Rows, average: bool) -> A
     if not average:
         return None
     case_weights = None
-    if model.extras.weights in table:
-        case_weights = model.extras.weights_of(table[rows.complete])
+    if model.response.weights in table:
+        case_weights = model.response.weights_of(table[rows.complete])
     case_weights = np.ones(len(rows.frame)) if case_weights is None else case_weights
     if not case_weights.any():
         raise StaqrError("There are no complete rows, with a weight above zero, to average over.")
@@ -118,7 +118,7 @@ def tabulated(
         return pd.DataFrame(_summary(total, ends), run.taus, COLUMNS)
     summaries = [_summary(part, ends) for part in parts]
     values = rows.spread(
-        np.concatenate(summaries) if summaries else None, len(run.levels), len(COLUMNS)
+        np.concatenate(summaries) if summaries else None, len(run.fits), len(COLUMNS)
     )
     index = pd.MultiIndex.from_product([run.taus, rows.index.to_flat_index()], names=["tau", "row"])
     return pd.DataFrame(values.swapaxes(0, 1).reshape(-1, len(COLUMNS)), index, COLUMNS)
@@ -149,20 +149,19 @@ def between_taus(
 def _require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> None:
     """Refuse levels whose draws are independent, since their estimates are not."""
     model, run = quantiles.model, quantiles.run
-    sandwiches = [sandwich for k in positions if (sandwich := run.levels[k].sandwich)]
-    if not sandwiches:
+    if not run.sandwiches:
         cure = "Fit again with the default scale."
         raise StaqrError(
             "The levels of this fit were drawn apart, so the draws do not show how their estimates "
             "move together. "
-            + ("A binary response has no joint draws." if model.response.binary else cure)
+            + ("A binary response has no joint draws." if model.response.latent else cure)
         )
     if by_row and quantiles.groups == "new" and model.groups and set(positions) & set(run.chained):
         raise StaqrError(
             "Chains draw a different new individual at each level. Use groups='population' or "
             "'marginal'."
         )
-    held = np.any([sandwich.held for sandwich in sandwiches if sandwich.held is not None], axis=0)
+    held = np.any([run.whitenings[k].held for k in positions], axis=0)
     ends = np.cumsum(model.sizes)
     parts = zip(model.terms, np.split(held, ends[:-1]), strict=True)
     if apart := [term.name for term, zeros in parts if zeros.any() and (by_row or term.tabulated)]:

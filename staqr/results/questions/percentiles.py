@@ -11,7 +11,6 @@ from staqr.errors import StaqrError, collecting, counted, warn
 from staqr.model.formula.expression import columns_in
 from staqr.model.formula.frame import Missing, as_table, select
 from staqr.model.formula.matrix import finite, one_column
-from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
@@ -21,7 +20,7 @@ from staqr.results.questions import constants
 def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
     """Interpolate between the levels on the normal scale, and go on in a line beyond them."""
     model, taus = quantiles.model, quantiles.run.taus.to_numpy()
-    if model.response.binary:
+    if model.response.latent:
         raise StaqrError("A binary response has no percentile. Use predict_proba.")
     if len(taus) < 2:
         raise StaqrError(
@@ -30,7 +29,7 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
         )
     if data is None:
         model.require_rows("percentile")
-    table = model.data if data is None else as_table(data)
+    table = model.rows.data if data is None else as_table(data)
     measured, known = select(table, needed := columns_in(model.left_side, table.columns))
     if not known.all():
         warn(
@@ -45,7 +44,7 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
         values = finite(model.left_side, values, measured)
         _warn_of_censoring(quantiles, table[rows.complete], values)
         fitted = np.sort(_fitted(quantiles, rows), axis=1)
-        _warn_of_ties(model, values, fitted)
+        _warn_of_ties(quantiles, values, fitted)
         scores = normal_scores(values, fitted, ndtri(taus), model.response.unit)
         beyond = (values < fitted[:, 0]) | (values > fitted[:, -1])
     z = rows.spread(scores)
@@ -81,12 +80,13 @@ def _coincide(fitted: Array, unit: float) -> Array:
     return np.asarray(np.ptp(fitted, axis=1) < 1e-3 * unit)
 
 
-def _warn_of_ties(model: Model, values: Array, fitted: Array) -> None:
-    response, atoms = model.response, np.array(model.outline.heaps if model.outline else ())
-    if model.outline is None:
-        distinct, counts = np.unique(response.values[response.sides == 0], return_counts=True)
-        atoms = distinct[counts > max(constants.ATOM_SHARE * len(response.values), 2)]
-    if count := int((np.isin(values, atoms) | _coincide(fitted, response.unit)).sum()):
+def _warn_of_ties(quantiles: Quantiles, values: Array, fitted: Array) -> None:
+    model, atoms = quantiles.model, np.array(quantiles.run.atoms)
+    if model.summary is None:
+        observed = model.rows.observed
+        distinct, counts = np.unique(observed.values[observed.exact], return_counts=True)
+        atoms = distinct[counts > max(constants.ATOM_SHARE * model.n_rows, 2)]
+    if count := int((np.isin(values, atoms) | _coincide(fitted, model.response.unit)).sum()):
         warn(
             f"In {counted(count, 'row')} the response or its quantiles are at a value that many "
             "rows share. That value takes up a range of percentiles, so the figure is only rough."
@@ -106,7 +106,8 @@ def _fitted(quantiles: Quantiles, rows: Rows) -> Array:
 
 
 def _warn_of_censoring(quantiles: Quantiles, table: pd.DataFrame, values: Array) -> None:
-    extras = quantiles.model.extras
-    limits = extras.limits_of(table) if set(extras.limit_columns) <= set(table) else None
-    if limits is not None and (count := int(((values <= limits[0]) | (values >= limits[1])).sum())):
+    response = replace(quantiles.model.response, weights=None, offset=None)
+    if not set(response.columns) <= set(table):
+        return
+    if count := int((~response.read(pd.Series(values, table.index, name="y"), table).exact).sum()):
         warn(f"The percentile is only a bound for {counted(count, 'censored row')}.")

@@ -59,6 +59,6 @@ def labelled_draws(quantiles: Quantiles, data: Any) -> "xarray.DataArray":
 
 def probabilities(quantiles: Quantiles, data: Any) -> pd.Series:
     """Return each row's probability that a binary response is 1."""
-    if not quantiles.model.response.binary:
+    if not quantiles.model.response.latent:
         raise StaqrError("predict_proba needs a binary response. Use predict.")
     return ask(Quantiles.probabilities, quantiles, data)

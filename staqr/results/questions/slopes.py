@@ -8,7 +8,7 @@ import pandas as pd
 from staqr.errors import StaqrError, collecting, unknown
 from staqr.model.formula.frame import as_table
 from staqr.model.model import Model
-from staqr.model.response import robust_spread
+from staqr.model.responses.observations import robust_spread
 from staqr.numerics.jit import Array
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.quantiles import Quantiles
@@ -25,10 +25,10 @@ def slopes(
     model = quantiles.model
     if not isinstance(column, str) or column not in model.predictors:
         raise unknown("column of the model", column, model.predictors)
-    if not is_measured(model.data_outline[column]) or column in model.label_columns:
+    if not is_measured(model.outline[column]) or column in model.label_columns:
         raise StaqrError(f"{column} holds labels, which have no slope. Use contrast.")
     rows = quantiles.rows(data)
-    shares = averaging(model, model.data if data is None else as_table(data), rows, average)
+    shares = averaging(model, model.rows.data if data is None else as_table(data), rows, average)
     if not len(rows.frame):
         return tabulated([], rows, quantiles.run, shares, probability)
     quantiles.at(rows.frame)  # raises these rows' warnings once; the shifted rows' are muted
@@ -52,7 +52,7 @@ def slopes(
 
 
 def _spread(model: Model, column: str) -> float:
-    return robust_spread(numeric(model.data_outline, column, "slopes")) or 1.0
+    return robust_spread(numeric(model.outline, column, "slopes")) or 1.0
 
 
 def _around(
@@ -63,7 +63,7 @@ def _around(
     At an end of the fitted range, only the step inwards is made.
     """
     model = quantiles.model
-    x, fitted = numeric(data, column, "slopes"), numeric(model.data_outline, column, "slopes")
+    x, fitted = numeric(data, column, "slopes"), numeric(model.outline, column, "slopes")
     steps = np.full(len(x), step * _spread(model, column))
     if fitted.min() > 0 and not is_time(data[column]):  # as a logarithm needs
         steps = np.where(x > 0, np.minimum(steps, 100 * step * x), steps)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from staqr.model.model import Model
 from staqr.posterior.run import Run
-from staqr.results.criteria.likelihood import FEWEST_DRAWS, LeftOut, loo
+from staqr.results.criteria.constants import FEWEST_DRAWS
+from staqr.results.criteria.likelihood import LeftOut, loo
 from staqr.results.criteria.observed import Observed
 from staqr.results.criteria.recorded import recorded_shares
 from staqr.results.prediction.quantiles import kordas_probability
@@ -19,13 +20,13 @@ def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
     """Compare the responses with their leave-one-out quantiles: overall, and along some columns."""
     from staqr.plots.calibration import shares
 
-    if run.levels[0].surrogate is None and run.schedule.chains * run.length < FEWEST_DRAWS:
+    if not run.approximations and run.schedule.chains * run.length < FEWEST_DRAWS:
         yield markup.paragraph(f"A check on left-out rows needs at least {FEWEST_DRAWS} draws.")
         return
     words = "Each row is predicted by the fit without it, which is estimated without refitting."
     within = " Its group's other rows stay in, so this checks the quantiles within a group."
     yield markup.paragraph(words + within * bool(model.groups))
-    if model.response.binary:
+    if model.response.latent:
         yield markup.paragraph(
             "The rows by predicted probability. The share that is 1 should lie in each range."
         )
@@ -49,22 +50,22 @@ def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
 
 
 def _shares(model: Model, run: Run, columns: list[str]) -> dict[str, pd.DataFrame]:
-    if model.outline is not None:
+    if run.recorded:
         loo(model, run)  # for its warning
-        return recorded_shares(model)
+        return recorded_shares(run.recorded)
     observed, predicted = Observed.of(model, None), LeftOut.of(model, run).predicted()
     return {name: observed.shares(predicted, name or None) for name in ["", *columns]}
 
 
 def _by_probability(left_out: LeftOut) -> pd.DataFrame:
-    response, predicted = left_out.response, left_out.predicted().to_numpy()
-    case_weights = response.weighted(np.ones(len(predicted)))
+    ones, predicted = left_out.response.reported(left_out.observed), left_out.predicted().to_numpy()
+    case_weights = left_out.observed.weighted(np.ones(len(predicted)))
     if predicted.shape[1] > 1:
         probability = kordas_probability(predicted, left_out.taus)
     else:
         likelihood = np.exp(left_out.elpd[:, 0] / case_weights)
-        probability = np.where(response.observed, likelihood, 1 - likelihood)
-    parts = pd.DataFrame({"rows": 1, "all": case_weights, "ones": case_weights * response.observed})
+        probability = np.where(ones, likelihood, 1 - likelihood)
+    parts = pd.DataFrame({"rows": 1, "all": case_weights, "ones": case_weights * ones})
     sums = parts.groupby((probability * 10).astype(int).clip(0, 9)).sum()
     sums.index = [f"{k / 10:.1f} to {(k + 1) / 10:.1f}" for k in sums.index]
     return sums[["rows"]].assign(share=(sums["ones"] / sums["all"]).round(2))

@@ -40,7 +40,7 @@ def page(model: Model, run: Run, summary: pd.DataFrame) -> str:
 
     columns = charted_columns(model, run, summary)
     sections = {
-        "Probabilities" if model.response.binary else "Quantiles": _quantiles(model, run, columns),
+        "Probabilities" if model.response.latent else "Quantiles": _quantiles(model, run, columns),
         "Effects": _effects(model, run, summary),
         "Groups": _groups(model, run),
         "How well it holds": left_out.section(model, run, columns[: constants.MOST_CHECKS]),
@@ -52,7 +52,7 @@ def page(model: Model, run: Run, summary: pd.DataFrame) -> str:
     warnings = [printed.convergence_problem(model, run), *run.cautions]
     warnings += [*printed.concerns(model, run), *map(str, raised)]
     return markup.document(
-        f"{'Probability' if model.response.binary else 'Quantiles'} of {Unit.nearest(model).name}",
+        f"{'Probability' if model.response.latent else 'Quantiles'} of {Unit.nearest(model).name}",
         [
             markup.facts(facts | {"Levels": ", ".join(map(str, run.taus))}),
             *map(markup.paragraph, model.notes),
@@ -63,9 +63,8 @@ def page(model: Model, run: Run, summary: pd.DataFrame) -> str:
     )
 
 
-def checked_columns(fit: Any) -> list[str]:
+def checked_columns(model: Model, run: Run) -> list[str]:
     """Choose the columns along which the report checks the fit."""
-    model, run = fit._model, fit._run
     return charted_columns(model, run, summary_table(model, run, 0.95))[: constants.MOST_CHECKS]
 
 
@@ -81,23 +80,23 @@ def charted_columns(model: Model, run: Run, summary: pd.DataFrame) -> list[str]:
         usable = set(model.predictors) - set(model.maps) - model.only_group_labels
         return [name for name in dict.fromkeys(sources) if name in usable]
 
-    smooth = [name for name in read(names) if is_measured(model.data_outline[name])]
-    ranked, values = read(list(clearest)), model.data_outline
+    smooth = [name for name in read(names) if is_measured(model.outline[name])]
+    ranked, values = read(list(clearest)), model.outline
     linear = [name for name in ranked if is_continuous(model, name)]
     labels = [name for name in ranked if values[name].nunique() <= constants.MOST_LABELS]
-    if model.response.binary:  # whose latent coefficients tell a reader little
+    if model.response.latent:  # whose latent coefficients tell a reader little
         smooth = list(dict.fromkeys([*smooth, *linear[:3]]))
     return smooth[: constants.MOST_CHARTS] or linear[:3] or labels[:3]
 
 
 def _quantiles(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
     response, tau = Unit.nearest(model).name, run.taus[-1]
-    if columns and not model.response.binary:
+    if columns and not model.response.latent:
         yield markup.paragraph(
             f"The quantile at the level τ is the value under which that share of responses lies: "
             f"at τ = {tau:g}, {100 * tau:g} in 100."
         )
-    if model.outline and model.groups:
+    if model.summary and model.groups:
         yield markup.paragraph(
             "These are the quantiles within a typical individual. Those over all individuals lie "
             "further apart, and need the rows."
@@ -108,15 +107,15 @@ def _quantiles(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
         alone = len(factors) == 1 and len(model.predictors) <= 3
         by = factors[0] if factors and (varying or alone) else None
         chart = Chart.of(model, run, column, by, groups=_whose(model, column, by))
-        if not model.response.binary:
+        if not model.response.latent:
             moved = ", moved to the values under the chart" * bool(chart.held)
-            points = f", and the points are fitted rows{moved}" * (model.outline is None)
+            points = f", and the points are fitted rows{moved}" * (model.summary is None)
             yield markup.figure(
                 partial(charts.plot_chart, chart),
                 f"The quantiles of {response} along {column}. Each colour is a level, shaded with "
                 f"its 95% interval{points}.",
             )
-        elif is_measured(model.data_outline[column]):
+        elif is_measured(model.outline[column]):
             steps = " It moves in steps, one for each level." * (len(run.taus) > 1)
             yield markup.figure(
                 partial(charts.plot_probability, chart),
@@ -139,13 +138,13 @@ def _plot_map(model: Model, run: Run, column: str) -> Any:
 
 def _whose(model: Model, *shown: str | None) -> Groups | None:
     """Choose the typical individual's quantiles where a chart's default would need the rows."""
-    return "population" if model.outline and not names_a_group(model, shown) else None
+    return "population" if model.summary and not names_a_group(model, shown) else None
 
 
 def _coefficients(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
     if not (cells := overview.coefficient_cells(model, run, summary)):
         return
-    latent = "the latent variable behind " * model.response.binary
+    latent = "the latent variable behind " * model.response.latent
     words = f"Coefficients for {latent}{model.outcome}: {overview.coefficients_heading(summary)}."
     if names := overview.baselines(model):
         words += f" Baselines: {', '.join(names)}."
@@ -194,7 +193,7 @@ def _effects(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
         yield markup.figure(draw, across if len(run.taus) > 1 else alone)
     yield from _coefficients(model, run, summary)
     marks, points = "the marks below are the data", "Points are the data, and far from them"
-    if model.outline is not None:
+    if model.summary is not None:
         marks = "the marks below show where the data lie"
         points = "Points mark where data lie, and far from them"
     readings = {
@@ -216,7 +215,7 @@ def _effects(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
 
 def _groups(model: Model, run: Run) -> Iterator[str]:
     slopes = [name for groups in model.groups for name in groups.effects]
-    if set(slopes) & set(model.predictors) and not (model.response.binary or model.outline):
+    if set(slopes) & set(model.predictors) and not (model.response.latent or model.summary):
         yield markup.figure(
             partial(trajectories.plot_individuals, model, run, None, outer_taus(run)),
             "Some individuals. Each dashed curve is the quantile of one individual's own "

@@ -73,6 +73,7 @@ def band_table(points: pd.DataFrame, taus: pd.Index, **bands: Array) -> pd.DataF
 
 
 def _column_means(model: Model, term: Term) -> Array:
-    if model.outline is not None:
-        return model.outline.means[term.name]
-    return checked(term, term.design(model.frame), model.rows).column_means(model.response.weights)
+    if model.summary is not None:
+        return model.summary.means[term.name]
+    design = checked(term, term.design(model.rows.frame), model.n_rows)
+    return design.column_means(model.rows.observed.case_weights)

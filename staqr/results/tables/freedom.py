@@ -5,10 +5,10 @@ import pandas as pd
 
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.posterior.level import Level
+from staqr.posterior.gaussian import GaussianPosterior
+from staqr.posterior.quantile import Approximation
 from staqr.posterior.run import Run
-from staqr.propagation.evidence import Given
-from staqr.propagation.system import System
+from staqr.posterior.system import System
 from staqr.results.criteria.likelihood import log_likelihood
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.tables import constants
@@ -21,19 +21,19 @@ def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
     Terms with a line in the summary for each coefficient are left out.
     """
     shown = [k for k, term in enumerate(model.terms) if not term.tabulated]
-    values = np.zeros((len(model.terms), len(run.levels)))
-    if shown and run.levels[0].surrogate:  # where a prior is not normal, its stand-in counts
+    values = np.zeros((len(model.terms), len(run.fits)))
+    if shown and run.approximations:  # where a prior is not normal, its stand-in counts
         with one_blas_thread:
             system = System.of(model, run.schedule.cholesky)
-            values = np.column_stack([_exactly(model, system, level) for level in run.levels])
+            values = np.column_stack([_exactly(model, system, fit) for fit in run.approximations])
     elif shown:
         values = _from_draws(model, run)
     return pd.DataFrame(values[shown], [model.terms[k].name for k in shown], run.taus)
 
 
-def _exactly(model: Model, system: System, level: Level) -> Array:
+def _exactly(model: Model, system: System, fitted: Approximation) -> Array:
     """Return each term's free coefficients less ``tr(S K)``, for covariance S and its prior K."""
-    posterior = Given.restored(system, level)
+    posterior = GaussianPosterior.of(system, fitted)
     shares = posterior.covariance[system.stored] * posterior.precision
     counts = []
     for term, member in zip(model.terms, system.members, strict=True):
@@ -47,11 +47,11 @@ def _from_draws(model: Model, run: Run) -> Array:
 
     By Stein's identity that is the same trace, and it needs no prior.
     """
-    n_draws, n_taus = run.schedule.chains * run.length, len(run.levels)
+    n_draws, n_taus = run.schedule.chains * run.length, len(run.fits)
     kept = np.unique(np.linspace(0, n_draws - 1, constants.FREEDOM_DRAWS).astype(int))
-    rows = np.arange(len(model.data))[:: len(model.data) // constants.FREEDOM_ROWS + 1]
+    rows = np.arange(model.n_rows)[:: model.n_rows // constants.FREEDOM_ROWS + 1]
     scale, nudge = run.draws["scale"].reshape(n_draws, n_taus)[kept].T, 1e-6 * model.response.unit
-    whole = Predictor.of(model, run, model.frame.iloc[rows])
+    whole = Predictor.of(model, run, model.rows.frame.iloc[rows])
     draws = [
         coefficients.reshape(n_draws, n_taus, -1)[kept].transpose(2, 1, 0)
         for coefficients in whole.draws
@@ -74,4 +74,4 @@ def _from_draws(model: Model, run: Run) -> Array:
         slopes = (low - high) / (2 * nudge)
         slopes -= slopes.mean(axis=2, keepdims=True)
         totals += [np.einsum("rtd,rtd->t", effect, slopes) for effect in effects]
-    return np.asarray(totals * len(model.data) / len(rows) / max(len(kept) - 1, 1))
+    return np.asarray(totals * model.n_rows / len(rows) / max(len(kept) - 1, 1))

@@ -43,7 +43,7 @@ def dataset(model: Model, run: Run) -> "xarray.Dataset":
     coordinates: dict[str, Any] = {
         "chain": np.arange(run.schedule.chains),
         "draw": np.arange(run.length),
-        "tau": [level.tau for level in run.levels],
+        "tau": [fit.tau for fit in run.fits],
     }
     variables = {}
     for name, axes in variable_axes(model, run).items():

@@ -6,7 +6,8 @@ import pandas as pd
 from staqr.errors import counted, listing
 from staqr.model.model import Model
 from staqr.numerics.diagnostics import FEWEST_DRAWS
-from staqr.posterior.convergence import LEAST_ESS, MOST_RHAT, worst
+from staqr.posterior.constants import LEAST_ESS, MOST_RHAT
+from staqr.posterior.convergence import worst
 from staqr.posterior.run import Run
 from staqr.results.tables import overview
 from staqr.results.tables.labels import parameter_names, variable_axes
@@ -14,11 +15,9 @@ from staqr.results.tables.labels import parameter_names, variable_axes
 
 def convergence_problem(model: Model, run: Run) -> str | None:
     """Name the parameters that have not converged, worst first; None if all have."""
-    levels = zip(run.levels, run.states, strict=True)
-    if unsettled := [
-        v.tau for v, states in levels if not states and v.surrogate and not v.surrogate.converged
-    ]:
-        cure = "Check with a sample in memory." if model.outline else "Use method='auto' or 'mcmc'."
+    pairs = zip(run.fits, run.approximations, strict=False)
+    if unsettled := [fit.tau for fit, ep in pairs if fit.method == "ep" and not ep.converged]:
+        cure = "Check with a sample in memory." if model.summary else "Use method='auto' or 'mcmc'."
         return f"Expectation propagation did not come to rest at tau = {listing(unsettled)}. {cure}"
     if run.chained and run.length < FEWEST_DRAWS:
         return f"ESS and R-hat are NaN because they need {FEWEST_DRAWS} draws a chain."
@@ -32,7 +31,7 @@ def convergence_problem(model: Model, run: Run) -> str | None:
         names = parameter_names(model, name, axes.get(name, {}), diagnosis.positions[places])
         for k, (position, place) in enumerate(zip(taus, places, strict=True)):
             ess, rhat = diagnosis.ess[position, place], diagnosis.rhat[position, place]
-            where = f"{names[k % len(names)]} at tau {run.levels[position].tau:g}"
+            where = f"{names[k % len(names)]} at tau {run.fits[position].tau:g}"
             failures.append((ess, f"{where} (ESS {ess:.0f}, R-hat {rhat:.3f})"))
     return (
         f"{counted(len(failures), 'parameter')} did not reach an ESS of {LEAST_ESS} and an R-hat "
@@ -78,11 +77,11 @@ def facts(model: Model, run: Run) -> dict[str, str]:
         draws += f" after {warmup:,} sweeps of warm-up"
         draws += f", thinned by {'/'.join(map(str, thins))}" if thins.max() > 1 else ""
     for method, fitted in run.methods.groupby(run.methods):
-        where = f" at tau {listing(fitted.index, 20)}" if len(fitted) < len(run.levels) else ""
+        where = f" at tau {listing(fitted.index, 20)}" if len(fitted) < len(run.fits) else ""
         by_method.append({"ep": "expectation propagation (EP)", "mcmc": "MCMC"}[method] + where)
     return {
         "Formula": model.formula,
-        "Rows": f"{model.rows:,}",
+        "Rows": f"{model.n_rows:,}",
         "Terms": ", ".join(f"{t.name} [{run.draws[t.name].shape[3]:,}]" for t in model.terms),
         "Scale": names.get(str(model.scale)) or f"fixed at {model.scale:g}",
         "Method": "; ".join(by_method),

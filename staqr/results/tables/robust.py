@@ -11,7 +11,8 @@ from staqr.errors import StaqrError, warn
 from staqr.model.model import IN_MEMORY, Model
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
-from staqr.propagation.system import System
+from staqr.posterior.system import System
+from staqr.propagation.joint import JointModel
 from staqr.results.criteria.likelihood import log_likelihood, scale_draws
 from staqr.results.prediction.predictor import Predictor, tails
 from staqr.results.tables import constants
@@ -53,23 +54,23 @@ def adjusted_errors(model: Model, run: Run) -> Array:
     formula extends to other terms and to a scale for each row. Groups vary between samples too, so
     their priors add a part. Calibrated draws have such a covariance already.
     """
-    draws, response = coefficient_draws(model, run), model.response
-    if run.levels[0].sandwich is not None:
+    draws = coefficient_draws(model, run)
+    if run.sandwiches:
         return np.asarray(draws.std(axis=0, ddof=int(len(draws) > 1)))
     model.require_rows("adjusted=True", "The default scale gives such intervals.")
-    if response.sides.any():
+    if (observed := model.rows.observed).any_bound:
         raise StaqrError("Adjusted intervals need a continuous response that is not censored.")
-    predictor = Predictor.of(model, run, model.frame)
+    predictor = Predictor.of(model, run, model.rows.frame)
     centred = (draws - draws.mean(axis=0)) / max(len(draws) - 1, 1)
     variances = np.empty(draws.shape[1:])
-    for k, level in enumerate(run.levels):
+    for k, likelihood in enumerate(run.likelihoods):
         influence = sum(
             design.dot(part[:, :, k].reshape(len(draws), -1).T @ centred[:, k])
             for design, part in zip(predictor.designs, predictor.draws, strict=True)
         )
-        rates, taus = level.rates / run.draws["scale"][:, :, k].mean(), level.asymmetries
-        meat = response.weighted(taus * (1 - taus) * rates**2)
-        meat = response.weighted(meat) if response.sampling else meat
+        rates, taus = likelihood.rates / run.draws["scale"][:, :, k].mean(), likelihood.taus
+        meat = observed.weighted(taus * (1 - taus) * rates**2)
+        meat = observed.weighted(meat) if observed.sampling else meat
         variances[k] = meat @ np.square(influence)
     for _, deviations in _deviations(model, run):
         variances += _summed_squares(
@@ -89,16 +90,16 @@ def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
     codes, draws = _cluster_codes(model, cluster), coefficient_draws(model, run)
     if (n_clusters := codes.max() + 1) < 2:
         raise StaqrError("Cluster-robust intervals need at least two clusters.")
-    if run.levels[0].sandwich is not None:
-        system = System.of(model, run.schedule.cholesky)
-        return np.sqrt([clustered_variances(model, system, level, codes) for level in run.levels])
+    if run.sandwiches:
+        joint = JointModel.of(model, System.of(model, run.schedule.cholesky))
+        return np.sqrt([clustered_variances(joint, fit, codes) for fit in run.fits])
 
     batches, scale = _batched(draws), scale_draws(run)
     influence, variances = (
         np.zeros((n_clusters, constants.BATCHES, *draws.shape[1:])),
         np.zeros(draws.shape[1:]),
     )
-    for rows, predictor in Predictor.of(model, run, model.frame).chunks():
+    for rows, predictor in Predictor.of(model, run, model.rows.frame).chunks():
         values = _batched(log_likelihood(model, run, rows, predictor, scale).transpose(2, 1, 0))
         np.add.at(influence, codes[rows], _covariances(values, batches))
     for term, deviations in _deviations(model, run):
@@ -113,7 +114,7 @@ def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
 
 def _deviations(model: Model, run: Run) -> list[tuple[Groups, Array]]:
     """Return each group term's draws as (draw, tau, group, effect)."""
-    shape = (run.schedule.chains * run.length, len(run.levels), -1)
+    shape = (run.schedule.chains * run.length, len(run.fits), -1)
     return [
         (term, run.draws[term.name].reshape(*shape, len(term.effects))) for term in model.groups
     ]
@@ -163,16 +164,14 @@ def _roots(variances: Array) -> Array:
 def _cluster_codes(model: Model, cluster: Any) -> Array:
     """Encode the fitted rows' clusters, given a column's name, a Series or one label for each."""
     if isinstance(cluster, str):
-        if cluster not in model.data:
+        if cluster not in model.rows.data:
             raise StaqrError(
                 f"The fit keeps only the columns that it uses, and {cluster!r} is not among them. "
                 f"Pass the labels: cluster=data[{cluster!r}]."
             )
-        cluster = model.data[cluster]
+        cluster = model.rows.data[cluster]
     if isinstance(cluster, pd.Series) and cluster.index.is_unique:
-        cluster = cluster.reindex(model.data.index)
-    if np.shape(cluster) != (len(model.data),) or pd.isna(cluster).any():
-        raise StaqrError(
-            f"cluster must have a label for each of the {len(model.data):,} fitted rows."
-        )
+        cluster = cluster.reindex(model.rows.data.index)
+    if np.shape(cluster) != (model.n_rows,) or pd.isna(cluster).any():
+        raise StaqrError(f"cluster must have a label for each of the {model.n_rows:,} fitted rows.")
     return np.asarray(pd.factorize(np.asarray(cluster))[0])

@@ -31,26 +31,26 @@ def coefficient_names(model: Model, run: Run) -> list[str]:
 
 def tau_position(run: Run, tau: float | None) -> int:
     """Find a level among the fitted ones. If there is only one, it need not be named."""
-    if tau is None and len(run.levels) == 1:
+    if tau is None and len(run.fits) == 1:
         return 0
-    for position, level in enumerate(run.levels):
+    for position, level in enumerate(run.fits):
         if isinstance(tau, float) and abs(level.tau - tau) < 1e-9:
             return position
-    fitted = listing((level.tau for level in run.levels), 20)
+    fitted = listing((fit.tau for fit in run.fits), 20)
     raise StaqrError(f"tau={tau!r} was not fitted. Choose one of {fitted}.")
 
 
 def tau_positions(run: Run, tau: float | Sequence[float] | None) -> list[int]:
     """Return the positions of some taus; of all if ``tau`` is None."""
     if tau is None:
-        return list(range(len(run.levels)))
+        return list(range(len(run.fits)))
     return [tau_position(run, chosen) for chosen in pd.Series(tau).tolist()]
 
 
 def outer_taus(run: Run) -> list[float]:
     """Return the lowest, the middle and the highest tau."""
-    last = len(run.levels) - 1
-    return [run.levels[k].tau for k in sorted({0, last // 2, last})]
+    last = len(run.fits) - 1
+    return [run.fits[k].tau for k in sorted({0, last // 2, last})]
 
 
 def statistics(draws: Array, ends: list[float], axis: int) -> list[Array]:

@@ -1,0 +1,26 @@
+"""The thresholds of the warnings."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Each of the first group has a test that fails without it."""
+
+    # What is warned of
+    fewest_tail_rows: int = 5  # expected beyond the quantile in all
+    empty_tail: float = 0.05  # chance of no row beyond it, from which no 95% interval is closed
+    alone: float = 0.75  # leverage from which a fit rests on one row
+    hardly: float = 0.1  # rows in a fit's tail, under which it does too
+    fewest_in_group: float = 0.25  # rows beyond the quantile, under which bands cover under 0.9
+    false_alarm: float = 0.001  # chance that a right model misses its share at one quantile
+    share_gap: float = 0.4  # that matters, in log odds: 0.07 for 0.05, or 0.6 for 0.5
+
+    # What is looked at
+    unsettled: float = 1.0  # standard deviations from rest, at which the sandwich is wrong
+    exact_fit: float = 1e-4  # units within which a fit passes through data without noise
+    tied_fit: float = 1e-2  # and through an atom
+    bins: int = 6  # along a numeric column
+    most_labels: int = 30  # of a column that gets a bin for each
+    share_rows: int = 50_000  # show every gap that matters
+    usual_rows: int = 1000  # show which value most rows have

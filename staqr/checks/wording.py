@@ -1,0 +1,124 @@
+"""The sentences for what the checks found at all quantiles."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import TypeVar
+
+from staqr.errors import listing
+from staqr.model.model import Model
+from staqr.posterior.quantile import Cause, Finding, QuantileFit
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+Cases = dict[Finding, list[float]]
+"""The findings of one cause, each with the quantiles that have it."""
+
+_DOUBTS = {
+    Cause.IN_ATOM: "the quantile sits on a value that many responses share",
+    Cause.SKEWED_GROUPS: "a typical group or coefficient has hardly a row beyond the quantile",
+    Cause.NOT_CONVERGED: "expectation propagation did not converge",
+}
+
+
+def cautions(model: Model, fits: Sequence[QuantileFit]) -> tuple[str, ...]:
+    """Return the warnings."""
+    cases = _grouped((finding, fit.tau) for fit in fits for finding in fit.findings)
+    texts: list[str] = []
+    for cause, sentences in _SENTENCES.items():
+        if of_cause := {finding: taus for finding, taus in cases.items() if finding.cause == cause}:
+            texts += sentences(model, of_cause)
+    cure = (
+        "Check with a sample in memory, which gets MCMC." if model.summary else "Use method='auto'."
+    )
+    # That it did not converge is a warning of another class, which the fit gives itself.
+    rough = [fit for fit in fits if fit.method == "ep" and fit.doubt != Cause.NOT_CONVERGED]
+    return (*texts, *(f"{text}, so the draws may be off. {cure}" for text in _doubts(rough)))
+
+
+def reasons_for_chains(fits: Sequence[QuantileFit]) -> tuple[str, ...]:
+    """Return the notes of a fit that took MCMC wherever it had a doubt."""
+    return tuple(f"{text}, so MCMC was used." for text in _doubts(fits))
+
+
+def _doubts(fits: Sequence[QuantileFit]) -> list[str]:
+    doubts = _grouped((fit.doubt, fit.tau) for fit in fits if fit.doubt)
+    return [f"At tau = {listing(taus)} {_DOUBTS[doubt]}" for doubt, taus in doubts.items()]
+
+
+def _grouped(pairs: Iterable[tuple[K, V]]) -> dict[K, list[V]]:
+    groups = defaultdict(list)
+    for key, value in pairs:
+        groups[key].append(value)
+    return groups
+
+
+def _undetermined(model: Model, cases: Cases) -> list[str]:
+    return sorted(
+        f"At tau = {tau} the rows whose quantile is not censored cannot tell apart "
+        f"{finding.subject}. A prediction beyond the limit says only that it is so."
+        for finding, taus in cases.items()
+        for tau in taus
+    )
+
+
+def _thin_tail(model: Model, cases: Cases) -> Iterator[str]:
+    counting = f", which count as {model.training.count:,.4g}," if model.response.weights else ""
+    for finding, taus in cases.items():
+        yield (
+            f"Fewer than {finding.value:.0f} of the {model.n_rows:,} rows{counting} can be seen "
+            f"beyond the quantile at tau = {listing(taus)}: too few to estimate it or its interval "
+            "well."
+        )
+
+
+def _small_groups(model: Model, cases: Cases) -> Iterator[str]:
+    for finding, taus in cases.items():
+        yield (
+            f"{finding.subject}: a typical group has {finding.value:.0f} rows, too few to tell its "
+            f"own tail at tau = {listing(taus)} from the differences between groups. Those come "
+            "out too small, and the groups' bands too narrow."
+        )
+
+
+def _thin_places(model: Model, cases: Cases) -> Iterator[str]:
+    by_taus = _grouped((listing(taus), finding.subject) for finding, taus in cases.items())
+    parts = [f"{listing(places, 12)} at tau = {taus}" for taus, places in by_taus.items()]
+    yield (
+        f"Too few rows lie beyond the quantile for {'; '.join(parts)}. The estimate there stays "
+        "near the data and may not reach the quantile. Merge rare levels or make them a random "
+        "effect; transform a column with far values."
+    )
+
+
+def _missed_shares(model: Model, cases: Cases) -> Iterator[str]:
+    """Give the clearest gap along each of the three worst columns."""
+    by_column = _grouped((finding.subject, finding) for finding in cases).values()
+    clearest = [min(findings, key=lambda finding: finding.value) for findings in by_column]
+    worst = sorted((finding.value, finding.detail) for finding in clearest)[:3]
+    yield (
+        "The fit misses its level on left-out rows, beyond chance: "
+        f"{'; '.join(text for _, text in worst)}. The model may lack a curve or an interaction. "
+        "See fit.calibration(along=...)."
+    )
+
+
+def _at_taus(sentence: str) -> Callable[[Model, Cases], list[str]]:
+    return lambda model, cases: [f"At tau = {listing(taus)} {sentence}" for taus in cases.values()]
+
+
+_SENTENCES: dict[Cause, Callable[[Model, Cases], Iterable[str]]] = {
+    Cause.UNDETERMINED: _undetermined,
+    Cause.THIN_TAIL: _thin_tail,
+    Cause.SMALL_GROUPS: _small_groups,
+    Cause.THIN_PLACE: _thin_places,
+    Cause.MISSED_SHARE: _missed_shares,
+    Cause.COARSE_ROUNDING: _at_taus(
+        "the fit sits on tied responses, whose rounding is coarse beside its uncertainty. The "
+        "estimate moves in steps, which intervals allow for only in part. To estimate the "
+        "unrounded variable, add uniform noise."
+    ),
+    Cause.UNSETTLED: _at_taus(
+        "the calibration did not settle, so the intervals may be far off. Check the fit with "
+        "staqr.cross_validate."
+    ),
+}

@@ -1,0 +1,32 @@
+"""The tuned constants of the choice of method, and those of the packages that it calls."""
+
+from dataclasses import dataclass, field
+
+from staqr.calibration.constants import Constants as Calibration
+from staqr.checks.constants import Constants as Checks
+from staqr.propagation.constants import Constants as Propagation
+from staqr.sampler.constants import Constants as Sampler
+
+
+@dataclass(frozen=True)
+class Constants:
+    """All that `staqr.inference.pipeline.infer` is tuned by. A test can pass in others."""
+
+    # Where expectation propagation gives way to MCMC; each has a test that fails without it
+    pinned_share: float = 0.05  # of the rows, held by an atom: then it is far from normal
+    fewest_beyond: float = 0.8  # of a group's rows; with fewer, its interval is over 7% too narrow
+
+    # Draws
+    independent_draws: int = 1000  # which place the ends of a 95% interval to a tenth of an sd
+    many_quantiles: int = 200  # from which a fit says what they will cost
+
+    # The short chain that gives a normal stand-in for another prior
+    pilot_warmup: int = 100  # sweeps
+    pilot_states: int = 32  # one for each cell of the draws
+    pilot_thin: int = 4  # sweeps between them
+    pilot_steps: int = 5  # Metropolis steps of each variance in a sweep on the sites
+
+    propagation: Propagation = field(default_factory=Propagation)
+    calibration: Calibration = field(default_factory=Calibration)
+    checks: Checks = field(default_factory=Checks)
+    sampler: Sampler = field(default_factory=Sampler)

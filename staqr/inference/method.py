@@ -1,0 +1,113 @@
+"""What expectation propagation can fit, and where it differs from MCMC."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from staqr.calibration.atoms import Pinned
+from staqr.errors import StaqrError, listing
+from staqr.inference.constants import Constants
+from staqr.model.model import IN_MEMORY, Model
+from staqr.model.responses.observations import Observations
+from staqr.numerics.design import Design
+from staqr.numerics.jit import Array
+from staqr.numerics.variates import Random
+from staqr.partitions.sharded import later, summed
+from staqr.posterior.quantile import Approximation, Cause
+from staqr.terms.contract import State, Term, overrides
+
+
+def require_reach(model: Model) -> None:
+    """Refuse a model that expectation propagation cannot fit."""
+    if names := _beyond_reach(model.terms, model.sizes):
+        reason = f"{listing(names)}, whose prior is not normal"
+    elif model.response.latent:
+        reason = "a binary response"
+    elif model.scale == "estimate":
+        reason = "an estimated scale"
+    else:
+        return
+    if model.summary:
+        raise StaqrError(
+            f"A Dask DataFrame is fitted by expectation propagation, which cannot fit {reason}. "
+            f"{IN_MEMORY}"
+        )
+    raise StaqrError(f"method='ep' cannot fit {reason}. Use method='mcmc' or 'auto'.")
+
+
+def doubt(
+    approximation: Approximation, pinned: Pinned, rows_beyond: float, constants: Constants
+) -> Cause | None:
+    """Return any reason to think that the posterior is far from its approximation.
+
+    ``rows_beyond`` is how many rows a typical group expects beyond the quantile.
+    """
+    if pinned.in_atom:
+        return Cause.IN_ATOM
+    if rows_beyond < constants.fewest_beyond:
+        return Cause.SKEWED_GROUPS
+    return None if approximation.converged else Cause.NOT_CONVERGED
+
+
+def needs_chain(term: Term, size: int) -> bool:
+    """Tell whether a term's prior depends on anything but the ``variances`` in its precision."""
+    if not term.gaussian or term.scaled or overrides(term, "redraw"):
+        return True
+    rng = Random.seeded(0)
+    first = term.start(rng)
+    updated = term.update(dict(first), rng.standard_normal(size), 1.0, rng)
+    doubled = first | {name: 2 * first[name] for name in term.variances}
+    return not (
+        np.array_equal(term.precision(first), term.precision(updated))
+        and all(_same_mean(term, first, other) for other in (updated, doubled))
+    )
+
+
+def _beyond_reach(terms: Sequence[Term], sizes: Sequence[int]) -> list[str]:
+    """Name the terms that are not normal given a few numbers, so that no approximation can do.
+
+    A short chain can map out a few numbers, but not a variance or a label for each coefficient.
+    """
+
+    def few_numbers(term: Term) -> bool:
+        plain = term.gaussian and not (term.scaled or overrides(term, "redraw"))
+        return plain and not any(map(np.ndim, term.start(Random.seeded(0)).values()))
+
+    pairs = zip(terms, sizes, strict=True)
+    return [term.name for term, size in pairs if needs_chain(term, size) and not few_numbers(term)]
+
+
+def group_size(model: Model) -> Callable[[], float]:
+    """Ask how many rows share a typical row's own coefficients, in the term that has fewest.
+
+    A group or a region has such coefficients. So, in effect, has each direction under a flat prior.
+    """
+    counted = later(_by_place, model.rows.designs, model.rows.observed)
+
+    def fewest() -> float:
+        count = model.training.count
+        sizes = [count / max(sum(len(term.flat_directions()) for term in model.terms), 1)]
+        for first, *rest in map(dict.values, counted().values()):
+            if np.count_nonzero(first) > 1 and np.count_nonzero([first, *rest], axis=0).max() == 1:
+                sizes.append(first @ (first / count))
+        return float(min(sizes))
+
+    return cache(fewest)
+
+
+@summed
+def _by_place(designs: Sequence[Design], observed: Observations) -> dict[int, dict[int, Array]]:
+    """Count the rows that have each column at each place of their entries. A group's keep one."""
+    counts = {}
+    for k, design in enumerate(designs):
+        values, columns, index = design.entries()
+        if columns is not None and design.width <= design.size / 2:
+            weights = observed.case_weights
+            weights = weights if index is None else np.bincount(index, weights, len(values))
+            counts[k] = dict(enumerate(np.bincount(at, weights, design.size) for at in columns.T))
+    return counts
+
+
+def _same_mean(term: Term, first: State, second: State) -> bool:
+    return bool(np.all(term.mean(first) == term.mean(second)))

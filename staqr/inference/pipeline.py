@@ -1,0 +1,124 @@
+"""From a model to its draws, for every scale, method and place of the rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from staqr.calibration.atoms import pinned
+from staqr.calibration.sandwich import sandwich
+from staqr.calibration.scale import CalibratedSolution
+from staqr.checks import wording
+from staqr.errors import StaqrError, warn
+from staqr.inference import method
+from staqr.inference.cost import review_quantiles
+from staqr.inference.drawing import draw
+from staqr.inference.groundwork import Groundwork
+from staqr.inference.options import Options
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+from staqr.partitions.sharded import summed, together
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Finding, QuantileFit
+from staqr.posterior.run import Run
+from staqr.propagation.solution import approximate
+from staqr.runtime.progress import Progress
+from staqr.runtime.workers import one_blas_thread
+
+
+def infer(model: Model, taus: Sequence[float], options: Options) -> Run:
+    """Fit each quantile by itself, tie the fits together, and draw from them."""
+    if options.keeper:
+        options.keeper.attach(model)
+    if options.method == "ep":
+        method.require_reach(model)
+    review_quantiles(model, len(taus), options.schedule, options.constants)
+    shown = options.resources.progress and not model.summary  # which counts its passes instead
+    try:
+        with one_blas_thread:
+            with Progress("levels", len(taus), shown) as bar:
+                groundwork = Groundwork.of(model, options)
+                calls = [partial(fit_quantile, model, tau, groundwork, bar) for tau in taus]
+                fits = couple(together(model.rows.data, calls))
+            cautions = wording.cautions(model, fits)
+            for text in cautions:
+                warn(text)
+            run = draw(model, fits, groundwork, options)
+    except np.linalg.LinAlgError as error:
+        raise StaqrError(
+            "The data all but fail to determine some coefficients, so the fit is singular. Look "
+            "for terms that nearly repeat each other, and transform any column with far values."
+        ) from error
+    notes = wording.reasons_for_chains(fits) if groundwork and groundwork.method == "auto" else ()
+    return replace(
+        run, notes=notes, cautions=cautions, atoms=groundwork.ties.atoms if groundwork else ()
+    )
+
+
+def fit_quantile(
+    model: Model, tau: float, groundwork: Groundwork | None, bar: Progress
+) -> QuantileFit:
+    """Find a quantile's likelihood, approximate its posterior, check it, and choose the method."""
+    if groundwork is None:  # the papers' models need nothing before their chains
+        return QuantileFit(tau, "mcmc", _plain_likelihood(model, tau))
+    ties, constants = groundwork.ties, groundwork.options.constants
+
+    # 1. The scale and the sites, and then the posterior of the variances.
+    solution, visited = groundwork.solve(tau)
+    held = pinned(solution, ties, constants.calibration)
+    if held.weight > constants.pinned_share * model.training.count:
+        held = held._replace(in_atom=True)
+    approximation = approximate(solution, visited if groundwork.method == "ep" else ())
+
+    # 2. The sandwich, and the checks on left-out rows.
+    robust, findings = None, tuple[Finding, ...]()
+    if isinstance(solution, CalibratedSolution) and groundwork.checks:
+        robust, loo_residual = sandwich(solution, ties, held.rows, constants.calibration)
+        findings = groundwork.checks.findings(solution, loo_residual, held)
+
+    # 3. The method.
+    doubt = method.doubt(
+        approximation, held, groundwork.group_size() * min(tau, 1 - tau), constants
+    )
+    chained = groundwork.method == "mcmc" or (groundwork.method == "auto" and doubt)
+    bar.update()
+    return QuantileFit(
+        tau,
+        "mcmc" if chained else "ep",
+        solution.likelihood,
+        approximation,
+        doubt,
+        robust,
+        findings,
+    )
+
+
+def couple(fits: Sequence[QuantileFit]) -> list[QuantileFit]:
+    """Replace the sandwiches' scores by the rows of a square root of their correlation matrix.
+
+    The same row enters every quantile, so the estimates' errors correlate as the scores do. The
+    rows of the root have the same inner products, and need no data.
+    """
+    root, scores = np.ones((len(fits), 1)), [fit.sandwich.scores for fit in fits if fit.sandwich]
+    if len(scores) > 1:
+        sizes = np.sqrt((products := _inner_products(*scores)).diagonal())
+        values, vectors = np.linalg.eigh(products / sizes / sizes[:, None])
+        root = vectors * np.sqrt(np.maximum(values, 0))
+    return [
+        replace(fit, sandwich=fit.sandwich and replace(fit.sandwich, scores=row))
+        for fit, row in zip(fits, root, strict=True)
+    ]
+
+
+@summed
+def _inner_products(*scores: Array) -> Array:
+    return np.asarray((rows := np.array(scores)) @ rows.T)
+
+
+def _plain_likelihood(model: Model, tau: float) -> WorkingLikelihood:
+    response, observed = model.response, model.rows.observed
+    if model.scale != "estimate":
+        return WorkingLikelihood.plain(response, observed, tau, float(model.scale))
+    prior = model.scale_prior or response.vague_scale_prior
+    return WorkingLikelihood.plain(response, observed, tau, response.unit, prior)

@@ -1,0 +1,1 @@
+"""The kinds of response. Each is a class that owns its mathematics."""

@@ -1,0 +1,73 @@
+"""A response with two values, which tell the sign of a latent variable."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from staqr.errors import StaqrError, listing
+from staqr.model import constants
+from staqr.model.responses.base import Bounded
+from staqr.model.responses.observations import Observations
+from staqr.numerics.jit import Array
+from staqr.partitions.labels import Labels
+from staqr.partitions.merging import First
+from staqr.partitions.sharded import summed
+from staqr.partitions.tally import Range
+from staqr.terms.columns import alike_but_case, codes_of, is_measured, levels_of, numeric, spelled
+
+
+@dataclass(frozen=True, kw_only=True)
+class Binary(Bounded):
+    """Each row is a bound at zero: the latent variable is above it for the second of the labels."""
+
+    labels: tuple[Any, ...]
+
+    latent: ClassVar[bool] = True
+
+    def read(self, column: pd.Series, data: pd.DataFrame) -> Observations:
+        sides = 2 * codes_of(column, self.labels) - 1
+        return Observations(np.zeros(len(column)), sides.astype(np.int8))
+
+    def review(self, name: str, by_side: Array, span: Range) -> list[str]:
+        zero, one = self.labels
+        return [f"The response is binary: {name} = {one} counts as 1, and {zero} as 0."]
+
+    def describe(self, name: str) -> str:
+        return f"{name} = {spelled(self.labels[1])}"
+
+    def reported(self, observed: Observations) -> Array:
+        return (observed.sides > 0).astype(np.float64)
+
+    @property
+    def vague_scale_prior(self) -> tuple[float, float]:
+        return constants.BINARY_SCALE_PRIOR, constants.BINARY_SCALE_PRIOR
+
+
+def binary_labels(name: str, column: pd.Series, kind: str) -> tuple[Any, ...]:
+    """Return the two labels of a response that is binary, as asked or as it looks; else none."""
+    first, span, n_not_binary, labels = _summary(column)
+    categories = () if labels is None else levels_of(labels.present)
+    if len({str(category).casefold() for category in categories}) == 2 < len(categories):
+        raise StaqrError(
+            f"The response {name} has labels that differ only in case: "
+            f"{listing(alike_but_case(categories))}. Spell them alike, and it is binary."
+        )
+    if len(categories) == 1 or (span is not None and span.low == span.high):
+        raise StaqrError(f"The response {name} is {first.value} in every row: nothing to fit.")
+    if kind == "continuous" or (kind == "auto" and (n_not_binary or len(categories) > 2)):
+        return ()
+    categories = categories or levels_of(Labels.of(column).present)
+    if len(categories) != 2:
+        raise StaqrError(f"A binary response has two values, but {name} has {listing(categories)}.")
+    return categories
+
+
+@summed
+def _summary(column: pd.Series) -> tuple[First[Any], Range | None, int, Labels | None]:
+    """Return the first value; the range and how many are not 0 or 1, or else the labels."""
+    if not is_measured(column):
+        return First(column.iloc[0]), None, 0, Labels.of(column)
+    values = numeric(column.to_frame(""), "", "")
+    return First(column.iloc[0]), Range.of(values), int(((values != 0) & (values != 1)).sum()), None

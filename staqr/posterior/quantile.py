@@ -1,0 +1,130 @@
+"""What is known of the posterior at one quantile before any draw is made."""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum, auto
+from typing import Any, Literal
+
+from staqr.numerics.jit import Array
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.terms.contract import State
+
+Matrix = Any
+"""Sparse cross-products of the design, in the model's order, with one of each symmetric pair."""
+
+StandIns = dict[int, tuple[Array, Array]]
+"""By a term's position, the precision's values and the mean of a normal prior that takes the place
+of one whose hyperparameters only a chain can move."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cavities:
+    """Each row's site, and its predictor in the fit without that site.
+
+    The site is normal in the predictor. It has the ``site_precision``, and its logarithm has the
+    ``site_slope`` at the posterior mean. Both are for one copy of the row.
+    """
+
+    site_precision: Array
+    site_slope: Array
+    loo_residual: Array
+    cavity_variance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """The posterior that expectation propagation arrived at, under one ``scale``.
+
+    Attributes
+    ----------
+    centre, gram, score
+        The sites' log likelihood is ``score' s - s' gram s / 2`` at ``centre + s``.
+    mean, states, log_variances
+        The coefficients, term after term; the terms' hyperparameters at their mode; and that mode.
+    profiles
+        The posterior of the log variances, as `staqr.propagation.profiles` tabulates it.
+    converged
+        Whether the sites came to rest and the profiles to an end.
+    stand_ins, visited
+        Any stand-ins, and some states of the chain from which they were taken.
+    cavities
+        None if the rows lie elsewhere.
+    """
+
+    scale: float
+    centre: Array
+    gram: Matrix
+    score: Array
+    mean: Array
+    states: tuple[State, ...]
+    log_variances: Array
+    profiles: tuple[Array, ...]
+    converged: bool
+    stand_ins: StandIns
+    visited: tuple[tuple[State, ...], ...]
+    cavities: Cavities | None
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """The sampling covariance ``B^-1 M B^-1``, with ``B = bread + K`` and ``M = meat + K``.
+
+    ``K`` is the prior's precision. The estimate is the posterior mean plus the ``shift``. Inner
+    products of ``scores`` with other quantiles' give the correlation of their estimates.
+    ``meat_weights`` has each row's weight in the meat, unless the rows lie elsewhere.
+    """
+
+    bread: Matrix
+    meat: Matrix
+    shift: Array
+    scores: Array
+    meat_weights: Array | None
+
+
+class Cause(StrEnum):
+    """What a check can find. `staqr.checks.wording` has a sentence for each."""
+
+    # Reasons to distrust expectation propagation.
+    IN_ATOM = auto()
+    SKEWED_GROUPS = auto()
+    NOT_CONVERGED = auto()
+    # Reasons to distrust a calibrated fit by either method.
+    UNDETERMINED = auto()
+    THIN_TAIL = auto()
+    SMALL_GROUPS = auto()
+    THIN_PLACE = auto()
+    MISSED_SHARE = auto()
+    COARSE_ROUNDING = auto()
+    UNSETTLED = auto()
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A ``cause`` for concern, with any term, column or place that it is about, and a figure."""
+
+    cause: Cause
+    subject: str = ""
+    detail: str = ""
+    value: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class QuantileFit:
+    """One quantile's likelihood, and the ``method`` that draws from its posterior.
+
+    There is an ``approximation`` if expectation propagation ran, a ``doubt`` if that may be poor,
+    and a ``sandwich`` if the scale is calibrated. The ``likelihood`` is None without the rows.
+    """
+
+    tau: float
+    method: Literal["ep", "mcmc"]
+    likelihood: WorkingLikelihood | None
+    approximation: Approximation | None = None
+    doubt: Cause | None = None
+    sandwich: Sandwich | None = None
+    findings: tuple[Finding, ...] = ()
+
+    def without_rows(self) -> "QuantileFit":
+        """Return a copy with nothing that has a value for each row."""
+        approximation = self.approximation and replace(self.approximation, cavities=None)
+        sandwich = self.sandwich and replace(self.sandwich, meat_weights=None)
+        return replace(self, likelihood=None, approximation=approximation, sandwich=sandwich)

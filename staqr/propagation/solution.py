@@ -1,0 +1,65 @@
+"""Sites that have come to rest, and the record that a fit keeps of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from staqr.numerics.jit import Array
+from staqr.partitions.sharded import summed
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Approximation
+from staqr.propagation.evidence import Evidence
+from staqr.propagation.iteration import Propagation
+from staqr.propagation.profiles import trace
+from staqr.propagation.sites import cavities_of
+from staqr.propagation.start import LeastSquares
+from staqr.terms.contract import State
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A ``propagation`` that has settled under a ``likelihood`` with this ``tau`` and ``scale``."""
+
+    tau: float
+    scale: float
+    likelihood: WorkingLikelihood
+    propagation: Propagation
+
+
+def solve(start: LeastSquares, tau: float, scale: float) -> Solution:
+    """Bring the sites to rest under a fixed scale."""
+    joint = start.joint
+    likelihood = WorkingLikelihood.plain(joint.model.response, joint.observed, tau, scale)
+    propagation = start.begin(likelihood, tau)
+    propagation.settle(likelihood)
+    return Solution(tau, scale, likelihood, propagation)
+
+
+def approximate(solution: Solution, visited: tuple[tuple[State, ...], ...]) -> Approximation:
+    """Trace the variances' posterior around the mode, and put it together with the sites."""
+    propagation, posterior = solution.propagation, solution.propagation.posterior
+    prior, system, constants = posterior.prior, posterior.system, propagation.joint.constants
+    sizes = np.array(system.footprint.sizes)[prior.owners]
+    tail_rows = _tail_rows(solution.likelihood.taus) if len(sizes) else 0.0
+    doubtful = tail_rows < constants.many_tail_rows * sizes
+    profiles, closed = trace(Evidence(propagation, solution.likelihood), doubtful, constants)
+    return Approximation(
+        scale=solution.scale,
+        centre=system.in_model_order(posterior.sums.centre),
+        gram=system.as_matrix(posterior.sums.gram),
+        score=system.in_model_order(posterior.sums.score),
+        mean=system.in_model_order(posterior.mean),
+        states=prior.states(posterior.log_variances),
+        log_variances=posterior.log_variances,
+        profiles=profiles,
+        converged=propagation.converged and closed,
+        stand_ins=prior.stand_ins,
+        visited=visited,
+        cavities=cavities_of(propagation.rows),
+    )
+
+
+@summed
+def _tail_rows(taus: Array) -> float:
+    """Return the number of rows that are expected beyond the quantile."""
+    return float(np.minimum(taus, 1 - taus).sum())
