@@ -31,9 +31,9 @@ def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as own,
+        Client(cluster) as dask_client,
     ):
-        yield own
+        yield dask_client
 
 
 @pytest.fixture

@@ -55,7 +55,7 @@ def test_no_model_needs_a_compilation_of_its_own():
     assert len(kernels) > 20
     assert [kernel.__name__ for kernel in kernels if len(kernel.signatures) > 1] == []
     # A copy of a callee that is not inlined would stand in for others that round differently.
-    for compiled in (own for kernel in kernels for own in kernel.overloads.values()):
+    for compiled in (overload for kernel in kernels for overload in kernel.overloads.values()):
         functions = compiled.library._get_module_for_linking().functions
         ours = [function.name for function in functions if function.name.startswith("_ZN5staqr")]
         assert ours == [compiled.fndesc.mangled_name]

@@ -15,8 +15,8 @@ def test_the_munich_model_agrees_with_bayesx():
     fitted = pd.read_csv(shared("reference/munich_fitted.csv")).to_numpy()
     assert np.sqrt(np.mean((fit.predict().to_numpy() - fitted) ** 2, axis=0)).max() < 0.05
     expected = pd.read_csv(shared("reference/munich_parameters.csv"), index_col=[0, 1])
-    found = fit.summary().loc[expected.index]
-    assert ((found["mean"] - expected["mean"]).abs() / expected["sd"]).max() < 0.25
+    summary = fit.summary().loc[expected.index]
+    assert ((summary["mean"] - expected["mean"]).abs() / expected["sd"]).max() < 0.25
 
 
 QUIET = {"seed": 1, "jobs": 1, "progress": False}
@@ -63,11 +63,11 @@ def test_a_preset_matches_its_r_function(case):
     reference = pd.read_csv(shared("reference/linear.csv"), index_col=["tau", "coefficient"])
     assert set(reference.case) == set(CASES)
     expected = reference[reference.case == case]
-    found = CASES[case](expected.index.unique("tau")).summary().loc[expected.index]
-    assert np.isfinite(found[["mean", "sd"]]).all(axis=None)
+    summary = CASES[case](expected.index.unique("tau")).summary().loc[expected.index]
+    assert np.isfinite(summary[["mean", "sd"]]).all(axis=None)
     # MCMCpack's own run at tau 0.05 on Boston is missing from the reference.
-    distance = ((found["mean"] - expected["mean"]).abs() / expected.sd).max()
-    spread = (found.sd / expected.sd - 1).abs().max()
+    distance = ((summary["mean"] - expected["mean"]).abs() / expected.sd).max()
+    spread = (summary.sd / expected.sd - 1).abs().max()
     print(f"{case}: means within {distance:.3f} sd, sds within {spread:.1%}")
     assert distance < 0.15
     assert spread < 0.10
@@ -76,9 +76,9 @@ def test_a_preset_matches_its_r_function(case):
 @pytest.mark.parametrize(("name", "exact"), [("age", 0.225), ("lbph", 0.190), ("gleason", 0.619)])
 def test_ssvs_gives_the_inclusion_probabilities_of_quadrature(name, exact):
     options = {"include": "Intercept", "mcmc": 60_000, **QUIET}
-    found = presets.ssvsquantreg(f"lpsa ~ {name}", table("prostate"), **options).inclusion()
-    print(f"{name}: {found.loc[name, 0.5]:.3f}")
-    assert found.loc[name, 0.5] == pytest.approx(exact, abs=0.01)
+    inclusion = presets.ssvsquantreg(f"lpsa ~ {name}", table("prostate"), **options).inclusion()
+    print(f"{name}: {inclusion.loc[name, 0.5]:.3f}")
+    assert inclusion.loc[name, 0.5] == pytest.approx(exact, abs=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")

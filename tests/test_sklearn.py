@@ -68,8 +68,8 @@ def test_it_keeps_scikit_learns_checks_of_input():
 )
 def test_a_default_encoder_predicts_as_one_without_repeated_columns(encoder, option, columns):
     plain, lean = (
-        make_pipeline(own, QuantileRegressor(tau=0.43, random_state=1)).fit(X[columns], Y)
-        for own in (encoder(), encoder(**option))
+        make_pipeline(transformer, QuantileRegressor(tau=0.43, random_state=1)).fit(X[columns], Y)
+        for transformer in (encoder(), encoder(**option))
     )
     assert plain[-1].redundant_
     assert not lean[-1].redundant_

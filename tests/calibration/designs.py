@@ -37,8 +37,8 @@ DESIGNS = {
     "tiny cells": ("C(g)", _cells(*[4] * 40), lambda d, u: d.g % 3 + norm.ppf(u)),
     "triples": (
         "re(1 | g)",
-        lambda rng: _cells(*[3] * 300)(rng).assign(own=rng.normal(size=300).repeat(3)),
-        lambda d, u: d.own + 0.7 * norm.ppf(u),
+        lambda rng: _cells(*[3] * 300)(rng).assign(group_effect=rng.normal(size=300).repeat(3)),
+        lambda d, u: d.group_effect + 0.7 * norm.ppf(u),
     ),
     "zeros": (
         "C(g)",
@@ -56,7 +56,7 @@ DESIGNS = {
 def performance(name, tau, sets, **options):
     """Return the bands' coverage and median width, and the fit's bias and RMSE, over data sets."""
     right, covariates, quantile = DESIGNS[name]
-    found = []
+    scores = []
     for seed in range(sets):
         rng = np.random.default_rng(seed)
         data = covariates(rng)
@@ -65,6 +65,6 @@ def performance(name, tau, sets, **options):
         fit = unwarned(f"y ~ {right}", data, tau=tau, seed=seed, **options)
         error, (lower, upper) = fit.predict()[tau] - truth, (end[tau] for end in fit.credible())
         covered = (lower <= truth) & (truth <= upper)
-        found.append([covered.mean(), (upper - lower).median(), error.mean(), (error**2).mean()])
-    means = pd.Series(np.mean(found, axis=0), ["coverage", "width", "bias", "rmse"])
+        scores.append([covered.mean(), (upper - lower).median(), error.mean(), (error**2).mean()])
+    means = pd.Series(np.mean(scores, axis=0), ["coverage", "width", "bias", "rmse"])
     return means.mask(means.index == "rmse", means.rmse**0.5)

@@ -64,9 +64,9 @@ def test_a_wrong_line_is_the_one_with_the_least_check_loss(method):
 
 
 def test_a_tail_does_not_take_its_shape_from_the_median():
-    found = performance("zeros", 0.95, 10)
-    assert abs(found.bias) < 0.15
-    assert found.rmse < 0.3
+    scores = performance("zeros", 0.95, 10)
+    assert abs(scores.bias) < 0.15
+    assert scores.rmse < 0.3
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -124,8 +124,8 @@ def test_awkward_errors_give_their_quantiles(kind):
     draw, rng = ERRORS[kind], np.random.default_rng(3)
     fit = unwarned("y ~ x + s(z)", toy(1000).assign(y=draw(rng, 1000)), tau=[0.1, 0.5, 0.9])
     low, high = np.quantile(draw(rng, 10**6), [[0.06, 0.44, 0.86], [0.14, 0.56, 0.94]])
-    found = fit.predict().median()
-    assert ((low - 0.25 <= found) & (found <= high + 0.25)).all(), found
+    quantiles = fit.predict().median()
+    assert ((low - 0.25 <= quantiles) & (quantiles <= high + 0.25)).all(), quantiles
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "mcmc"}, {"moves": "gibbs"}])

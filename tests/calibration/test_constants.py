@@ -105,9 +105,9 @@ def far_rows_off_the_line_are_not_trusted():
 
 def a_line_is_beside_the_minimiser():
     tracts = staqr.datasets.boston()[0]
-    found = unwarned("CMEDV ~ RM + LSTAT", tracts, tau=0.1).summary()[1:]
+    slopes = unwarned("CMEDV ~ RM + LSTAT", tracts, tau=0.1).summary()[1:]
     line = QuantileRegressor(quantile=0.1, alpha=0).fit(tracts[["RM", "LSTAT"]], tracts.CMEDV)
-    return (abs(found["mean"] - line.coef_) < 0.3 * found.sd).all()
+    return (abs(slopes["mean"] - line.coef_) < 0.3 * slopes.sd).all()
 
 
 def few_rows_for_each_column_keep_the_better_estimate():

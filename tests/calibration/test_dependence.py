@@ -12,8 +12,8 @@ SETS = 60  # which give a standard deviation to 9%
 def grouped(seed):
     rng, ids = np.random.default_rng(seed), np.repeat(np.arange(60), 12)
     data = pd.DataFrame({"id": ids, "x": rng.normal(size=60)[ids], "t": rng.normal(size=720)})
-    own = rng.normal(size=(2, 60))[:, ids]
-    return data.assign(y=data.x + own[0] + own[1] * data.t + 0.5 * rng.normal(size=720))
+    effects = rng.normal(size=(2, 60))[:, ids]
+    return data.assign(y=data.x + effects[0] + effects[1] * data.t + 0.5 * rng.normal(size=720))
 
 
 def test_survey_weights_give_the_sampling_spread():
@@ -44,8 +44,8 @@ def test_robust_errors_beside_groups_hold_under_an_estimated_scale():
     fit = quick("y ~ x + re(1 + t | id)", grouped(0), draws=2000)
     row = fit.summary(cluster="id", adjusted=True).loc[(0.5, "x")]
     errors = np.array([row.robust_upper - row["mean"], row.adj_upper - row["mean"]]) / 1.96
-    means = grouped(0).groupby("id").apply(lambda own: np.polyfit(own.t, own.y, 1)[1])
-    x = grouped(0).groupby("id").x.first().pipe(lambda own: own - own.mean())
+    means = grouped(0).groupby("id").apply(lambda group: np.polyfit(group.t, group.y, 1)[1])
+    x = grouped(0).groupby("id").x.first().pipe(lambda column: column - column.mean())
     scores = x * (means - np.polyval(np.polyfit(x, means, 1), x))
     np.testing.assert_allclose(errors, np.linalg.norm(scores) / (x @ x), rtol=0.3)
 

@@ -37,5 +37,7 @@ def cut(data, by=None, shares=(0, 0, 0.001, 0.3, 0.3, 0.6, 1)):
 
 def gap(fit, other, rows):
     """Return the largest gap of predictions and bounds, in the other's standard deviations."""
-    found, expected = (np.array([own.predict(rows), *own.credible(rows)]) for own in (fit, other))
-    return (np.abs(found - expected) / (expected[2] - expected[1]) * 3.92).max()
+    bands, expected = (
+        np.array([fitted.predict(rows), *fitted.credible(rows)]) for fitted in (fit, other)
+    )
+    return (np.abs(bands - expected) / (expected[2] - expected[1]) * 3.92).max()

@@ -19,11 +19,11 @@ ROUNDING = 1e-3  # standard deviations; the seeds are the same, so there is no M
 
 def both(formula, data=DATA, by=None, **options):
     """Fit in partitions and in memory, and return each fit with its warnings."""
-    found, data = [], data if by is None else data.sort_values(by)
+    outcomes, data = [], data if by is None else data.sort_values(by)
     for rows in (cut(data), data):
         with collecting() as raised:
-            found += [default(formula, rows, method="ep", **options), [*map(str, raised)]]
-    return found
+            outcomes += [default(formula, rows, method="ep", **options), [*map(str, raised)]]
+    return outcomes
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,7 @@ def test_summaries_that_are_too_long_to_be_exact_lose_nothing_that_matters():
 
 def test_a_rounded_response_gives_the_same_fit_in_any_order():
     data = DATA.assign(y=DATA.y.round())
-    fit, expected = (unwarned("y ~ x + s(z)", own, tau=0.8) for own in (cut(data, "y"), data))
+    fit, expected = (unwarned("y ~ x + s(z)", rows, tau=0.8) for rows in (cut(data, "y"), data))
     assert gap(fit, expected, data[:200]) < ROUNDING
 
 
@@ -116,7 +116,9 @@ def test_more_levels_than_fit_in_one_pass_keep_their_order():
 
 def test_the_table_is_read_once_and_only_threads_differ_from_one():
     reads = []
-    data = cut(DATA).map_partitions(lambda own: reads.append(len(own)) or own, meta=DATA[:0])
+    data = cut(DATA).map_partitions(
+        lambda partition: reads.append(len(partition)) or partition, meta=DATA[:0]
+    )
     fit = default("y ~ x + s(z)", data, tau=[0.2, 0.6])
     assert sum(reads) == len(DATA)
     with dask.config.set(scheduler="threads"):
@@ -152,6 +154,6 @@ def test_a_term_that_draws_its_own_variance_agrees_with_mcmc():
     assert list(exact.methods) == ["mcmc"]
     assert gap(fit, exact, DATA[:100]) < 0.5
     for name in ("waves.drawn", "waves.walked"):
-        found, expected = (np.log(own.posterior[name].values) for own in (fit, exact))
+        log_variances, expected = (np.log(fitted.posterior[name].values) for fitted in (fit, exact))
         # The pilot keeps 32 states, so its mean has an error of a fifth of their spread.
-        assert abs(found.mean() - expected.mean()) < 4 * expected.std() / 32**0.5
+        assert abs(log_variances.mean() - expected.mean()) < 4 * expected.std() / 32**0.5

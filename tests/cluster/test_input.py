@@ -16,9 +16,9 @@ DATA = table(900)
 
 def with_value(column, value, partition=2):
     parts = [DATA[start : start + 300].copy() for start in (0, 300, 600)]
-    own = parts[partition][column]
-    parts[partition][column] = own.astype(object if isinstance(value, str) else float)
-    parts[partition].loc[own.index[7], column] = value
+    original = parts[partition][column]
+    parts[partition][column] = original.astype(object if isinstance(value, str) else float)
+    parts[partition].loc[original.index[7], column] = value
     return of_parts(parts)
 
 

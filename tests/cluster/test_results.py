@@ -31,20 +31,20 @@ def whole():
 @pytest.mark.parametrize(
     "ask",
     [
-        lambda own: own.summary()[["mean", "sd"]],
-        lambda own: own.loo(),
-        lambda own: own.effect("s(z):g"),
-        lambda own: own.effect("s(day)"),
-        lambda own: own.effect("te(u, w)"),
-        lambda own: own.effect("mrf(region)"),
-        lambda own: own.effect("re(id)"),
-        lambda own: own.slopes("z", NEW, average=True),
-        lambda own: own.contrast(NEW.assign(g="a"), NEW),
-        lambda own: own.compare_levels(0.2, 0.8),
-        lambda own: own.percentile(NEW),
-        lambda own: own.predict(NEW.drop(columns="id"), groups="population"),
-        lambda own: own.curves("g", groups="population"),
-        lambda own: own.curves("g", at=NEW.iloc[0][["x", "z", "u", "w", "day", "region", "id"]]),
+        lambda fit: fit.summary()[["mean", "sd"]],
+        lambda fit: fit.loo(),
+        lambda fit: fit.effect("s(z):g"),
+        lambda fit: fit.effect("s(day)"),
+        lambda fit: fit.effect("te(u, w)"),
+        lambda fit: fit.effect("mrf(region)"),
+        lambda fit: fit.effect("re(id)"),
+        lambda fit: fit.slopes("z", NEW, average=True),
+        lambda fit: fit.contrast(NEW.assign(g="a"), NEW),
+        lambda fit: fit.compare_levels(0.2, 0.8),
+        lambda fit: fit.percentile(NEW),
+        lambda fit: fit.predict(NEW.drop(columns="id"), groups="population"),
+        lambda fit: fit.curves("g", groups="population"),
+        lambda fit: fit.curves("g", at=NEW.iloc[0][["x", "z", "u", "w", "day", "region", "id"]]),
     ],
 )
 def test_it_answers_as_the_fit_in_memory_does(fit, whole, ask):
@@ -78,9 +78,9 @@ def test_it_saves_loads_extends_and_reports(fit, tmp_path):
 def test_its_recorded_check_is_that_of_the_rows(fit, whole):
     from staqr.results.report.left_out import _shares
 
-    found, expected = (_shares(own._model, own._run, ["z"]) for own in (fit, whole))
-    assert_frame_equal(found[""], expected[""], atol=1e-3)
-    assert np.allclose(found["z"].share, expected["z"].share, atol=0.01)
+    shares, expected = (_shares(fitted._model, fitted._run, ["z"]) for fitted in (fit, whole))
+    assert_frame_equal(shares[""], expected[""], atol=1e-3)
+    assert np.allclose(shares["z"].share, expected["z"].share, atol=0.01)
 
 
 def test_it_plots(fit):
@@ -96,20 +96,20 @@ def test_it_plots(fit):
 @pytest.mark.parametrize(
     ("ask", "words"),
     [
-        (lambda own: own.predict(), "data="),
-        (lambda own: own.credible(), "data="),
-        (lambda own: own.predict_draws(), "data="),
-        (lambda own: own.slopes("x"), "data="),
-        (lambda own: own.percentile(), "data="),
-        (lambda own: own.check_loss(), "data="),
-        (lambda own: own.plot_calibration(), "data="),
-        (lambda own: own.dic(), "loo"),
-        (lambda own: own.summary(cluster="id"), "sample in memory"),
-        (lambda own: own.predict(NEW, groups="marginal"), "groups='population'"),
-        (lambda own: own.curves("z"), "groups='population'"),
-        (lambda own: own.plot_quantiles("z"), "groups='population'"),
-        (lambda own: own.plot_trajectories(), "plot_quantiles"),
-        (lambda own: staqr.compare({"a": own, "b": own}), "loo"),
+        (lambda fit: fit.predict(), "data="),
+        (lambda fit: fit.credible(), "data="),
+        (lambda fit: fit.predict_draws(), "data="),
+        (lambda fit: fit.slopes("x"), "data="),
+        (lambda fit: fit.percentile(), "data="),
+        (lambda fit: fit.check_loss(), "data="),
+        (lambda fit: fit.plot_calibration(), "data="),
+        (lambda fit: fit.dic(), "loo"),
+        (lambda fit: fit.summary(cluster="id"), "sample in memory"),
+        (lambda fit: fit.predict(NEW, groups="marginal"), "groups='population'"),
+        (lambda fit: fit.curves("z"), "groups='population'"),
+        (lambda fit: fit.plot_quantiles("z"), "groups='population'"),
+        (lambda fit: fit.plot_trajectories(), "plot_quantiles"),
+        (lambda fit: staqr.compare({"a": fit, "b": fit}), "loo"),
     ],
 )
 def test_what_needs_the_rows_says_so(fit, ask, words):
@@ -120,19 +120,19 @@ def test_what_needs_the_rows_says_so(fit, ask, words):
 @pytest.mark.parametrize("options", [{}, {"back_transform": True}, {"groups": "new"}])
 @pytest.mark.parametrize("name", ["fit", "whole"])
 def test_predictions_for_a_dask_table_are_lazy_and_right(name, options, request):
-    own, reads = request.getfixturevalue(name), []
+    fit, reads = request.getfixturevalue(name), []
     lazy = cut(NEW).map_partitions(lambda part: reads.append(1) or part, meta=NEW[:0])
-    found = own.predict(lazy, **options), *own.credible(lazy, 0.8, **options)
+    deferred = fit.predict(lazy, **options), *fit.credible(lazy, 0.8, **options)
     assert not reads
-    expected = own.predict(NEW, **options), *own.credible(NEW, 0.8, **options)
-    for pair in zip(dask.compute(*found), expected, strict=True):
+    expected = fit.predict(NEW, **options), *fit.credible(NEW, 0.8, **options)
+    for pair in zip(dask.compute(*deferred), expected, strict=True):
         assert_frame_equal(*pair)
 
 
 def test_lazy_predictions_join_their_rows_however_few_columns_are_read(tmp_path):
     dask.dataframe.from_pandas(DATA[:240], npartitions=12).to_parquet(tmp_path)
     fit, rows = unwarned("y ~ x + z", DATA), dask.dataframe.read_parquet(tmp_path)
-    joined, expected = (own.assign(q=fit.predict(own)[0.5]) for own in (rows, DATA[:240]))
+    joined, expected = (frame.assign(q=fit.predict(frame)[0.5]) for frame in (rows, DATA[:240]))
     for columns in (["u", "q"], ["x", "y", "u", "w", "q"]):
         assert_frame_equal(joined[columns].compute(), expected[columns])
 
@@ -158,8 +158,8 @@ def test_lazy_predictions_name_their_faults(fit):
     with pytest.raises(staqr.StaqrError, match="In partition 5: g has a new level"):
         fit.predict(cut(NEW.assign(g=NEW.g.mask(NEW.index == 39, "new")))).compute()
     with pytest.warns(staqr.StaqrWarning, match="row 39 of partition 5"):
-        found = fit.predict(cut(NEW.assign(x=NEW.x.mask(NEW.index == 39)))).compute()
-    assert list(found.isna().all(axis=1)) == [False] * 39 + [True]
+        predictions = fit.predict(cut(NEW.assign(x=NEW.x.mask(NEW.index == 39)))).compute()
+    assert list(predictions.isna().all(axis=1)) == [False] * 39 + [True]
 
 
 class TestCommandLine:

@@ -20,8 +20,8 @@ def test_killing_a_worker_half_way_gives_the_same_fit(client, monkeypatch):
     with dask.config.set(scheduler="synchronous"):
         expected = default(FORMULA, cut(DATA), **options)
 
-    def make_and_kill(own):
-        made.append(make(own))
+    def make_and_kill(engine):
+        made.append(make(engine))
         if len(made) == 28:
             held = client.run(lambda dask_worker: (len(dask_worker.data), os.getpid()))
             count, pid = max(held.values())

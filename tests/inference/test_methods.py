@@ -131,9 +131,11 @@ def test_the_other_ways_to_fit_take_the_method(method, tmp_path):
     assert main(["fit", str(path), "y ~ x", "--method", method, "--out", f"{path}.nc"]) == 0
     assert staqr.load(f"{path}.nc").methods.item() == method
     folds, options = np.arange(300) % 2, {"method": method, "seed": 1, "jobs": 1}
-    found = staqr.cross_validate("y ~ x", DATA, folds=folds, progress=False, **options).predictions
+    held_out = staqr.cross_validate(
+        "y ~ x", DATA, folds=folds, progress=False, **options
+    ).predictions
     expected = default("y ~ x", DATA[folds == 1], **options).predict(DATA[folds == 0])
-    pd.testing.assert_frame_equal(found[folds == 0], expected)
+    pd.testing.assert_frame_equal(held_out[folds == 0], expected)
 
 
 @pytest.mark.parametrize(

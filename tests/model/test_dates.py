@@ -25,17 +25,17 @@ def test_a_day_is_the_same_in_any_type(right, tmp_path):
     fit = staqr.load(tmp_path / "fit.nc")
     days = [DAY.as_unit("s"), DAY.as_unit("ns"), DAY.date, ["2021-05-15"], DAY.tz_localize("CET")]
     days += [DAY.to_period("D"), pd.array(DAY.date, "date32[pyarrow]")]
-    found = [fit.predict({"date": day}, groups="population").iloc[0, 0] for day in days]
-    assert np.ptp(found) == 0
-    assert found[0] == pytest.approx(5, abs=0.15)
+    medians = [fit.predict({"date": day}, groups="population").iloc[0, 0] for day in days]
+    assert np.ptp(medians) == 0
+    assert medians[0] == pytest.approx(5, abs=0.15)
     assert "Counted in days since 1970-01-01: date." in str(fit)
     assert fit.slopes("date", average=True)["mean"].item() == pytest.approx(0.01, rel=0.05)
 
 
 def test_durations_count_in_days_on_either_side():
     assert default("y ~ wait", DATA).summary()["mean"].iloc[1] == pytest.approx(0.01, rel=0.03)
-    found = default("wait ~ s(y)", DATA).predict({"y": 5.0}).iloc[0, 0]
-    assert found == pytest.approx(500, abs=15)
+    wait = default("wait ~ s(y)", DATA).predict({"y": 5.0}).iloc[0, 0]
+    assert wait == pytest.approx(500, abs=15)
 
 
 def test_a_date_can_still_be_a_label_or_be_compared():

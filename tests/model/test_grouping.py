@@ -24,7 +24,7 @@ DATA = toy(400).eval("a = region % 4\nb = region // 4\nyes = x > 0\nflag = 1 * (
     ],
 )
 def test_spellings_agree(right, same):
-    first, second = (unwarned(f"y ~ x + {own}", DATA).posterior for own in (right, same))
+    first, second = (unwarned(f"y ~ x + {spelling}", DATA).posterior for spelling in (right, same))
     assert first.equals(second)
 
 

@@ -20,8 +20,8 @@ NEW = pd.DataFrame({"t": [0.0, 1, 0, 1], "g": list("aabb"), "x": 0.5})
 def panel():
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(GROUPS), SIZE)
     data = pd.DataFrame({"id": ids, "t": rng.normal(1, 1, len(ids)), "x": rng.random(len(ids))})
-    data["g"], own = np.where(ids % 2, "a", "b"), rng.normal(0, 0.3, (2, GROUPS))[:, ids]
-    signal = 1 + own[0] + (2 + own[1]) * data.t + (data.g == "b")
+    data["g"], effects = np.where(ids % 2, "a", "b"), rng.normal(0, 0.3, (2, GROUPS))[:, ids]
+    signal = 1 + effects[0] + (2 + effects[1]) * data.t + (data.g == "b")
     return data.assign(y=signal + rng.normal(0, 0.3, len(ids)))
 
 
@@ -41,8 +41,8 @@ def results(fixed, term):
     st.sampled_from(["re", "dpm"]),
 )
 def test_equivalent_models_give_the_same_fit(fixed, slope, term):
-    (found, widths, slopes), expected = results(fixed.format(slope), term), results("t + g", term)
-    np.testing.assert_allclose((found - expected[0]) / expected[1], 0, atol=0.08)  # 0.3 sd
+    (medians, widths, slopes), expected = results(fixed.format(slope), term), results("t + g", term)
+    np.testing.assert_allclose((medians - expected[0]) / expected[1], 0, atol=0.08)  # 0.3 sd
     np.testing.assert_allclose(widths, expected[1], rtol=0.25)
     np.testing.assert_allclose(slopes, expected[2], atol=0.04)
 
@@ -50,7 +50,7 @@ def test_equivalent_models_give_the_same_fit(fixed, slope, term):
 @pytest.mark.parametrize("term", ["re", "dpm"])
 def test_a_mean_slope_has_the_sampling_error_of_the_groups(term):
     row = quick(f"y ~ g + lasso(t + x) + {term}(1 + t | id)", panel(), draws=600).summary()
-    slopes = panel().groupby("id").apply(lambda own: np.polyfit(own.t, own.y, 1)[0])
+    slopes = panel().groupby("id").apply(lambda group: np.polyfit(group.t, group.y, 1)[0])
     assert row.loc[(0.5, "t"), "mean"] == pytest.approx(slopes.mean(), abs=0.03)
     assert row.loc[(0.5, "t"), "sd"] == pytest.approx(slopes.sem(), rel=0.2)
 
@@ -82,17 +82,19 @@ def test_a_mean_effect_is_added_and_named_unless_it_is_spanned(right, added):
 
 @pytest.mark.parametrize("term", ["re", "dpm"])
 def test_a_random_slope_does_not_depend_on_where_its_column_starts(term):
-    rows, found = NEW.assign(id=3), []
+    rows, predictions = NEW.assign(id=3), []
     for start in (20, 2000):
         fit = quick(f"y ~ g + t + {term}(1 + t | id)", panel().eval(f"t = t + {start}"), draws=300)
         shifted = rows.eval(f"t = t + {start}")
-        found.append([fit.predict(shifted), *fit.credible(shifted, groups="new")])
+        predictions.append([fit.predict(shifted), *fit.credible(shifted, groups="new")])
         assert fit.summary().loc[(0.5, f"{term}(id).variance[t]"), "mean"] > 0.04
-    np.testing.assert_allclose(found[0][0], found[1][0], atol=0.05)
-    np.testing.assert_allclose(found[0][1:], found[1][1:], atol=0.25)
-    own = panel().query("id == 3")
+    np.testing.assert_allclose(predictions[0][0], predictions[1][0], atol=0.05)
+    np.testing.assert_allclose(predictions[0][1:], predictions[1][1:], atol=0.25)
+    individual = panel().query("id == 3")
     np.testing.assert_allclose(
-        found[1][0][0.5][:2], np.polyval(np.polyfit(own.t, own.y, 1), [0, 1]), atol=0.25
+        predictions[1][0][0.5][:2],
+        np.polyval(np.polyfit(individual.t, individual.y, 1), [0, 1]),
+        atol=0.25,
     )
 
 

@@ -27,13 +27,15 @@ def test_quantiles_are_those_of_the_mixture_of_uniform_distributions():
 @pytest.mark.parametrize("width", [0, 1e-13])
 def test_without_widths_it_interpolates_between_rows(width):
     values = 50 + np.random.default_rng(1).normal(size=25)
-    found = smear(values, np.full(25, width), np.ones(25), centre=50).quantiles(LEVELS)
-    assert found == pytest.approx(np.quantile(values, LEVELS), abs=0.02)  # a cell at two sd is 0.03
+    quantiles = smear(values, np.full(25, width), np.ones(25), centre=50).quantiles(LEVELS)
+    assert quantiles == pytest.approx(
+        np.quantile(values, LEVELS), abs=0.02
+    )  # a cell at two sd is 0.03
 
 
 def test_partitions_add_up_and_far_values_do_no_harm():
     values = np.append(np.random.default_rng(2).normal(size=500).round(1), [1e305, -1e305])
     rows = np.array([values, np.where(np.abs(values) > 9, 1e305, 0.1), np.ones(502)])
-    found = (smear(*rows[:, 200:]) + smear(*rows[:, :200])).quantiles(LEVELS)
-    assert found == pytest.approx(smear(*rows).quantiles(LEVELS), abs=1e-9)
-    assert found == pytest.approx(np.quantile(values, LEVELS), abs=0.05)
+    quantiles = (smear(*rows[:, 200:]) + smear(*rows[:, :200])).quantiles(LEVELS)
+    assert quantiles == pytest.approx(smear(*rows).quantiles(LEVELS), abs=1e-9)
+    assert quantiles == pytest.approx(np.quantile(values, LEVELS), abs=0.05)

@@ -22,14 +22,14 @@ NUMBERS = st.lists(
 @settings(max_examples=50)
 @given(NUMBERS)
 def test_small_partitions_give_numpys_quantiles_and_moments(parts):
-    parts, every = [np.array(own) for own in parts], np.concatenate(parts)
-    quantiles = merged([Tally.of(own) for own in parts]).quantiles(LEVELS)
+    parts, every = [np.array(part) for part in parts], np.concatenate(parts)
+    quantiles = merged([Tally.of(part) for part in parts]).quantiles(LEVELS)
     assert quantiles == pytest.approx(np.quantile(every, LEVELS), abs=1e-8)
-    found = merged([Moments.of(own) for own in parts])
-    assert found.means == pytest.approx(every.mean(), abs=1e-8)
-    assert found.squares == pytest.approx(every.var() * len(every), rel=1e-9, abs=1e-8)
-    assert (found.range.low, found.range.high) == (every.min(), every.max())
-    mean = merged([Mean(own.mean(), len(own)) for own in parts])
+    moments = merged([Moments.of(part) for part in parts])
+    assert moments.means == pytest.approx(every.mean(), abs=1e-8)
+    assert moments.squares == pytest.approx(every.var() * len(every), rel=1e-9, abs=1e-8)
+    assert (moments.range.low, moments.range.high) == (every.min(), every.max())
+    mean = merged([Mean(part.mean(), len(part)) for part in parts])
     assert mean.value == pytest.approx(every.mean(), abs=1e-8)
 
 
@@ -48,7 +48,7 @@ def test_whole_weights_are_copies():
 def test_a_long_tally_is_short_accurate_and_independent_of_the_order(shape):
     values = shape(np.random.default_rng(0).normal(size=300_000))
     first, second = (
-        merged([merged([Tally.of(own)]) for own in np.array_split(order, count)])
+        merged([merged([Tally.of(part)]) for part in np.array_split(order, count)])
         for order, count in [(values, 3), (np.sort(values), 17)]
     )
     assert len(first.lows) <= MOST_BINS
@@ -68,6 +68,6 @@ def test_a_long_tally_is_short_accurate_and_independent_of_the_order(shape):
     ],
 )
 def test_labels_have_the_order_that_they_would_in_one_table(parts, order):
-    found = merged([Labels.of(pd.Series(own)) for own in parts])
-    assert list(found.categories) == order
-    assert found.weights.sum() == sum(map(len, parts))
+    labels = merged([Labels.of(pd.Series(part)) for part in parts])
+    assert list(labels.categories) == order
+    assert labels.weights.sum() == sum(map(len, parts))

@@ -66,23 +66,28 @@ def test_a_line_agrees_with_quadrature(tau, extra, place):
 def test_every_normal_term_agrees_with_plain_gibbs(right, options):
     options = {"tau": 0.25, "scale": 0.2, "maps": MAPS, **options}
     exact = quick(f"y ~ {right}", DATA, moves="gibbs", draws=2000, **options)
-    found = default(f"y ~ {right}", DATA, method="ep", draws=1000, **options)
-    chains, independent = fitted_draws(exact), fitted_draws(found)
+    approximate = default(f"y ~ {right}", DATA, method="ep", draws=1000, **options)
+    chains, independent = fitted_draws(exact), fitted_draws(approximate)
     gaps = (independent.mean(axis=1) - chains.mean(axis=1)) / chains.std(axis=1)
     assert np.sqrt(np.mean(gaps**2)) < 0.15
     assert np.median(independent.std(axis=1) / chains.std(axis=1)) == pytest.approx(1, abs=0.07)
-    assert set(found.posterior) == set(exact.posterior)
+    assert set(approximate.posterior) == set(exact.posterior)
 
 
 def test_the_variances_posterior_and_its_effect_on_the_curve_agree_with_plain_gibbs():
     options = {"formula": "y ~ x + s(z) + re(1 | g)", "data": DATA, "scale": 0.3}
     exact = quick(moves="gibbs", draws=6000, **options).posterior
-    found = default(method="ep", draws=1000, **options).posterior
+    approximate = default(method="ep", draws=1000, **options).posterior
     for name in ("s(z).variance", "re(g).variance"):
-        ends = [np.quantile(np.log(own[name]), [0.1, 0.5, 0.9]) for own in (found, exact)]
+        ends = [
+            np.quantile(np.log(posterior[name]), [0.1, 0.5, 0.9])
+            for posterior in (approximate, exact)
+        ]
         np.testing.assert_allclose(*ends, atol=0.2 * np.log(exact[name]).std())
     # With three groups, the variance at its mode would give about half of this spread.
-    ranges = [np.ptp(np.quantile(own["re(g)"], [0.05, 0.95])) for own in (found, exact)]
+    ranges = [
+        np.ptp(np.quantile(posterior["re(g)"], [0.05, 0.95])) for posterior in (approximate, exact)
+    ]
     assert ranges[0] == pytest.approx(ranges[1], rel=0.2)
 
 
@@ -96,7 +101,9 @@ def test_the_cavities_are_the_fits_without_each_row():
     ]
     refitted = np.ravel(refitted)
     left_out = data.y[rows] - fit._run.cavities[0].loo_residual[rows]
-    errors = [np.abs(own - refitted).mean() for own in (left_out, fit.predict()[0.3][rows])]
+    errors = [
+        np.abs(predicted - refitted).mean() for predicted in (left_out, fit.predict()[0.3][rows])
+    ]
     assert errors[0] < errors[1] / 3
     residual = fit._run.cavities[0].loo_residual
     assert fit.loo().loss.item() == pytest.approx(check_loss(residual, 0.3).mean())
@@ -109,9 +116,9 @@ def test_a_lone_row_at_the_edge_of_a_curve_does_not_loosen_it():
     new = sales.nsmallest(2, "living_area")  # of 120 and 392 square feet
     options = {"formula": "log(price) ~ kind + s(living_area, by=kind)", "scale": 0.24}
     exact = quick(data=sales, draws=500, **options)
-    found = default(data=sales, method="ep", **options)
-    assert gap(found, exact, new) < 1  # a bound's Monte Carlo error is about 0.2
-    assert gap(default(data=cut(sales), **options), found, new) < 0.2
+    approximate = default(data=sales, method="ep", **options)
+    assert gap(approximate, exact, new) < 1  # a bound's Monte Carlo error is about 0.2
+    assert gap(default(data=cut(sales), **options), approximate, new) < 0.2
 
 
 def test_a_variance_that_loosens_a_curve_as_it_falls_is_checked_too():

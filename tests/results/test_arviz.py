@@ -36,8 +36,10 @@ def test_the_log_likelihood_is_the_laplace_density():
     fit = quick("y ~ x", DATA, tau=[0.3, 0.5])
     draw = fit.posterior.sel(chain=1, draw=7, tau=0.3)
     residual, scale = DATA.y - np.polyval(draw["linear"].values[::-1], DATA.x), float(draw["scale"])
-    found = fit.to_arviz()["log_likelihood"]["response"].sel(chain=1, draw=7, tau=0.3)
-    np.testing.assert_allclose(found, np.log(0.21 / scale) - check_loss(residual, 0.3) / scale)
+    log_likelihood = fit.to_arviz()["log_likelihood"]["response"].sel(chain=1, draw=7, tau=0.3)
+    np.testing.assert_allclose(
+        log_likelihood, np.log(0.21 / scale) - check_loss(residual, 0.3) / scale
+    )
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
@@ -70,10 +72,10 @@ def test_the_tree_is_still_a_data_tree(tmp_path):
     tree = fit.to_arviz()
     assert isinstance(tree, xr.DataTree)
     assert "/posterior" in tree.groups
-    for own in (tree, copy.deepcopy(tree), pickle.loads(pickle.dumps(tree))):
-        for group in (own["posterior"].to_dataset(), own.posterior.to_dataset()):
+    for version in (tree, copy.deepcopy(tree), pickle.loads(pickle.dumps(tree))):
+        for group in (version["posterior"].to_dataset(), version.posterior.to_dataset()):
             xr.testing.assert_identical(group, fit.posterior)
-        np.testing.assert_array_equal(own["observed_data/response"], DATA.y)
+        np.testing.assert_array_equal(version["observed_data/response"], DATA.y)
     tree["posterior"]["twice"] = 2 * tree.posterior.dataset["scale"]
     tree.posterior.attrs["source"] = "survey"
     tree["prior"] = tree["posterior"]

@@ -121,6 +121,8 @@ def test_bad_folds_are_explained(options, message):
 
 
 def test_a_basis_does_not_stop_cross_validation_at_the_ends_of_its_range():
-    found = staqr.cross_validate("y ~ bs(z, df=5)", toy(), folds=3, seed=1, jobs=1, progress=False)
-    assert len(found) == 200
-    assert found.scores.share.item() == pytest.approx(0.5, abs=0.1)
+    validation = staqr.cross_validate(
+        "y ~ bs(z, df=5)", toy(), folds=3, seed=1, jobs=1, progress=False
+    )
+    assert len(validation) == 200
+    assert validation.scores.share.item() == pytest.approx(0.5, abs=0.1)

@@ -59,5 +59,5 @@ def test_a_band_keeps_its_own_level_beside_a_censored_one():
     kept = (fit.predict() == fit.predict(rearrange=False)).all(axis=1)
     own_low, own_high = fit.credible(rearrange=False)
     assert (own_high[0.1] > own_high[0.5])[kept].any()
-    for found, own in zip(fit.credible(), (own_low, own_high), strict=True):
-        pd.testing.assert_frame_equal(found[kept], own[kept])
+    for bound, expected in zip(fit.credible(), (own_low, own_high), strict=True):
+        pd.testing.assert_frame_equal(bound[kept], expected[kept])

@@ -25,9 +25,11 @@ def price(d, error):
 
 def children(count, visits, seed):
     rng, who = np.random.default_rng(seed), np.repeat(np.arange(count), visits)
-    age, own = rng.uniform(0, 4, len(who)), rng.gamma(2, size=(2, count))[:, who] - 2
+    age, effects = rng.uniform(0, 4, len(who)), rng.gamma(2, size=(2, count))[:, who] - 2
     noise = rng.normal(0, 0.4, len(who))
-    return pd.DataFrame({"id": who, "age": age, "y": age + own[0] * 0.6 + own[1] * age / 4 + noise})
+    return pd.DataFrame(
+        {"id": who, "age": age, "y": age + effects[0] * 0.6 + effects[1] * age / 4 + noise}
+    )
 
 
 DATA, NEW = houses(3000, 0), houses(6, 1).set_axis(list("uvwxyz"))
@@ -76,8 +78,8 @@ def test_draws_are_labelled_and_give_the_predictions_in_any_chunks(fit, monkeypa
     ["np.log10(y)", "log1p(y)", "sqrt(y)", "I(3 + y / 100)", "log2(2 * y - 0.1)", "standardize(y)"],
 )
 def test_back_transforming_gives_the_quantile_of_the_column(left):
-    found = default(f"{left} ~ 1", DATA, tau=0.8).predict({"x": 0}, back_transform=True)
-    assert found.iloc[0, 0] == pytest.approx(DATA.y.quantile(0.8), rel=0.01)
+    quantile = default(f"{left} ~ 1", DATA, tau=0.8).predict({"x": 0}, back_transform=True)
+    assert quantile.iloc[0, 0] == pytest.approx(DATA.y.quantile(0.8), rel=0.01)
 
 
 @pytest.mark.parametrize("left", ["I(1 / y)", "I(-y)", "I(y * -2)", "log(y / z)", "I(y ** 2)"])
@@ -93,9 +95,9 @@ def test_one_row_may_be_a_dict_or_a_series(fit):
 
 def test_contrasts_find_the_truth(fit):
     a, b, back = NEW.assign(g="b", z=1.4), NEW.assign(g="a"), {"back_transform": True}
-    found = fit.contrast(a, b, **back)
-    assert found.index.tolist() == [(tau, row) for tau in TAUS for row in NEW.index]
-    assert_near(found, truth(a) - truth(b))
+    contrasts = fit.contrast(a, b, **back)
+    assert contrasts.index.tolist() == [(tau, row) for tau in TAUS for row in NEW.index]
+    assert_near(contrasts, truth(a) - truth(b))
     assert_near(fit.contrast(a, b.loc["u"], ratio=True, **back), truth(a) / truth(b[:1]))
     assert_near(fit.contrast(a, b, average=True, **back), (truth(a) - truth(b)).mean(axis=1))
     draws = (fit.predict_draws(a) - fit.predict_draws(b)).mean("row")
@@ -118,8 +120,11 @@ def test_slopes_go_through_every_term_of_the_column(fit):
     for column in "xz":
         step = (truth(NEW.assign(**{column: NEW[column] + 1e-6})) - truth(NEW)) / 1e-6
         assert_near(fit.slopes(column, NEW, back_transform=True), step)
-    own = fit.summary()["mean"].unstack()
-    exact = own["z"].to_numpy()[:, None] + own["log(z)"].to_numpy()[:, None] / DATA.z.to_numpy()
+    coefficients = fit.summary()["mean"].unstack()
+    exact = (
+        coefficients["z"].to_numpy()[:, None]
+        + coefficients["log(z)"].to_numpy()[:, None] / DATA.z.to_numpy()
+    )
     np.testing.assert_allclose(fit.slopes("z")["mean"], exact.ravel(), atol=1e-4)
 
 
@@ -140,9 +145,9 @@ def test_what_has_no_slope_is_refused(right, column, message):
 
 
 def test_levels_are_compared_by_row(fit):
-    found = fit.compare_levels(0.1, 0.9, NEW, back_transform=True)
-    assert found.index.equals(NEW.index)
-    assert_near(found, truth(NEW)[2] - truth(NEW)[0])
+    differences = fit.compare_levels(0.1, 0.9, NEW, back_transform=True)
+    assert differences.index.equals(NEW.index)
+    assert_near(differences, truth(NEW)[2] - truth(NEW)[0])
     with pytest.raises(StaqrError, match="drawn apart"):
         quick("y ~ x", toy(), tau=[0.4, 0.6]).compare_levels(0.4, 0.6)
 
@@ -158,10 +163,10 @@ def test_a_difference_of_neighbouring_levels_has_its_sampling_spread():
 
 def test_percentiles_are_uniform_and_exact_at_the_levels(fit):
     new = houses(5000, 2).query("0.01 < x < 0.99")
-    found = fit.percentile(new)
-    assert stats.kstest(found.percentile / 100, "uniform").statistic < 0.03
-    assert found.beyond.equals(~found.percentile.between(10, 90))
-    assert found.z[found.beyond].abs().mean() == pytest.approx(1.755, abs=0.08)
+    ranks = fit.percentile(new)
+    assert stats.kstest(ranks.percentile / 100, "uniform").statistic < 0.03
+    assert ranks.beyond.equals(~ranks.percentile.between(10, 90))
+    assert ranks.z[ranks.beyond].abs().mean() == pytest.approx(1.755, abs=0.08)
     on_a_level = fit.percentile(NEW.assign(y=np.exp(fit.predict(NEW)[0.9])))
     np.testing.assert_allclose(on_a_level[["percentile", "z"]], [[90, stats.norm.ppf(0.9)]] * 6)
     with pytest.warns(StaqrWarning, match="NaN for 1 row"):
@@ -215,9 +220,12 @@ def test_the_printed_fit_has_the_levels_side_by_side(fit):
 def test_degrees_of_freedom_are_a_hat_matrix_trace(fit):
     model, run = fit._model, fit._run
     rows = np.hstack([design.dot(np.eye(design.size)) for design in model.rows.designs])
-    found, term = run.approximations[1], model.terms[1]
-    gram, prior = rows.T * found.cavities.site_precision @ rows, np.zeros((rows.shape[1],) * 2)
-    prior[4:, 4:] = term.precision(found.states[1]).reshape(22, 22) + 1e9 * np.outer(
+    approximation, term = run.approximations[1], model.terms[1]
+    gram, prior = (
+        rows.T * approximation.cavities.site_precision @ rows,
+        np.zeros((rows.shape[1],) * 2),
+    )
+    prior[4:, 4:] = term.precision(approximation.states[1]).reshape(22, 22) + 1e9 * np.outer(
         *[term.constraints()] * 2
     )
     exact = freedom.degrees_of_freedom(model, run).iloc[0]
@@ -237,9 +245,9 @@ def test_a_loaded_fit_answers_alike(growth, tmp_path):
 def test_marginal_centiles_allow_for_cohorts_and_for_a_sex_that_varies_more():
     rng, who = np.random.default_rng(0), np.repeat(np.arange(1500), 6)
     born, sex = rng.uniform(0, 10, 1500)[who], rng.choice(["f", "m"], 1500)[who]
-    own = np.sin(born) + np.where(sex == "m", 2, 1) * rng.normal(size=1500)[who]
+    effects = np.sin(born) + np.where(sex == "m", 2, 1) * rng.normal(size=1500)[who]
     data = pd.DataFrame({"id": who, "sex": sex, "age": born + rng.uniform(0, 1.5, len(who))})
-    data["y"] = 0.2 * data.age + own + rng.normal(0, 0.3, len(who))
+    data["y"] = 0.2 * data.age + effects + rng.normal(0, 0.3, len(who))
     fit = unwarned("y ~ sex + s(age) + (1 | id)", data, tau=TAUS, method="ep")
     under = fit.predict(groups="marginal").gt(data.y, axis=0)
     np.testing.assert_allclose(under.groupby(sex).mean(), [TAUS] * 2, atol=0.015)
@@ -248,7 +256,9 @@ def test_marginal_centiles_allow_for_cohorts_and_for_a_sex_that_varies_more():
 
 def test_a_new_individual_is_a_typical_one_in_any_unit():
     fit = unwarned("log(y + 9) ~ age + (1 | id)", children(100, 8, 0))
-    new, typical = (fit.predict(groups=own, back_transform=True) for own in ("new", "population"))
+    new, typical = (
+        fit.predict(groups=groups, back_transform=True) for groups in ("new", "population")
+    )
     np.testing.assert_allclose(new, typical)
     with pytest.warns(StaqrWarning, match="not seen"), pytest.raises(StaqrError, match="different"):
         fit.contrast({"age": 1, "id": -1}, {"age": 1, "id": -2})
