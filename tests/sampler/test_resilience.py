@@ -19,11 +19,16 @@ from tests.support import ROOT, assert_same_moments, lattice, needs_cholmod, qui
 
 DATA, MAPS = toy(), {"region": lattice(4)}
 FORMULA = "y ~ x + s(z) + mrf(region)"
+LONG_RUN = {"maps": MAPS, "tau": [0.2, 0.5], "draws": 1000, "thin": 3}
+
+
+@pytest.fixture(scope="module")
+def local():
+    return quick(FORMULA, DATA, **LONG_RUN)
 
 
 @pytest.mark.parametrize("victims", [0, 1, 2])
-def test_dask_gives_the_local_draws_even_if_workers_are_killed(client, victims, monkeypatch):
-    options = {"maps": MAPS, "tau": [0.2, 0.5], "draws": 1000, "thin": 3}
+def test_dask_gives_the_local_draws_even_if_workers_are_killed(client, local, victims, monkeypatch):
     client.wait_for_workers(2)
     pids, sent, submitted = list(client.run(os.getpid).values()), [], []
     scatter, submit = client.scatter, client.submit
@@ -37,10 +42,10 @@ def test_dask_gives_the_local_draws_even_if_workers_are_killed(client, victims, 
 
     monkeypatch.setattr(client, "submit", counted_submit)
     monkeypatch.setattr(client, "scatter", lambda *a, **k: sent.append(1) or scatter(*a, **k))
-    remote = quick(FORMULA, DATA, executor=client, **options)
+    remote = quick(FORMULA, DATA, executor=client, **LONG_RUN)
     assert len(submitted) > 6
     assert len(sent) == 1 or victims == 2
-    xr.testing.assert_identical(remote.posterior, quick(FORMULA, DATA, **options).posterior)
+    xr.testing.assert_identical(remote.posterior, local.posterior)
 
 
 @pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")

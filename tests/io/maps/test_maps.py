@@ -47,6 +47,7 @@ GAL = "3\n01 1\n02\nisland 0\n\n02 1\n01\n"
 
 
 def written(folder, name, text, encoding="utf-8"):
+    (folder / name).unlink(missing_ok=True)  # overwriting a file can wait for the disk
     (folder / name).write_bytes(text.encode(encoding))
     return folder / name
 
