@@ -40,6 +40,7 @@ def saved(run):
     return out
 
 
+@pytest.mark.slow
 def test_fit_and_summary_print_what_python_does(run, saved):
     maps = {"region": staqr.read_map("map.gpkg", "CODE")}
     expected = quick(FORMULA, DATA, tau=[0.1, 0.9], maps=maps, scale=None)
@@ -65,6 +66,7 @@ def test_predictions_keep_every_row_in_order(run, saved):
     assert list(table)[-6:] == [f"q{t}{b}" for t in (0.1, 0.9) for b in ("", "_lower", "_upper")]
 
 
+@pytest.mark.slow
 def test_predictions_take_the_dialect_of_the_input(run, saved, tmp_path):
     lines = [";x;z;g;region;year", "7;0,50;,5;a;003;1970", "9;1,25;0,25;b;011;NA"]
     (tmp_path / "new.csv").write_text("\n".join(lines))
@@ -173,6 +175,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained(run, saved, tmp_path):
     assert run("report", "fit.nc")[:2] == (0, "report.html\n")
     page = Page((tmp_path / "report.html").read_text("utf-8"))
@@ -182,6 +185,7 @@ def test_the_report_is_self_contained(run, saved, tmp_path):
         assert heading in page.text
 
 
+@pytest.mark.slow
 def test_a_chart_that_overflows_leaves_its_reason_and_the_rest_of_the_report(tmp_path):
     sales = staqr.datasets.lucas_county()[0].query("stories in ['three', 'two+half', 'bilevel']")
     fit = unwarned("log(price) ~ stories + s(living_area, by=stories)", sales, method="ep")
@@ -191,6 +195,7 @@ def test_a_chart_that_overflows_leaves_its_reason_and_the_rest_of_the_report(tmp
     assert "The sampler" in text
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_in_the_report_and_in_notebooks(tmp_path):
     name = '"><script>$x^$</script>'
     data = DATA.assign(g=DATA.g.replace("b", "<b>$1")).rename(columns={"z": name})
@@ -202,6 +207,7 @@ def test_users_text_stays_text_in_the_report_and_in_notebooks(tmp_path):
         assert "g[T.a]" in page.text
 
 
+@pytest.mark.slow
 def test_three_formats_go_from_fit_to_the_same_quantiles_with_no_option(run):
     days = pd.date_range("2023-01-01", periods=len(DATA), freq="3D")
     table = DATA[["y"]].round(3).assign(date=days, site=DATA.g.replace({"a": "Süd", "b": "Fluß"}))
@@ -217,6 +223,7 @@ def test_three_formats_go_from_fit_to_the_same_quantiles_with_no_option(run):
     np.testing.assert_array_equal(medians[1:], [medians[0]] * 2)
 
 
+@pytest.mark.slow
 def test_percentiles_and_centiles_are_those_of_python(run, tmp_path):
     run("fit", "rents.csv", "log(y + 9) ~ g + x + s(z)", "--tau", "0.2,0.8", "--out", "fit.nc")
     fit = staqr.load("fit.nc")

@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 import shapely
 
 import staqr
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_every_lucas_county_sale_lies_in_its_cell():
     sales, cells = staqr.datasets.lucas_county()
     assert len(sales) == 25_357

@@ -29,6 +29,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.stem)
 def test_a_pages_python_runs(page, monkeypatch):
     module = types.ModuleType("__main__")  # as in a script, whose classes travel by value
@@ -44,6 +45,7 @@ def test_the_custom_term_is_about_thirty_lines():
     assert len(blocks(ROOT / "docs/custom-terms.md", "python")[0].splitlines()) <= 35
 
 
+@pytest.mark.slow
 def test_the_manuals_commands_run(tmp_path):
     sales, cells = staqr.datasets.lucas_county(spacing=4000)
     sales[::40].to_csv("sales.csv", index=False)
@@ -54,6 +56,7 @@ def test_the_manuals_commands_run(tmp_path):
     assert len((tmp_path / "quantiles.csv").read_text().splitlines()) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     arguments = ["50000"] if script.stem == "large_n" else []

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 
+import pytest
 from numba.core.dispatcher import Dispatcher
 
 from tests.support import ROOT, quick, toy
@@ -24,6 +25,7 @@ def test_importing_loads_no_plotting_or_gis_library():
     assert not {"matplotlib", "geopandas", "shapely", "sklearn", "xarray"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_only_the_first_run_that_compiles_says_so(tmp_path):
     another = (
         "; from staqr.numerics.variates import fill_uniform"
@@ -36,6 +38,7 @@ def test_only_the_first_run_that_compiles_says_so(tmp_path):
     assert (second.stdout, second.stderr) == ("2.0\n1\n", "")
 
 
+@pytest.mark.slow
 def test_it_works_where_no_cache_can_be_written():
     read_only = (
         "from numba.core import caching\n"
@@ -47,6 +50,7 @@ def test_it_works_where_no_cache_can_be_written():
     assert "NUMBA_CACHE_DIR" in result.stderr
 
 
+@pytest.mark.slow
 def test_no_model_needs_a_compilation_of_its_own():
     for right in ["1", "x + s(z)", "ssvs(x + g)", "s(z, by=g) + lasso(x)", "dpm(1 + z | region)"]:
         quick(f"y ~ {right}", toy(), draws=10, scale=None)

@@ -75,6 +75,7 @@ def test_binary_lasso_is_hierarchical_and_leaves_the_intercept_alone(scale):
     assert fit.selected().loc["x", 0.5]
 
 
+@pytest.mark.slow
 def test_geoadditive_puts_the_linear_terms_in_a_lasso():
     maps = {"region": lattice(4)}
     fit = presets.geoadditive("y ~ . + s(z) + mrf(region)", DATA, maps=maps, draws=20, **QUIET)

@@ -7,6 +7,8 @@ import pytest
 from staqr import presets
 from tests.support import MUNICH, quick, shared
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_munich_model_agrees_with_bayesx():
     rents, maps = pd.read_csv(shared("data/munich_rent99.csv")), shared("data/munich_districts.bnd")

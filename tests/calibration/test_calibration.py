@@ -23,6 +23,7 @@ def test_the_sparsity_is_the_reciprocal_density(law, tau):
     ) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "tau", "options"),
     [
@@ -63,6 +64,7 @@ def test_a_wrong_line_is_the_one_with_the_least_check_loss(method):
     np.testing.assert_allclose(fit.calibration().share, fit.tau, atol=0.012)
 
 
+@pytest.mark.slow
 def test_a_tail_does_not_take_its_shape_from_the_median():
     scores = performance("zeros", 0.95, 10)
     assert abs(scores.bias) < 0.15
@@ -92,6 +94,7 @@ def test_the_band_follows_a_spread_that_changes():
     assert width[0.7:0.85].mean() > 2.5 * width[-0.1:0.1].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "right",
     [
@@ -119,6 +122,7 @@ ERRORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ERRORS)
 def test_awkward_errors_give_their_quantiles(kind):
     draw, rng = ERRORS[kind], np.random.default_rng(3)
@@ -128,6 +132,7 @@ def test_awkward_errors_give_their_quantiles(kind):
     assert ((low - 0.25 <= quantiles) & (quantiles <= high + 0.25)).all(), quantiles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "mcmc"}, {"moves": "gibbs"}])
 def test_the_size_of_a_gross_outlier_does_not_matter(options):
     data = toy(400)

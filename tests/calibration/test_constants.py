@@ -227,6 +227,7 @@ def holds(check):
     return check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("package", "name", "without", "check"),
     [
@@ -248,12 +249,14 @@ def test_each_constant_of_a_packages_first_group_has_a_check(package):
     assert set(re.findall(r"(?m)^    (\w+): ", first_group)) == {case[0] for case in CASES[package]}
 
 
+@pytest.mark.slow
 def test_knots_must_follow_a_skewed_column(monkeypatch):
     assert a_skewed_column_is_followed()
     monkeypatch.setattr("staqr.terms.constants.CROWDED", OFF)
     assert not a_skewed_column_is_followed()
 
 
+@pytest.mark.slow
 def test_the_fits_own_error_must_be_taken_out_of_the_scale(monkeypatch):
     assert small_groups_keep_their_effects_in_a_tail()
     monkeypatch.setattr(scale, "loo_inflation", lambda leverage, tau: 1.0)

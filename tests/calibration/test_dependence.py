@@ -16,6 +16,7 @@ def grouped(seed):
     return data.assign(y=data.x + effects[0] + effects[1] * data.t + 0.5 * rng.normal(size=720))
 
 
+@pytest.mark.slow
 def test_survey_weights_give_the_sampling_spread():
     rows = []
     for seed in range(SETS):
@@ -28,6 +29,7 @@ def test_survey_weights_give_the_sampling_spread():
     assert slopes.sd.mean() == pytest.approx(slopes["mean"].std(), rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", ["", "+ re(1 | id)", "+ re(1 + t | id)"])
 def test_cluster_robust_errors_are_the_sampling_spread(groups):
     tables = []
@@ -40,6 +42,7 @@ def test_cluster_robust_errors_are_the_sampling_spread(groups):
     np.testing.assert_allclose(by_parameter.error.mean(), by_parameter["mean"].std(), rtol=0.3)
 
 
+@pytest.mark.slow
 def test_robust_errors_beside_groups_hold_under_an_estimated_scale():
     fit = quick("y ~ x + re(1 + t | id)", grouped(0), draws=2000)
     row = fit.summary(cluster="id", adjusted=True).loc[(0.5, "x")]

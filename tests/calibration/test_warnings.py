@@ -11,6 +11,7 @@ DATA = toy(600)
 RIGHT = "y ~ x + s(z) + region"
 
 
+@pytest.mark.slow
 def test_a_right_model_on_enough_rows_says_nothing():
     for seed in range(10):  # any warning is an error
         assert "misses" not in str(default(RIGHT, toy(600, seed), tau=[0.05, 0.5, 0.95]))
@@ -66,6 +67,7 @@ def test_large_whole_weights_of_distinct_rows_ask_what_they_are():
     assert "taken as copies" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_heavy_censoring_is_no_miss():
     for seed in range(12):
         x, z, noise = np.random.default_rng(seed).normal(size=(3, 1500))

@@ -13,6 +13,7 @@ from staqr.errors import collecting
 from tests.cluster.support import MAPS, cut, gap, of_parts, table
 from tests.support import default, lattice, unwarned
 
+pytestmark = pytest.mark.slow
 DATA = table()
 ROUNDING = 1e-3  # standard deviations; the seeds are the same, so there is no Monte Carlo error
 

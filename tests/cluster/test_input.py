@@ -82,6 +82,7 @@ def test_a_file_whose_column_has_another_type_is_named_with_that_column(stray, t
         default("y ~ x + years + key", dask.dataframe.read_parquet(tmp_path))
 
 
+@pytest.mark.slow
 def test_missing_values_are_counted_over_all_partitions():
     data = DATA.assign(x=DATA.x.mask((DATA.index < 300) | (DATA.index == 700)))
     fit = default("y ~ x + s(z)", cut(data))

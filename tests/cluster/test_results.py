@@ -28,6 +28,7 @@ def whole():
     return unwarned(FORMULA, DATA, **OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ask",
     [
@@ -51,6 +52,7 @@ def test_it_answers_as_the_fit_in_memory_does(fit, whole, ask):
     assert_frame_equal(ask(fit), ask(whole), rtol=2e-3, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_it_prints_and_holds_no_row(fit, whole):
     assert str(fit).splitlines()[-7:] == str(whole).splitlines()[-7:]
     assert "Rows:     3,000" in str(fit)
@@ -60,6 +62,7 @@ def test_it_prints_and_holds_no_row(fit, whole):
     assert set(fit.to_arviz().children) == {"posterior"}
 
 
+@pytest.mark.slow
 def test_it_saves_loads_extends_and_reports(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = staqr.load(tmp_path / "fit.nc")
@@ -75,6 +78,7 @@ def test_it_saves_loads_extends_and_reports(fit, tmp_path):
     assert "within a typical individual" in page
 
 
+@pytest.mark.slow
 def test_its_recorded_check_is_that_of_the_rows(fit, whole):
     from staqr.results.report.left_out import _shares
 
@@ -83,6 +87,7 @@ def test_its_recorded_check_is_that_of_the_rows(fit, whole):
     assert np.allclose(shares["z"].share, expected["z"].share, atol=0.01)
 
 
+@pytest.mark.slow
 def test_it_plots(fit):
     assert len(fit.plot().axes) > 8
     charts = [fit.plot_quantiles(name, groups="population") for name in "zg"]
@@ -93,6 +98,7 @@ def test_it_plots(fit):
     assert fit.plot_posterior(tau=0.5).axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ask", "words"),
     [
@@ -117,6 +123,7 @@ def test_what_needs_the_rows_says_so(fit, ask, words):
         ask(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"back_transform": True}, {"groups": "new"}])
 @pytest.mark.parametrize("name", ["fit", "whole"])
 def test_predictions_for_a_dask_table_are_lazy_and_right(name, options, request):
@@ -137,6 +144,7 @@ def test_lazy_predictions_join_their_rows_however_few_columns_are_read(tmp_path)
         assert_frame_equal(joined[columns].compute(), expected[columns])
 
 
+@pytest.mark.slow
 def test_other_questions_take_a_dask_table(fit, whole):
     lazy = cut(DATA, "z")
     assert_frame_equal(fit.percentile(cut(NEW)).compute(), fit.percentile(NEW))
@@ -152,6 +160,7 @@ def test_other_questions_take_a_dask_table(fit, whole):
     assert_series_equal(binary.predict_proba(cut(NEW)).compute(), binary.predict_proba(NEW))
 
 
+@pytest.mark.slow
 def test_lazy_predictions_name_their_faults(fit):
     with pytest.raises(staqr.StaqrError, match="Unknown column 'z'"):
         fit.predict(cut(NEW.drop(columns="z")))
@@ -176,6 +185,7 @@ class TestCommandLine:
         DATA[:5].to_csv("new.csv", index=False)
         return lambda *arguments: (main(arguments), *capsys.readouterr())
 
+    @pytest.mark.slow
     @pytest.mark.filterwarnings("ignore::staqr.StaqrWarning")
     @pytest.mark.parametrize(
         "data", [["flat"], ["hive"], ["flat/*.parquet"], [f"flat/{k}.parquet" for k in range(3)]]
@@ -187,6 +197,7 @@ class TestCommandLine:
         expected = default(self.FORMULA, DATA).predict(DATA[:5])[0.5]
         assert np.allclose(pd.read_csv("out.csv")["q0.5"], expected, rtol=1e-4)
 
+    @pytest.mark.slow
     @pytest.mark.filterwarnings("ignore::staqr.StaqrWarning")
     def test_numbers_in_folders_names_are_numbers_and_a_fault_names_its_file(self, run):
         data = DATA.assign(u=DATA.u.mask(DATA.region == 10, -1))
@@ -211,6 +222,7 @@ class TestCommandLine:
         assert words in error
 
 
+@pytest.mark.slow
 def test_it_knows_where_each_surface_and_each_level_has_rows(tmp_path):
     data = DATA[(DATA.w < DATA.z) & ((DATA.g != "a") | ((DATA.z > 2) & (DATA.region < 9)))]
     formula = "y ~ g + s(z, by=g) + ti(w, z, knots=4) + mrf(region, by=g) + s(day, by=g, k=5)"

@@ -12,6 +12,7 @@ from staqr.cluster.passes import Passes
 from tests.cluster.support import MAPS, cut, table
 from tests.support import default
 
+pytestmark = pytest.mark.slow
 DATA, FORMULA = table(), "y ~ x + s(z) + mrf(region)"
 
 

@@ -38,6 +38,7 @@ def test_the_method_is_chosen_and_printed(right, options, method):
     assert {"ep": "Method:   expectation propagation", "mcmc": "Method:   MCMC"}[method] in str(fit)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_asks_for_chains_and_is_continued(tmp_path):
     first, again = (default("y ~ x + s(z)", DATA, checkpoint=tmp_path / "run.npz") for _ in "12")
     assert first.methods.item() == "mcmc"
@@ -85,6 +86,7 @@ def test_sites_that_are_far_from_rest_spoil_the_calibration_of_chains_too(monkey
         assert default("y ~ x", DATA).methods.item() == "mcmc"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right", ["x + s(z)", "te(x, z, knots=5)"])
 def test_chains_converge_soon_in_an_atom(right):
     fit = default(f"y ~ {right}", ZEROS, tau=0.1)
@@ -92,6 +94,7 @@ def test_chains_converge_soon_in_an_atom(right):
     np.testing.assert_allclose(fit.predict(), 0, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", [DATA, ZEROS], ids=["ep", "mixed"])
 def test_the_fit_does_all_that_one_from_chains_does(data, tmp_path):
     fit = unwarned("y ~ x + s(z) + re(1 | g)", data, tau=[0.2, 0.8])
@@ -123,6 +126,7 @@ def test_a_seed_fixes_the_draws_and_hardly_moves_the_estimate():
     np.testing.assert_allclose(first.predict(), other.predict(), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ep", "mcmc"])
 def test_the_other_ways_to_fit_take_the_method(method, tmp_path):
     estimator = QuantileRegressor("x", method=method, random_state=1).fit(DATA[["x"]], DATA.y)

@@ -31,6 +31,7 @@ def folder(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_fit_from_another_process_predicts_reports_and_extends_alike(folder, case):
     loaded, original = staqr.load(folder / f"{case}.nc"), fitted(case)
@@ -43,6 +44,7 @@ def test_a_fit_from_another_process_predicts_reports_and_extends_alike(folder, c
     assert "<h2>How well it holds</h2>" in (folder / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted(SAVED.glob("*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
@@ -76,6 +78,7 @@ def test_a_fit_whose_mean_effects_were_wrong_says_so():
     assert "was corrected" not in str(staqr.load(SAVED / "1" / "smooth.nc"))
 
 
+@pytest.mark.slow
 def test_neither_version_needs_floats_of_128_bits(folder, monkeypatch):
     def plain_only(file, **options):
         assert b"<f16" not in file.getvalue()[:64]
@@ -108,6 +111,7 @@ def test_the_schema_has_every_field_under_a_name_of_its_own():
         assert not any(field.startswith("_") for field in schema._ATTRIBUTES[name])
 
 
+@pytest.mark.slow
 def test_the_file_is_what_arviz_expects(folder):
     with xr.open_datatree(folder / "groups.nc") as tree:
         xr.testing.assert_identical(tree["posterior"].to_dataset(), fitted("groups").posterior)
@@ -139,6 +143,7 @@ def test_a_custom_term_needs_its_class(tmp_path):
     assert staqr.load(path, terms=[Slope]).predict().equals(fit.predict())
 
 
+@pytest.mark.slow
 def test_a_save_that_is_killed_leaves_the_earlier_file_whole(folder, tmp_path):
     (path := tmp_path / "fit.nc").write_bytes(before := (folder / "smooth.nc").read_bytes())
     script = (
@@ -158,6 +163,7 @@ def test_a_save_that_is_killed_leaves_the_earlier_file_whole(folder, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_a_damaged_or_newer_file_is_explained(folder, tmp_path):
     whole, path = (folder / "smooth.nc").read_bytes(), tmp_path / "fit.nc"
     draw = staqr.load(folder / "smooth.nc").posterior["linear"].values[0, 0].tobytes()

@@ -38,6 +38,7 @@ def test_latent_draws_are_the_truncated_laplace_however_far_out(side, bound):
     assert stats.kstest(uniform, "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_the_posterior_and_its_probabilities_agree_with_quadrature():
     data, points = DATA[:25], grid((-14, 12, 301), (-8, 16, 301))
     prior = Linear(prior_covariance=9.0)
@@ -98,6 +99,7 @@ def test_one_row_of_overlap_among_thousands_is_enough():
     assert quick("y ~ x", data, scale=None).summary().loc[(0.5, "x"), "lower"] > 0
 
 
+@pytest.mark.slow
 def test_a_proper_prior_holds_separated_data():
     data = toy(40).eval("y = x > 0")
     fit = quick("y ~ x", data, scale=None, terms=[Linear(prior_covariance=100)], draws=200_000)

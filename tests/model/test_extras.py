@@ -23,6 +23,7 @@ from tests.support import (
 DATA = toy(60).assign(k=np.arange(60) % 4, one=1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -53,6 +54,7 @@ def test_an_offset_is_a_known_part_of_the_predictor(scale):
     assert fit.check_loss().item() == pytest.approx(plain.check_loss().item(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_censored_posterior_agrees_with_quadrature():
     data, points = DATA[:20].assign(high=np.linspace(2, 4, 20)), grid((-3, 5, 321), (-0.5, 9, 321))
     fit = quick("y ~ x", data, tau=0.3, scale=0.4, censored=(0, "high"), draws=20_000)
@@ -90,6 +92,7 @@ def test_rows_whose_quantile_is_censored_do_not_bias_the_slope():
     assert abs(slope["mean"] - 1) < 3 * slope.sd
 
 
+@pytest.mark.slow
 def test_a_curve_that_dips_beyond_the_limit_mixes_and_is_covered():
     rng = np.random.default_rng(0)
     x = rng.random(600)

@@ -45,6 +45,7 @@ def test_the_dot_leaves_out_what_is_in_use():
     assert model("log(y + 20) ~ . + s(z) - g").terms[0].columns == ("Intercept", "x", "region")
 
 
+@pytest.mark.slow
 def test_a_sum_of_two_thousand_columns_is_read():
     names = [f"v{k}" for k in range(2000)]
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(5, 2001)), columns=["y", *names])
@@ -138,6 +139,7 @@ TREES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(
     st.just("y") | TREES,

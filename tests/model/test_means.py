@@ -34,6 +34,7 @@ def results(fixed, term):
     return fit.predict(NEW, groups="population"), upper - lower, slopes
 
 
+@pytest.mark.slow
 @settings(max_examples=9)
 @given(
     st.sampled_from(["{} + g", "0 + g + {}", "ridge({} + g, a=100, b=10000)"]),
@@ -47,6 +48,7 @@ def test_equivalent_models_give_the_same_fit(fixed, slope, term):
     np.testing.assert_allclose(slopes, expected[2], atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["re", "dpm"])
 def test_a_mean_slope_has_the_sampling_error_of_the_groups(term):
     row = quick(f"y ~ g + lasso(t + x) + {term}(1 + t | id)", panel(), draws=600).summary()
@@ -80,6 +82,7 @@ def test_a_mean_effect_is_added_and_named_unless_it_is_spanned(right, added):
     assert fit.summary().loc[(0.5, "re(id).variance[t]"), "mean"] < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["re", "dpm"])
 def test_a_random_slope_does_not_depend_on_where_its_column_starts(term):
     rows, predictions = NEW.assign(id=3), []

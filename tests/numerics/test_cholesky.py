@@ -32,6 +32,7 @@ def assert_solves(size, border, seed, **options):
     np.testing.assert_allclose(ordered @ vectors[1], right[1], atol=1e-9)
 
 
+@pytest.mark.slow
 @given(st.integers(1, 150), st.sampled_from([0.0, 0.2, 1.0]), st.integers(0, 1000))
 def test_the_factor_agrees_with_dense_algebra(size, border, seed):
     assert_solves(size, border, seed)

@@ -40,6 +40,7 @@ def assert_is_dense_algebra(size, border, barred, seed, **options):
     assert normal.log_root == pytest.approx(sum(logs) / 2)
 
 
+@pytest.mark.slow
 @given(st.integers(3, 120), st.sampled_from([0.0, 0.2, 1.0]), st.integers(0, 2), st.integers(0, 99))
 def test_the_selected_inverse_and_the_roots_agree_with_dense_algebra(size, border, barred, seed):
     assert_is_dense_algebra(size, border, barred, seed)

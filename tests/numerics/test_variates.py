@@ -15,6 +15,7 @@ def test_the_stream_is_numpys_sfc64():
     assert [word(stream) for _ in range(100)] == reference.random_raw(100).tolist()
 
 
+@pytest.mark.slow
 def test_normal_draws_fit_in_the_body_and_in_the_tails():
     draws = np.empty(8_000_000)
     fill_normal(Random.seeded(1).stream, draws)

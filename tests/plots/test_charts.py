@@ -14,6 +14,7 @@ def fit():
     return default(formula, DATA, tau=[0.1, 0.5, 0.9], maps={"region": squares(4)})
 
 
+@pytest.mark.slow
 def test_a_chart_shows_the_table_over_points_that_were_moved_to_it(fit):
     figure, table = fit.plot_quantiles("z", by="g", at={"x": 2.0}), fit.curves("z", "g", {"x": 2.0})
     assert [ax.get_title() for ax in figure.axes] == ["g = a", "g = b", "g = c"]
@@ -33,6 +34,7 @@ def test_a_map_of_quantiles_marks_the_region_without_rows(fit):
     assert [tuple(path.vertices.min(axis=0)) for path in hatched.get_paths()] == [(1, 1)]
 
 
+@pytest.mark.slow
 def test_the_population_has_a_panel_for_each_level_of_a_factor():
     fit = unwarned("y ~ g + s(z) + (1 | region)", DATA)
     assert [ax.get_title() for ax in fit.plot_population().axes] == ["g = a", "g = b", "g = c"]
@@ -40,6 +42,7 @@ def test_the_population_has_a_panel_for_each_level_of_a_factor():
     assert "a typical individual, g = " in ax.texts[-1].get_text()
 
 
+@pytest.mark.slow
 def test_one_level_has_a_forest_plot_and_legends_cover_nothing(fit):
     single = default("log(y) ~ x + g + s(z)", DATA)
     (ax,) = single.plot_coefficients().axes
@@ -59,6 +62,7 @@ def test_one_level_has_a_forest_plot_and_legends_cover_nothing(fit):
         )
 
 
+@pytest.mark.slow
 def test_the_report_starts_with_the_quantiles_and_explains_each_figure(tmp_path):
     default("log(y) ~ x + s(z)", DATA, tau=[0.1, 0.9]).report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()

@@ -23,6 +23,7 @@ def fit():
     return quick("y ~ x + s(z)", DATA, tau=[0.45, 0.5, 0.55], draws=1000)
 
 
+@pytest.mark.slow
 def test_rearranged_quantiles_do_not_cross_and_stay_within_their_bounds(fit):
     far = DATA.assign(x=np.linspace(-300, 300, 300))
     raw, ordered, (lower, upper) = (
@@ -74,6 +75,7 @@ def test_cluster_robust_errors_are_the_sandwich():
         fit.summary(cluster="school")
 
 
+@pytest.mark.slow
 def test_loo_is_close_to_refitting_without_each_row():
     data = DATA[:30]
     table = quick("y ~ x", data, draws=4000).loo()
@@ -83,11 +85,13 @@ def test_loo_is_close_to_refitting_without_each_row():
     assert table.p_loo[0.5] > 0
 
 
+@pytest.mark.slow
 def test_compare_by_loo_prefers_the_true_model(fit):
     table = staqr.compare({"line": quick("y ~ x", DATA, draws=500), "curve": fit}, criterion="loo")
     assert table.index.tolist() == [(0.5, "curve"), (0.5, "line")]
 
 
+@pytest.mark.slow
 def test_cross_validation_predicts_each_fold_from_the_others():
     data, folds = DATA.assign(x=DATA.x.mask(DATA.index == 4))[::-1], np.arange(300) % 3
     result = staqr.cross_validate("y ~ x", data, folds=folds, tau=[0.2, 0.8], jobs=2, **BRIEF)

@@ -16,6 +16,7 @@ def fits():
     return {name: unwarned(formula, DATA, tau=[0.2, 0.5]) for name, formula in FORMULAS.items()}
 
 
+@pytest.mark.slow
 def test_calibrated_fits_are_ranked_by_the_left_out_loss(fits):
     table = staqr.compare(fits)
     assert {"dic", "deviance", "p_dic", "loss", "delta", "delta_se"} <= set(table)
@@ -29,6 +30,7 @@ def test_calibrated_fits_are_ranked_by_the_left_out_loss(fits):
         assert part.delta_se["useless"] == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_left_out_loss_is_that_of_cross_validation(fits):
     options = {"folds": 20, "tau": [0.2, 0.5], "seed": 1, "jobs": 1, "progress": False}
     scores = staqr.cross_validate(FORMULAS["padded"], DATA, **options).scores

@@ -54,6 +54,7 @@ def assert_alike(restored, fit):
     assert restored.extend(10).posterior.identical(fit.extend(10).posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"method": "ep"}, {"method": "mcmc"}, {"scale": "estimate"}])
 def test_a_pickle_names_one_function_and_restores_the_fit(options):
     formula, maps = (

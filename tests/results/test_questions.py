@@ -116,6 +116,7 @@ def test_averages_take_the_weights():
     assert fit.slopes("z", average=True)["mean"].item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_slopes_go_through_every_term_of_the_column(fit):
     for column in "xz":
         step = (truth(NEW.assign(**{column: NEW[column] + 1e-6})) - truth(NEW)) / 1e-6
@@ -152,6 +153,7 @@ def test_levels_are_compared_by_row(fit):
         quick("y ~ x", toy(), tau=[0.4, 0.6]).compare_levels(0.4, 0.6)
 
 
+@pytest.mark.slow
 def test_a_difference_of_neighbouring_levels_has_its_sampling_spread():
     tables = [
         unwarned("log(y) ~ x + z + g", houses(400, seed), tau=[0.5, 0.55]).compare_levels(0.5, 0.55)
@@ -175,6 +177,7 @@ def test_percentiles_are_uniform_and_exact_at_the_levels(fit):
         default("y ~ x", toy()).percentile()
 
 
+@pytest.mark.slow
 def test_marginal_centiles_hold_new_individuals(growth):
     new = children(20_000, 1, 1).query("0.01 < age < 3.99").eval("id = -1 - id")
     under = growth.predict(new.drop(columns="id"), groups="marginal").gt(new.y, axis=0)
@@ -235,6 +238,7 @@ def test_degrees_of_freedom_are_a_hat_matrix_trace(fit):
     np.testing.assert_allclose(freedom._from_draws(plain._model, plain._run)[1], exact, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_answers_alike(growth, tmp_path):
     growth.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(
@@ -242,6 +246,7 @@ def test_a_loaded_fit_answers_alike(growth, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_marginal_centiles_allow_for_cohorts_and_for_a_sex_that_varies_more():
     rng, who = np.random.default_rng(0), np.repeat(np.arange(1500), 6)
     born, sex = rng.uniform(0, 10, 1500)[who], rng.choice(["f", "m"], 1500)[who]
@@ -275,6 +280,7 @@ def test_questions_that_would_mislead_are_stopped(fit):
         unwarned("y ~ x", toy().eval("y = y * (y > 1)"), tau=[0.8, 0.9]).percentile()
 
 
+@pytest.mark.slow
 def test_marginal_centiles_of_few_groups_are_not_drawn_to_the_median():
     shares, new = [], children(4000, 1, 99).query("0.2 < age < 3.8")
     for seed in range(20):

@@ -38,6 +38,7 @@ work(2)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_children_forked_after_parallel_work_do_their_own_and_end():
     command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", FORKING]

@@ -43,6 +43,7 @@ def test_a_level_for_each_row_agrees_with_quadrature(moves):
     assert_matches_quadrature(run.draws["linear"], points, log_density)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("right", "tuned"),
     [("x + s(z, knots=6) + mrf(region)", ":rough"), ("x + re(1 | id, a=2, b=0.2)", ":angle")],
@@ -57,6 +58,7 @@ def test_guided_moves_give_the_posterior_of_plain_gibbs(right, tuned):
         assert_same_moments(*(run.draws[name][..., :8] for run in (guided, plain)))
 
 
+@pytest.mark.slow
 def test_wrong_sites_cost_the_carried_variances_speed_but_not_their_posterior():
     data = toy(120).assign(id=np.arange(120) // 10)
     guided, plain = (chains("re(1 | id)", data, m, 5000, 0.4, sites=3) for m in ("auto", "gibbs"))

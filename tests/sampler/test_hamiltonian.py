@@ -21,6 +21,7 @@ def moved_by_dynamics(run):
     return [key[:-6] for key, count in tuning.items() if key.endswith(":rough") and count < 20]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tau", "scale"), [(0.5, 0.4), (0.15, "estimate")])
 def test_a_linear_model_with_row_scales_agrees_with_quadrature(tau, scale):
     data = toy(60).assign(w=np.linspace(0.5, 1.5, 60))
@@ -39,6 +40,7 @@ def test_a_linear_model_with_row_scales_agrees_with_quadrature(tau, scale):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "right",
     [
@@ -57,6 +59,7 @@ def test_any_precision_gives_the_posterior_of_plain_gibbs(right):
         assert_same_moments(smooth.posterior[name], gibbs.posterior[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("right", "moved"),
     [("x + mrf(region)", ["0"]), ("x + alasso(z + region)", ["0", "1"])],

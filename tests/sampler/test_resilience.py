@@ -27,6 +27,7 @@ def local():
     return quick(FORMULA, DATA, **LONG_RUN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victims", [0, 1, 2])
 def test_dask_gives_the_local_draws_even_if_workers_are_killed(client, local, victims, monkeypatch):
     client.wait_for_workers(2)
@@ -48,6 +49,7 @@ def test_dask_gives_the_local_draws_even_if_workers_are_killed(client, local, vi
     xr.testing.assert_identical(remote.posterior, local.posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")
 def test_folds_run_on_dask(client):
     options = {"folds": 3, "draws": 50, "chains": 1, "seed": 1, "progress": False}
@@ -58,6 +60,7 @@ def test_folds_run_on_dask(client):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_run_continues_to_the_same_draws(tmp_path):
     path, options = (
         tmp_path / "run.npz",
@@ -107,6 +110,7 @@ def test_cholmod_agrees_with_dense_algebra(border):
     assert_solves(300, border, 1, back_end="cholmod")
 
 
+@pytest.mark.slow
 @needs_cholmod
 def test_both_back_ends_give_the_same_posterior():
     data = toy(400).assign(region=np.arange(400) % 121).eval("x = region")

@@ -24,6 +24,7 @@ def fitted(**options):
     return quick("y ~ x + s(z) + mrf(region)", DATA, **options)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_wherever_they_run():
     expected = fitted().posterior
     xr.testing.assert_identical(fitted(jobs=2).posterior, expected)
@@ -41,6 +42,7 @@ def test_the_machines_speed_does_not_change_the_draws(right):
     np.testing.assert_equal(often.draws, never.draws)
 
 
+@pytest.mark.slow
 def test_the_constants_reach_worker_processes():
     here, there = (sampled("y ~ s(z)", DATA, jobs=j, stride=5, duration=1.0) for j in (1, 2))
     np.testing.assert_equal(here.draws, there.draws)
@@ -71,6 +73,7 @@ def test_auto_continues_until_everything_has_converged():
     assert "Converged" in str(fit)
 
 
+@pytest.mark.slow
 def test_auto_thins_a_hard_level_and_does_not_prolong_an_easy_one():
     fit = fitted(tau=[0.02, 0.5], draws="auto")
     hard, easy = fit._run.thins
@@ -99,6 +102,7 @@ def blas_threads(_):
     return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_chains_get_one_blas_thread_and_the_caller_gets_its_own_back(jobs):
     before = blas_threads(None)
@@ -109,6 +113,7 @@ def test_chains_get_one_blas_thread_and_the_caller_gets_its_own_back(jobs):
     assert blas_threads(None) == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="signals a process group")
 def test_ctrl_c_stops_the_run_and_its_workers():
     script = (

@@ -98,6 +98,7 @@ def test_a_formula_calls_a_users_class():
         quick("y ~ wave(period=2)", toy(), terms=[Wave])
 
 
+@pytest.mark.slow
 def test_a_users_term_by_a_factor_is_that_term_in_each_level(tmp_path):
     data, options = toy(90), {"terms": [Wave], "scale": 1, "draws": 3000}
     fit = quick("y ~ 0 + wave(z, period=3, by=g)", data, **options)

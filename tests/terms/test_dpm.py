@@ -24,6 +24,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.slow
 def test_the_joint_distribution_is_preserved():
     rows = pd.DataFrame({"id": list("aabbcde"), "t": [-1.0, 1, -1, 1, 1, -1, 1]})
     formula = "y ~ t + dpm(1 + t | id, a=3, b=1, components=4, concentration=(2, 1))"
@@ -73,6 +74,7 @@ def test_the_joint_distribution_is_preserved():
     assert_follows_prior(joint_draws(problem, statistics, 25_000), np.column_stack(prior))
 
 
+@pytest.mark.slow
 def test_splits_merges_and_swaps_alone_give_the_exact_posterior_of_the_labels():
     points, alpha = np.array([-1.0, -0.4, 0.9, 1.6]), 1.3
     evidence, base = np.column_stack([np.full(4, 2.0), 2 * points])[:, None], np.array([[0.5, 0.0]])
@@ -97,6 +99,7 @@ def test_splits_merges_and_swaps_alone_give_the_exact_posterior_of_the_labels():
     assert_mean(features(np.array(visited))[None], exact)
 
 
+@pytest.mark.slow
 def test_regrouping_given_the_average_effect_preserves_the_posterior():
     """Make the move from independent draws of the model, whose groups are very unequally known."""
     rng, weights, changes = Random.seeded(2), np.array([50.0, 0.02, 1.0]), []
@@ -143,6 +146,7 @@ def study():
     return staqr.datasets.simulate_growth(250, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")
 def test_the_growth_preset_recovers_groups_and_effects(study):
     truth = pd.Series(study.attrs["effects"])
@@ -159,6 +163,7 @@ def test_the_growth_preset_recovers_groups_and_effects(study):
     assert len(fit.plot_clusters().get_legend().get_texts()) == 4
 
 
+@pytest.mark.slow
 def test_a_binding_truncation_is_reported(study):
     with pytest.warns(staqr.StaqrWarning, match="truncation at 2 components binds"):
         quick("bmi ~ s(age) + dpm(1 + age | id, components=2)", study)

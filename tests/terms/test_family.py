@@ -63,6 +63,7 @@ def centring(design):
     return design.mean(axis=0, keepdims=True)
 
 
+@pytest.mark.slow
 def test_a_cyclic_spline_preserves_the_joint_distribution():
     differences = circulant([1, -2, 1, 0, 0])
     formula = "y ~ s(x, knots=6, cyclic=(0, 1), a=3, b=2)"
@@ -71,6 +72,7 @@ def test_a_cyclic_spline_preserves_the_joint_distribution():
     )
 
 
+@pytest.mark.slow
 def test_a_spline_in_tension_preserves_the_joint_distribution():
     slopes = np.diff(np.eye(6), axis=0).T @ (np.eye(5) - 0.2) @ np.diff(np.eye(6), axis=0)
     assert_preserved(
@@ -83,6 +85,7 @@ def test_a_spline_in_tension_preserves_the_joint_distribution():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_tensor_preserves_the_joint_distribution(order):
     first = np.kron(squared_differences(3, order), np.eye(4))
@@ -99,6 +102,7 @@ def test_a_tensor_preserves_the_joint_distribution(order):
     )
 
 
+@pytest.mark.slow
 def test_an_effect_for_each_level_preserves_the_joint_distribution():
     parts = [np.kron(np.diag(level), squared_differences(4, 1)) for level in np.eye(2)]
     assert_preserved(
@@ -110,6 +114,7 @@ def test_an_effect_for_each_level_preserves_the_joint_distribution():
     )
 
 
+@pytest.mark.slow
 def test_a_spatially_varying_coefficient_preserves_the_joint_distribution():
     penalty = np.array([[2, -1, -1, 0], [-1, 2, 0, -1], [-1, 0, 2, -1], [0, -1, -1, 2.0]])
     formula, contrasts = "y ~ mrf(r, by=u, a=3, b=2)", np.diff(np.eye(4), axis=0)
@@ -118,6 +123,7 @@ def test_a_spatially_varying_coefficient_preserves_the_joint_distribution():
     )
 
 
+@pytest.mark.slow
 def test_the_ridge_agrees_with_quadrature():
     data, points = toy(12), grid((-2, 4.5, 301), (-2, 3.5, 301))
     fit = quick("y ~ 0 + ridge(x + z, a=2, b=0.5, standardise=False)", data, scale=1, draws=15_000)
@@ -145,6 +151,7 @@ def test_a_varying_coefficient_holds_the_main_effect_unless_the_model_does(main)
     np.testing.assert_array_equal(fit.plot_effect("s(z):x").lines[0].get_ydata(), effect["mean"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right", ["g + s(z, by=g)", "s(z, by=g)", "C(g) + s(z, by=g)"])
 def test_each_level_gets_its_own_curve_and_mean(right):
     data = toy(900)
@@ -156,6 +163,7 @@ def test_each_level_gets_its_own_curve_and_mean(right):
     assert (0.5, "s(z):g.variance[b]") in fit.summary().index
 
 
+@pytest.mark.slow
 def test_a_surface_has_a_variance_for_each_direction_and_a_plot():
     fit = quick("y ~ region + te(x, z, knots=8)", toy(800), tau=[0.3, 0.5], draws=300)
     variance = fit.posterior["te(x, z).variance"].median(["chain", "draw", "tau"]).to_series()
@@ -175,6 +183,7 @@ def test_guesses_far_from_the_data_do_not_set_a_plots_scale():
     assert filled.levels[-1] == pytest.approx((fitted - fitted.mean()).abs().max(), rel=0.25)
 
 
+@pytest.mark.slow
 def test_structured_and_unstructured_effects_mix_and_map_as_their_sum():
     rng = np.random.default_rng(0)
     truth = np.sin(np.arange(144) // 12 / 2) + rng.normal(0, 0.4, 144)

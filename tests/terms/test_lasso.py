@@ -32,6 +32,7 @@ def log_marginal(total, count, a, b):
     return logsumexp(terms, axis=1)[inverse]
 
 
+@pytest.mark.slow
 def test_the_lasso_agrees_with_quadrature():
     formula = "y ~ 0 + lasso(u + v, a=1, b=0.2, standardise=False)"
     fit = quick(formula, DATA, tau=0.3, scale=0.7, draws=15_000)
@@ -39,6 +40,7 @@ def test_the_lasso_agrees_with_quadrature():
     assert_matches_quadrature(fit.posterior["lasso"], POINTS, LIKELIHOOD + prior)
 
 
+@pytest.mark.slow
 def test_the_adaptive_lasso_agrees_with_quadrature():
     formula = "y ~ 0 + alasso(u + v, a=0.5, b=0.05, standardise=False)"
     fit = quick(formula, DATA, tau=0.3, scale=0.7, draws=15_000)
@@ -46,6 +48,7 @@ def test_the_adaptive_lasso_agrees_with_quadrature():
     assert_matches_quadrature(fit.posterior["alasso"], POINTS, LIKELIHOOD + prior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", ["hierarchical", "scale_dependent"])
 def test_the_joint_distribution_is_preserved(option):
     hierarchical = option == "hierarchical"
@@ -85,6 +88,7 @@ def test_standardising_inside_makes_units_irrelevant(term):
     assert ((rescaled - plain["mean"]).abs() < 4 * plain.sd * np.sqrt(2 / plain.ess))[names].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["lasso", "alasso", "ssvs"])
 def test_more_predictors_than_rows_beside_a_spline_and_a_field(term):
     data = toy(120).drop(columns="g")

@@ -45,6 +45,7 @@ def test_a_common_curve_takes_what_the_levels_share(data, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_interaction_leaves_the_main_effects_to_the_curves(data, tmp_path):
     pure = 4 * (data.x - 0.5) * np.sin(2 * np.pi * data.z)
     table = data.assign(y=np.sin(6 * data.x) + data.z**2 + pure + data.noise)

@@ -23,6 +23,7 @@ CONSTRAINTS = np.array(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("confounded", [False, True])
 def test_the_joint_distribution_is_preserved(confounded):
     data = pd.DataFrame({"r": REGIONS})

@@ -24,6 +24,7 @@ def test_the_design_is_the_b_spline_basis(degree):
     np.testing.assert_allclose(design.dot(np.eye(design.size)), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_joint_distribution_is_preserved(order):
     data = pd.DataFrame({"x": np.random.default_rng(0).beta(1, 2, 10)})

@@ -20,6 +20,7 @@ ROWS = pd.DataFrame(
 SIZE = 200_000
 
 
+@pytest.mark.slow
 def test_the_joint_distribution_of_correlated_effects_is_preserved():
     constants = Constants(most_compact=3)  # as with many groups: a sparse head and a border
     terms = [Linear(prior_covariance=1.0)]
@@ -57,6 +58,7 @@ def test_the_joint_distribution_of_correlated_effects_is_preserved():
     assert_follows_prior(joint_draws(problem, statistics, 15_000), np.column_stack(prior))
 
 
+@pytest.mark.slow
 def test_the_joint_distribution_of_two_grouping_factors_is_preserved():
     constants = Constants(most_compact=1)
     formula = "y ~ t + re(1 + t || id, a=3, b=2) + re(1 | site, a=4, b=1)"
@@ -103,6 +105,7 @@ def fit(request):
     return quick(f"y ~ {request.param}(1 + t | id)", visits(), draws=300, warmup=200)
 
 
+@pytest.mark.slow
 def test_known_individuals_are_fitted_closely(fit):
     data = visits().dropna()
     assert (fit.predict(data)[0.5] - data.y).abs().mean() < 0.25

@@ -31,6 +31,7 @@ def by_importance(y, shape, unit, count=400_000):
     return curve, np.log(variance), weights / weights.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "right"),
     [("increasing", "s(x, {})"), ("concave", "s(x, {})"), ("decreasing", "g + s(x, by=g, {})")],
@@ -53,6 +54,7 @@ def test_the_posterior_agrees_with_importance_sampling_from_the_prior(shape, rig
     assert_mean(drawn, expected, np.sqrt(weights**2 @ (weighed - expected) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*outside the fitted range", "ignore::staqr.ConvergenceWarning")
 @pytest.mark.parametrize(("shape", "order", "sign"), [("decreasing", 1, -1), ("convex", 2, 1)])
 def test_every_calibrated_draw_has_the_shape_and_is_saved(shape, order, sign, tmp_path):
@@ -65,6 +67,7 @@ def test_every_calibrated_draw_has_the_shape_and_is_saved(shape, order, sign, tm
     assert np.ptp(draws, axis=-1).max() > 0.1
 
 
+@pytest.mark.slow
 def test_the_default_call_converges_on_a_flat_stretch_and_beats_the_free_spline():
     rng, errors = np.random.default_rng(0), []
     data = pd.DataFrame({"x": rng.random(800)})

@@ -10,6 +10,7 @@ from staqr import StaqrError
 from tests.support import assert_mean, check_loss, grid, quick, toy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixed", [None, 0.2])
 def test_model_probabilities_and_means_agree_with_quadrature(fixed):
     rng = np.random.default_rng(2)

@@ -77,6 +77,7 @@ def test_invalid_and_multi_part_polygons_are_regions():
     assert regions.geometry.area.tolist() == [0.5, 2, 1]
 
 
+@pytest.mark.slow
 def test_libpysal_graphs_and_weights_are_maps():
     import libpysal
 
@@ -261,6 +262,7 @@ def test_a_bad_map_is_explained(source, message):
 PIECES = st.sampled_from(['"', ",", "\n", "0", "9", "-", "nan", "1e400", "is.in", '"A",3\n', "²"])
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.sampled_from(

@@ -78,6 +78,7 @@ def test_a_table_comes_back_from_every_format(tmp_path, suffix, table, pack):
     assert_same(read_packed(path, pack), table)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(read as cp1252|could be a month and a year)")
 @settings(max_examples=25 * EXAMPLES)
 @given(tables(), DIALECTS, PACKS)

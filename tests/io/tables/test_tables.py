@@ -301,6 +301,7 @@ def test_a_damaged_table_is_explained(tmp_path, content, message):
         read(tmp_path, content)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::staqr.StaqrWarning")
 @settings(max_examples=600)
 @given(st.text('ab01.,;"\t \n-e%', max_size=40) | st.binary(max_size=20))
