@@ -31,7 +31,7 @@ from staqr.model.formula.matrix import one_column
 from staqr.model.formula.parsing import separate
 from staqr.model.responses.binary import binary_labels
 from staqr.posterior.run import Schedule
-from staqr.results.fit import Fit
+from staqr.results.fit import Fit, Taus
 from staqr.results.tables.verbose import Verbose
 from staqr.sampler.driver import Resources
 from staqr.terms import Linear
@@ -45,16 +45,14 @@ __all__ = [
     "ssvsquantreg",
 ]
 
-Levels = float | Sequence[float]
-_PAPERS_LEVELS = (0.05, 0.2, 0.5, 0.8, 0.95)
+_PAPERS_TAUS = (0.05, 0.2, 0.5, 0.8, 0.95)
 _PAPERS_OPTIONS: dict[str, Any] = {"scale": "estimate", "method": "mcmc"}
 
 _NORMAL = {"beta0": 0.0, "V0": 100.0}
+_ALASSO_PRIOR = ["etasq_shape", "etasq_scale", "sigma_shape", "sigma_scale"]
 _BAYESQR_PRIORS: dict[tuple[bool, bool], dict[str, Any]] = {  # by (binary, alasso)
     (False, False): _NORMAL | {"shape0": 0.01, "scale0": 0.01},
-    (False, True): dict.fromkeys(
-        ["etasq_shape", "etasq_scale", "sigma_shape", "sigma_scale"], 0.01
-    ),
+    (False, True): dict.fromkeys(_ALASSO_PRIOR, 0.01),
     (True, False): _NORMAL,
     (True, True): dict.fromkeys(["lambdasq_shape", "lambdasq_scale"], 0.01),
 }
@@ -63,7 +61,7 @@ _BAYESQR_PRIORS: dict[tuple[bool, bool], dict[str, Any]] = {  # by (binary, alas
 def bayesqr(
     formula: str,
     data: pd.DataFrame,
-    quantile: Levels = 0.5,
+    quantile: Taus = 0.5,
     alasso: bool = False,
     normal_approx: bool = True,
     ndraw: int = 5000,
@@ -128,7 +126,7 @@ def bayesqr(
 def mcmcquantreg(
     formula: str,
     data: pd.DataFrame,
-    tau: Levels = 0.5,
+    tau: Taus = 0.5,
     burnin: int = 1000,
     mcmc: int = 10_000,
     thin: int = 1,
@@ -161,15 +159,15 @@ def mcmcquantreg(
     mean = b0 if np.any(B0) else 0.0
     prior = Linear(prior_mean=mean, prior_precision=B0, initial=beta_start)
     schedule = _mcmcpack_schedule(burnin, mcmc, thin, chains, seed)
-    return _mcmcpack(
-        formula, [prior], data, tau, schedule, Resources(jobs, None, progress), verbose
-    )
+    options = _mcmcpack_options(schedule, Resources(jobs, None, progress), verbose)
+    spec = Specification(formula, terms=[prior], response="continuous", scale=1.0)
+    return fit_model(spec, as_table(data), tau, options)
 
 
 def ssvsquantreg(
     formula: str,
     data: pd.DataFrame,
-    tau: Levels = 0.5,
+    tau: Taus = 0.5,
     include: str | int | Sequence[str | int] | None = None,
     burnin: int = 1000,
     mcmc: int = 10_000,
@@ -209,14 +207,15 @@ def ssvsquantreg(
     shapes = f"a={require_positive('pi0a0', pi0a0)}, b={require_positive('pi0b0', pi0b0)}"
     term = f"ssvs(1 + {right}, include={forced}, {shapes}, standardise=False)"
     schedule = _mcmcpack_schedule(burnin, mcmc, thin, chains, seed)
-    resources = Resources(jobs, None, progress)
-    return _mcmcpack(f"{left} ~ 0 + {term}", [], data, tau, schedule, resources, verbose)
+    options = _mcmcpack_options(schedule, Resources(jobs, None, progress), verbose)
+    spec = Specification(f"{left} ~ 0 + {term}", response="continuous", scale=1.0)
+    return fit_model(spec, as_table(data), tau, options)
 
 
 def binary_lasso(
     formula: str,
     data: pd.DataFrame,
-    tau: Levels = 0.5,
+    tau: Taus = 0.5,
     *,
     scale: float | Literal["estimate"] = 1.0,
     **options: Any,
@@ -241,9 +240,7 @@ def binary_lasso(
     return fit(formula, data, tau=tau, response="binary", scale=scale, **options)
 
 
-def geoadditive(
-    formula: str, data: pd.DataFrame, tau: Levels = _PAPERS_LEVELS, **options: Any
-) -> Fit:
+def geoadditive(formula: str, data: pd.DataFrame, tau: Taus = _PAPERS_TAUS, **options: Any) -> Fit:
     """Fit the rent model of Waldmann et al. (2013): splines, a field and a lasso block.
 
     Parameters
@@ -267,7 +264,7 @@ def geoadditive(
 def growth_curves(
     formula: str,
     data: pd.DataFrame,
-    tau: Levels = _PAPERS_LEVELS,
+    tau: Taus = _PAPERS_TAUS,
     *,
     group: str = "id",
     time: str = "age",
@@ -299,9 +296,8 @@ def growth_curves(
     if not any(name == "s" and syntax.pieces(inner, ",")[0] == t for name, inner in calls):
         formula += f" + s({t})"
     if not {"dpm", "re"} & set(dict(calls)):
-        formula += (
-            f" + {random}(1 + {t} + I(log({t} + 1) / ({t} + 1) ** 2) | {syntax.quote(group)})"
-        )
+        peak = f"I(log({t} + 1) / ({t} + 1) ** 2)"
+        formula += f" + {random}(1 + {t} + {peak} | {syntax.quote(group)})"
     return fit(formula, data, tau=tau, **_PAPERS_OPTIONS | options)
 
 
@@ -322,16 +318,6 @@ def _mcmcpack_schedule(
     return Schedule.checked(mcmc // thin, require_integer("burnin", burnin, 0), chains, thin, seed)
 
 
-def _mcmcpack(
-    formula: str,
-    terms: list[Linear],
-    data: Any,
-    tau: Levels,
-    schedule: Schedule,
-    resources: Resources,
-    verbose: int,
-) -> Fit:
+def _mcmcpack_options(schedule: Schedule, resources: Resources, verbose: int) -> Options:
     every = require_integer("verbose", int(verbose) if isinstance(verbose, bool) else verbose, 0)
-    spec = Specification(formula, terms=terms, response="continuous", scale=1.0)
-    options = Options("mcmc", schedule, resources, Verbose(every) if every else None)
-    return fit_model(spec, as_table(data), tau, options)
+    return Options("mcmc", schedule, resources, Verbose(every) if every else None)

@@ -150,10 +150,8 @@ def _redundancy(
 ) -> Redundancy:
     """Find the columns that ``.`` would add in vain: without them the posterior is the same."""
     instances = [term for term in terms if isinstance(term, Term)]
-    reserved = [
-        *(column for term in instances for column in term.columns),
-        *filter(None, [weights]),
-    ]
+    reserved = [column for term in instances for column in term.columns]
+    reserved += [weights] if weights else []
     read = read_formula(formula, table, reserved, [t for t in terms if isinstance(t, type)])
     intercept, right = () in read.linear.products, pieces(formula, "~")[1]
     kinds = "iufb" if intercept else "iuf"  # without it, a factor's coding may bring one
@@ -168,9 +166,8 @@ def _redundancy(
         elif intercept:  # a prior that shrinks can tell all columns apart, except constant ones
             used = read.recipe().inputs(list(table.columns))
             names = [name for name in numeric if name in used and rows[name].nunique() == 1]
-    redundancy = Redundancy.of(
-        rows, sorted(names, key=lambda n: n not in named), intercept=intercept
-    )
+    names.sort(key=lambda name: name not in named)
+    redundancy = Redundancy.of(rows, names, intercept=intercept)
     # What the formula names is for the fit to refuse.
     return Redundancy.none() if named & set(redundancy.columns) else redundancy
 

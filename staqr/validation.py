@@ -83,16 +83,15 @@ def cross_validate(
     table, seed = as_table(data), Schedule.checked(1, 0, 1, 1, seed).seed
     options |= {"maps": read_maps(options.get("maps")), "seed": seed, "jobs": 1, "progress": False}
     taus = pd.Index(checked_taus(options.get("tau", 0.5)), name="tau")
-    settings = {
-        name: options[name] for name in Specification.__dataclass_fields__ if name in options
-    }
+    fields = Specification.__dataclass_fields__
+    settings = {name: value for name, value in options.items() if name in fields}
     spec, numbered = Specification(formula, **settings), table.reset_index(drop=True)
     with collecting():
         build_model(spec, LocalTable(table))  # errors then name the user's rows
         model = build_model(spec, LocalTable(numbered))
     kept = model.rows.data.index.to_numpy()
     labels = _fold_labels(folds, group, table, kept, seed)
-    observed = Observed.of(model, None)
+    observed = Observed.fitted(model)
     draws, chains = options.get("draws", "auto"), options.get("chains", 4)
     review_quantiles(model, len(taus), Schedule.checked(draws, None, chains, 1, seed), Constants())
 
@@ -102,7 +101,7 @@ def cross_validate(
         workers.expect(math.inf, len(names))
         waiting = list(names[::-1])
         while waiting or len(workers):
-            while waiting and not (workers.in_process and len(workers)):
+            while waiting and workers.has_room:
                 workers.submit(name := waiting.pop(), _predict_fold, name)
             name, (predicted, converged) = workers.next()
             values[labels == name], unconverged = predicted, unconverged + (not converged)

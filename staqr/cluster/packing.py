@@ -32,8 +32,9 @@ class Packed:
         """Return the table as it was."""
         table = self.table.copy(deep=False)
         for k, original in self.originals.items():
-            short, numbers = table.iloc[:, k].to_numpy(), isinstance(original, np.dtype)
-            table.isetitem(
-                k, short.astype(original) if numbers else original.take(short, allow_fill=True)
-            )
+            short = table.iloc[:, k].to_numpy()
+            if isinstance(original, np.dtype):
+                table.isetitem(k, short.astype(original))
+            else:
+                table.isetitem(k, original.take(short, allow_fill=True))
         return table

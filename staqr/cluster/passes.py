@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import cloudpickle
 
 from staqr.cluster import constants, program, turns
-from staqr.cluster.program import Box, Program, Report, Slot, Step
+from staqr.cluster.program import Box, Program, Slot, Step
 from staqr.cluster.scheduler import Scheduler
 from staqr.errors import StaqrError, warn
 from staqr.partitions.sharded import Sharded
@@ -92,15 +92,19 @@ class Passes:
         inputs, kept, steps = _compiled(questions)
         reads = any(node.stored is self._keys for node in inputs)
         graph, wanted, keys = self._laid_out(steps, inputs, [asked.then for asked in questions])
+        graph = {**self._graph, **graph} if reads else graph
         try:
-            report, stored = self.scheduler.run(
-                {**self._graph, **graph} if reads else graph, wanted, keys
-            )
+            report, stored = self.scheduler.run(graph, wanted, keys)
         except Exception as error:
             if reads and not isinstance(error, StaqrError):
                 self._diagnose()
             raise
-        self._review(report)
+        if report.failure:
+            raise StaqrError(report.failure)
+        for text in report.warnings:
+            if text not in self._warned:
+                self._warned.add(text)
+                warn(text)
         for value, places in zip(kept, stored, strict=True):
             value.step, value.stored = None, places
         for question, answer in zip(questions, report.answers, strict=True):
@@ -133,14 +137,6 @@ class Passes:
             reports = [add("merge", (program.combined, *reports[k : k + fan])) for k in starts]
         total = add("total", (program.finished, Box(cloudpickle.dumps(thens)), reports[0]))
         return graph, total, kept
-
-    def _review(self, report: Report) -> None:
-        if report.failure:
-            raise StaqrError(report.failure)
-        for text in report.warnings:
-            if text not in self._warned:
-                self._warned.add(text)
-                warn(text)
 
 
 def _step(function: Callable[..., Any], arguments: Sequence[Any]) -> Step:

@@ -147,11 +147,10 @@ def finished(functions: Box, report: Report) -> Report:
     pairs = zip(pickle.loads(functions.value), report.answers, strict=True)
     try:
         with one_blas_thread:
-            return Report(
-                tuple(then(sums) if then else sums for then, sums in pairs), report.warnings
-            )
+            answers = tuple(then(sums) if then else sums for then, sums in pairs)
     except StaqrError as error:
         return Report(failure=str(error))
+    return Report(answers, report.warnings)
 
 
 @lru_cache(maxsize=1)

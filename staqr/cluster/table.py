@@ -37,7 +37,7 @@ class DaskTable:
         used = [name for name in dict.fromkeys(self._frame.columns) if str(name) in columns]
         graph, keys = self._graph_of(used)
         diagnose = partial(self._find_unreadable, used)
-        return _as_table(Passes(self._scheduler, graph, keys, self._bar, diagnose).source)
+        return rowwise(as_table)(Passes(self._scheduler, graph, keys, self._bar, diagnose).source)
 
     def _graph_of(self, columns: list[Any]) -> tuple[dict[Any, Any], list[Any]]:
         # Tuned, Dask joins the partitions of a few columns, and they would lose their numbers.
@@ -64,11 +64,6 @@ class DaskTable:
         return None
 
 
-@rowwise
-def _as_table(partition: Any) -> pd.DataFrame:
-    return as_table(partition)
-
-
 def example_of(frame: Any) -> pd.DataFrame:
     """Return a made-up row with a Dask DataFrame's columns and their types."""
     if not isinstance(frame, dask.dataframe.DataFrame):
@@ -84,14 +79,13 @@ def lazily(frame: Any, function: Callable[[pd.DataFrame], Any]) -> Any:
     The function is first tried on no rows, so that most mistakes show at once. If it returns
     several tables, so does this.
     """
-    empty, shipped = function(example_of(frame)[:0]), Box(cloudpickle.dumps(function, 5))
+    empty = function(example_of(frame)[:0])
+    shipped = dask.delayed(Box(cloudpickle.dumps(function, 5)))
     tables = empty if isinstance(empty, tuple) else (empty,)
     # All columns pass through. Else Dask reads those of `frame.assign(q=result)` apart from these,
     # joins the partitions of each read differently, and pairs the wrong ones.
     meta = _beside(make_meta(frame), tables)
-    joined = frame.map_partitions(
-        _applied, dask.delayed(shipped), meta=meta, enforce_metadata=False
-    )
+    joined = frame.map_partitions(_applied, shipped, meta=meta, enforce_metadata=False)
     results = [
         joined.map_partitions(partial(_one_of, k, table), meta=table, enforce_metadata=False)
         for k, table in enumerate(tables, -len(tables))

@@ -39,6 +39,15 @@ def tau_label(tau: float) -> str:
     return f"\N{GREEK SMALL LETTER TAU} = {tau:g}"
 
 
+def split_by_tau(parts: Tables) -> Tables:
+    """Give each quantile of each part a panel, with the quantile in its title."""
+    return {
+        ", ".join(filter(None, [title, tau_label(tau)])): rows
+        for title, part in parts.items()
+        for tau, rows in part.groupby("tau")
+    }
+
+
 def plain(text: object) -> str:
     """Keep the user's text as text: matplotlib reads what lies between dollars as mathematics."""
     return str(text).replace("$", r"\$")

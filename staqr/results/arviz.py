@@ -24,9 +24,8 @@ def stored_groups(model: Model, run: Run) -> dict[str, xarray.Dataset]:
     names = {name: tree_name(name) for name in map(str, posterior.variables) if "/" in name}
     groups = {"posterior": posterior.rename(names)}
     if model.summary is None:
-        groups["observed_data"] = xarray.Dataset(
-            {"response": ("row", model.response.reported(model.rows.observed))}
-        )
+        response = model.response.reported(model.rows.observed)
+        groups["observed_data"] = xarray.Dataset({"response": ("row", response)})
     return groups
 
 
@@ -37,10 +36,9 @@ def tree(model: Model, run: Run) -> xarray.DataTree:
         return tree_of(groups)
     if memory.most_draws(size := values.size * values.dtype.itemsize):
         lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(values))  # type: ignore[no-untyped-call]
-        groups["log_likelihood"] = xarray.Dataset(
-            {"response": xarray.Variable((*labels.LEADING, "row"), lazy)},
-            {name: groups["posterior"][name] for name in labels.LEADING},
-        )
+        response = xarray.Variable((*labels.LEADING, "row"), lazy)
+        coordinates = {name: groups["posterior"][name] for name in labels.LEADING}
+        groups["log_likelihood"] = xarray.Dataset({"response": response}, coordinates)
     else:
         warn(
             f"The tree has no log likelihood, which would take {memory.size_text(size)}: more than "

@@ -48,9 +48,8 @@ def compare(
         )
 
     tables = {name: fit.dic() if criterion != "loo" else None for name, fit in named.items()}
-    if criterion == "dic" or (
-        criterion == "auto" and len(scales) == 1 and "calibrated" not in scales
-    ):
+    same_likelihood = len(scales) == 1 and "calibrated" not in scales
+    if criterion == "dic" or (criterion == "auto" and same_likelihood):
         table = pd.concat(tables, names=["model"]).swaplevel().loc[shared]
         table["delta"] = table["dic"] - table["dic"].groupby("tau").transform("min")
         return table.sort_values(["tau", "delta"])

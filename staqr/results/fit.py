@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Table: TypeAlias = pd.DataFrame | pd.Series | dict[str, Any]
+Taus: TypeAlias = float | Sequence[float]
+Names: TypeAlias = str | Sequence[str]
 
 
 class Fit:
@@ -378,7 +380,7 @@ class Fit:
         by: str | None = None,
         at: dict[str, Any] | None = None,
         *,
-        tau: float | Sequence[float] | None = None,
+        tau: Taus | None = None,
         level: float = 0.95,
         groups: Groups | None = None,
         back_transform: bool = True,
@@ -397,7 +399,7 @@ class Fit:
         self,
         term: str,
         *,
-        tau: float | Sequence[float] | None = None,
+        tau: Taus | None = None,
         level: float = 0.95,
         simultaneous: bool = False,
         ax: Any = None,
@@ -410,43 +412,29 @@ class Fit:
         return effects.plot_effect(self._model, self._run, term, tau, level, ax, simultaneous)
 
     def plot_significance(
-        self,
-        term: str,
-        *,
-        tau: float | Sequence[float] | None = None,
-        level: float = 0.95,
-        ax: Any = None,
+        self, term: str, *, tau: Taus | None = None, level: float = 0.95, ax: Any = None
     ) -> Any:
         """Map the regions whose interval lies wholly above or below zero."""
         return effects.plot_effect(self._model, self._run, term, tau, level, ax, significance=True)
 
     def plot_trace(
-        self,
-        parameters: str | Sequence[str] | None = None,
-        *,
-        tau: float | Sequence[float] | None = None,
-        ax: Any = None,
+        self, parameters: Names | None = None, *, tau: Taus | None = None, ax: Any = None
     ) -> Any:
         """Draw the chains of parameters of the summary; by default the first twelve."""
         return estimates.plot_trace(self._model, self._run, parameters, tau, ax)
 
     def plot_coefficients(
-        self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None
+        self, parameters: Names | None = None, *, level: float = 0.95, ax: Any = None
     ) -> Any:
         """Draw coefficients against the level, with the summary's band and least squares.
 
         At a single level they share one forest plot, unless ``ax`` has one Axes for each.
         """
-        return estimates.plot_coefficients(
-            self._model, self._run, self.summary(level), parameters, ax
-        )
+        summary = self.summary(level)
+        return estimates.plot_coefficients(self._model, self._run, summary, parameters, ax)
 
     def plot_posterior(
-        self,
-        parameters: str | Sequence[str] | None = None,
-        *,
-        tau: float | None = None,
-        ax: Any = None,
+        self, parameters: Names | None = None, *, tau: float | None = None, ax: Any = None
     ) -> Any:
         """Draw histograms at one level, with the adjusted normal density where there is one."""
         return estimates.plot_posterior(self._model, self._run, parameters, tau, ax)
@@ -477,7 +465,7 @@ class Fit:
         self,
         groups: Sequence[Any] | None = None,
         *,
-        tau: float | Sequence[float] | None = None,
+        tau: Taus | None = None,
         along: str | None = None,
         ax: Any = None,
     ) -> Any:
@@ -526,9 +514,8 @@ class Fit:
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page with the quantiles, the effects and a check on left-out rows."""
         with replacing(path) as temporary:
-            temporary.write_text(
-                page.page(self._model, self._run, self.summary()), encoding="utf-8"
-            )
+            html = page.page(self._model, self._run, self.summary())
+            temporary.write_text(html, encoding="utf-8")
 
     def _repr_html_(self) -> str:
         return page.fragment(self._model, self._run, self.summary())

@@ -84,9 +84,9 @@ class Workers:
         one_blas_thread.__exit__()
 
     @property
-    def in_process(self) -> bool:
-        """Whether ``submit`` does the work itself."""
-        return self._send is None
+    def has_room(self) -> bool:
+        """Whether to submit a call now. In this process, each result is collected first."""
+        return self._send is not None or not self._running
 
     def expect(self, seconds: float, tasks: int) -> None:
         """Announce the work to come, and how many calls can run at once. No result changes."""

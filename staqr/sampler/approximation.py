@@ -103,11 +103,8 @@ def approximate(
     Each row stays smoothed by its posterior spread, so the end point is close to the best normal
     approximation even where few rows inform a coefficient.
     """
-    tau, rates, fixed_scale = (
-        likelihood.taus,
-        likelihood.rates,
-        None if likelihood.scale_prior else likelihood.scale,
-    )
+    tau, rates = likelihood.taus, likelihood.rates
+    fixed_scale = None if likelihood.scale_prior else likelihood.scale
     target, unit = likelihood.observed.values, likelihood.response.unit
     tamed = likelihood.observed.winsorised(unit)
     precision, mean, free = prior.precision, prior.mean, _free(prior.constraints)
@@ -120,7 +117,7 @@ def approximate(
     spreads, sample = np.zeros(stack.n_rows), slice(constants.chunk_rows)
     for step in range(constants.most_newton_steps):
         scale = fixed_scale or (total_loss(residual, rates, tau) + 1e-3 * unit) / stack.n_rows
-        widths = 0.6 * np.sqrt(spreads**2 + (smoothing / rates) ** 2)
+        widths = constants.kernel_width * np.sqrt(spreads**2 + (smoothing / rates) ** 2)
         tilt = np.tanh(residual / widths / 2)  # a logistic kernel
         density = rates * (1 - tilt**2) / (4 * scale * widths)
         gram, score = stack.cross_products(density, rates * (tau - 0.5 + tilt / 2) / scale)
@@ -129,13 +126,15 @@ def approximate(
         whitened = root @ (score - precision @ (centre - mean))
         move = stack.product(change := root.T @ whitened)
         typical_residual = float(np.median(np.abs(residual[sample] * rates[sample])))
-        least = 0.3 * typical_residual / stack.n_rows**0.25 + 1e-6 * unit
-        converged = smoothing < 2 * least and whitened @ whitened < 0.25
+        least = constants.least_smoothing * typical_residual / stack.n_rows**0.25 + 1e-6 * unit
+        converged = smoothing < 2 * least and whitened @ whitened < constants.newton_decrement
         if converged or step == constants.most_newton_steps - 1:
             break
-        damping = 1 / max(1.0, float(np.sqrt(np.mean((move / widths) ** 2))) / 1.5)
+        length = float(np.sqrt(np.mean((move / widths) ** 2)))
+        damping = 1 / max(1.0, length / constants.longest_newton_step)
         centre, residual = centre + damping * change, residual - damping * move
-        smoothing = max(smoothing * (0.35 if damping == 1 else 0.7), least)
+        decay = constants.smoothing_decay if damping == 1 else constants.damped_smoothing_decay
+        smoothing = max(smoothing * decay, least)
         if stack.n_rows < constants.most_rows_with_spreads:
             spreads = stack.spreads(root)
     return Approximation(centre, curvature, score, root, scale)

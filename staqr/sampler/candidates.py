@@ -70,9 +70,8 @@ def plan_smooth(
     # One large term has a sparse factor, beside which a dense one is slow.
     if all(plain) and sum(sizes) <= most and max(sizes) <= SMALL_TERM:
         block = plan_dense(inputs, range(len(terms)))
-        return tuple(
-            _plan_model(inputs, block, *pair) for pair in zip(likelihoods, guides, strict=True)
-        )
+        pairs = zip(likelihoods, guides, strict=True)
+        return tuple(_plan_model(inputs, block, *pair) for pair in pairs)
 
     candidates: list[list[SmoothBlock]] = [[] for _ in likelihoods]
     most = min(SMALL_TERM, n_rows / constants.rows_per_term_coefficient)

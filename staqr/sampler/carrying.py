@@ -11,6 +11,8 @@ from staqr.sampler.factored import Factored, score_and_constraints
 from staqr.sampler.prior import BlockPrior
 from staqr.sampler.state import Chain
 
+Energy = Callable[[Array], float]
+
 
 class Carrier:
     """Move a block's variances while its whitened coefficients stay fixed (a non-centred move).
@@ -22,12 +24,7 @@ class Carrier:
     """
 
     def __init__(
-        self,
-        block: Block,
-        gram: Array,
-        curvature: Array,
-        chain: Chain,
-        energy: Callable[[Array], float],
+        self, block: Block, gram: Array, curvature: Array, chain: Chain, energy: Energy
     ) -> None:
         self._chain, self._curvature, self._energy = chain, curvature, energy
         self._prior, size = BlockPrior(block, chain), len(block.coefficients)

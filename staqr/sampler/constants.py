@@ -23,6 +23,7 @@ class Constants:
     stride: int = 10  # sweeps between reviews, which clear rounding and are where chains pause
     rows_per_period: int = 10_000  # so many rows make guided moves wait one more sweep
     longest_guided_period: int = 3  # sweeps; the variances would then limit the mixing
+    walk_period_power: float = -0.7  # of 4 tau (1 - tau): the latent weights slow down in a tail
     longest_walk_period: int = 4  # sweeps; the same for the walks in a tail
 
     # Blocks
@@ -57,11 +58,15 @@ class Constants:
     shortest_step: float = 0.15  # a loss that needs shorter ones is too rough: Gibbs does better
     longest_step: float = 0.85  # leaves a trajectory three leapfrog steps
     patience: int = 20  # sweeps at the shortest step before Gibbs takes over
-    settling_sweeps: int = (
-        50  # of Gibbs, a multiple of the stride, until residuals show a curvature
-    )
+    settling_sweeps: int = 50  # of Gibbs, a multiple of the stride, until residuals show curvature
     overdispersion: float = 1.5  # of the starts, so that R-hat can tell the chains apart
     chunk_rows: int = 8192  # made dense at a time, which bounds the memory
+    kernel_width: float = 0.6  # of a logistic with about the variance of a standard normal
+    least_smoothing: float = 0.3  # typical residuals, over the fourth root of the rows' count
+    smoothing_decay: float = 0.35  # after a full Newton step
+    damped_smoothing_decay: float = 0.7  # slower, since the centre is still far off
+    longest_newton_step: float = 1.5  # kernel widths, beyond which the curvature does not hold
+    newton_decrement: float = 0.25  # squared posterior spreads, under which the centre is found
     most_newton_steps: int = 40  # a rough approximation costs only speed
     most_rows_with_spreads: int = 50_000  # beyond, the posterior is narrower than the smoothing
 

@@ -2,8 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -20,6 +19,8 @@ from staqr.sampler.constants import DEFAULTS, Constants
 from staqr.sampler.growth import cheapest_growth, growth_needed
 from staqr.sampler.problem import Problem
 from staqr.sampler.state import first_state
+
+Starts = Sequence[Sequence[Start]]  # by quantile and chain
 
 
 class Keeper(Protocol):
@@ -53,7 +54,7 @@ def sample(
     schedule: Schedule,
     resources: Resources,
     keeper: Keeper | None = None,
-    starts: Sequence[Sequence[Start]] = (),
+    starts: Starts = (),
     constants: Constants = DEFAULTS,
 ) -> Run:
     """Run new chains."""
@@ -63,7 +64,9 @@ def sample(
     run = _empty_run(problem, fits, schedule, starts).with_room_for(length)
     run = keeper.restore(run) if keeper else run
     total = None if schedule.draws == "auto" else _sweeps_left(run)
-    with _driver(problem, resources, keeper, total) as driver:
+    workers = Workers(problem, resources.jobs, resources.executor)
+    with Progress("sweeps", total, resources.progress) as bar, workers:
+        driver = _Driver(problem, workers, bar, keeper)
         driver.fill(run)
         while schedule.draws == "auto" and ((needed := growth_needed(run, constants)) != 1).any():
             growth, thinning = cheapest_growth(run, needed, constants)
@@ -81,9 +84,7 @@ def extend(
     """Return a longer copy of a run. The original is left whole if this is interrupted."""
     run = run.with_room_for(run.length + draws)
     problem = Problem.of(model, run.fits, run.schedule.moves, run.schedule.cholesky, constants)
-    with _driver(problem, resources, None, _sweeps_left(run)) as driver:
-        driver.fill(run)
-    return run
+    return _filled(run, problem, resources)
 
 
 def sequel(
@@ -96,18 +97,21 @@ def sequel(
     warmups = run.warmups[run.chained] + run.length * thins
     more = _empty_run(problem, fits, run.schedule, ())
     more = replace(more, states=states, warmups=warmups, thins=thins).with_room_for(draws)
-    with _driver(problem, resources, None, _sweeps_left(more)) as driver:
-        driver.fill(more)
-    return more
+    return _filled(more, problem, resources)
+
+
+def _filled(run: Run, problem: Problem, resources: Resources) -> Run:
+    """Advance the chains of a run until its arrays are full."""
+    workers = Workers(problem, resources.jobs, resources.executor)
+    with Progress("sweeps", _sweeps_left(run), resources.progress) as bar, workers:
+        _Driver(problem, workers, bar, None).fill(run)
+    return run
 
 
 def _empty_run(
-    problem: Problem,
-    fits: Sequence[QuantileFit],
-    schedule: Schedule,
-    starts: Sequence[Sequence[Start]],
+    problem: Problem, fits: Sequence[QuantileFit], schedule: Schedule, starts: Starts
 ) -> Run:
-    """Start the chains, at any ``starts`` by quantile and chain, with no draws yet."""
+    """Start the chains, at any ``starts``, with no draws yet."""
     seed, chains = schedule.seed, schedule.chains
     states = [[first_state(problem, k, seed, c) for c in range(chains)] for k in range(len(fits))]
     for row, row_starts in zip(states, starts, strict=False):
@@ -137,15 +141,6 @@ def _sweeps_left(run: Run) -> int:
     return sum(goal - state.sweeps for goal, states in pairs for state in states)
 
 
-@contextmanager
-def _driver(
-    problem: Problem, resources: Resources, keeper: Keeper | None, total: int | None
-) -> Iterator["_Driver"]:
-    workers = Workers(problem, resources.jobs, resources.executor)
-    with Progress("sweeps", total, resources.progress) as bar, workers:
-        yield _Driver(problem, workers, bar, keeper)
-
-
 class _Driver:
     """Feeds stretches of chains to the workers and files the draws that come back."""
 
@@ -161,7 +156,7 @@ class _Driver:
         keys = [(q, c) for q, row in enumerate(run.states) for c in range(len(row))]
         waiting = deque((q, c) for q, c in keys if run.states[q][c].sweeps < goals[q])
         while waiting or len(workers):
-            while waiting and not (workers.in_process and len(workers)):
+            while waiting and workers.has_room:
                 self._submit(run, key := waiting.popleft(), goals[key[0]])
             key, stretch = workers.next()
             first = not self._seconds_per_sweep

@@ -54,12 +54,10 @@ def group_terms(inputs: PlanInputs, subsets: Sequence[Array]) -> list[tuple[int,
         if len(rows) > enough:
             rows = np.sort(np.random.default_rng(0).choice(rows, enough, replace=False))
         matrices = {k: designs[k].distinct()[designs[k].index[rows]] for k in gaussian}
-        constraints = {k: terms[k].constraints() for k in gaussian}
-        probes = {
-            k: _probes(matrices[k], precisions[k], constraints[k], constants) for k in compact
-        }
+        held = {k: terms[k].constraints() for k in gaussian}
+        probes = {k: _probes(matrices[k], precisions[k], held[k], constants) for k in compact}
         for other in gaussian:
-            explained = _Explainer(matrices[other], constraints[other], constants.confounded)
+            explained = _Explainer(matrices[other], held[other], constants.confounded)
             links |= {(k, other) for k in compact if k != other and explained(probes[k])}
     links |= {pair for pair in combinations(large, 2) if _nested(*(designs[k] for k in pair))}
 

@@ -51,23 +51,14 @@ class _HamiltonianMove:
         if prior.varies:
             self._mass.evaluate()
         step = chain.tuning.get(self._step_key, constants.first_step)
-        loss, chance = trajectory(
-            chain.rng.stream,
-            self._rows,
-            self._reference,
-            (self._block.entries, prior.precision, prior.deviation),
-            self._mass.arrays,
-            self._scratch,
-            chain.scale,
-            step,
-            round(constants.duration / step),
-            self._change,
-        )
+        normal = self._block.entries, prior.precision, prior.deviation
+        system = self._rows, self._reference, normal, self._mass.arrays, self._scratch, chain.scale
+        n_steps = round(constants.duration / step)
+        loss, chance = trajectory(chain.rng.stream, *system, step, n_steps, self._change)
         if chain.adapting:
             shortest, rough = constants.shortest_step, f"{self._block.key}:rough"
-            step *= math.exp(
-                (chance - constants.hamiltonian_acceptance) / (10 + chain.sweeps) ** 0.5
-            )
+            surplus = chance - constants.hamiltonian_acceptance
+            step *= math.exp(surplus / (10 + chain.sweeps) ** 0.5)
             chain.tuning[self._step_key] = min(max(step, shortest), constants.longest_step)
             chain.tuning[rough] = chain.tuning.get(rough, 0) + (step < shortest)
         return loss

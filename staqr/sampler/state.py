@@ -16,7 +16,7 @@ def first_state(problem: Problem, quantile: int, seed: int, chain: int) -> Chain
     likelihood = problem.likelihoods[quantile]
     rng = Random.seeded(seed, round(likelihood.tau * 1e9), chain)
     hyperparameters = tuple(term.start(rng) for term in problem.terms)
-    coefficients = np.zeros(sum(design.size for design in problem.designs))
+    coefficients = np.zeros(sum(problem.sizes))
     return ChainState(0, coefficients, hyperparameters, likelihood.scale, {}, rng.words())
 
 
@@ -30,14 +30,13 @@ class Chain:
 
     def __init__(self, problem: Problem, quantile: int, state: ChainState, warmup: int) -> None:
         self.problem, self.constants, self.warmup = problem, problem.constants, warmup
-        self.likelihood, self.candidates = (
-            problem.likelihoods[quantile],
-            problem.candidates[quantile],
-        )
+        self.likelihood = problem.likelihoods[quantile]
+        self.candidates = problem.candidates[quantile]
         self.guide, self.loss = problem.guides[quantile], 0.0
         tau = self.likelihood.tau
         centrality = 4 * tau * (1 - tau) if self.likelihood.scale_prior else 1
-        self._tail_period = min(round(centrality**-0.7), self.constants.longest_walk_period)
+        period = round(centrality**self.constants.walk_period_power)
+        self._tail_period = min(period, self.constants.longest_walk_period)
         self.sweeps, self.placed = state.sweeps, state.placed
         self.coefficients = state.coefficients.copy()
         self.parts = split(problem, self.coefficients)
@@ -46,10 +45,9 @@ class Chain:
         self.scale = state.scale
         self.tuning = dict(state.tuning)
         self.rng = Random(state.random)
-        self.residual, self.row_precision, self.row_shift = np.empty(
-            (3, len(self.likelihood.rates))
-        )
-        self.excess = np.zeros(len(self.residual)) if self.likelihood.observed.any_bound else None
+        n_rows = len(self.likelihood.rates)
+        self.residual, self.row_precision, self.row_shift = np.empty((3, n_rows))
+        self.excess = np.zeros(n_rows) if self.likelihood.observed.any_bound else None
 
     @property
     def adapting(self) -> bool:

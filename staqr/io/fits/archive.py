@@ -36,7 +36,7 @@ def unpack(raw: bytes, rebuild: Rebuild) -> Any:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         count = len(archive.namelist())
         manifest, *arrays = (_array(archive.read(f"arr_{k}.npy")) for k in range(count))
-    return _Reader(arrays, rebuild).decode(json.loads(manifest.tobytes()))
+    return _decoded(json.loads(manifest.tobytes()), arrays, rebuild)
 
 
 def _array(raw: bytes) -> Array:
@@ -82,10 +82,8 @@ class _Writer:
             return "object", record
         match value:
             case tuple() if value and all(isinstance(item, bytes) for item in value):
-                return "blobs", [
-                    np.frombuffer(b"".join(value), np.uint8),
-                    np.cumsum([*map(len, value)]),
-                ]
+                ends = np.cumsum([*map(len, value)])
+                return "blobs", [np.frombuffer(b"".join(value), np.uint8), ends]
             case tuple() | list():
                 return "tuple" if isinstance(value, tuple) else "list", value
             case Mapping():
@@ -138,45 +136,41 @@ def _values(column: Any) -> Any:
     return [item if isinstance(item, int | float | None) else str(item) for item in column.tolist()]
 
 
-class _Reader:
-    def __init__(self, arrays: list[Array], rebuild: Rebuild) -> None:
-        self._arrays, self._rebuild = arrays, rebuild
-
-    def decode(self, node: Any) -> Any:
-        if not isinstance(node, list):
-            return node
-        parts = [self.decode(part) for part in node[1:]]
-        match node[0], parts:
-            case "array", [place]:
-                return self._arrays[place]
-            case "tuple", _:
-                return tuple(parts)
-            case "list", _:
-                return parts
-            case "dict", _:
-                return dict(parts)
-            case "blobs", [joined, ends]:
-                return tuple(piece.tobytes() for piece in np.split(joined, ends[:-1]))
-            case "table", [index, columns]:
-                return pd.DataFrame(columns, index=index)
-            case "levels", _:
-                return pd.MultiIndex.from_arrays(parts)
-            case "zoned", [index, zone]:
-                return index.tz_localize("UTC").tz_convert(zone)
-            case "periods", [ordinals, frequency, name]:
-                return pd.PeriodIndex.from_ordinals(ordinals, freq=frequency, name=name)
-            case "intervals", [left, right, closed, name]:
-                return pd.IntervalIndex.from_arrays(left, right, closed, name)
-            case "dates", [times]:
-                return pd.Index(times.date, name=times.name)
-            case "index", [values, name]:
-                return pd.Index(values, name=name)
-            case "categories", [codes, categories, ordered]:
-                return pd.Categorical.from_codes(codes, categories, ordered)
-            case "sparse", [data, indices, pointers, shape]:
-                matrix = sparse.csr_array((data, indices, pointers), shape=shape)
-                matrix.check_format(full_check=True)
-                return matrix
-            case "object", [name, fields]:
-                return self._rebuild(name, fields)
-        raise ValueError(f"unknown kind of value {node[0]!r}")
+def _decoded(node: Any, arrays: list[Array], rebuild: Rebuild) -> Any:
+    if not isinstance(node, list):
+        return node
+    parts = [_decoded(part, arrays, rebuild) for part in node[1:]]
+    match node[0], parts:
+        case "array", [place]:
+            return arrays[place]
+        case "tuple", _:
+            return tuple(parts)
+        case "list", _:
+            return parts
+        case "dict", _:
+            return dict(parts)
+        case "blobs", [joined, ends]:
+            return tuple(piece.tobytes() for piece in np.split(joined, ends[:-1]))
+        case "table", [index, columns]:
+            return pd.DataFrame(columns, index=index)
+        case "levels", _:
+            return pd.MultiIndex.from_arrays(parts)
+        case "zoned", [index, zone]:
+            return index.tz_localize("UTC").tz_convert(zone)
+        case "periods", [ordinals, frequency, name]:
+            return pd.PeriodIndex.from_ordinals(ordinals, freq=frequency, name=name)
+        case "intervals", [left, right, closed, name]:
+            return pd.IntervalIndex.from_arrays(left, right, closed, name)
+        case "dates", [times]:
+            return pd.Index(times.date, name=times.name)
+        case "index", [values, name]:
+            return pd.Index(values, name=name)
+        case "categories", [codes, categories, ordered]:
+            return pd.Categorical.from_codes(codes, categories, ordered)
+        case "sparse", [data, indices, pointers, shape]:
+            matrix = sparse.csr_array((data, indices, pointers), shape=shape)
+            matrix.check_format(full_check=True)
+            return matrix
+        case "object", [name, fields]:
+            return rebuild(name, fields)
+    raise ValueError(f"unknown kind of value {node[0]!r}")

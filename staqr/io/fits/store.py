@@ -34,12 +34,8 @@ def save(path: str | os.PathLike[str], model: Model, run: Run, adjusted: bool, t
     import xarray
 
     shapes = {name: values.shape for name, values in run.draws.items()}
-    content = {
-        "model": model,
-        "run": replace(run, draws={}),
-        "shapes": shapes,
-        "adjusted": adjusted,
-    }
+    bare = replace(run, draws={})
+    content = {"model": model, "run": bare, "shapes": shapes, "adjusted": adjusted}
     archive = np.frombuffer(packed := pack(content), dtype=np.uint8)
     try:  # what saves must also load
         unpack(packed, lambda name, fields: None)
@@ -51,10 +47,9 @@ def save(path: str | os.PathLike[str], model: Model, run: Run, adjusted: bool, t
         "staqr": xarray.Dataset({"archive": ("byte", archive)}),
     }
     checksums = {"/posterior": {name: {"fletcher32": True} for name in groups["posterior"]}}
+    whole = xarray.DataTree.from_dict(groups)
     with replacing(path) as temporary:
-        xarray.DataTree.from_dict(groups).to_netcdf(
-            temporary, engine="h5netcdf", encoding=checksums
-        )
+        whole.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
 
 
 def load(path: str | os.PathLike[str], terms: Iterable[type]) -> tuple[Model, Run, bool]:

@@ -96,10 +96,9 @@ class Version1:
 
 def in_ticks(model: Model) -> Model:
     """Keep counting times in their column's resolution, which the coefficients are for."""
-    times = {name: values for name, values in model.outline.items() if is_time(values)}
-    ticks = {
-        n: float(np.timedelta64(1, "D") / np.timedelta64(1, v.dt.unit)) for n, v in times.items()
-    }
+    units = {name: values.dt.unit for name, values in model.outline.items() if is_time(values)}
+    day = np.timedelta64(1, "D")
+    ticks = {name: float(day / np.timedelta64(1, unit)) for name, unit in units.items()}
     if not ticks:
         return model
     return replace(model, recipe=replace(model.recipe, memory=model.recipe.memory | {TICKS: ticks}))
@@ -111,9 +110,7 @@ def without_means(model: Model, run: Run) -> Run | None:
     if any(effect not in flat for groups in model.groups for effect in groups.effects):
         return None
     gone = {f"{groups.name}.mean" for groups in model.groups}
-    return replace(
-        run, draws={name: values for name, values in run.draws.items() if name not in gone}
-    )
+    return replace(run, draws={name: run.draws[name] for name in run.draws if name not in gone})
 
 
 def _rank(variable: str, ranks: Mapping[str, int]) -> int:

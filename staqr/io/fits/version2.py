@@ -67,18 +67,18 @@ def run_of(old: Record, model: Model, outline: Record | None) -> Run:
         system = System.of(model, old.schedule.cholesky)
         joint = None if outline else JointModel.of(model, system)
     fits = []
-    for level, states in zip(old.levels, old.states, strict=True):
-        likelihood = None if outline else _likelihood(level, model)
-        sums = _sums(level, joint) if joint else level.sums
-        approximation = _approximation(level, sums, system) if system else None
+    for fit, states in zip(old.levels, old.states, strict=True):
+        likelihood = None if outline else _likelihood(fit, model)
+        sums = _sums(fit, joint) if joint else fit.sums
+        approximation = _approximation(fit, sums, system) if system else None
         sandwich = None
-        if robust := level.sandwich:
+        if robust := fit.sandwich:
             shift = 0 * robust.centre if robust.shift is None else robust.shift
             weights = None if outline else robust.meat
             sandwich = Sandwich(sums.bread, sums.meat, shift, robust.scores, weights)
         method: Any = "mcmc" if states else "ep"
-        fits.append(QuantileFit(level.tau, method, likelihood, approximation, sandwich=sandwich))
-    sandwiches = [level.sandwich for level in old.levels if level.sandwich]
+        fits.append(QuantileFit(fit.tau, method, likelihood, approximation, sandwich=sandwich))
+    sandwiches = [fit.sandwich for fit in old.levels if fit.sandwich]
     return Run(
         *(old.schedule, tuple(fits), old.states, old.draws, old.warmups, old.thins),
         *(old.diagnoses, old.notes, old.cautions),
@@ -90,18 +90,17 @@ def run_of(old: Record, model: Model, outline: Record | None) -> Run:
 
 def chains_of(old: Record, model: Model) -> Run:
     """Migrate what a checkpoint needs of its run."""
-    fits = tuple(QuantileFit(level.tau, "mcmc", _likelihood(level, model)) for level in old.levels)
+    fits = tuple(QuantileFit(fit.tau, "mcmc", _likelihood(fit, model)) for fit in old.levels)
     return Run(old.schedule, fits, old.states, old.draws, old.warmups, old.thins)
 
 
-def _likelihood(level: Record, model: Model) -> WorkingLikelihood:
+def _likelihood(fit: Record, model: Model) -> WorkingLikelihood:
     """Migrate one quantile's likelihood."""
-    taus = np.ones(len(level.rates)) * (
-        level.tau if level.working_tau is None else level.working_tau
-    )
-    scale, prior = (level.scale, None) if level.scale else (model.response.unit, level.scale_prior)
+    working_tau = fit.tau if fit.working_tau is None else fit.working_tau
+    taus = np.ones(len(fit.rates)) * working_tau
+    scale, prior = (fit.scale, None) if fit.scale else (model.response.unit, fit.scale_prior)
     observed = model.rows.observed
-    return WorkingLikelihood(model.response, observed, level.tau, scale, taus, level.rates, prior)
+    return WorkingLikelihood(model.response, observed, fit.tau, scale, taus, fit.rates, prior)
 
 
 def _response(old: Record) -> Response:
@@ -114,17 +113,13 @@ def _response(old: Record) -> Response:
     return replace(response, unit=rows.unit, sampling_factor=factor)
 
 
-def _sums(level: Record, joint: JointModel) -> Record:
+def _sums(fit: Record, joint: JointModel) -> Record:
     """Compute what a fit without rows had saved."""
-    sites, system, design, copied = (
-        level.surrogate,
-        joint.system,
-        joint.design,
-        joint.observed.copied,
-    )
+    sites, system, design = fit.surrogate, joint.system, joint.design
+    copied = joint.observed.copied
     weights = {"gram": copied(sites.weights)}
-    if level.sandwich:
-        weights |= {"bread": level.sandwich.bread, "meat": level.sandwich.meat}
+    if fit.sandwich:
+        weights |= {"bread": fit.sandwich.bread, "meat": fit.sandwich.meat}
     if any(row.shape != (design.rows,) for row in [sites.slopes, *weights.values()]):
         raise ValueError("its parts do not fit together")  # which a kernel would take on trust
     matrices = {name: system.as_matrix(design.gram(row)) for name, row in weights.items()}
@@ -132,11 +127,11 @@ def _sums(level: Record, joint: JointModel) -> Record:
     return Record(centre=sites.mean, score=score, **matrices)
 
 
-def _approximation(level: Record, sums: Record, system: System) -> Approximation:
-    old = level.surrogate
+def _approximation(fit: Record, sums: Record, system: System) -> Approximation:
+    old = fit.surrogate
     mode = Prior(system, old.states, old.stand_ins).start
-    cavities = None if level.sums else Cavities(old.weights, old.slopes, old.left_out, old.variance)
+    cavities = None if fit.sums else Cavities(old.weights, old.slopes, old.left_out, old.variance)
     return Approximation(
-        *(level.scale, sums.centre, sums.gram, sums.score, old.mean, old.states, mode),
+        *(fit.scale, sums.centre, sums.gram, sums.score, old.mean, old.states, mode),
         *(old.ridges, old.converged, old.stand_ins, old.visited, cavities),
     )

@@ -28,9 +28,8 @@ def labelled_polygons(frame: Any, column: Any, *, named: bool) -> Any:
     row_numbers = frame.index.name is None and frame.index.dtype.kind in "iu"
     spellings = [str(name).lower() for name in fields]
     near = difflib.get_close_matches(str(column).lower(), spellings, cutoff=constants.SIMILAR_NAME)
-    lack = (
-        f"The map has no column {column!r} with the regions' labels; it has {listing(fields, 12)}."
-    )
+    present = listing(fields, 12)
+    lack = f"The map has no column {column!r} with the regions' labels; it has {present}."
     cure = "Name the right one, or none for the index: staqr.read_map(polygons, column)."
     if sum(map(bool, (named, near, row_numbers))) > 1:
         raise StaqrError(f"{lack} {cure}")

@@ -79,14 +79,13 @@ def read_maps(maps: Any) -> dict[str, Map]:
     """Read the ``maps`` argument of a fit."""
     if maps is not None and (is_matrix(maps) or not isinstance(maps, Mapping)):
         raise StaqrError("maps must be a dict from a column to its map: {'district': districts}.")
-    return {
-        str(column): (
-            read_map(labelled_polygons(source, column, named=False))
-            if _has_polygons(source)
-            else read_map(source, column)
-        )
-        for column, source in (maps or {}).items()
-    }
+    return {str(column): _map_for(column, source) for column, source in (maps or {}).items()}
+
+
+def _map_for(column: str, source: Any) -> Map:
+    if _has_polygons(source):
+        return read_map(labelled_polygons(source, column, named=False))
+    return read_map(source, column)
 
 
 def _has_polygons(source: Any) -> bool:

@@ -43,9 +43,7 @@ def _workbook(table: pd.DataFrame, path: Path, name: str) -> None:
             f"Cannot write {name}: a sheet holds {_SHEET_ROWS:,} rows and {_SHEET_COLUMNS:,} "
             "columns. Write .csv or .parquet."
         )
-    columns = [
-        [heading, *map(_for_sheet, cells.astype(object))] for heading, cells in table.items()
-    ]
+    columns = [[head, *map(_for_sheet, cells.astype(object))] for head, cells in table.items()]
     for heading, *cells in columns:
         texts = [cell for cell in [heading, *cells] if isinstance(cell, str)]
         if any(len(text) > _LONGEST_CELL or ILLEGAL_CHARACTERS_RE.search(text) for text in texts):

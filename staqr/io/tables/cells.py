@@ -92,10 +92,8 @@ def _question_header(names: Sequence[str], body: Sequence[Row], file: str, line:
             for text, cells in over_values
             if _YEAR.fullmatch(text) and not _YEAR.fullmatch(str(cells[0]))
         ]
-        steps = [abs(b - a) for a, b in pairwise(years)]
-        if len(years) == len(values) and all(
-            0 < step <= constants.LONGEST_YEAR_STEP for step in steps
-        ):
+        close = all(0 < abs(b - a) <= constants.LONGEST_YEAR_STEP for a, b in pairwise(years))
+        if len(years) == len(values) and close:
             return
         if years or _rise(values):
             warn(

@@ -150,9 +150,8 @@ def _month(name: str) -> int:
 
 
 def _moment(parts: dict[str, Any], month: int, day: int) -> datetime.datetime | None:
-    year, hour, minute, second = (
-        int(parts.get(name) or 0) for name in ("year", "hour", "minute", "second")
-    )
+    year = int(parts["year"])
+    hour, minute, second = (int(parts.get(name) or 0) for name in ("hour", "minute", "second"))
     if len(parts["year"]) == 2:
         year = constants.FIRST_YEAR + (year - constants.FIRST_YEAR) % 100
     if parts.get("half"):

@@ -173,9 +173,8 @@ def _rounded(results: pd.DataFrame) -> pd.DataFrame:
     for name, column in values.items():
         size, ranges = column.abs().max(), (column.max() - column.min(), across)
         needed = [np.log10(size / width) for width in ranges if width > 1e-12 * size > 0]
-        digits = int(
-            max(constants.DIGITS, np.ceil(constants.RANGE_DIGITS + max(needed, default=0)))
-        )
+        distinguishing = np.ceil(constants.RANGE_DIGITS + max(needed, default=0))
+        digits = int(max(constants.DIGITS, distinguishing))
         rounded[name] = [
             float(f"{value:.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}")
             for value in results[name]

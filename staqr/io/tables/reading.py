@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import pandas as pd
 
@@ -22,6 +22,7 @@ from staqr.io.tables.values import MISSING, Column, spelled
 from staqr.io.tables.workbooks import workbook_rows
 from staqr.io.text import decoded
 
+T = TypeVar("T")
 _WORKBOOKS = ("xlsx", "xls", "ods")
 
 
@@ -287,10 +288,10 @@ class Cells:
 
     def _mark(self, column: Column) -> str | None:
         """Take the decimal mark that the column shows, else the one that the file shows."""
-        if len(marks := column.marks or self._marks) == 1:
-            return next(iter(marks))
+        if marks := column.marks or self._marks:
+            return _single(marks)
         commas = any("," in str(cell) for cell in column.cells)
-        return "." if self.sep in (",", " ") and not marks and not commas else None
+        return "." if self.sep in (",", " ") and not commas else None
 
     def _question_namibia(self, column: Column) -> None:
         codes = all(re.fullmatch("[A-Z]{2}", str(cell)) for cell in column.cells)
@@ -302,7 +303,7 @@ class Cells:
             )
 
 
-def _single(choices: set[Any]) -> Any:
+def _single(choices: set[T]) -> T | None:
     return next(iter(choices)) if len(choices) == 1 else None
 
 

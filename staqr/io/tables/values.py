@@ -95,15 +95,12 @@ class Column:
         trimmed = [cell.strip() if isinstance(cell, str) else cell for cell in distinct]
         listed = {"", *(text.lower() for text in na)}
         gaps = {text.lower() for text in MISSING if usual}
-        present = np.array(
-            [
-                (low := text.lower()) not in listed and (low not in gaps or text in _ALSO_NAMES)
-                for text in map(str, trimmed)
-            ],
-            dtype=bool,
-        )
+        present = [
+            (low := text.lower()) not in listed and (low not in gaps or text in _ALSO_NAMES)
+            for text in map(str, trimmed)
+        ]
         kept = [cell for cell, there in zip(trimmed, present, strict=True) if there]
-        codes = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)[codes]
+        codes = np.append(np.where(present, np.cumsum(present, dtype=int) - 1, -1), -1)[codes]
         return cls(file, str(cells.name), cells.index, codes, kept)
 
     @cached_property
@@ -180,9 +177,8 @@ class Column:
             )
         values = np.where(np.isin(values, listed_numbers(na, decimal or ".")), np.nan, values)
         column = np.append(values, np.nan)[self.codes]
-        spelled_whole = not any(
-            mark in str(cell) for cell in self.cells for mark in (decimal or ".", "e", "E")
-        )
+        signs = decimal or ".", "e", "E"
+        spelled_whole = not any(sign in str(cell) for cell in self.cells for sign in signs)
         whole = spelled_whole and (abs(column) < 2**53).all() and (column % 1 == 0).all()
         return column.astype(np.int64) if whole else column
 

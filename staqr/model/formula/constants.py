@@ -20,3 +20,5 @@ FEW_DATES = 24  # months or quarters, for which a dummy each is as usual as a tr
 
 QUANTILES = 100_001  # that stand in for a partitioned column when a spline places its knots
 ROUNDING, SINGLE_ROUNDING = 1e-11, 1e-6  # a redundant column's relative residual: float64, float32
+SLACK = 1e-5  # of a redundant column's size, by which new rows may miss its relation: rounding
+TANGENT_STEP = 1e-7  # of the range of bs(), over which its slope at an end is taken

@@ -22,6 +22,9 @@ from staqr.terms.columns import codes_of, is_measured, label, levels_of
 from staqr.terms.contract import INTERCEPT
 from staqr.terms.dates import days, is_time
 
+_Description = tuple[First[Any], First[Any], Labels | None]
+"""A numeric expression's width; or else a factor's categories in ``C()``, and its labels."""
+
 
 @dataclass(frozen=True)
 class Matrix:
@@ -106,15 +109,12 @@ class Matrix:
 @summed
 def _survey(
     data: pd.DataFrame, codes: Sequence[str], memory: Memory
-) -> tuple[int, dict[str, tuple[First[Any], First[Any], Labels | None]]]:
+) -> tuple[int, dict[str, _Description]]:
     """Count the rows, and describe each expression."""
     return len(data), {code: _describe(code, data, memory) for code in codes}
 
 
-def _describe(
-    code: str, data: pd.DataFrame, memory: Memory
-) -> tuple[First[Any], First[Any], Labels | None]:
-    """Return a numeric expression's width, or a factor's categories in ``C()`` and its labels."""
+def _describe(code: str, data: pd.DataFrame, memory: Memory) -> _Description:
     value = evaluate(code, data, memory)
     if not isinstance(value, Factor):
         _require_rows(code, value, data, most_dimensions=2)
@@ -213,8 +213,7 @@ def one_column(code: str, data: pd.DataFrame, memory: Memory) -> pd.Series:
     """Compute an expression that a term or the response takes whole: numbers or labels."""
     value = evaluate(code, data, memory)
     if isinstance(value, Factor):
-        _require_rows(code, value.data, data, most_dimensions=1)
-        return pd.Series(value.data, index=data.index).astype("category")
+        return _as_factor(code, value, data).data.astype("category")
     _require_rows(code, value, data, most_dimensions=1)
     if value.dtype.kind == "f":
         finite(code, value, data)

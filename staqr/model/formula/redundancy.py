@@ -50,7 +50,7 @@ class Redundancy:
             [name for name, keep in zip(names, kept[1:], strict=True) if not keep],
             [name for name, keep in zip(names, kept[1:], strict=True) if keep],
             weights if intercept else np.pad(weights[:, 1:], [(1, 0), (0, 0)]),
-            1e-5 * np.abs(values[:, 1:][:, ~kept[1:]]).max(axis=0) + 1e-10,
+            constants.SLACK * np.abs(values[:, 1:][:, ~kept[1:]]).max(axis=0) + 1e-10,
         )
 
     def broken(self, table: pd.DataFrame) -> Array:

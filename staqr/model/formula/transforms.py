@@ -83,6 +83,6 @@ def _continued(basis: Callable[[Array], Array], x: Array, knots: Array, user: st
             f"range {low:g} to {high:g}; the curve goes on as a straight line."
         )
         gaps = (x - inside)[beyond]
-        steps = np.sign(gaps) * (high - low) * 1e-7
+        steps = np.sign(gaps) * (high - low) * constants.TANGENT_STEP
         values[beyond] += (values[beyond] - basis(inside[beyond] - steps)) * (gaps / steps)[:, None]
     return values

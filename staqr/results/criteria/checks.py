@@ -26,11 +26,9 @@ def shares(quantiles: Quantiles, data: Any, along: str | None, count: int) -> pd
     (observed, predicted), bins = _predicted(quantiles, data, "calibration", along), None
     if along is not None:
         values = _known(observed, along)
-        bins = (
-            Bins.of(outline_of(values, [along])[along], count)
-            if count_rows(values)
-            else Bins(along)
-        )
+        bins = Bins(along)
+        if count_rows(values):
+            bins = Bins.of(outline_of(values, [along])[along], count)
     return shares_of(summed(Observed.counts)(observed, predicted, bins))
 
 

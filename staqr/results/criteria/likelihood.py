@@ -75,9 +75,8 @@ class LeftOut:
         if run.cavities:
             left_out = cls.joined(list(map(cls.by_cavities, run.likelihoods, run.cavities)))
         else:
-            left_out = cls(
-                model.response, model.rows.observed, run.taus, *_by_importance(model, run)
-            )
+            columns = _by_importance(model, run)
+            left_out = cls(model.response, model.rows.observed, run.taus, *columns)
         _warn_if_unreliable(model, run, left_out.unreliable.sum(axis=0))
         return left_out
 
@@ -86,10 +85,8 @@ class LeftOut:
     def by_cavities(likelihood: WorkingLikelihood, rows: Cavities) -> "LeftOut":
         """Read one quantile's cavities."""
         variance, loo_residual = rows.cavity_variance, rows.loo_residual
-        widening, residual = (
-            1 + variance * rows.site_precision,
-            loo_residual - variance * rows.site_slope,
-        )
+        widening = 1 + variance * rows.site_precision
+        residual = loo_residual - variance * rows.site_slope
         elpd = _log_predictive(likelihood, loo_residual, variance)
         within = _log_predictive(likelihood, residual, variance / widening)
         columns = np.stack([elpd, within, loo_residual, widening > constants.RELIABLE_WIDENING])
@@ -165,7 +162,7 @@ def _by_importance(model: Model, run: Run) -> Array:
         weights = np.full(values.shape, -np.log(scale.shape[1]))
         within[rows] = logsumexp(values + weights, axis=2)
         # Where the lowest draws are tied, as under selection, there is no tail to smooth.
-        tied = (values == values.min(axis=2, keepdims=True)).mean(axis=2) > 0.02
+        tied = (values == values.min(axis=2, keepdims=True)).mean(axis=2) > constants.TIED_SHARE
         weights[tied] = -values[tied] - logsumexp(-values[tied], axis=1, keepdims=True)
         if not tied.all():
             weights[~tied], shapes[rows][~tied] = array_stats.psislw(values[~tied])

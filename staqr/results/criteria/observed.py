@@ -9,7 +9,7 @@ import pandas as pd
 
 from staqr.errors import StaqrError, require_integer
 from staqr.model.formula.expression import columns_in
-from staqr.model.formula.frame import as_table, select
+from staqr.model.formula.frame import select
 from staqr.model.formula.matrix import finite, one_column
 from staqr.model.model import Model
 from staqr.model.responses.base import Response
@@ -32,11 +32,9 @@ class Observed:
     observed: Observations
 
     @classmethod
-    def of(cls, model: Model, data: Any) -> "Observed":
-        """Read new data, or the fitted rows if ``data`` is None."""
-        if (
-            observed := cls.among(model.rows.data if data is None else as_table(data), model)
-        ) is None:
+    def fitted(cls, model: Model) -> "Observed":
+        """Read the fitted rows."""
+        if (observed := cls.among(model.rows.data, model)) is None:
             raise StaqrError(NO_ROWS)
         return observed
 
@@ -57,9 +55,8 @@ class Observed:
         if not len(chosen := as_fitted(chosen, model.outline)):
             return None
         column = one_column(model.left_side, chosen, model.recipe.memory)
-        column = pd.Series(
-            finite(model.left_side, column, chosen), chosen.index, name=model.outcome
-        )
+        column = pd.Series(finite(model.left_side, column, chosen), chosen.index)
+        column.name = model.outcome
         response = _response_for(model, list(table.columns))
         return Observed(table[complete], response, observe(response, column, chosen))
 
@@ -70,9 +67,8 @@ class Observed:
 
     def loss(self, predicted: pd.DataFrame, rows: Any = slice(None)) -> pd.Series:
         """Return the mean check loss at each level, over some rows or all."""
-        return pd.Series(
-            np.divide(*self.summed_loss(predicted, rows)), predicted.columns, name="loss"
-        )
+        total, weight = self.summed_loss(predicted, rows)
+        return pd.Series(total / weight, predicted.columns, name="loss")
 
     def summed_loss(self, predicted: pd.DataFrame, rows: Any = slice(None)) -> tuple[Array, float]:
         """Return the weighted sum of the check loss at each level, and that of the weights."""
@@ -82,9 +78,8 @@ class Observed:
 
     def shares(self, predicted: pd.DataFrame, along: str | None = None) -> pd.DataFrame:
         """Count the responses under each quantile: overall, or in bins along a column."""
-        return shares_of(
-            self.counts(predicted, None if along is None else Bins.of(self.rows[along]))
-        )
+        bins = None if along is None else Bins.of(self.rows[along])
+        return shares_of(self.counts(predicted, bins))
 
     def counts(self, predicted: pd.DataFrame, bins: "Bins | None") -> pd.DataFrame:
         """Return the sums that ``shares_of`` takes, which add up over partitions."""
@@ -94,9 +89,8 @@ class Observed:
         below = weights * (self.observed.values[:, None] < quantiles)
         parts = {"below": below, "all": weights, "rows": informative}
         if bins is None:
-            return pd.DataFrame(
-                {name: parts[name].sum(axis=0) for name in parts}, predicted.columns
-            )
+            sums = {name: part.sum(axis=0) for name, part in parts.items()}
+            return pd.DataFrame(sums, predicted.columns)
         codes, labels = bins.codes(self.rows[bins.name])
         sums = {
             name: np.ravel([np.bincount(codes + 1, at, len(labels) + 1)[1:] for at in part.T])
@@ -115,9 +109,8 @@ def _response_for(model: Model, available: Sequence[str]) -> Response:
 def shares_of(counts: pd.DataFrame) -> pd.DataFrame:
     """Return the ``share`` of responses under each quantile, and the count of ``rows``."""
     sums = counts.query("rows > 0")
-    return pd.DataFrame(
-        {"share": sums["below"] / sums["all"], "rows": sums["rows"].astype(np.int64)}
-    )
+    share = sums["below"] / sums["all"]
+    return pd.DataFrame({"share": share, "rows": sums["rows"].astype(np.int64)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +128,8 @@ class Bins:
             return cls(str(values.name))
         codes, edges = pd.qcut(values, count, labels=False, retbins=True, duplicates="drop")
         medians = values.groupby(codes.to_numpy()).median()
-        return cls(
-            str(values.name), pd.Index(edges)[medians.index.astype(int)[1:]], pd.Index(medians)
-        )
+        cuts = pd.Index(edges)[medians.index.astype(int)[1:]]
+        return cls(str(values.name), cuts, pd.Index(medians))
 
     def codes(self, values: pd.Series) -> tuple[Array, pd.Index]:
         """Return each value's bin, or -1 if it is missing, and the bins' labels."""

@@ -14,15 +14,13 @@ from staqr.terms.columns import codes_of, spelled
 
 def small_factors(model: Model) -> list[str]:
     """List the columns with few enough values for a panel each, those of ``by=`` first."""
-    facets = [
-        t.columns[-1] for t in model.terms if 0 < len(t.offers().facets) <= constants.MOST_FACETS
-    ]
+    faceted = [t for t in model.terms if 0 < len(t.offers().facets) <= constants.MOST_FACETS]
     few = []
     for name in model.predictors:
         most = constants.MOST_PANELS if name in model.label_columns else 2
         if name not in model.only_group_labels and 1 < model.outline[name].nunique() <= most:
             few.append(name)
-    read = [name for facet in facets for name in model.recipe.reads(facet) if name in model.outline]
+    read = [n for t in faceted for n in model.recipe.reads(t.columns[-1]) if n in model.outline]
     return list(dict.fromkeys([*(n for n in read if not is_continuous(model, n)), *few]))
 
 
@@ -37,26 +35,18 @@ def plot_chart(chart: Chart, tau: Any = None, probability: float = 0.95, ax: Any
 
     model, run, response = chart.quantiles.model, chart.quantiles.run, chart.response
     taus, table = run.taus[tau_positions(run, tau)], chart.table(probability)
-    table = table[table["tau"].isin(taus)]
+    panels = _panels(chart, table[table["tau"].isin(taus)])
     if not is_mapped(model, chart.x):
         points = chart.points()
-        parts = {
-            title: (part, _of_panel(chart, points, value))
-            for title, value, part in _panels(chart, table)
-        }
+        parts = {title: (part, _of_panel(chart, points, value)) for title, value, part in panels}
         continuous = is_continuous(model, chart.x)
         remarks = [chart.conditions] * bool(chart.conditions)
         censored = model.response.bounded and not (model.response.latent or model.summary)
         remarks += ["Censored rows are not drawn"] * censored
         return quantiles.charts(parts, response, ". ".join(remarks), ax, continuous=continuous)
-    panels = {
-        ", ".join(filter(None, [style.plain(title), style.tau_label(tau)])): rows
-        for title, _, part in _panels(chart, table)
-        for tau, rows in part.groupby("tau")
-    }
-    axes = maps.quantile_maps(
-        panels, model.maps[chart.x].geometry, model.outline[chart.x], response, ax
-    )
+    by_tau = style.split_by_tau({style.plain(title): part for title, _, part in panels})
+    outlines, seen = model.maps[chart.x].geometry, model.outline[chart.x]
+    axes = maps.quantile_maps(by_tau, outlines, seen, response, ax)
     quantiles.state(axes, chart.conditions, whole_figure=ax is None)
     return style.result(axes)
 
@@ -67,10 +57,8 @@ def plot_probability(chart: Chart) -> Any:
 
     model, values = chart.quantiles.model, chart.quantiles.probabilities(chart.rows).to_numpy()
     table = chart.grid.rename(columns=point_column).assign(mean=values)
-    curves = {
-        title: part.set_index(point_column(chart.x))["mean"]
-        for title, _, part in _panels(chart, table)
-    }
+    means = table.set_index(point_column(chart.x))
+    curves = {title: part["mean"] for title, _, part in _panels(chart, means)}
     outcome = model.response.describe(model.outcome)
     return quantiles.probabilities(curves, outcome, chart.conditions)
 

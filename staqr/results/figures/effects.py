@@ -75,11 +75,7 @@ def plot_effect(
         parts = {text: (table[codes == k], observed[fitted == k]) for k, text in enumerate(titles)}
     if kind == "curve":
         return curves.effect_curves(parts, name, ax)
-    panels = {
-        ", ".join(filter(None, [title, style.tau_label(value)])): rows
-        for title, (part, _) in parts.items()
-        for value, rows in part.groupby("tau")
-    }
+    panels = style.split_by_tau({title: part for title, (part, _) in parts.items()})
     if kind == "surface":
         return surfaces.surfaces(panels, observed, name, ax)
     outlines, seen = model.maps[observed.columns[0]].geometry, observed.iloc[:, 0]
@@ -97,9 +93,8 @@ def plot_overview(model: Model, run: Run, summary: pd.DataFrame, probability: fl
     curves = [name for name, kind in effects.items() if kind == "curve"]
     others = [name for name in effects if name not in curves]
     names, shown, single = coefficient_names(model, run), outer_taus(run), len(run.fits) == 1
-    names = (
-        [] if effects and names == [INTERCEPT] else slopes_first(names)[: constants.MOST_PARAMETERS]
-    )
+    only_intercept = bool(effects) and names == [INTERCEPT]
+    names = [] if only_intercept else slopes_first(names)[: constants.MOST_PARAMETERS]
     small = min(len(names), 1) if single else len(names)
     counts = [facets[name] for name in curves]
     wide = [len(shown) * facets[name] for name in others]
@@ -125,7 +120,6 @@ def plot_overview(model: Model, run: Run, summary: pd.DataFrame, probability: fl
     for name, count in zip([*curves, *others], [*counts, *wide], strict=True):
         taus = None if name in curves else shown
         plot_effect(model, run, name, taus, probability, list(islice(places, count)))
-    figure.suptitle(
-        style.plain(f"Effects on {model.outcome}, with {100 * probability:g}% intervals")
-    )
+    title = f"Effects on {model.outcome}, with {100 * probability:g}% intervals"
+    figure.suptitle(style.plain(title))
     return figure

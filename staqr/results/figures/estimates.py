@@ -109,13 +109,12 @@ def least_squares(model: Model, run: Run) -> dict[str, float]:
 
     The result is empty where least squares has no meaning, no unique answer or no rows.
     """
-    if model.summary is not None:
+    if model.summary or model.rows.observed.any_bound:
         return {}
-    columns = [term.design(model.rows.frame) for term in model.terms if term.tabulated]
-    if model.rows.observed.any_bound or not columns:
+    if not (columns := [term.design(model.rows.frame) for term in model.terms if term.tabulated]):
         return {}
     target, matrix = model.rows.observed.values, np.hstack(columns)
-    middle = np.argmin([abs(level.tau - 0.5) for level in run.fits])
+    middle = np.argmin([abs(tau - 0.5) for tau in run.taus])
     others = Predictor.of(model, run, model.rows.frame).mean()[:, middle]
     target = target - others + matrix @ coefficient_draws(model, run)[:, middle].mean(axis=0)
     lengths = np.linalg.norm(matrix, axis=0)
@@ -127,6 +126,5 @@ def least_squares(model: Model, run: Run) -> dict[str, float]:
 
 def slopes_first(names: Sequence[str]) -> list[str]:
     """Choose coefficients for one axis, which the intercept would dwarf."""
-    return ([name for name in names if name != INTERCEPT] or list(names))[
-        : constants.MOST_IN_A_FOREST
-    ]
+    slopes = [name for name in names if name != INTERCEPT] or list(names)
+    return slopes[: constants.MOST_IN_A_FOREST]

@@ -84,19 +84,16 @@ def plot_individuals(
         raise StaqrError("Trajectories need a re() or dpm() term.")
     model.require_rows("plot_trajectories", "Use plot_quantiles(..., at={group: label}).")
     term, time = model.groups[0], time_column(model, along)
+    responses = model.response.reported(model.rows.observed)
     if groups is None:  # four of those with the most rows, from low responses to high
-        by_group = pd.Series(model.response.reported(model.rows.observed)).groupby(
-            model.rows.frame[term.group].to_numpy()
-        )
+        by_group = pd.Series(responses).groupby(model.rows.frame[term.group].to_numpy())
         means = by_group.mean()[by_group.size() >= by_group.size().median()].sort_values()
         groups = means.index[(np.array([0.05, 0.35, 0.65, 0.95]) * len(means)).astype(int)]
     groups = list(dict.fromkeys(np.ravel(np.array(groups, dtype=object))))
     rows = rows_by_group(model, term, groups)
     times, individuals = along_time(model, run, model.outline.iloc[[r[0] for r in rows]], time)
     _, overall = along_time(model, run, typical_row(model), time, "population")
-    observed = pd.Series(
-        model.response.reported(model.rows.observed), model.outline[time], name=model.outcome
-    )
+    observed = pd.Series(responses, model.outline[time], name=model.outcome)
     visits = {f"{term.group} {g}": observed.iloc[r] for g, r in zip(groups, rows, strict=True)}
     curves = individuals.mean().reshape(len(groups), len(times), -1)
     panels = {run.fits[k].tau: (overall.mean()[:, k], curves[..., k]) for k in positions}
@@ -122,6 +119,5 @@ def plot_clusters(
     x, grid = (numeric(table, time, time) for table in (model.outline, times.to_frame()))
     spans = np.array([(x[r].min(), x[r].max()) for r in visits])
     seen = pd.DataFrame((spans[:, :1] <= grid) & (grid <= spans[:, 1:]), curves.index, times)
-    return growth.clusters(
-        curves, seen, clusters.value_counts(), model.outcome, run.fits[position].tau, ax
-    )
+    sizes = clusters.value_counts()
+    return growth.clusters(curves, seen, sizes, model.outcome, run.fits[position].tau, ax)

@@ -13,3 +13,5 @@ CENSORED_ROUNDS = 6  # refits, for the set of rows with an uncensored quantile t
 FIRST_RIDGE = 1e-3  # only keeps a direction with hardly any rows finite
 LARGEST_PRIOR_SD = 0.5  # of a correction, in spreads: the normal guess is not far off
 LEAST_NEW_LENGTH = 1e-3  # share of a column that earlier ones must leave, or it only repeats them
+KERNEL_RATE = 0.4  # the loss is smoothed over n_rows ** -0.4 spreads, so its bias fades fast enough
+FEWEST_KERNEL_ROWS = 100  # counted in that width, since a wider kernel would bias a tail

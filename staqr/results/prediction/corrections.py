@@ -53,7 +53,8 @@ class Regression:
         """
         from scipy.optimize import minimize
 
-        width = max(int(np.count_nonzero(case_weights)), 100) ** -0.4
+        n_rows = max(int(np.count_nonzero(case_weights)), constants.FEWEST_KERNEL_ROWS)
+        width = n_rows**-constants.KERNEL_RATE
         weights = case_weights / max(case_weights.sum(), 1e-300) / _normal_density(ndtri(tau))
 
         scales = (1 + ridge) ** -0.5  # which give every direction about the same curvature
@@ -69,11 +70,8 @@ class Regression:
 
         optimum = minimize(loss, np.zeros(len(ridge)), jac=True, method="L-BFGS-B", tol=1e-10)
         estimate = scales * optimum.x
-        residual, wide = (
-            target - matrix @ estimate,
-            np.sqrt(width),
-        )  # a density needs a wider kernel
-        loo_residual = residual
+        wide = np.sqrt(width)  # a density needs a wider kernel
+        loo_residual = residual = target - matrix @ estimate
         for _ in range(2):
             curved = matrix.T * (weights * _normal_density(loo_residual / wide) / wide)
             inverse = np.linalg.inv(curved @ matrix + np.diag(ridge))
@@ -96,9 +94,8 @@ def prior_variances(estimates: Array, errors: Array, roughness: Array, blocks: A
         factors = np.geomspace(1e-6 * roughness[rough].min(), largest * roughness[rough].max(), 60)
         options = np.minimum(factors[:, None] / roughness[rough], largest)
         totals = options + errors[rough]
-        variances[rough] = options[
-            (np.log(totals) + estimates[rough] ** 2 / totals).sum(1).argmin()
-        ]
+        deviances = (np.log(totals) + estimates[rough] ** 2 / totals).sum(axis=1)
+        variances[rough] = options[deviances.argmin()]
     return variances
 
 

@@ -21,14 +21,8 @@ from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.posterior.run import Run
-from staqr.results.prediction import constants
-from staqr.results.prediction.corrections import (
-    Regression,
-    clustered,
-    orthonormalising,
-    outwards,
-    prior_variances,
-)
+from staqr.results.prediction import constants, corrections
+from staqr.results.prediction.corrections import Regression, clustered, outwards
 from staqr.results.prediction.predictor import Predictor
 from staqr.terms.contract import Term
 
@@ -96,9 +90,8 @@ def _corrected(
 ) -> list[Array]:
     """Return the draws of a ``guess`` at some fitted rows, plus those of its correction."""
     terms = [term for term in model.terms if not term.offers().groups]
-    bases = [
-        _directions(model, *part) for part in zip(terms, guess.designs, guess.draws, strict=False)
-    ]
+    by_term = zip(terms, guess.designs, guess.draws, strict=False)
+    bases = [_directions(model, *part) for part in by_term]
     bases += [(np.zeros((1, 0)), np.zeros(0))] * (model.response.offset is not None)
     bases += [(np.eye(size := guess.designs[-1].size), np.zeros(size))]
     vectors, roughnesses = zip(*bases, strict=True)
@@ -107,7 +100,7 @@ def _corrected(
     order = np.lexsort((roughness, -blocks * (roughness == 0), roughness > 0))
     columns = [design.dot(basis) for design, basis in zip(guess.designs, vectors, strict=True)]
     matrix = np.hstack(columns)[:, order] / spread[:, None]
-    transform, kept = orthonormalising(matrix)
+    transform, kept = corrections.orthonormalising(matrix)
     matrix, roughness, blocks = matrix @ transform, roughness[order[kept]], blocks[order[kept]]
     to_coefficients = block_diag(*vectors)[:, order] @ transform
 
@@ -134,7 +127,7 @@ def _corrected(
             first = Regression.of(matrix, target, case_weights * seen, tau, ridge, coarsest)
             fitted = means[:, k] + matrix @ first.coefficients * spread
         errors = np.maximum(clustered(first.influence, clusters).diagonal(), 1 / len(rows))
-        variances = prior_variances(first.coefficients, errors, roughness, blocks)
+        variances = corrections.prior_variances(first.coefficients, errors, roughness, blocks)
         ridge = errors / variances
         seen, working_tau = (low < fitted) & (fitted < high), outwards(tau, errors / (1 + ridge))
         final = Regression.of(matrix, target, case_weights * seen, working_tau, ridge, coarsest)

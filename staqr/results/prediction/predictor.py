@@ -60,9 +60,8 @@ class Predictor:
         """Return the posterior mean as (row, tau)."""
         if self.transform is None:
             return self.linear_mean()
-        typical = replace(
-            self, draws=[v * (k not in self.unseen) for k, v in enumerate(self.draws)]
-        )
+        without_unseen = [draws * (k not in self.unseen) for k, draws in enumerate(self.draws)]
+        typical = replace(self, draws=without_unseen)
         return np.concatenate([draws.mean(axis=2) for _, draws in typical.chunks()])
 
     def linear_mean(self) -> Array:
@@ -109,7 +108,6 @@ class Predictor:
             distances = np.abs(draws - mean[rows, :, None])[spread.all(axis=1)]
             standard = distances / spread[spread.all(axis=1), :, None]
             largest = np.maximum(largest, standard.max(axis=0, initial=0))
-        reach = np.concatenate(spreads) * np.quantile(
-            largest, np.diff(tails(probability))[0], axis=1
-        )
+        multiple = np.quantile(largest, np.diff(tails(probability))[0], axis=1)
+        reach = np.concatenate(spreads) * multiple
         return np.stack([mean - reach, mean + reach])

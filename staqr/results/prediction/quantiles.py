@@ -91,9 +91,7 @@ class Quantiles:
         fits = tuple(QuantileFit(fit.tau, fit.method, None) for fit in run.fits)
         draws = run.draws
         if means and not self.unit.steps:
-            draws = {
-                name: values.mean(axis=(0, 1), keepdims=True) for name, values in draws.items()
-            }
+            draws = {name: draws[name].mean(axis=(0, 1), keepdims=True) for name in draws}
         bare = Run(run.schedule, fits, [], draws, run.warmups, run.thins)
         return replace(self, model=model, run=bare)
 

@@ -28,12 +28,8 @@ class Rows:
         """Prepare new rows, or the training rows if ``data`` is None."""
         if data is None:
             model.require_rows("This")
-            return cls(
-                model.rows.data,
-                model.rows.frame,
-                model.rows.data.index,
-                np.ones(model.n_rows, bool),
-            )
+            fitted = model.rows
+            return cls(fitted.data, fitted.frame, fitted.data.index, np.ones(model.n_rows, bool))
         table = as_table(data)
         if groups != "fitted":  # then a column that only labels groups may be absent
             table = table.assign(**{n: model.outline[n].iloc[0] for n in model.only_group_labels})

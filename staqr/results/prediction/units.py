@@ -95,9 +95,8 @@ def _peeled(node: ast.expr, model: Model) -> tuple[ast.expr, Step] | None:
             if name in ("center", "standardize", "scale"):
                 return _rescaled(inner, _standardised(node, name, model))
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div(), right=right):
-            varies = [
-                bool(columns_in(ast.unparse(s), model.outline.columns)) for s in (left, right)
-            ]
+            columns = model.outline.columns
+            varies = [bool(columns_in(ast.unparse(side), columns)) for side in (left, right)]
             if varies == [True, False]:
                 return _rescaled(left, [ast.BinOp(v, node.op, right) for v in _PROBES])
             if varies == [False, True] and not isinstance(node.op, ast.Div):

@@ -116,11 +116,7 @@ class Chart:
         rows = np.sort(np.random.default_rng(0).permutation(rows)[: constants.MOST_POINTS])
         sample, values = model.rows.data.iloc[rows], model.rows.observed.values[rows]
         moved = sample.assign(**self.held)
-        if (
-            self.by is not None
-            and is_measured(sample[self.by])
-            and self.by not in model.label_columns
-        ):
+        if self.by is not None and is_quantity(model, self.by):
             panels = self.grid[[self.by]].drop_duplicates()
             places, row_places = (numeric(part, self.by, "by") for part in (panels, sample))
             nearest = np.abs(row_places[:, None] - places).argmin(axis=1)
@@ -128,9 +124,8 @@ class Chart:
         if len(rows) and not moved.equals(sample):
             plain = replace(self.quantiles, unit=Unit(model.left_side))
             with collecting():  # the chart's grid has raised the same warnings
-                old, new = (
-                    np.sort(plain.at(plain.rows(table).frame).mean()) for table in (sample, moved)
-                )
+                old = np.sort(plain.at(plain.rows(sample).frame).mean())
+                new = np.sort(plain.at(plain.rows(moved).frame).mean())
             values = _carried(values, old, new)
         with collecting():  # a point may be moved below a square root's zero
             values = self.quantiles.unit(values)
@@ -153,23 +148,21 @@ def typical(model: Model, name: str) -> Any:
     """Return a column's lower median, or for labels the most frequent."""
     values = model.outline[name]
     ones = np.ones(len(values))  # an outline has the weights in it
-    case_weights = pd.Series(
-        ones if model.summary else model.rows.observed.weighted(ones), pd.Index(values)
-    )
-    totals = case_weights.groupby(level=0, observed=True).sum()
-    if is_measured(values) and name not in model.label_columns:
+    case_weights = ones if model.summary else model.rows.observed.weighted(ones)
+    totals = pd.Series(case_weights, pd.Index(values)).groupby(level=0, observed=True).sum()
+    if is_quantity(model, name):
         totals = totals.cumsum() >= totals.sum() / 2
     return totals.index[[totals.argmax()]].tolist()[0]
 
 
+def is_quantity(model: Model, name: str) -> bool:
+    """Tell whether a column holds numbers or times that no term reads as labels."""
+    return is_measured(model.outline[name]) and name not in model.label_columns
+
+
 def is_continuous(model: Model, name: str) -> bool:
     """Tell whether a column is drawn as a line, rather than at each of its values."""
-    values = model.outline[name]
-    return (
-        is_measured(values)
-        and name not in model.label_columns
-        and values.nunique() > constants.FEW_VALUES
-    )
+    return is_quantity(model, name) and model.outline[name].nunique() > constants.FEW_VALUES
 
 
 def names_a_group(model: Model, columns: Sequence[str | None]) -> bool:
@@ -227,9 +220,8 @@ def _along(model: Model, x: str, data: pd.DataFrame, at: Mapping[str, Any]) -> A
     even = np.linspace(values.min(), values.max(), constants.GRID_POINTS)
     # A skewed column has most of its curve in a small part of its range.
     if np.histogram(values, even[:: constants.GRID_POINTS // 20])[0].max() > len(values) / 3:
-        even = np.union1d(
-            even[1:-1:2], np.quantile(values, np.linspace(0, 1, constants.GRID_POINTS // 2))
-        )
+        by_rank = np.quantile(values, np.linspace(0, 1, constants.GRID_POINTS // 2))
+        even = np.union1d(even[1:-1:2], by_rank)
     if is_time(data[x]) and not (values % 1).any():  # whole days stay so
         even = np.unique(even.round())
     return like(even, data[x])
@@ -239,7 +231,7 @@ def _panels(model: Model, by: str) -> Any:
     if not is_continuous(model, by):
         return _distinct(model.outline[by])
     ordered = model.outline[by].sort_values()
-    return ordered.iloc[(np.array([0.1, 0.5, 0.9]) * len(ordered)).astype(int)].unique()
+    return ordered.iloc[(np.array(constants.PANEL_QUANTILES) * len(ordered)).astype(int)].unique()
 
 
 def _distinct(values: pd.Series) -> Any:

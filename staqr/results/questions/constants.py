@@ -10,3 +10,8 @@ LEAST_TAIL_SLOPE = 0.25  # of the slope over all taus, since the outer quantiles
 TAIL_BASE = 0.5  # normal scores between the two taus that set that slope, for the same reason
 ATOM_SHARE = 0.1  # of the rows on one value, which then spans a wide range of percentiles
 SLOPE_STEP = 1e-6  # of a column's spread: small against curvature, large against rounding
+COARSE_STEPS = 16  # in a second, longer step, which a smooth curve's quotient hardly notices
+ENDLESS_GROWTH = 2.5  # of the quotient as the step shrinks so far; at a square root's zero it is 4
+STEEP_SLOPE = 10  # spreads of the response for one of the column; under it, growth is no jump
+COINCIDING = 1e-3  # of the response's spread: quantiles this close together lie on an atom
+PANEL_QUANTILES = (0.1, 0.5, 0.9)  # of a continuous by=: a low, a typical and a high value

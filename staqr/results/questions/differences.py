@@ -43,10 +43,8 @@ def contrast(
         )
     sides = [quantiles.rows(table).repeated(longer.index) for table in tables]
     first, second = (side.only(sides[0].complete & sides[1].complete) for side in sides)
-    weighed = next(
-        (t for t in tables if model.response.weights in t and len(t) == len(longer)), longer
-    )
-    shares = averaging(model, weighed, first, average)
+    weighted = (t for t in tables if model.response.weights in t and len(t) == len(longer))
+    shares = averaging(model, next(weighted, longer), first, average)
     if not len(first.frame):
         return tabulated([], first, quantiles.run, shares, probability)
     for term in model.groups if quantiles.groups == "fitted" else ():
@@ -117,9 +115,8 @@ def tabulated(
             total = total + (part if part.ndim == 2 else np.tensordot(part_shares, part, 1))
         return pd.DataFrame(_summary(total, ends), run.taus, COLUMNS)
     summaries = [_summary(part, ends) for part in parts]
-    values = rows.spread(
-        np.concatenate(summaries) if summaries else None, len(run.fits), len(COLUMNS)
-    )
+    by_row = np.concatenate(summaries) if summaries else None
+    values = rows.spread(by_row, len(run.fits), len(COLUMNS))
     index = pd.MultiIndex.from_product([run.taus, rows.index.to_flat_index()], names=["tau", "row"])
     return pd.DataFrame(values.swapaxes(0, 1).reshape(-1, len(COLUMNS)), index, COLUMNS)
 

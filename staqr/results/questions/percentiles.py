@@ -66,18 +66,14 @@ def normal_scores(values: Array, fitted: Array, scores: Array, unit: float) -> A
     lower, upper, rows = lower[count], upper[count], np.arange(len(values))
     spans, reach = fitted[rows, upper] - fitted[rows, lower], scores[upper] - scores[lower]
     overall = np.where(_coincide(fitted, unit), unit, np.ptp(fitted, axis=1) / np.ptp(scores))
-    slopes = spans / reach
-    slopes = np.where(
-        (count == 0) | (count > last),
-        np.maximum(slopes, constants.LEAST_TAIL_SLOPE * overall),
-        slopes,
-    )
+    slopes, beyond = spans / reach, (count == 0) | (count > last)
+    slopes = np.where(beyond, np.maximum(slopes, constants.LEAST_TAIL_SLOPE * overall), slopes)
     start = (count - 1).clip(0)
     return np.asarray(scores[start] + (values - fitted[rows, start]) / slopes)
 
 
 def _coincide(fitted: Array, unit: float) -> Array:
-    return np.asarray(np.ptp(fitted, axis=1) < 1e-3 * unit)
+    return np.asarray(np.ptp(fitted, axis=1) < constants.COINCIDING * unit)
 
 
 def _warn_of_ties(quantiles: Quantiles, values: Array, fitted: Array) -> None:

@@ -13,19 +13,20 @@ from staqr.numerics.jit import Array
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.questions import constants
+from staqr.results.questions.charts import is_quantity
 from staqr.results.questions.differences import averaging, differences, tabulated
-from staqr.terms.columns import is_measured, numeric
+from staqr.terms.columns import numeric
 from staqr.terms.dates import is_time, like
 
 
 def slopes(
     quantiles: Quantiles, column: str, data: Any, average: bool, probability: float
 ) -> pd.DataFrame:
-    """Differentiate through every term and expression that reads the column."""
+    """Take central differences, through every term and expression that reads the column."""
     model = quantiles.model
     if not isinstance(column, str) or column not in model.predictors:
         raise unknown("column of the model", column, model.predictors)
-    if not is_measured(model.outline[column]) or column in model.label_columns:
+    if not is_quantity(model, column):
         raise StaqrError(f"{column} holds labels, which have no slope. Use contrast.")
     rows = quantiles.rows(data)
     shares = averaging(model, model.rows.data if data is None else as_table(data), rows, average)
@@ -33,22 +34,22 @@ def slopes(
         return tabulated([], rows, quantiles.run, shares, probability)
     quantiles.at(rows.frame)  # raises these rows' warnings once; the shifted rows' are muted
     with collecting():
-        fine, coarse = (
-            _around(quantiles, rows.data, column, k * constants.SLOPE_STEP) for k in (1, 16)
+        fine = _around(quantiles, rows.data, column, constants.SLOPE_STEP)
+        coarse = _around(
+            quantiles, rows.data, column, constants.COARSE_STEPS * constants.SLOPE_STEP
         )
     near, far = (
         np.abs(upper.linear_mean() - lower.linear_mean()) * factors[:, None]
         for upper, lower, factors in (fine, coarse)
     )
     # As the step shrinks, the quotient grows without end at a jump and at the zero of a root.
-    steep = near * _spread(model, column) > 10 * model.response.unit
-    if (endless := (steep & (near > 2.5 * far)).any(axis=1)).any():
+    steep = near * _spread(model, column) > constants.STEEP_SLOPE * model.response.unit
+    if (endless := (steep & (near > constants.ENDLESS_GROWTH * far)).any(axis=1)).any():
         raise StaqrError(
             f"The quantiles jump, or rise vertically, at the value of {column} in row "
             f"{rows.data.index[endless][0]}. Leave such rows out, or use contrast."
         )
-    parts = differences(*fine, shares)
-    return tabulated(parts, rows, quantiles.run, shares, probability)
+    return tabulated(differences(*fine, shares), rows, quantiles.run, shares, probability)
 
 
 def _spread(model: Model, column: str) -> float:

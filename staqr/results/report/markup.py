@@ -38,17 +38,13 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 def document(title: str, parts: Sequence[str]) -> str:
     """Wrap the parts in a page that may load nothing."""
-    return "\n".join(
-        [
-            '<!doctype html><html lang="en"><head><meta charset="utf-8">',
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{escape(title)}</title><style>{_STYLE}</style></head>",
-            f"<body><h1>{escape(title)}</h1>",
-            *parts,
-            "</body></html>\n",
-        ]
-    )
+    head = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>",
+    ]
+    return "\n".join([*head, f"<body><h1>{escape(title)}</h1>", *parts, "</body></html>\n"])
 
 
 def text(words: str) -> str:
@@ -103,7 +99,7 @@ def _encoded(plot: Any) -> tuple[str, float]:
     import matplotlib.pyplot as plt
 
     whole, file = plot.figure, io.BytesIO()
-    whole.savefig(file, format="png", dpi=110)
+    whole.savefig(file, format="png", dpi=constants.FIGURE_DPI)
     plt.close(whole)
     encoded = base64.b64encode(file.getvalue()).decode()
     return f"data:image/png;base64,{encoded}", whole.get_figwidth()

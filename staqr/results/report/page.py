@@ -51,16 +51,15 @@ def page(model: Model, run: Run, summary: pd.DataFrame) -> str:
     facts = {name: printed.facts(model, run)[name] for name in _FOR_THE_READER}
     warnings = [printed.convergence_problem(model, run), *run.cautions]
     warnings += [*printed.concerns(model, run), *map(str, raised)]
-    return markup.document(
-        f"{'Probability' if model.response.latent else 'Quantiles'} of {Unit.nearest(model).name}",
-        [
-            markup.facts(facts | {"Levels": ", ".join(map(str, run.taus))}),
-            *map(markup.paragraph, model.notes),
-            *(markup.paragraph(words, warning=True) for words in dict.fromkeys(warnings) if words),
-            *(f"<h2>{heading}</h2>\n{body}" for heading, body in bodies.items() if body),
-            f"<footer>Made with staqr {__version__}.</footer>",
-        ],
-    )
+    parts = [
+        markup.facts(facts | {"Levels": ", ".join(map(str, run.taus))}),
+        *map(markup.paragraph, model.notes),
+        *(markup.paragraph(words, warning=True) for words in dict.fromkeys(warnings) if words),
+        *(f"<h2>{heading}</h2>\n{body}" for heading, body in bodies.items() if body),
+        f"<footer>Made with staqr {__version__}.</footer>",
+    ]
+    subject = "Probability" if model.response.latent else "Quantiles"
+    return markup.document(f"{subject} of {Unit.nearest(model).name}", parts)
 
 
 def checked_columns(model: Model, run: Run) -> list[str]:
@@ -81,12 +80,12 @@ def charted_columns(model: Model, run: Run, summary: pd.DataFrame) -> list[str]:
         return [name for name in dict.fromkeys(sources) if name in usable]
 
     smooth = [name for name in read(names) if is_measured(model.outline[name])]
-    ranked, values = read(list(clearest)), model.outline
-    linear = [name for name in ranked if is_continuous(model, name)]
-    labels = [name for name in ranked if values[name].nunique() <= constants.MOST_LABELS]
+    ranked, most = read(list(clearest)), constants.MOST_LINEAR_CHARTS
+    linear = [name for name in ranked if is_continuous(model, name)][:most]
+    labels = [name for name in ranked if model.outline[name].nunique() <= constants.MOST_LABELS]
     if model.response.latent:  # whose latent coefficients tell a reader little
-        smooth = list(dict.fromkeys([*smooth, *linear[:3]]))
-    return smooth[: constants.MOST_CHARTS] or linear[:3] or labels[:3]
+        smooth = list(dict.fromkeys([*smooth, *linear]))
+    return smooth[: constants.MOST_CHARTS] or linear or labels[:most]
 
 
 def _quantiles(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
@@ -227,9 +226,8 @@ def _groups(model: Model, run: Run) -> Iterator[str]:
 
 
 def _sampler(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
-    yield markup.facts(
-        {n: v for n, v in printed.facts(model, run).items() if n not in _FOR_THE_READER}
-    )
+    facts = printed.facts(model, run)
+    yield markup.facts({name: facts[name] for name in facts if name not in _FOR_THE_READER})
     yield from map(markup.paragraph, (*run.notes, printed.convergence_line(model, run)))
     slowest = list(summary["ess"].groupby("parameter").min().sort_values().index[:2])
     if slowest and run.chained:

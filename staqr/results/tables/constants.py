@@ -7,3 +7,4 @@ FREEDOM_CHUNK = 2000  # rows times taus whose draws are in memory at once
 MOST_COEFFICIENTS = 40  # printed, so that the fit stays within a few screens
 LINE_WIDTH = 120  # characters of a wide terminal
 BATCHES = 8  # of draws: few, so that each is long against the autocorrelation
+SHORTEST_BATCH = 10  # draws; fewer give no usable covariance

@@ -57,9 +57,8 @@ def effect_table(
             designs.append(Design.of(-np.ones((len(grid), 1))))
             draws.append((coefficients @ _column_means(model, term))[..., None])
     predictor = Predictor(designs, draws)
-    lower, upper = (predictor.simultaneous_bounds if simultaneous else predictor.bounds)(
-        probability
-    )
+    band = predictor.simultaneous_bounds if simultaneous else predictor.bounds
+    lower, upper = band(probability)
     measured = [n for n in grid if n in shown and grid[n].dtype.kind == "f"]
     points = grid.assign(**{n: like(grid[n], shown[n]) for n in measured})
     return band_table(points, run.taus, mean=predictor.mean(), lower=lower, upper=upper)

@@ -52,19 +52,14 @@ def _from_draws(model: Model, run: Run) -> Array:
     rows = np.arange(model.n_rows)[:: model.n_rows // constants.FREEDOM_ROWS + 1]
     scale, nudge = run.draws["scale"].reshape(n_draws, n_taus)[kept].T, 1e-6 * model.response.unit
     whole = Predictor.of(model, run, model.rows.frame.iloc[rows])
-    draws = [
-        coefficients.reshape(n_draws, n_taus, -1)[kept].transpose(2, 1, 0)
-        for coefficients in whole.draws
-    ]
+    draws = [term.reshape(n_draws, n_taus, -1)[kept].transpose(2, 1, 0) for term in whole.draws]
     pairs = [(design.distinct(), design.index) for design in whole.designs]
     totals = np.zeros((len(draws), n_taus))
-    for part in np.array_split(
-        np.arange(len(rows)), 1 + len(rows) * n_taus // constants.FREEDOM_CHUNK
-    ):
+    n_chunks = 1 + len(rows) * n_taus // constants.FREEDOM_CHUNK
+    for part in np.array_split(np.arange(len(rows)), n_chunks):
+        shape = len(part), n_taus, -1
         effects = [
-            (matrix[index[part]] @ coefficients.reshape(len(coefficients), -1)).reshape(
-                len(part), n_taus, -1
-            )
+            (matrix[index[part]] @ coefficients.reshape(len(coefficients), -1)).reshape(shape)
             for (matrix, index), coefficients in zip(pairs, draws, strict=True)
         ]
         low, high = (

@@ -59,12 +59,8 @@ def parameter_names(model: Model, name: str, axes: Axes, positions: Iterable[int
     if not axes:
         return [name]
     shape, labels = [len(labels) for labels in axes.values()], list(axes.values())
-    entries = [
-        ", ".join(
-            str(labels[axis][int(k)]) for axis, k in enumerate(np.unravel_index(position, shape))
-        )
-        for position in positions
-    ]
+    cells = (np.unravel_index(position, shape) for position in positions)
+    entries = [", ".join(str(labels[axis][int(k)]) for axis, k in enumerate(c)) for c in cells]
     tabulated = [term for term in model.terms if term.tabulated]
     for place, term in enumerate(tabulated):
         earlier = {column for other in tabulated[:place] for column in other.columns}

@@ -20,6 +20,7 @@ AVERAGED = "A coefficient counts as zero in the models that leave it out."
 
 Cell = tuple[str, ...]
 """A mean and the ends of its interval."""
+_Line = tuple[str, Sequence[tuple[str, str]]]  # a name, and cells that are cut where they align
 
 
 def coefficient_cells(model: Model, run: Run, summary: pd.DataFrame) -> dict[str, list[Cell]]:
@@ -75,12 +76,10 @@ def _kind(model: Model, term: Term) -> str:
     offers = term.offers()
     if offers.groups:
         return counted(len(offers.groups.labels), "group")
-    if len(offers.effect_over) == 1 and offers.effect_over[0] in model.maps:
-        return counted(len(model.maps[offers.effect_over[0]]._graph.labels), "region")
-    if len(offers.effect_over) in (1, 2) and all(
-        is_measured(model.frame_outline[name]) for name in offers.effect_over
-    ):
-        return counted(len(offers.facets) or 1, ["curve", "surface"][len(offers.effect_over) - 1])
+    if len(over := offers.effect_over) == 1 and over[0] in model.maps:
+        return counted(len(model.maps[over[0]]._graph.labels), "region")
+    if len(over) in (1, 2) and all(is_measured(model.frame_outline[name]) for name in over):
+        return counted(len(offers.facets) or 1, "curve" if len(over) == 1 else "surface")
     return ""
 
 
@@ -88,15 +87,12 @@ def lines(model: Model, run: Run, summary: pd.DataFrame, probability: float) -> 
     """Write the tables as text, with the decimal points of a level under one another."""
     heads = [f"tau {tau:g}" for tau in run.taus]
     if cells := coefficient_cells(model, run, summary):
-        rows: list[tuple[str, Sequence[tuple[str, str]]]] = []
+        rows: list[_Line] = []
         for name, row in cells.items():
             rows.append((name, [_at_point(mean) for mean, _, _ in row]))
             rows.append(("", [(f"[{lower}", f", {upper}]") for _, lower, upper in row]))
-        yield from [
-            "",
-            f"Coefficients: {coefficients_heading(summary, probability)}",
-            *_aligned(heads, rows),
-        ]
+        yield from ["", f"Coefficients: {coefficients_heading(summary, probability)}"]
+        yield from _aligned(heads, rows)
         if more := len(coefficient_names(model, run)) - len(cells):
             yield f"And {more:,} more in summary()."
         if names := baselines(model):
@@ -114,9 +110,7 @@ def _at_point(number: str) -> tuple[str, str]:
     return whole, point + rest
 
 
-def _aligned(
-    heads: list[str], rows: Sequence[tuple[str, Sequence[tuple[str, str]]]]
-) -> Iterator[str]:
+def _aligned(heads: list[str], rows: Sequence[_Line]) -> Iterator[str]:
     """Join cells that come in two halves. Levels that overflow a line go in a further block."""
     rows = [("", [_at_point(head) for head in heads]), *rows]
     names = [name.ljust(max(len(name) for name, _ in rows)) for name, _ in rows]
@@ -126,7 +120,6 @@ def _aligned(
         if block is not names and len(block[0]) + 2 + left + right > constants.LINE_WIDTH:
             yield from [*map(str.rstrip, block), ""]
             block = names
-        block = [
-            f"{line}  {a:>{left}}{b:<{right}}" for line, (a, b) in zip(block, column, strict=True)
-        ]
+        texts = [f"{before:>{left}}{after:<{right}}" for before, after in column]
+        block = [f"{line}  {text}" for line, text in zip(block, texts, strict=True)]
     yield from map(str.rstrip, block)

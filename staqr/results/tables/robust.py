@@ -73,9 +73,8 @@ def adjusted_errors(model: Model, run: Run) -> Array:
         meat = observed.weighted(meat) if observed.sampling else meat
         variances[k] = meat @ np.square(influence)
     for _, deviations in _deviations(model, run):
-        variances += _summed_squares(
-            _on_groups(deviations, draws)[0].reshape(-1, constants.BATCHES, *variances.shape)
-        )
+        covariances = _on_groups(deviations, draws)[0]
+        variances += _summed_squares(covariances.reshape(-1, constants.BATCHES, *variances.shape))
     return _roots(variances)
 
 
@@ -95,10 +94,8 @@ def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
         return np.sqrt([clustered_variances(joint, fit, codes) for fit in run.fits])
 
     batches, scale = _batched(draws), scale_draws(run)
-    influence, variances = (
-        np.zeros((n_clusters, constants.BATCHES, *draws.shape[1:])),
-        np.zeros(draws.shape[1:]),
-    )
+    variances = np.zeros(draws.shape[1:])
+    influence = np.zeros((n_clusters, constants.BATCHES, *variances.shape))
     for rows, predictor in Predictor.of(model, run, model.rows.frame).chunks():
         values = _batched(log_likelihood(model, run, rows, predictor, scale).transpose(2, 1, 0))
         np.add.at(influence, codes[rows], _covariances(values, batches))
@@ -115,9 +112,7 @@ def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
 def _deviations(model: Model, run: Run) -> list[tuple[Groups, Array]]:
     """Return each group term's draws as (draw, tau, group, effect)."""
     shape = (run.schedule.chains * run.length, len(run.fits), -1)
-    return [
-        (term, run.draws[term.name].reshape(*shape, len(term.effects))) for term in model.groups
-    ]
+    return [(g, run.draws[g.name].reshape(*shape, len(g.effects))) for g in model.groups]
 
 
 def _on_groups(deviations: Array, draws: Array) -> tuple[Array, Array]:
@@ -133,8 +128,9 @@ def _on_groups(deviations: Array, draws: Array) -> tuple[Array, Array]:
 
 def _batched(draws: Array) -> Array:
     """Centre draws, and cut their first axis into batches."""
-    if (size := len(draws) // constants.BATCHES) < 10:
-        raise StaqrError(f"This needs at least {10 * constants.BATCHES} draws. Use fit.extend().")
+    size, fewest = len(draws) // constants.BATCHES, constants.SHORTEST_BATCH * constants.BATCHES
+    if len(draws) < fewest:
+        raise StaqrError(f"This needs at least {fewest} draws. Use fit.extend().")
     centred: Array = (draws - draws.mean(axis=0))[: size * constants.BATCHES]
     return centred.reshape(constants.BATCHES, size, *draws.shape[1:])
 

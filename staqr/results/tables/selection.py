@@ -38,9 +38,8 @@ def top_models(model: Model, run: Run, tau: float | None, count: Any) -> pd.Data
     """Return the models that the chains visited most often at one tau."""
     position = tau_position(run, tau)
     names, draws = _indicators(model, run)
-    _, first, visits = np.unique(
-        np.packbits(draws[:, position], axis=1), axis=0, return_index=True, return_counts=True
-    )
+    packed = np.packbits(draws[:, position], axis=1)
+    _, first, visits = np.unique(packed, axis=0, return_index=True, return_counts=True)
     best = np.argsort(-visits, kind="stable")[: require_integer("count", count, 1)]
     models = [tuple(names[j] for j in np.flatnonzero(row)) for row in draws[first[best], position]]
     table = {"probability": visits[best] / len(draws), "size": list(map(len, models))}

@@ -33,11 +33,10 @@ def tau_position(run: Run, tau: float | None) -> int:
     """Find a level among the fitted ones. If there is only one, it need not be named."""
     if tau is None and len(run.fits) == 1:
         return 0
-    for position, level in enumerate(run.fits):
-        if isinstance(tau, float) and abs(level.tau - tau) < 1e-9:
+    for position, fit in enumerate(run.fits):
+        if isinstance(tau, float) and abs(fit.tau - tau) < 1e-9:
             return position
-    fitted = listing((fit.tau for fit in run.fits), 20)
-    raise StaqrError(f"tau={tau!r} was not fitted. Choose one of {fitted}.")
+    raise StaqrError(f"tau={tau!r} was not fitted. Choose one of {listing(run.taus, 20)}.")
 
 
 def tau_positions(run: Run, tau: float | Sequence[float] | None) -> list[int]:

@@ -26,10 +26,7 @@ class Verbose:
                 print(f"tau {fit.tau:g}, sweep {sweep:,} of {total:,}: {values}", flush=True)
 
     def _coefficients(self, run: Run, draw: int, position: int) -> str:
-        return ", ".join(
-            f"{name} {value:.4g}"
-            for term in self.model.terms
-            for name, value in zip(
-                term.columns, run.draws[term.name][0, draw, position], strict=True
-            )
-        )
+        terms = self.model.terms
+        names = [name for term in terms for name in term.columns]
+        values = [value for term in terms for value in run.draws[term.name][0, draw, position]]
+        return ", ".join(f"{name} {value:.4g}" for name, value in zip(names, values, strict=True))
