@@ -19,7 +19,7 @@ from staqr.model.formula.frame import as_table
 from staqr.model.source import LocalTable
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Schedule
-from staqr.results.criteria.observed import Observed
+from staqr.results.criteria.checks import Observed
 from staqr.runtime.progress import Progress
 from staqr.runtime.workers import Workers
 

@@ -21,12 +21,11 @@ from staqr.results.prediction.quantiles import Groups, Quantiles
 from staqr.results.questions import differences, predictions
 from staqr.results.questions.charts import Chart
 from staqr.results.questions.percentiles import percentiles
-from staqr.results.questions.slopes import slopes
 from staqr.results.report import page
-from staqr.results.tables import clustering, labels, robust, selection
+from staqr.results.tables import clustering, labels, robust
 from staqr.results.tables.effects import effect_table, find_terms
 from staqr.results.tables.printed import concerns, convergence_problem, describe
-from staqr.results.tables.summary import tau_position
+from staqr.results.tables.summary import inclusion, selected, tau_position, top_models
 from staqr.sampler.driver import Resources
 
 if TYPE_CHECKING:
@@ -125,11 +124,11 @@ class Fit:
 
     def selected(self, level: float = 0.95) -> pd.DataFrame:
         """Mark the coefficients whose credible interval leaves out zero: coefficients by levels."""
-        return selection.selected(self._model, self._run, level)
+        return selected(self._model, self._run, level)
 
     def inclusion(self) -> pd.DataFrame:
         """Return the inclusion probabilities of ``ssvs()``: predictors by levels."""
-        return selection.inclusion(self._model, self._run)
+        return inclusion(self._model, self._run)
 
     def median_model(self, tau: float | None = None, threshold: float = 0.5) -> list[str]:
         """List the predictors of ``ssvs()`` whose inclusion probability is above a threshold."""
@@ -138,7 +137,7 @@ class Fit:
 
     def top_models(self, tau: float | None = None, count: int = 10) -> pd.DataFrame:
         """Rank the models of ``ssvs()``, with ``probability``, ``size`` and ``predictors``."""
-        return selection.top_models(self._model, self._run, tau, count)
+        return top_models(self._model, self._run, tau, count)
 
     def clusters(self, tau: float | None = None, *, term: str | None = None) -> pd.Series:
         """Return each group's cluster under ``dpm()``, numbered from 1 by falling size."""
@@ -300,7 +299,7 @@ class Fit:
         It goes through every term that reads the column. For a date it is the change in a day.
         """
         quantiles = self._quantiles(groups, back_transform)
-        return slopes(quantiles, column, data, average, level)
+        return differences.slopes(quantiles, column, data, average, level)
 
     def compare_levels(
         self,
@@ -492,7 +491,7 @@ class Fit:
         ax: Any = None,
     ) -> Any:
         """Draw the table of ``calibration`` against what chance allows."""
-        from staqr.plots.calibration import shares
+        from staqr.plots.quantiles import shares
 
         return shares(self.calibration(data, along, bins), ax)
 

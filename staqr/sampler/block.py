@@ -108,8 +108,8 @@ def _pattern(inputs: PlanInputs, in_border: dict[int, bool]) -> Any:
         parts = (np.ones(columns.size), columns.flatten(), pointers)
         incidences[k] = sparse.csr_array(parts, shape=(len(columns), design.size))
     n_rows = max((incidence.shape[0] for incidence in incidences.values()), default=1)
-    columns = [incidences.get(k, sparse.csr_array((n_rows, designs[k].size))) for k in in_border]
-    joint = sparse.hstack(columns)
+    by_term = [incidences.get(k, sparse.csr_array((n_rows, designs[k].size))) for k in in_border]
+    joint = sparse.hstack(by_term)
     priors = [symmetric_pattern(inputs.precisions[k]) for k in in_border]
     return joint.T @ joint + sparse.block_diag(priors)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from staqr.errors import StaqrError, listing
 from staqr.io import constants
-from staqr.io.maps.bayesx import repaired
+from staqr.io.maps.formats import repaired
 from staqr.model.maps import Map
 from staqr.numerics.jit import Array
 from staqr.terms.columns import label

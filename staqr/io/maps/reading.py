@@ -9,8 +9,7 @@ import numpy as np
 
 from staqr.errors import StaqrError, require_choice, require_positive
 from staqr.io.maps.adjacency import graph_of_matrix, is_matrix
-from staqr.io.maps.bayesx import read_bnd, read_gra
-from staqr.io.maps.gal import read_gal
+from staqr.io.maps.formats import read_bnd, read_gal, read_gra
 from staqr.io.maps.layers import labelled_polygons, read_layer
 from staqr.io.maps.polygons import map_of_polygons
 from staqr.io.text import read_text

@@ -1,17 +1,17 @@
-"""From rows of cells to a grid under its header. Nothing is converted yet."""
+"""From rows of cells to a grid under its header, with any row names. Nothing is converted."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, listing, require_integer, warn
 from staqr.io import constants
 from staqr.io.tables.dates import is_date
-from staqr.io.tables.row_names import are_resampled, row_numbers
 from staqr.io.tables.values import MISSING, listed_numbers
 
 Row = tuple[int, list[Any]]
@@ -24,6 +24,8 @@ _NUMERIC = re.compile(r"[-+]?[\d.,' ]*\d\.?(e[-+]\d+)?", re.IGNORECASE)
 _YEAR = re.compile(r"(18|19|20)\d\d")
 _ABSENT = {text.lower() for text in MISSING}
 _TOTALS = {"total", "totals", "sum", "grand total"}
+_WHOLE = re.compile(r"0|[1-9][0-9]{0,14}|[1-9]e\+0[5-9]")  # R writes 100000 as 1e+05
+_DRAWN = re.compile(r"[1-9][0-9]*(\.[1-9][0-9]*)*")
 
 
 def under_header(
@@ -160,3 +162,33 @@ def _is_value(cell: Any) -> bool:
 
 def _is_absent(cell: Any) -> bool:
     return str(cell).strip().lower() in _ABSENT
+
+
+def row_numbers(names: Collection[str]) -> pd.Index | None:
+    """Return the names as whole numbers, if all are."""
+    if not all(map(_WHOLE.fullmatch, names)):
+        return None
+    return pd.Index([int(float(name)) for name in names], dtype="int64")
+
+
+def is_a_scale(numbers: pd.Index) -> bool:
+    """Say whether whole numbers are years, or round steps such as the ages 0, 5, 10."""
+    if numbers.min() in constants.YEARS and numbers.max() in constants.YEARS:
+        return True
+    steps = np.unique(np.diff(numbers))
+    even = len(numbers) > 2 and len(steps) == 1
+    return bool(even and abs(steps[0]) > 1 and numbers[0] % steps[0] == 0)
+
+
+def are_resampled(names: Collection[str]) -> bool:
+    """Recognise R's names for rows that were drawn again: 125, then 125.1, then 125.2."""
+    if not all(map(_DRAWN.fullmatch, names)):
+        return False
+    known = set(names)
+    copies = [name.rpartition(".")[::2] for name in names if "." in name]
+    earlier = (row if copy == "1" else f"{row}.{int(copy) - 1}" for row, copy in copies)
+    if not copies or not known.issuperset(earlier):
+        return False
+    # A grid such as 1, 1.1, 1.2 is data.
+    steps = np.diff([float(name) for name in names if name.count(".") < 2])
+    return len(steps) < 2 or not np.allclose(abs(steps), 0.1)

@@ -20,7 +20,7 @@ from staqr.errors import StaqrError, collecting, listing
 from staqr.io import constants
 from staqr.io.tables.binary import LABELLED, SUFFIXES, write_binary
 from staqr.io.tables.cells import UNNAMED
-from staqr.io.tables.lossless import is_lossless
+from staqr.io.tables.dates import is_date
 from staqr.io.tables.reading import Cells
 from staqr.io.tables.values import spelled
 from staqr.io.writing import replacing
@@ -35,6 +35,9 @@ _NOT_WRITTEN = re.compile(
     r"|pickle|npy|npz|mat|dbf|shp|gpkg|db|sqlite|pdf|docx?|tex|7z|rar|tar|tgz|zst|orc|avro)"
 )
 _HARMLESS = re.compile(r"[-+][-\d.,' ]*([eE][-+]?\d+)?%?|-inf|-\d+ days \+[\d:.]+")
+# A telephone number, a code such as 2E3, leading zeros, or more digits than a float holds.
+_CODE = re.compile(r"\+.*|\d+[eE]\d+|-?0\d.*|-?\d{16,}")
+_DECIMALS = re.compile(r"[^eE]*[.,](\d+)")
 
 
 def write_table(
@@ -151,7 +154,7 @@ def _may_replace(cells: Cells, typed: pd.Series) -> bool:
     """Say whether a column's type is wanted by the user or the fit, or else loses nothing."""
     if typed.dtype.kind == "O":
         return False
-    return typed.name in cells.reading.named or is_lossless(cells.table[typed.name], typed)
+    return typed.name in cells.reading.named or _is_lossless(cells.table[typed.name], typed)
 
 
 def _headings(cells: Cells, results: pd.Index) -> dict[str, str]:
@@ -180,3 +183,33 @@ def _rounded(results: pd.DataFrame) -> pd.DataFrame:
             for value in results[name]
         ]
     return rounded
+
+
+def _is_lossless(cells: pd.Series, typed: pd.Series) -> bool:
+    """Say whether distinct ``cells`` stay distinct in ``typed``, with no digit or zone lost."""
+    written = cells.map(lambda cell: isinstance(cell, str) and bool(cell.strip())).astype(bool)
+    texts = cells[written].map(str.strip).drop_duplicates()
+    values = typed[texts.index]
+    if values.duplicated().any():
+        return False
+    texts = texts[values.notna()]
+    if typed.dtype.kind == "M":
+        return typed.dt.tz is None and all(map(is_date, texts))
+    if typed.dtype.kind not in "iuf":
+        return True
+    return not any(map(_CODE.fullmatch, texts)) and not _has_telling_zeros(texts, values.dropna())
+
+
+def _has_telling_zeros(texts: pd.Series, numbers: pd.Series) -> bool:
+    """Look for a trailing zero as in the code 250.10, unless all have equally many decimals."""
+    decimals = [
+        match[1] if (match := _DECIMALS.fullmatch(text)) and abs(number) < _undivided(text) else ""
+        for text, number in zip(texts, numbers, strict=True)
+    ]
+    padded = any(len(digits) > 1 and digits.endswith("0") for digits in decimals)
+    return padded and len(set(map(len, decimals))) > 1
+
+
+def _undivided(text: str) -> float:
+    """Read the digits alone, which is the number itself if its marks only separate thousands."""
+    return float(re.sub(r"\D", "", text))

@@ -11,11 +11,10 @@ from typing import Any, Literal, TypeVar
 import pandas as pd
 
 from staqr.errors import StaqrError, require_choice, require_flag, unknown, warn
-from staqr.io.tables.cells import UNNAMED, under_header
+from staqr.io.tables.cells import UNNAMED, are_resampled, is_a_scale, row_numbers, under_header
 from staqr.io.tables.delimited import text_rows
 from staqr.io.tables.formats import Source
 from staqr.io.tables.rfiles import read_r
-from staqr.io.tables.row_names import are_resampled, is_a_scale, row_numbers
 from staqr.io.tables.statistical import READERS, read_statistical
 from staqr.io.tables.typed import Typed, labelled, measurements, read_arrow, without
 from staqr.io.tables.values import MISSING, Column, spelled

@@ -1,13 +1,27 @@
-"""The rows of a sheet of an xlsx, xls or ods workbook. Cells keep their types."""
+"""The rows of a sheet of an xlsx, xls or ods workbook. Cells keep their types.
+
+What python-calamine does not tell of an xlsx sheet is read from its XML.
+"""
 
 import datetime
 import io
+import re
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
+from xml.etree import ElementTree
 
 from staqr.errors import StaqrError, listing, unknown
+from staqr.io import constants
 from staqr.io.tables.cells import Row, filled
 from staqr.io.tables.formats import Source, reading
-from staqr.io.tables.xlsx import Markup
+
+_OPEN = rb"<(?:\w+:)?"
+_CELL = _OPEN + rb"c\s(?=[^>]*\br=[\"']([A-Z]+)(\d+))"
+_VALUE = re.compile(_OPEN + rb"v(?:\s[^>]*)?>([^<]+)")
+_FORMULA = _OPEN + rb"f\b[^>]*(?:/>|>[^<]*</[\w:]+>)\s*"
+_NO_RESULT = rb"(?:" + _OPEN + rb"v\s*(?:/>|></[\w:]+>)\s*)?</(?:\w+:)?c>"
 
 
 def workbook_rows(source: Source, sheet: str | None) -> list[Row]:
@@ -37,7 +51,7 @@ def workbook_rows(source: Source, sheet: str | None) -> list[Row]:
 
 def _sheet(source: Source, book: Any, name: str) -> tuple[list[Row], list[str]]:
     """Return a sheet's rows, and the addresses of its formulas that have no result."""
-    markup = Markup.of(source, name) if source.format == "xlsx" else Markup()
+    markup = _Markup.of(source, name) if source.format == "xlsx" else _Markup()
     page = book.get_sheet_by_name(name)
     top, left = page.start or (0, 0)
     grid = [[*map(_plain, cells)] for cells in page.to_python()]
@@ -56,3 +70,83 @@ def _plain(cell: Any) -> Any:
     if isinstance(cell, datetime.time):
         return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
     return cell
+
+
+@dataclass(frozen=True)
+class _Markup:
+    """The cells that python-calamine would misread, as gaps or as plain numbers.
+
+    ``shown`` has the text of errors such as ``#DIV/0!`` and of codes padded with zeros, by row and
+    column from 0. ``uncomputed`` has the addresses of formulas with no result.
+    """
+
+    shown: dict[tuple[int, int], str] = field(default_factory=dict)
+    uncomputed: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, source: Source, sheet: str) -> "_Markup":
+        """Search a sheet. Patterns do in a moment what would take a parser many seconds."""
+        archive = zipfile.ZipFile(io.BytesIO(source.content))
+        xml = archive.read(_member(archive, sheet))
+        _require_compact(xml, f"{source.name}, sheet {sheet}")
+        shown = dict(_values(xml, "t", "e"))
+        for style, width in _padded_styles(archive):
+            numbers = _values(xml, "s", str(style), rb"(?![^>]*\bt=[\"'][^n])")
+            shown |= {at: text.zfill(width) for at, text in numbers if text.isdecimal()}
+        bare = _CELL + rb"(?![^>]*\bt=[\"']str)[^>]*>\s*" + _FORMULA + _NO_RESULT
+        addresses = re.findall(bare, xml) if re.search(rb"[<:]f\b", xml) else []
+        return cls(shown, [(letters + row).decode() for letters, row in addresses])
+
+
+def _member(archive: zipfile.ZipFile, sheet: str) -> str:
+    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    entry = next(entry for entry in sheets if entry.get("name") == sheet)
+    key = next(value for name, value in entry.items() if name.endswith("}id"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
+    return target[1:] if target.startswith("/") else f"xl/{target}"
+
+
+def _padded_styles(archive: zipfile.ZipFile) -> Iterator[tuple[int, int]]:
+    """Yield each style that has a format such as ``0000``, with its width."""
+    if "xl/styles.xml" in archive.namelist():
+        styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+        codes = {
+            entry.get("numFmtId"): entry.get("formatCode", "")
+            for entry in styles.iterfind("{*}numFmts/{*}numFmt")
+        }
+        for number, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf")):
+            if re.fullmatch("00+", code := codes.get(style.get("numFmtId"), "")):
+                yield number, len(code)
+
+
+def _values(
+    xml: bytes, attribute: str, value: str, condition: bytes = b""
+) -> Iterator[tuple[tuple[int, int], str]]:
+    """Yield the place and the text of every cell whose attribute has that value."""
+    mark = rf"""{attribute}=["']{value}["']""".encode()
+    if re.search(mark, xml):
+        cell = _CELL + condition + rb"[^>]*\b" + mark + rb"[^>]*(?<!/)>(.*?)</(?:\w+:)?c>"
+        for letters, row, content in re.findall(cell, xml, re.DOTALL):
+            if text := _VALUE.search(content):
+                yield (int(row) - 1, _column(letters)), text[1].decode()
+
+
+def _require_compact(xml: bytes, where: str) -> None:
+    """Refuse a value far from the rest, as the reader would allocate every cell in between."""
+    rows, columns, count = set(), set(), 0
+    for count, cell in enumerate(re.finditer(_CELL + rb"[^>]*(?<!/)>(?!</)", xml), 1):  # noqa: B007
+        columns.add(cell[1])
+        rows.add(cell[2])
+    if count:
+        height, last = max(map(int, rows)), max(columns, key=_column)
+        allowed = constants.MOST_EMPTY_CELLS + constants.EMPTY_PER_FILLED * count
+        if height * (_column(last) + 1) > allowed:
+            raise StaqrError(
+                f"{where} has stray values as far out as column {last.decode()} and row "
+                f"{height}. Delete what lies outside the table."
+            )
+
+
+def _column(letters: bytes) -> int:
+    return sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters))) - 1

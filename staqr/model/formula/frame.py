@@ -1,7 +1,8 @@
 """From the user's table to the model frame: the columns that the terms read."""
 
+import ast
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +10,18 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, listing, unknown
-from staqr.model.formula.expression import columns_in, display_name
-from staqr.model.formula.learning import learn_transforms
-from staqr.model.formula.matrix import Matrix, one_column
+from staqr.model.formula import constants
+from staqr.model.formula.expression import columns_in, display_name, evaluate, parse, teach
+from staqr.model.formula.matrix import Matrix, finite, one_column
 from staqr.model.formula.syntax import pieces
-from staqr.model.formula.transforms import Memory
+from staqr.model.formula.transforms import STATEFUL, Memory, with_moments
 from staqr.numerics.jit import Array
-from staqr.partitions.sharded import place
+from staqr.partitions.sharded import is_sharded, place, rowwise, summed
+from staqr.partitions.tally import Moments, Tally
 from staqr.terms.columns import label
 from staqr.terms.dates import is_time
+
+_BY_MOMENTS = ("center", "standardize", "scale")
 
 
 def is_lazy(data: Any) -> bool:
@@ -114,7 +118,7 @@ class Recipe:
 
     def learn(self, data: pd.DataFrame, left_side: str) -> "Recipe":
         """Return a copy with the factors' categories, and what the transforms have learned."""
-        memory = learn_transforms([*self._codes, left_side], data)
+        memory = _learn_transforms([*self._codes, left_side], data)
         matrices = tuple(matrix.learn(data, memory) for matrix in self.matrices)
         return Recipe(self.expressions, matrices, memory)
 
@@ -163,3 +167,48 @@ class Missing:
     def __str__(self) -> str:
         counts = [f"{name} ({count:,})" for name, count in self.counts.items() if count]
         return f"{listing(counts)}, first in row {self.first}"
+
+
+def _learn_transforms(codes: Iterable[str], data: pd.DataFrame) -> Memory:
+    """Learn for every transform in some expressions, the inner ones first."""
+    memory: Memory = {}
+    for node in (node for code in codes for node in _transforms(parse(code))):
+        if (key := ast.unparse(node)) in memory:
+            continue
+        values = _argument(data, ast.unparse(node.args[0]), dict(memory))
+        if ast.unparse(node.func) in _BY_MOMENTS:
+            moments = _moments(values)
+            teach(node, np.array([moments.range.low, moments.range.high]), memory)
+            memory[key] = with_moments(memory[key], moments)
+        elif not is_sharded(values):
+            teach(node, values, memory)
+        else:
+            tally = _tally(values)
+            shares = np.linspace(0, 1, min(tally.n_rows, constants.QUANTILES))
+            teach(node, tally.quantiles(shares, np.round), memory)
+    return memory
+
+
+def _transforms(node: ast.AST) -> Iterator[ast.Call]:
+    for child in ast.iter_child_nodes(node):
+        yield from _transforms(child)
+    if isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in STATEFUL:
+        yield node
+
+
+@rowwise
+def _argument(data: pd.DataFrame, code: str, memory: Memory) -> Array:
+    """Compute a transform's first argument."""
+    return finite(code, evaluate(code, data, memory), data)
+
+
+@summed
+def _moments(values: Array) -> Moments:
+    """Return the mean, the sum of squares and the range of each column."""
+    return Moments.of(values.reshape(len(values), -1))
+
+
+@summed
+def _tally(values: Array) -> Tally:
+    """Count the rows at each value."""
+    return Tally.of(values.ravel())

@@ -1,21 +1,152 @@
-"""The check loss and the shares of a table's responses, wherever its rows lie."""
+"""Predicted quantiles against responses, wherever the rows lie: check losses and shares."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from staqr.cluster.opening import opened
-from staqr.errors import StaqrError, unknown
+from staqr.errors import StaqrError, require_integer, unknown
+from staqr.model.formula.expression import columns_in
+from staqr.model.formula.frame import select
+from staqr.model.formula.matrix import finite, one_column
+from staqr.model.model import Model
 from staqr.model.outline import outline_of
+from staqr.model.responses.base import Response
+from staqr.model.responses.learning import observe
+from staqr.model.responses.observations import Observations
+from staqr.model.times import as_fitted
+from staqr.numerics.jit import Array
 from staqr.partitions.merging import count_rows
 from staqr.partitions.sharded import is_sharded, nonempty, rowwise, summed
-from staqr.results.criteria.observed import NO_ROWS, Bins, Observed, shares_of
 from staqr.results.prediction.quantiles import Quantiles
+from staqr.terms.columns import is_measured
+
+NO_ROWS = "There are no complete rows to check."
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Complete ``rows``, and what a ``response`` has ``observed`` in them."""
+
+    rows: pd.DataFrame
+    response: Response
+    observed: Observations
+
+    @classmethod
+    def fitted(cls, model: Model) -> "Observed":
+        """Read the fitted rows."""
+        if (observed := cls.among(model.rows.data, model)) is None:
+            raise StaqrError(NO_ROWS)
+        return observed
+
+    @staticmethod
+    def columns(model: Model, available: Sequence[str]) -> list[str]:
+        """Name the columns that a check needs. It does without the weights."""
+        if model.response.latent:
+            raise StaqrError("The quantiles of a binary response are latent: check predict_proba.")
+        response = _response_for(model, available)
+        needed = [*columns_in(model.left_side, available), *model.predictors, *response.columns]
+        return list(dict.fromkeys(needed))
+
+    @staticmethod
+    @rowwise
+    def among(table: pd.DataFrame, model: Model) -> "Observed | None":
+        """Read the complete rows of a table, if it has any."""
+        chosen, complete = select(table, Observed.columns(model, list(table.columns)))
+        if not len(chosen := as_fitted(chosen, model.outline)):
+            return None
+        column = one_column(model.left_side, chosen, model.recipe.memory)
+        column = pd.Series(finite(model.left_side, column, chosen), chosen.index)
+        column.name = model.outcome
+        response = _response_for(model, list(table.columns))
+        return Observed(table[complete], response, observe(response, column, chosen))
+
+    @property
+    def weights(self) -> Array:
+        """Each row's case weight."""
+        return self.observed.weighted(np.ones(len(self.rows)))
+
+    def loss(self, predicted: pd.DataFrame, rows: Any = slice(None)) -> pd.Series:
+        """Return the mean check loss at each tau, over some rows or all."""
+        total, weight = self.summed_loss(predicted, rows)
+        return pd.Series(total / weight, predicted.columns, name="loss")
+
+    def summed_loss(self, predicted: pd.DataFrame, rows: Any = slice(None)) -> tuple[Array, float]:
+        """Return the weighted sum of the check loss at each tau, and that of the weights."""
+        taus = predicted.columns.to_numpy()
+        losses = self.response.check_loss(self.observed, predicted.to_numpy(), taus)[rows]
+        return self.weights[rows] @ losses, float(self.weights[rows].sum())
+
+    def shares(self, predicted: pd.DataFrame, along: str | None = None) -> pd.DataFrame:
+        """Count the responses under each quantile: overall, or in bins along a column."""
+        bins = None if along is None else Bins.of(self.rows[along])
+        return shares_of(self.counts(predicted, bins))
+
+    def counts(self, predicted: pd.DataFrame, bins: "Bins | None") -> pd.DataFrame:
+        """Return the sums that ``shares_of`` takes, which add up over partitions."""
+        quantiles = predicted.to_numpy()
+        informative = self.response.informative(self.observed, quantiles)
+        weights = self.weights[:, None] * informative
+        below = weights * (self.observed.values[:, None] < quantiles)
+        parts = {"below": below, "all": weights, "rows": informative}
+        if bins is None:
+            sums = {name: part.sum(axis=0) for name, part in parts.items()}
+            return pd.DataFrame(sums, predicted.columns)
+        codes, labels = bins.codes(self.rows[bins.name])
+        sums = {
+            name: np.ravel([np.bincount(codes + 1, at, len(labels) + 1)[1:] for at in part.T])
+            for name, part in parts.items()
+        }
+        index = pd.MultiIndex.from_product([predicted.columns, labels], names=["tau", bins.name])
+        return pd.DataFrame(sums, index)
+
+
+def _response_for(model: Model, available: Sequence[str]) -> Response:
+    """Return the model's response, with the weights as they are, or without them if they lack."""
+    weights = model.response.weights if model.response.weights in available else None
+    return replace(model.response, weights=weights, sampling_factor=None)
+
+
+def shares_of(counts: pd.DataFrame) -> pd.DataFrame:
+    """Return the ``share`` of responses under each quantile, and the count of ``rows``."""
+    sums = counts.query("rows > 0")
+    share = sums["below"] / sums["all"]
+    return pd.DataFrame({"share": share, "rows": sums["rows"].astype(np.int64)})
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """A column's bins: one for each value, or else between ``cuts`` and named by their medians."""
+
+    name: str
+    cuts: pd.Index | None = None
+    medians: pd.Index | None = None
+
+    @classmethod
+    def of(cls, values: pd.Series, count: int = 8) -> "Bins":
+        """Make at most so many bins of numbers or dates, with about as many rows in each."""
+        if not is_measured(values) or values.nunique() <= require_integer("bins", count, 1):
+            return cls(str(values.name))
+        codes, edges = pd.qcut(values, count, labels=False, retbins=True, duplicates="drop")
+        medians = values.groupby(codes.to_numpy()).median()
+        cuts = pd.Index(edges)[medians.index.astype(int)[1:]]
+        return cls(str(values.name), cuts, pd.Index(medians))
+
+    def codes(self, values: pd.Series) -> tuple[Array, pd.Index]:
+        """Return each value's bin, or -1 if it is missing, and the bins' labels."""
+        if self.cuts is None:
+            codes, labels = pd.factorize(values, sort=True)
+            return codes, labels
+        codes, known = np.full(len(values), -1), values.notna().to_numpy()
+        codes[known] = self.cuts.searchsorted(values[known])
+        return codes, self.medians
 
 
 def mean_loss(quantiles: Quantiles, data: Any) -> pd.Series:
-    """Return the mean check loss at each level."""
+    """Return the mean check loss at each tau."""
     observed, predicted = _predicted(quantiles, data, "check_loss")
     sums = summed(Observed.summed_loss)(observed, predicted)
     return pd.Series(np.divide(*sums), quantiles.run.taus, name="loss")

@@ -9,8 +9,8 @@ import pandas as pd
 from staqr.model.model import Model
 from staqr.partitions.sharded import summed
 from staqr.posterior.run import RecordedChecks, Run
+from staqr.results.criteria.checks import Bins, Observed, shares_of
 from staqr.results.criteria.likelihood import LeftOut, loo_table
-from staqr.results.criteria.observed import Bins, Observed, shares_of
 
 
 def without_rows(model: Model, run: Run, along: Sequence[str]) -> tuple[Model, Run]:

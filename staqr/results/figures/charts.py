@@ -30,7 +30,7 @@ def is_mapped(model: Model, column: str) -> bool:
 
 
 def plot_chart(chart: Chart, tau: Any = None, probability: float = 0.95, ax: Any = None) -> Any:
-    """Draw curves or labels with a panel for each value of ``by``, or a map for each level."""
+    """Draw curves or labels with a panel for each value of ``by``, or a map for each tau."""
     from staqr.plots import maps, quantiles, style
 
     model, run, response = chart.quantiles.model, chart.quantiles.run, chart.response

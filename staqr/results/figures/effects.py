@@ -50,8 +50,8 @@ def plot_effect(
     simultaneous: bool = False,
     significance: bool = False,
 ) -> Any:
-    """Draw curves for the chosen levels together, or a map or a surface for each."""
-    from staqr.plots import curves, maps, style, surfaces
+    """Draw curves for the chosen taus together, or a map or a surface for each."""
+    from staqr.plots import effects, maps, style
 
     terms = find_terms(model, name)
     kind, name = kind_of(model, terms), " + ".join(term.name for term in terms)
@@ -74,10 +74,10 @@ def plot_effect(
         titles = [style.plain(f"{by} = {value}") for value in facets]
         parts = {text: (table[codes == k], observed[fitted == k]) for k, text in enumerate(titles)}
     if kind == "curve":
-        return curves.effect_curves(parts, name, ax)
+        return effects.effect_curves(parts, name, ax)
     panels = style.split_by_tau({title: part for title, (part, _) in parts.items()})
     if kind == "surface":
-        return surfaces.surfaces(panels, observed, name, ax)
+        return effects.surfaces(panels, observed, name, ax)
     outlines, seen = model.maps[observed.columns[0]].geometry, observed.iloc[:, 0]
     if significance:
         return maps.significance_maps(panels, outlines, seen, name, probability, ax)
@@ -86,7 +86,7 @@ def plot_effect(
 
 def plot_overview(model: Model, run: Run, summary: pd.DataFrame, probability: float) -> Any:
     """Draw the coefficients, then the curves, then rows of maps and surfaces."""
-    from staqr.plots import coefficients, style
+    from staqr.plots import estimates, style
 
     effects = drawable(model)
     facets = {name: len(find_terms(model, name)[0].offers().facets) or 1 for name in effects}
@@ -114,9 +114,9 @@ def plot_overview(model: Model, run: Run, summary: pd.DataFrame, probability: fl
     if names:
         panels = list(islice(places, small))
         if single:
-            coefficients.forest(summary, names, panels)
+            estimates.forest(summary, names, panels)
         else:
-            coefficients.across_quantiles(summary, names, {}, panels)
+            estimates.across_quantiles(summary, names, {}, panels)
     for name, count in zip([*curves, *others], [*counts, *wide], strict=True):
         taus = None if name in curves else shown
         plot_effect(model, run, name, taus, probability, list(islice(places, count)))

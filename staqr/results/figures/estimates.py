@@ -12,20 +12,15 @@ from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
 from staqr.results.figures import constants
 from staqr.results.prediction.predictor import Predictor
-from staqr.results.tables import selection
+from staqr.results.tables import summary as tables
 from staqr.results.tables.robust import adjusted_errors, coefficient_draws
-from staqr.results.tables.summary import (
-    coefficient_names,
-    tabulated_draws,
-    tau_position,
-    tau_positions,
-)
+from staqr.results.tables.summary import coefficient_names, tau_position, tau_positions
 from staqr.terms.contract import INTERCEPT
 
 
 def plot_trace(model: Model, run: Run, parameters: Any, tau: Any, ax: Any = None) -> Any:
     """Draw the chains of some parameters."""
-    from staqr.plots.chains import traces
+    from staqr.plots.estimates import traces
 
     draws = parameter_draws(model, run, parameters)
     return traces(draws, {k: run.fits[k].tau for k in tau_positions(run, tau)}, ax)
@@ -35,7 +30,7 @@ def plot_coefficients(
     model: Model, run: Run, summary: pd.DataFrame, parameters: Any = None, ax: Any = None
 ) -> Any:
     """Draw coefficients against tau, or at a single tau as a forest plot."""
-    from staqr.plots.coefficients import across_quantiles, forest
+    from staqr.plots.estimates import across_quantiles, forest
 
     known = coefficient_names(model, run)
     names = chosen_names(known, parameters)
@@ -47,7 +42,7 @@ def plot_coefficients(
 
 def plot_posterior(model: Model, run: Run, parameters: Any, tau: float | None, ax: Any) -> Any:
     """Draw histograms at one tau, with the adjusted normal density where there is one."""
-    from staqr.plots.chains import histograms
+    from staqr.plots.estimates import histograms
 
     position, names, errors = tau_position(run, tau), coefficient_names(model, run), {}
     if names and not (model.summary or model.rows.observed.any_bound):
@@ -58,7 +53,7 @@ def plot_posterior(model: Model, run: Run, parameters: Any, tau: float | None, a
 
 def plot_selected(model: Model, run: Run, summary: pd.DataFrame, ax: Any = None) -> Any:
     """Draw the intervals of the coefficients other than the intercept."""
-    from staqr.plots.selection import intervals
+    from staqr.plots.estimates import intervals
 
     names = [name for name in coefficient_names(model, run) if name != INTERCEPT]
     return intervals(summary.loc[:, chosen_names(names, names), :], ax)
@@ -66,18 +61,18 @@ def plot_selected(model: Model, run: Run, summary: pd.DataFrame, ax: Any = None)
 
 def plot_inclusion(model: Model, run: Run, ax: Any = None) -> Any:
     """Draw the inclusion probabilities."""
-    from staqr.plots.selection import inclusion
+    from staqr.plots.estimates import inclusion
 
-    return inclusion(selection.inclusion(model, run), ax)
+    return inclusion(tables.inclusion(model, run), ax)
 
 
 def plot_models(model: Model, run: Run, tau: float | None, count: int = 10, ax: Any = None) -> Any:
     """Draw the most probable models at one tau."""
-    from staqr.plots.selection import models
+    from staqr.plots.estimates import models
 
     position = tau_position(run, tau)
-    shares = selection.inclusion(model, run).iloc[:, position].sort_values(ascending=False)
-    top = selection.top_models(model, run, tau, count)
+    shares = tables.inclusion(model, run).iloc[:, position].sort_values(ascending=False)
+    top = tables.top_models(model, run, tau, count)
     return models(top, shares.index, run.fits[position].tau, ax)
 
 
@@ -85,7 +80,7 @@ def parameter_draws(model: Model, run: Run, parameters: Any) -> dict[str, Array]
     """Look up parameters of the summary as (chain, draw, tau); by default the first twelve."""
     draws = {
         name: values[..., k]
-        for _, names, values in tabulated_draws(model, run)
+        for _, names, values in tables.tabulated_draws(model, run)
         for k, name in enumerate(names)
     }
     return {name: draws[name] for name in chosen_names(list(draws), parameters)}

@@ -4,7 +4,7 @@ If a row's noise has the spread ``sigma`` and its groups add the variance ``v``,
 the marginal quantile the population's plus ``z (s - sigma)``, with ``s^2 = sigma^2 + v``. That
 guess fails if the parts are not normal, or if the groups' effects vary with the other columns, as
 they do between cohorts or sexes. So a quantile regression on the fitted rows corrects it, in ``s``
-and in every other term. Its uncertainty is a sandwich over the groups, joint across the levels.
+and in every other term. Its uncertainty is a sandwich over the groups, joint across the taus.
 """
 
 from dataclasses import dataclass, replace

@@ -102,7 +102,7 @@ class Quantiles:
 
 
 def band_around_sorted(bounds: Array, mean: Array) -> Array:
-    """Stretch each level's band where that is needed for it to hold the sorted prediction."""
+    """Stretch each tau's band where that is needed for it to hold the sorted prediction."""
     ordered = np.sort(mean, axis=1)
     ordered = np.where(ordered != mean, ordered, np.nan)
     return np.stack([np.fmin(bounds[0], ordered), np.fmax(bounds[1], ordered)])

@@ -93,7 +93,7 @@ class Chart:
         return self.grid.assign(**self.held)
 
     def table(self, probability: float) -> pd.DataFrame:
-        """Return a row for each level and point of the grid. The levels are sorted at each."""
+        """Return a row for each tau and point of the grid. The taus are sorted at each."""
         rows, taus = self.quantiles.rows(self.rows), self.quantiles.run.taus
         if not rows.complete.all():
             raise StaqrError("at holds a missing value.")

@@ -1,4 +1,4 @@
-"""Differences of fitted quantiles: between two sets of rows, and between two levels."""
+"""Differences of fitted quantiles: between two sets of rows, between two taus, and as slopes."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,20 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from staqr.errors import StaqrError, counted, listing, require_flag, warn
+from staqr.errors import StaqrError, collecting, counted, listing, require_flag, unknown, warn
 from staqr.model.formula.frame import as_table
 from staqr.model.model import Model
+from staqr.model.responses.observations import robust_spread
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import Predictor, tails
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
 from staqr.results.prediction.units import Unit
+from staqr.results.questions import constants
+from staqr.results.questions.charts import is_quantity
 from staqr.results.tables.robust import coefficient_draws
 from staqr.results.tables.summary import coefficient_names, statistics, tau_position
-from staqr.terms.columns import label
+from staqr.terms.columns import label, numeric
+from staqr.terms.dates import is_time, like
 
-COLUMNS = ["mean", "sd", "lower", "upper"]
+_COLUMNS = ["mean", "sd", "lower", "upper"]
 
 
 def contrast(
@@ -44,9 +48,9 @@ def contrast(
     sides = [quantiles.rows(table).repeated(longer.index) for table in tables]
     first, second = (side.only(sides[0].complete & sides[1].complete) for side in sides)
     weighted = (t for t in tables if model.response.weights in t and len(t) == len(longer))
-    shares = averaging(model, next(weighted, longer), first, average)
+    shares = _averaging(model, next(weighted, longer), first, average)
     if not len(first.frame):
-        return tabulated([], first, quantiles.run, shares, probability)
+        return _tabulated([], first, quantiles.run, shares, probability)
     for term in model.groups if quantiles.groups == "fitted" else ():
         unseen = ~(term.is_known(first.frame) | term.is_known(second.frame))
         labels = [list(map(label, side.frame[term.group][unseen])) for side in (first, second)]
@@ -56,11 +60,11 @@ def contrast(
                 "groups='new' for the same new individual, or 'marginal' for all."
             )
     pair = quantiles.at(first.frame), quantiles.at(second.frame)
-    parts = _ratios(*pair) if ratio else differences(*pair, np.ones(len(first.frame)), shares)
-    return tabulated(parts, first, quantiles.run, shares, probability)
+    parts = _ratios(*pair) if ratio else _differences(*pair, np.ones(len(first.frame)), shares)
+    return _tabulated(parts, first, quantiles.run, shares, probability)
 
 
-def differences(
+def _differences(
     first: Predictor, second: Predictor, factors: Array, shares: Array | None
 ) -> Iterable[Array]:
     """Yield draws of each row's difference times its factor.
@@ -89,7 +93,7 @@ def _ratios(first: Predictor, second: Predictor) -> Iterable[Array]:
         )
 
 
-def averaging(model: Model, table: pd.DataFrame, rows: Rows, average: bool) -> Array | None:
+def _averaging(model: Model, table: pd.DataFrame, rows: Rows, average: bool) -> Array | None:
     """Return the complete rows' shares of an average: by the fit's weights, if they are there."""
     require_flag("average", average)
     if not average:
@@ -103,7 +107,7 @@ def averaging(model: Model, table: pd.DataFrame, rows: Rows, average: bool) -> A
     return np.asarray(case_weights / case_weights.sum())
 
 
-def tabulated(
+def _tabulated(
     parts: Iterable[Array], rows: Rows, run: Run, shares: Array | None, probability: float
 ) -> pd.DataFrame:
     """Summarise chunks of draws, as (row, tau, draw): for each row, or averaged over them."""
@@ -113,18 +117,18 @@ def tabulated(
         for part in parts:
             part_shares = shares[done : (done := done + len(part))]
             total = total + (part if part.ndim == 2 else np.tensordot(part_shares, part, 1))
-        return pd.DataFrame(_summary(total, ends), run.taus, COLUMNS)
+        return pd.DataFrame(_summary(total, ends), run.taus, _COLUMNS)
     summaries = [_summary(part, ends) for part in parts]
     by_row = np.concatenate(summaries) if summaries else None
-    values = rows.spread(by_row, len(run.fits), len(COLUMNS))
+    values = rows.spread(by_row, len(run.fits), len(_COLUMNS))
     index = pd.MultiIndex.from_product([run.taus, rows.index.to_flat_index()], names=["tau", "row"])
-    return pd.DataFrame(values.swapaxes(0, 1).reshape(-1, len(COLUMNS)), index, COLUMNS)
+    return pd.DataFrame(values.swapaxes(0, 1).reshape(-1, len(_COLUMNS)), index, _COLUMNS)
 
 
 def between_taus(
     quantiles: Quantiles, low: float, high: float, data: Any, probability: float
 ) -> pd.DataFrame:
-    """Take each coefficient, or each row's quantile, at one level less that at another."""
+    """Take each coefficient, or each row's quantile, at one tau less that at another."""
     model, run, ends = quantiles.model, quantiles.run, tails(probability)
     lower, upper = tau_position(run, low), tau_position(run, high)
     if lower == upper:
@@ -135,16 +139,16 @@ def between_taus(
             raise StaqrError("Coefficients are neither back-transformed nor marginal. Pass data.")
         draws = coefficient_draws(model, run)
         index = pd.Index(coefficient_names(model, run), name="parameter")
-        return pd.DataFrame(_summary((draws[:, upper] - draws[:, lower]).T, ends), index, COLUMNS)
+        return pd.DataFrame(_summary((draws[:, upper] - draws[:, lower]).T, ends), index, _COLUMNS)
     rows = quantiles.rows(data)
     chunks = quantiles.at(rows.frame).chunks() if len(rows.frame) else ()
     summaries = [_summary(draws[:, upper] - draws[:, lower], ends) for _, draws in chunks]
-    values = rows.spread(np.concatenate(summaries) if summaries else None, len(COLUMNS))
-    return pd.DataFrame(values, rows.index, COLUMNS)
+    values = rows.spread(np.concatenate(summaries) if summaries else None, len(_COLUMNS))
+    return pd.DataFrame(values, rows.index, _COLUMNS)
 
 
 def _require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> None:
-    """Refuse levels whose draws are independent, since their estimates are not."""
+    """Refuse taus whose draws are independent, since their estimates are not."""
     model, run = quantiles.model, quantiles.run
     if not run.sandwiches:
         cure = "Fit again with the default scale."
@@ -169,5 +173,64 @@ def _require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> 
 
 
 def _summary(draws: Array, ends: list[float]) -> Array:
-    """Replace the last axis, of draws, by one of ``COLUMNS``."""
+    """Replace the last axis, of draws, by one of ``_COLUMNS``."""
     return np.stack(statistics(draws, ends, -1), axis=-1)
+
+
+def slopes(
+    quantiles: Quantiles, column: str, data: Any, average: bool, probability: float
+) -> pd.DataFrame:
+    """Take central differences, through every term and expression that reads the column."""
+    model = quantiles.model
+    if not isinstance(column, str) or column not in model.predictors:
+        raise unknown("column of the model", column, model.predictors)
+    if not is_quantity(model, column):
+        raise StaqrError(f"{column} holds labels, which have no slope. Use contrast.")
+    rows = quantiles.rows(data)
+    shares = _averaging(model, model.rows.data if data is None else as_table(data), rows, average)
+    if not len(rows.frame):
+        return _tabulated([], rows, quantiles.run, shares, probability)
+    quantiles.at(rows.frame)  # raises these rows' warnings once; the shifted rows' are muted
+    with collecting():
+        fine = _around(quantiles, rows.data, column, constants.SLOPE_STEP)
+        coarse = _around(
+            quantiles, rows.data, column, constants.COARSE_STEPS * constants.SLOPE_STEP
+        )
+    near, far = (
+        np.abs(upper.linear_mean() - lower.linear_mean()) * factors[:, None]
+        for upper, lower, factors in (fine, coarse)
+    )
+    # As the step shrinks, the quotient grows without end at a jump and at the zero of a root.
+    steep = near * _spread(model, column) > constants.STEEP_SLOPE * model.response.unit
+    if (endless := (steep & (near > constants.ENDLESS_GROWTH * far)).any(axis=1)).any():
+        raise StaqrError(
+            f"The quantiles jump, or rise vertically, at the value of {column} in row "
+            f"{rows.data.index[endless][0]}. Leave such rows out, or use contrast."
+        )
+    return _tabulated(_differences(*fine, shares), rows, quantiles.run, shares, probability)
+
+
+def _spread(model: Model, column: str) -> float:
+    return robust_spread(numeric(model.outline, column, "slopes")) or 1.0
+
+
+def _around(
+    quantiles: Quantiles, data: pd.DataFrame, column: str, step: float
+) -> tuple[Predictor, Predictor, Array]:
+    """Predict just above and below each row, and give the reciprocals of those distances.
+
+    At an end of the fitted range, only the step inwards is made.
+    """
+    model = quantiles.model
+    x, fitted = numeric(data, column, "slopes"), numeric(model.outline, column, "slopes")
+    steps = np.full(len(x), step * _spread(model, column))
+    if fitted.min() > 0 and not is_time(data[column]):  # as a logarithm needs
+        steps = np.where(x > 0, np.minimum(steps, 100 * step * x), steps)
+    inside = (fitted.min() <= x) & (x <= fitted.max()) & (np.ptp(fitted) > 0)
+    tables = []
+    for moved in (x + steps, x - steps):
+        moved = np.where(inside, np.clip(moved, fitted.min(), fitted.max()), moved)
+        tables.append(data.assign(**{column: like(moved, data[column])}))
+    distances = np.subtract(*(numeric(table, column, "slopes") for table in tables))
+    upper, lower = (quantiles.at(model.recipe.apply(table)[0]) for table in tables)
+    return upper, lower, 1 / distances

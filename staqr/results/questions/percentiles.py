@@ -18,7 +18,7 @@ from staqr.results.questions import constants
 
 
 def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
-    """Interpolate between the levels on the normal scale, and go on in a line beyond them."""
+    """Interpolate between the taus on the normal scale, and go on in a line beyond them."""
     model, taus = quantiles.model, quantiles.run.taus.to_numpy()
     if model.response.latent:
         raise StaqrError("A binary response has no percentile. Use predict_proba.")
@@ -53,10 +53,10 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
 
 
 def normal_scores(values: Array, fitted: Array, scores: Array, unit: float) -> Array:
-    """Map each value through its row of sorted quantiles to the levels' ``scores``.
+    """Map each value through its row of sorted quantiles to the taus' ``scores``.
 
-    Next to the outermost level, a close one may all but cross it. So beyond it the slope is taken
-    from a level further in, and is at least a part of that over all levels.
+    Next to the outermost tau, a close one may all but cross it. So beyond it the slope is taken
+    from a tau further in, and is at least a part of that over all taus.
     """
     last, count = len(scores) - 1, (fitted <= values[:, None]).sum(axis=1)
     lower = np.append(np.arange(-1, last).clip(0), 0)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from staqr.model.model import Model
 from staqr.posterior.run import Run
+from staqr.results.criteria.checks import Observed
 from staqr.results.criteria.constants import FEWEST_DRAWS
 from staqr.results.criteria.likelihood import LeftOut, loo
-from staqr.results.criteria.observed import Observed
 from staqr.results.criteria.recorded import recorded_shares
 from staqr.results.prediction.quantiles import kordas_probability
 from staqr.results.report import markup
@@ -18,7 +18,7 @@ from staqr.results.report import markup
 
 def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
     """Compare the responses with their leave-one-out quantiles: overall, and along some columns."""
-    from staqr.plots.calibration import shares
+    from staqr.plots.quantiles import shares
 
     if not run.approximations and run.schedule.chains * run.length < FEWEST_DRAWS:
         yield markup.paragraph(f"A check on left-out rows needs at least {FEWEST_DRAWS} draws.")

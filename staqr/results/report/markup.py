@@ -64,7 +64,7 @@ def facts(rows: Mapping[str, str]) -> str:
 
 
 def by_tau(taus: Iterable[float], rows: Mapping[str, Sequence[str]]) -> str:
-    """Write a table with a column for each level. Its cells are HTML already."""
+    """Write a table with a column for each tau. Its cells are HTML already."""
     head = "".join(f"<th>&tau;&nbsp;=&nbsp;{tau:g}</th>" for tau in taus)
     body = "".join(
         f"<tr><th>{text(name)}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"

@@ -56,7 +56,7 @@ def clusters(mixture: Mixture, position: int) -> pd.Series:
 
 
 def cluster_counts(mixture: Mixture, run: Run) -> pd.DataFrame:
-    """Return the posterior of the number of occupied clusters at each level."""
+    """Return the posterior of the number of occupied clusters at each tau."""
     draws = 1 + np.count_nonzero(np.diff(np.sort(mixture.labels, kind="stable")), axis=2)
     counts = pd.RangeIndex(draws.min(), draws.max() + 1, name="clusters")
     shares = (draws == counts.to_numpy()[:, None, None]).mean(axis=1)

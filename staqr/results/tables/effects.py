@@ -39,7 +39,7 @@ def point_column(name: str) -> str:
 def effect_table(
     model: Model, run: Run, terms: Sequence[Term], probability: float, simultaneous: bool = False
 ) -> pd.DataFrame:
-    """Evaluate the sum of terms on the first one's grid: a row for each level and point."""
+    """Evaluate the sum of terms on the first one's grid: a row for each tau and point."""
     grid = terms[0].grid(shown := model.frame_outline)
     designs, draws = [], []
     for term in terms:

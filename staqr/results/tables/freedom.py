@@ -16,7 +16,7 @@ from staqr.runtime.workers import one_blas_thread
 
 
 def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
-    """Return the trace of each term's part of the hat matrix: terms by levels.
+    """Return the trace of each term's part of the hat matrix: terms by taus.
 
     Terms with a line in the summary for each coefficient are left out.
     """

@@ -1,4 +1,4 @@
-"""The tables of the printed fit and of the report, with the levels side by side."""
+"""The tables of the printed fit and of the report, with the taus side by side."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,8 +11,7 @@ from staqr.model.model import Model
 from staqr.posterior.run import Run
 from staqr.results.tables import constants
 from staqr.results.tables.freedom import degrees_of_freedom
-from staqr.results.tables.selection import inclusion
-from staqr.results.tables.summary import coefficient_names
+from staqr.results.tables.summary import coefficient_names, inclusion
 from staqr.terms.columns import is_measured, label
 from staqr.terms.contract import Term
 
@@ -24,7 +23,7 @@ _Line = tuple[str, Sequence[tuple[str, str]]]  # a name, and cells that are cut 
 
 
 def coefficient_cells(model: Model, run: Run, summary: pd.DataFrame) -> dict[str, list[Cell]]:
-    """Round each coefficient at every level alike: to two digits of its smallest interval."""
+    """Round each coefficient at every tau alike: to two digits of its smallest interval."""
     cells, prefix = {}, "adj_" * ("adj_lower" in summary)
     for name in coefficient_names(model, run)[: constants.MOST_COEFFICIENTS]:
         values = summary.xs(name, level="parameter")[["mean", f"{prefix}lower", f"{prefix}upper"]]
@@ -56,7 +55,7 @@ def baselines(model: Model) -> list[str]:
 
 
 def inclusion_cells(model: Model, run: Run) -> dict[str, list[str]]:
-    """Give each candidate of a selection its probability at each level."""
+    """Give each candidate of a selection its probability at each tau."""
     if not any(term.offers().inclusion for term in model.terms):
         return {}
     table = inclusion(model, run)[: constants.MOST_COEFFICIENTS]
@@ -64,7 +63,7 @@ def inclusion_cells(model: Model, run: Run) -> dict[str, list[str]]:
 
 
 def freedom_cells(model: Model, run: Run) -> dict[str, list[str]]:
-    """Describe each smooth, spatial and group term, with its degrees of freedom at each level."""
+    """Describe each smooth, spatial and group term, with its degrees of freedom at each tau."""
     table = degrees_of_freedom(model, run)
     return {
         ", ".join(filter(None, [name, _kind(model, model.term(name))])): [f"{v:z.1f}" for v in row]
@@ -84,7 +83,7 @@ def _kind(model: Model, term: Term) -> str:
 
 
 def lines(model: Model, run: Run, summary: pd.DataFrame, probability: float) -> Iterator[str]:
-    """Write the tables as text, with the decimal points of a level under one another."""
+    """Write the tables as text, with the decimal points of a tau under one another."""
     heads = [f"tau {tau:g}" for tau in run.taus]
     if cells := coefficient_cells(model, run, summary):
         rows: list[_Line] = []
