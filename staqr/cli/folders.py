@@ -40,13 +40,9 @@ def _within(path: Path) -> list[Path]:
     """List a file, or a folder's Parquet files. Like other readers, skip .hidden and _names."""
     if not path.is_dir():
         return [path]
-    return [
-        file
-        for file in sorted(path.rglob("*"))
-        if file.is_file()
-        and not any(part[0] in "._" for part in file.relative_to(path).parts)
-        and (file.suffix.lower() in _SUFFIXES if file.suffix else _is_parquet(file))
-    ]
+    files = [file for file in sorted(path.rglob("*")) if file.is_file()]
+    shown = [f for f in files if not any(part[0] in "._" for part in f.relative_to(path).parts)]
+    return [f for f in shown if (f.suffix.lower() in _SUFFIXES if f.suffix else _is_parquet(f))]
 
 
 def _is_parquet(file: Path) -> bool:
@@ -87,11 +83,8 @@ def dask_table(files: Sequence[Path], scheduler: str | None) -> Iterator[Any]:
 
 def _with_numeric_keys(table: Any) -> Any:
     """Take the numbers in folders' names, such as ``year=2024``, as numbers and not as labels."""
-    keys = [
-        name
-        for name, kind in table.dtypes.items()
-        if kind == "category" and kind.categories.dtype.kind in "iu"
-    ]
+    factors = {name: kind for name, kind in table.dtypes.items() if kind == "category"}
+    keys = [name for name, kind in factors.items() if kind.categories.dtype.kind in "iu"]
     return table.astype(dict.fromkeys(keys, "Int64")) if keys else table
 
 

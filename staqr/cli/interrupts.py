@@ -18,10 +18,8 @@ def interruptible() -> Iterator[None]:
     A library that is being imported may raise another error instead. In a callback from compiled
     code Python only prints the exception and goes on, so a thread repeats the interrupt.
     """
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
     pressed, repeated, left = (threading.Event() for _ in range(3))

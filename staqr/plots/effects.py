@@ -66,10 +66,9 @@ def surfaces(parts: style.Tables, observed: pd.DataFrame, name: str, ax: Any) ->
     thinned = points[:: len(points) // constants.MOST_SURFACE_POINTS + 1]
     for panel, title, means in zip(axes, parts, grids, strict=True):
         grid = means.unstack(0)
-        filled = panel.contourf(
-            grid.columns, grid.index, grid, steps, cmap=style.DIVERGING, extend="both"
-        )
-        lines = panel.contour(grid.columns, grid.index, grid, steps, colors="0.35", linewidths=0.3)
+        contours = grid.columns, grid.index, grid, steps
+        filled = panel.contourf(*contours, cmap=style.DIVERGING, extend="both")
+        lines = panel.contour(*contours, colors="0.35", linewidths=0.3)
         outline = Polygon(np.array(hull.exterior.coords) * spans, transform=panel.transData)
         filled.set_clip_path(outline)
         lines.set_clip_path(outline)

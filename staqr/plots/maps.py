@@ -53,15 +53,11 @@ def significance_maps(
         _fill(panel, regions, seen, colours[1 + (part["lower"] > 0) - (part["upper"] < 0)])
     texts = ["below 0", "covers 0", "above 0"]
     in_a_row = len({round(panel.get_position().y1, 3) for panel in axes}) == 1
-    axes[len(axes) // 2 if in_a_row else -1].legend(
-        handles=[Patch(color=c, label=text) for c, text in zip(colours, texts, strict=True)],
-        title=style.plain(f"{100 * probability:g}% interval of {name}"),
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.03),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-    )
+    handles = [Patch(color=c, label=text) for c, text in zip(colours, texts, strict=True)]
+    title = style.plain(f"{100 * probability:g}% interval of {name}")
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.03), "ncols": 3}
+    panel = axes[len(axes) // 2 if in_a_row else -1]
+    panel.legend(handles=handles, title=title, frameon=False, fontsize="small", **below)
     return style.result(axes)
 
 

@@ -89,11 +89,8 @@ def _question_header(names: Sequence[str], body: Sequence[Row], file: str, line:
     if all(_is_value(text) for text in names if text):
         contents = "numbers"
     elif values and all(map(_is_value, values)):
-        years = [
-            int(text)
-            for text, cells in over_values
-            if _YEAR.fullmatch(text) and not _YEAR.fullmatch(str(cells[0]))
-        ]
+        heads = [text for text, cells in over_values if not _YEAR.fullmatch(str(cells[0]))]
+        years = [int(text) for text in heads if _YEAR.fullmatch(text)]
         close = all(0 < abs(b - a) <= constants.LONGEST_YEAR_STEP for a, b in pairwise(years))
         if len(years) == len(values) and close:
             return

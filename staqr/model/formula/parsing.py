@@ -158,10 +158,9 @@ def _share_intercept(formula: Formula) -> Formula:
     def without(matrix: Matrix) -> Matrix:
         return Matrix(((), *filter(None, matrix.products)), drop_intercept=True)
 
+    others = [matrix for matrix in sums if () not in matrix.products]
     requests = tuple(
-        dataclasses.replace(r, matrix=without(r.matrix))
-        if r.matrix and r.matrix in sums and () not in r.matrix.products
-        else r
+        dataclasses.replace(r, matrix=without(r.matrix)) if r.matrix and r.matrix in others else r
         for r in formula.requests
     )
     return Formula(formula.response, without(formula.linear) if taken else formula.linear, requests)

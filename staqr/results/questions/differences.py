@@ -191,11 +191,9 @@ def slopes(
     if not len(rows.frame):
         return _tabulated([], rows, quantiles.run, shares, probability)
     quantiles.at(rows.frame)  # raises these rows' warnings once; the shifted rows' are muted
+    steps = constants.SLOPE_STEP, constants.COARSE_STEPS * constants.SLOPE_STEP
     with collecting():
-        fine = _around(quantiles, rows.data, column, constants.SLOPE_STEP)
-        coarse = _around(
-            quantiles, rows.data, column, constants.COARSE_STEPS * constants.SLOPE_STEP
-        )
+        fine, coarse = (_around(quantiles, rows.data, column, step) for step in steps)
     near, far = (
         np.abs(upper.linear_mean() - lower.linear_mean()) * factors[:, None]
         for upper, lower, factors in (fine, coarse)

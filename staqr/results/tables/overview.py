@@ -83,7 +83,7 @@ def _kind(model: Model, term: Term) -> str:
 
 
 def lines(model: Model, run: Run, summary: pd.DataFrame, probability: float) -> Iterator[str]:
-    """Write the tables as text, with the decimal points of a tau under one another."""
+    """Write the tables as text, with the decimal points of each column under one another."""
     heads = [f"tau {tau:g}" for tau in run.taus]
     if cells := coefficient_cells(model, run, summary):
         rows: list[_Line] = []
