@@ -19,3 +19,4 @@ CORNER_LENGTH = 8  # in tolerances: the longest outline of a contact at a widene
 
 CHECKPOINT_SECONDS = 5.0  # between two writes at least, which is the work that a kill loses
 CHECKPOINT_OVERHEAD = 0.1  # the greatest share of the time that goes into writing
+SAME_SCALE = 0.01  # relative gap within which chains continue; it moves an interval by half that

@@ -30,7 +30,8 @@ def test_a_run_of_version_2_ends_as_it_would_have(tmp_path, scale):
     assert 20 < Checkpoint(path)._kept["run"].states[0][0].sweeps <= 40
     fit = quick("y ~ x + s(z, knots=5)", DATA, draws=20, warmup=20, scale=scale, checkpoint=path)
     expected = np.load(SAVED.with_name("2") / f"{scale}_finished.npy")
-    np.testing.assert_allclose(results(fit), expected, rtol=1e-6)
+    # Another processor rounds the calibration differently; another draw would be off by 0.1.
+    np.testing.assert_allclose(results(fit), expected, rtol=1e-6, atol=1e-4 * (scale != "estimate"))
 
 
 @pytest.mark.parametrize(

@@ -127,8 +127,9 @@ def _settings(term: Any) -> Any:
 
 
 def _same_likelihoods(first: Run, second: Run) -> bool:
+    """Allow for a calibrated scale, which is found anew and may round differently elsewhere."""
     return len(first.fits) == len(second.fits) and all(
-        (a.tau, a.scale, a.scale_prior) == (b.tau, b.scale, b.scale_prior)
-        and np.array_equal(a.rates, b.rates)
+        (a.tau, a.scale_prior) == (b.tau, b.scale_prior)
+        and np.allclose(a.inverse_scales, b.inverse_scales, rtol=constants.SAME_SCALE, atol=0)
         for a, b in zip(first.likelihoods, second.likelihoods, strict=True)
     )
