@@ -240,7 +240,7 @@ class By(Term):
         The prior identifies the rest, and these constraints do not change its normalisation.
         """
         flat = [list(copy.flat_directions().values()) for copy in self._copies]
-        if not flat[0] or self.term.constraints() is None or len(flat) < 2:
+        if not flat[0] or self._copies[0].constraints() is None or len(flat) < 2:
             return self
         trends = _cross_products(rows, self, np.hstack(flat))
         return replace(self, _trends=trends / np.abs(trends).sum(axis=1, keepdims=True))

@@ -26,7 +26,7 @@ class Columnwise(Term):
 
     columns: Sequence[str] = ()
     _: KW_ONLY
-    _centres: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    _centres: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         names = [self.columns] if isinstance(self.columns, str) else self.columns

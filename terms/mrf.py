@@ -38,7 +38,7 @@ class MarkovRandomField(Penalised):
 
     column: str
     _regions: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
-    _parts: Array = field(default_factory=lambda: np.zeros(0), repr=False, kw_only=True)
+    _parts: Any = field(default=None, repr=False, kw_only=True)
     _free: tuple[int, ...] = field(default=(), repr=False, kw_only=True)
     _empty: tuple[int, ...] = field(default=(), repr=False, kw_only=True)
 

@@ -62,14 +62,15 @@ class Centred(InverseGammaVariances):
     The first constraint is that centring.
     """
 
-    _constraints: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
+    _constraints: Any = field(default=None, repr=False)
 
     def centred_on(self, rows: Weighted) -> Self:
         """Return a copy that is centred over these rows."""
         return replace(self, _constraints=column_means(rows, self.design).value[None])
 
     def constraints(self) -> Array:
-        return self._constraints
+        constraints: Array = self._constraints
+        return constraints
 
     @property
     def centred(self) -> bool:

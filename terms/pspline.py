@@ -74,8 +74,8 @@ class PSpline(Curve, Penalised):
     cyclic: tuple[float, float] | None = None
     tension: bool | None = None
     _basis: Any = field(default=None, repr=False)
-    _slopes: Array = field(default_factory=lambda: np.zeros(0), repr=False)
-    _spectrum: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    _slopes: Any = field(default=None, repr=False)
+    _spectrum: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

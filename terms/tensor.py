@@ -47,8 +47,8 @@ class Tensor(Centred):
     _: KW_ONLY
     _bases: tuple[Basis, ...] = field(default=(), repr=False)
     _pattern: Any = field(default=None, repr=False)
-    _penalties: Array = field(default_factory=lambda: np.zeros(0), repr=False)
-    _spectra: Array = field(default_factory=lambda: np.zeros(0), repr=False)
+    _penalties: Any = field(default=None, repr=False)
+    _spectra: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

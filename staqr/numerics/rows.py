@@ -62,8 +62,8 @@ class Rows(NamedTuple):
 class Reference(NamedTuple):
     """The rows' state at the reference point, in the order of the rows.
 
-    ``slope`` holds the loss's falling slope in each coefficient and, last, the loss itself. The
-    length of a change is that of ``metric @ change``; with no ``ratios``, all rows are visited.
+    ``slope`` holds the loss's falling slope in each coefficient and, last, the loss itself. A
+    change has the length of ``metric @ change``, and visits the rows with ``ratios`` up to it.
     """
 
     residual: Array
@@ -126,18 +126,16 @@ def loss_at(
     """Return the summed check loss after a change, and write its falling ``slope`` there."""
     dense, dense_columns, values, columns, picks, needed = rows
     residual, rates, ratios, metric, linear = reference
-    count = residual.size
-    if ratios.size:
-        length = 0.0
-        for a in range(change.size):
-            total = 0.0
-            for b in range(change.size):
-                total += metric[a, b] * change[b]
-            length += total * total
-        length, low = math.sqrt(length), 0
-        while low < count:
-            middle = (low + count) // 2
-            low, count = (middle + 1, count) if ratios[middle] <= length else (low, middle)
+    length = 0.0
+    for a in range(change.size):
+        total = 0.0
+        for b in range(change.size):
+            total += metric[a, b] * change[b]
+        length += total * total
+    length, low, count = math.sqrt(length), 0, residual.size
+    while low < count:
+        middle = (low + count) // 2
+        low, count = (middle + 1, count) if ratios[middle] <= length else (low, middle)
 
     for i in range(count):
         work[i] = residual[i]

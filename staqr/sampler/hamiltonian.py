@@ -72,9 +72,9 @@ class TermMove(_HamiltonianMove):
     """Move one term's coefficients from the chain's residuals, visiting every row at each step."""
 
     def __init__(self, smooth: SmoothTerm, chain: Chain) -> None:
-        unscreened = chain.residual, chain.likelihood.rates, np.empty(0), np.empty((0, 0))
-        slope = np.empty(len(smooth.block.coefficients) + 1)
-        super().__init__(smooth, chain, Reference(*unscreened, slope))
+        size, ratios = len(smooth.block.coefficients), np.zeros(len(chain.residual))
+        rows = chain.residual, chain.likelihood.rates, ratios
+        super().__init__(smooth, chain, Reference(*rows, np.eye(size), np.empty(size + 1)))
         self._design = chain.problem.designs[smooth.block.members[0].term]
 
     def __call__(self) -> None:
