@@ -70,7 +70,7 @@ def _pull(
 def _mixed_scores(
     likelihood: WorkingLikelihood, smoothed: Array, residual: Array, share: float
 ) -> Array:
-    exact = likelihood.site_rates * (likelihood.tau - (residual < 0))
+    exact = likelihood.site_inverse_scales * (likelihood.tau - (residual < 0))
     return np.asarray(smoothed + share * (exact - smoothed))
 
 

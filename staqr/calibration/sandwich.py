@@ -136,10 +136,10 @@ def _row_pooling(
 def _bread_weights(pooling: _Pooling, residual: Array, kernel: Array, rows: float) -> Array:
     """Return ``f / sigma``. For rounded responses the kernel reaches across a step."""
     likelihood, tau = pooling.likelihood, pooling.likelihood.tau
-    rates, kernel = likelihood.inverse_scales, np.maximum(kernel, (pooling.rounding / 2) ** 2)
+    kernel = np.maximum(kernel, (pooling.rounding / 2) ** 2)
     density = kernel_density(residual, kernel) * likelihood.observed.exact
-    density = pooling.pooled(density, tau * (1 - tau) * rates, rows)
-    weights = likelihood.observed.weighted(density * rates)
+    density = pooling.pooled(density, tau * (1 - tau) * likelihood.inverse_scales, rows)
+    weights = likelihood.observed.weighted(density * likelihood.inverse_scales)
     weights[pooling.pinned] = pooling.site_precision
     return weights
 

@@ -30,11 +30,13 @@ class CalibratedSolution(Solution):
 
     ``leverage`` is the share that one copy of each row has in its fit, under the expected
     precisions. A row is ``informative`` unless its quantile is censored, as in ``n_hidden`` rows.
+    ``scale_distance`` is how far the log scale was from its target in the last round.
     """
 
     leverage: Array
     informative: Array
     n_hidden: int
+    scale_distance: float
 
 
 def calibrate(
@@ -65,14 +67,14 @@ def calibrate(
         # 2. Move the sites. The mean's outward bias is in proportion to the scale.
         taus = _inward_taus(leverage, tau, constants.inward_rows * deflation)
         likelihood = working(scale, taus)
-        gram = None
+        expected_gram = None
         if len(propagation.prior.start) or model.response.bounded:  # or the leverage stays put
-            gram = later(_expected_gram, likelihood, joint.design)
+            expected_gram = later(_expected_gram, likelihood, joint.design)
         propagation.advance(likelihood, again=True)
         propagation.advance(likelihood)
         rows, precision = propagation.rows, propagation.posterior.precision
-        if gram:
-            covariance = joint.system.normal(gram(), precision).covariance()
+        if expected_gram is not None:
+            covariance = joint.system.normal(expected_gram(), precision).covariance()
             leverage = kept(_leverage(likelihood, row_variances(joint.design, covariance)))
         information = later(_information, likelihood, rows, leverage)
 
@@ -88,7 +90,7 @@ def calibrate(
         by_scores, by_curvature = information()
         target = math.sqrt(pooled * scale * np.divide(by_scores, by_curvature)) * deflation
         change = max(target, _least_scale(joint, ties, pooled, tau, constants)) / scale
-        unrest = max(abs(np.log(change)), 10 * n_changed / model.n_rows)
+        unrest = max(distance := float(abs(np.log(change))), 10 * n_changed / model.n_rows)
         if round_ >= fewest and unrest < constants.scale_settled:
             break
         change = float(np.clip(change, 1 / constants.fastest, constants.fastest))
@@ -96,7 +98,9 @@ def calibrate(
         before, likelihood = likelihood, working(scale, taus)
         propagation.rescale(_rate_ratio(likelihood.rates, before.rates, change))
     propagation.settle(likelihood)
-    return CalibratedSolution(tau, scale, likelihood, propagation, leverage, informative, n_hidden)
+    return CalibratedSolution(
+        tau, scale, likelihood, propagation, leverage, informative, n_hidden, distance
+    )
 
 
 def loo_inflation(mean_leverage: float, tau: float) -> float:
@@ -152,7 +156,7 @@ def _inward_taus(leverage: Array, tau: float, rows_per_parameter: float) -> Arra
 def _information(
     likelihood: WorkingLikelihood, rows: RowPosterior, leverage: Array
 ) -> tuple[float, float]:
-    """Return the rows' information by their squared scores and by their sites' curvature.
+    """Return the rows' information by their expected squared scores, and by their sites' curvature.
 
     These are ``tau (1 - tau) / sigma^2`` and ``f / sigma``, so their ratio times ``sigma`` is an
     estimate of ``tau (1 - tau) / f``. Each row counts by the variance of its fit, so the widest

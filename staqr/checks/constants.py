@@ -17,7 +17,7 @@ class Constants:
     share_gap: float = 0.4  # that matters, in log odds: 0.07 for 0.05, or 0.6 for 0.5
 
     # What is looked at
-    unsettled: float = 1.0  # standard deviations from rest, at which the sandwich is wrong
+    unsettled: float = 1.0  # distance from rest of the fit (in sd) or of the log scale
     exact_fit: float = 1e-4  # units within which a fit passes through data without noise
     tied_fit: float = 1e-2  # and through an atom
     bins: int = 6  # along a numeric column

@@ -28,7 +28,8 @@ class Checks:
         findings = [*self._tails.findings(solution), *of_shares()]
         if self._ties.any and rounding():
             findings.append(Finding(Cause.COARSE_ROUNDING))
-        if solution.propagation.distance > self._constants.unsettled and not pinned.in_atom:
+        distance = max(solution.propagation.distance, solution.scale_distance)
+        if distance > self._constants.unsettled and not pinned.in_atom:
             findings.append(Finding(Cause.UNSETTLED))
         return tuple(findings)
 

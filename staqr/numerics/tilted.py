@@ -168,7 +168,9 @@ def move_sites(
     """Move each site a ``step`` towards the one that, with its cavity, has the tilted moments.
 
     That has the precision ``h / (1 - h v)``, for the ``curvature`` ``h`` and the cavity's variance
-    ``v``, but at least ``floor * expected``. The mean is matched whatever the precision is.
+    ``v``, but at least ``floor * expected``. The ``slopes`` are at the posterior mean, where
+    a matched site has the ``score``. A change of slope there moves that mean, which takes back all
+    but ``1 / (1 + precision v)`` of it.
     """
     for i in range(cavity_variance.size):
         v, g, h = cavity_variance[i], score[i], curvature[i]

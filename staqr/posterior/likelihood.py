@@ -48,29 +48,31 @@ class WorkingLikelihood:
         return self.rates / self.scale
 
     @cached_property
-    def site_rates(self) -> Array:
+    def site_inverse_scales(self) -> Array:
         """The ``1 / sigma`` of one copy of each row. A sampling weight is a power, so it is in."""
-        rates, copies = self.inverse_scales, self.observed.copies
-        return self.observed.weighted(rates if copies is None else rates / copies)
+        whole, copies = self.inverse_scales, self.observed.copies
+        return self.observed.weighted(whole if copies is None else whole / copies)
 
     @cached_property
     def expected_precision(self) -> Array:
         """One copy's expected curvature ``f / sigma``, if ``f = tau (1 - tau) / sigma``."""
-        return self.tau * (1 - self.tau) * self.inverse_scales * self.site_rates
+        return self.tau * (1 - self.tau) * self.inverse_scales * self.site_inverse_scales
 
     def tilted_moments(self, residual: Array, variance: Array) -> tuple[Array, Array]:
         """See `Response.tilted_moments`."""
-        rows = self.observed, residual, variance, self.taus, self.site_rates
+        rows = self.observed, residual, variance, self.taus, self.site_inverse_scales
         return self.response.tilted_moments(*rows)
 
     def log_tilted_mass(self, residual: Array, variance: Array) -> Array:
         """See `Response.log_tilted_mass`."""
-        rows = self.observed, residual, variance, self.taus, self.site_rates
+        rows = self.observed, residual, variance, self.taus, self.site_inverse_scales
         return self.response.log_tilted_mass(*rows)
 
     def total_loss(self, residual: Array) -> float:
         """See `Response.total_loss`."""
-        return self.response.total_loss(self.observed, residual, self.taus, self.site_rates)
+        return self.response.total_loss(
+            self.observed, residual, self.taus, self.site_inverse_scales
+        )
 
     def impute(self, rng: Random, scale: float, excess: Array, residual: Array) -> None:
         """See `Response.impute`. The ``scale`` is that of the chain."""

@@ -91,6 +91,6 @@ def _effective_parameters(rows: RowPosterior, observed: Observations) -> float:
 @rowwise
 def _shifted_sites(likelihood: WorkingLikelihood, loo_residual: Array, shift: float) -> Sites:
     """Return sites that pull by the ``shift``, and by half of each row's score beyond that."""
-    scores = likelihood.site_rates * (likelihood.tau - (loo_residual < shift))
+    scores = likelihood.site_inverse_scales * (likelihood.tau - (loo_residual < shift))
     expected = likelihood.expected_precision
     return Sites(expected, expected * shift + scores / 2)

@@ -1,5 +1,7 @@
 """Which method runs, and that a fit is the same kind of thing under either."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import xarray as xr
 
 import staqr
 from staqr import ConvergenceWarning, StaqrError, StaqrWarning
+from staqr.calibration import scale
 from staqr.cli import main
 from staqr.propagation import iteration
 from staqr.sklearn import QuantileRegressor
@@ -84,6 +87,15 @@ def test_sites_that_are_far_from_rest_spoil_the_calibration_of_chains_too(monkey
     monkeypatch.setattr(iteration.Propagation, "settle", lambda sites, _: sites.rescale(1.0))
     with pytest.warns(StaqrWarning, match="the calibration did not settle"):
         assert default("y ~ x", DATA).methods.item() == "mcmc"
+
+
+def test_a_scale_that_is_far_from_its_target_is_reported(monkeypatch):
+    sparsity, calls = scale.pooled_sparsity, itertools.count()
+    monkeypatch.setattr(
+        scale, "pooled_sparsity", lambda *a: sparsity(*a) * 1e3 ** (next(calls) % 2)
+    )
+    with pytest.warns(StaqrWarning, match="the calibration did not settle"):
+        default("y ~ x", DATA)
 
 
 @pytest.mark.slow

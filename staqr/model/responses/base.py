@@ -2,7 +2,7 @@
 
 A row with the residual ``r`` has the asymmetric Laplace likelihood
 ``tau (1 - tau) / sigma * exp(-rho(r) / sigma)``, with ``rho`` the check loss. Below, ``taus`` and
-``rates`` hold each row's ``tau`` and ``1 / sigma``.
+``inverse_scales`` hold each row's ``tau`` and ``1 / sigma``.
 """
 
 from abc import ABC, abstractmethod
@@ -106,19 +106,26 @@ class Response(ABC):
         """The shape and scale of the default inverse gamma prior of an estimated scale."""
         return constants.VAGUE_SCALE_PRIOR, constants.VAGUE_SCALE_PRIOR * self.unit
 
-    def log_likelihood(self, sides: Array, residual: Array, taus: Array, rates: Array) -> Array:
+    def log_likelihood(
+        self, sides: Array, residual: Array, taus: Array, inverse_scales: Array
+    ) -> Array:
         """Return each row's log likelihood. The other arrays may have axes after the rows'."""
-        losses = laplace.check_loss(residual * rates, taus)
-        return np.asarray(np.log(taus * (1 - taus) * rates) - losses)
+        losses = laplace.check_loss(residual * inverse_scales, taus)
+        return np.asarray(np.log(taus * (1 - taus) * inverse_scales) - losses)
 
     def total_loss(
-        self, observed: Observations, residual: Array, taus: Array, rates: Array
+        self, observed: Observations, residual: Array, taus: Array, inverse_scales: Array
     ) -> float:
         """Return minus the log likelihood of all copies of all rows, up to a constant."""
-        return laplace.total_loss(residual, observed.copied(rates), taus)
+        return laplace.total_loss(residual, observed.copied(inverse_scales), taus)
 
     def tilted_moments(
-        self, observed: Observations, residual: Array, variance: Array, taus: Array, rates: Array
+        self,
+        observed: Observations,
+        residual: Array,
+        variance: Array,
+        taus: Array,
+        inverse_scales: Array,
     ) -> tuple[Array, Array]:
         """Return the first derivative of `log_tilted_mass` in the mean, and minus the second.
 
@@ -126,18 +133,23 @@ class Response(ABC):
         ``h`` give the tilted distribution's mean ``m + v g`` and its variance ``v - v^2 h``.
         """
         score, curvature = np.empty((2, len(residual)))
-        tilted.moments(residual, variance, taus, rates, observed.sides, score, curvature)
+        tilted.moments(residual, variance, taus, inverse_scales, observed.sides, score, curvature)
         return score, curvature
 
     def log_tilted_mass(
-        self, observed: Observations, residual: Array, variance: Array, taus: Array, rates: Array
+        self,
+        observed: Observations,
+        residual: Array,
+        variance: Array,
+        taus: Array,
+        inverse_scales: Array,
     ) -> Array:
         """Return the log of each row's likelihood, averaged over a normal predictor.
 
         An exact row's constant factor ``tau (1 - tau) / sigma`` is left out.
         """
         masses = np.empty(len(residual))
-        tilted.log_masses(residual, variance, taus, rates, observed.sides, masses)
+        tilted.log_masses(residual, variance, taus, inverse_scales, observed.sides, masses)
         return masses
 
     def impute(  # noqa: B027 (an exact response has nothing to draw)
@@ -176,22 +188,39 @@ class Bounded(Response):
 
     bounded: ClassVar[bool] = True
 
-    def log_likelihood(self, sides: Array, residual: Array, taus: Array, rates: Array) -> Array:
-        result, standard = super().log_likelihood(sides, residual, taus, rates), residual * rates
+    @abstractmethod
+    def informative(self, observed: Observations, quantiles: Array) -> Array:
+        """Each kind must say this anew, since a bound is no value."""
+
+    @abstractmethod
+    def check_loss(self, observed: Observations, quantiles: Array, taus: Array) -> Array:
+        """Each kind must say this anew too."""
+
+    def log_likelihood(
+        self, sides: Array, residual: Array, taus: Array, inverse_scales: Array
+    ) -> Array:
+        result, standard = (
+            super().log_likelihood(sides, residual, taus, inverse_scales),
+            residual * inverse_scales,
+        )
         above, below = sides > 0, sides < 0
         result[above] = laplace.log_survival(standard[above], taus[above])
         result[below] = laplace.log_survival(-standard[below], 1 - taus[below])
         return result
 
     def total_loss(
-        self, observed: Observations, residual: Array, taus: Array, rates: Array
+        self, observed: Observations, residual: Array, taus: Array, inverse_scales: Array
     ) -> float:
         rows = np.flatnonzero(observed.sides)
-        signed_rates = observed.sides[rows] * rates[rows]
-        beyond = np.where(signed_rates > 0, taus[rows], 1 - taus[rows])
-        log_chances = laplace.log_survival(residual[rows] * signed_rates, beyond)
-        of_exact_rows = super().total_loss(observed, residual, taus, rates * observed.exact)
-        return float(of_exact_rows - observed.copied(np.ones(len(rates)))[rows] @ log_chances)
+        signed = observed.sides[rows] * inverse_scales[rows]
+        beyond = np.where(signed > 0, taus[rows], 1 - taus[rows])
+        log_chances = laplace.log_survival(residual[rows] * signed, beyond)
+        of_exact_rows = super().total_loss(
+            observed, residual, taus, inverse_scales * observed.exact
+        )
+        return float(
+            of_exact_rows - observed.copied(np.ones(len(inverse_scales)))[rows] @ log_chances
+        )
 
     def impute(
         self, observed: Observations, rng: Random, rows: LaplaceRows, excess: Array, residual: Array

@@ -10,6 +10,7 @@ from staqr.errors import StaqrError, listing
 from staqr.model import constants
 from staqr.model.responses.base import Bounded
 from staqr.model.responses.observations import Observations
+from staqr.numerics import laplace
 from staqr.numerics.jit import Array
 from staqr.partitions.labels import Labels
 from staqr.partitions.merging import First
@@ -43,6 +44,13 @@ class Binary(Bounded):
     @property
     def vague_scale_prior(self) -> tuple[float, float]:
         return constants.BINARY_SCALE_PRIOR, constants.BINARY_SCALE_PRIOR
+
+    def informative(self, observed: Observations, quantiles: Array) -> Array:
+        return np.ones(quantiles.shape, dtype=bool)
+
+    def check_loss(self, observed: Observations, quantiles: Array, taus: Array) -> Array:
+        """Return Manski's (1985) loss: the quantile is 1 where the latent one is positive."""
+        return laplace.check_loss(self.reported(observed)[:, None] - (quantiles > 0), taus)
 
 
 def binary_labels(name: str, column: pd.Series, kind: str) -> tuple[Any, ...]:

@@ -12,6 +12,7 @@ import pandas as pd
 from staqr.errors import StaqrError, warn
 from staqr.model.responses.base import Bounded, continuous
 from staqr.model.responses.observations import Observations
+from staqr.numerics import laplace
 from staqr.numerics.jit import Array
 from staqr.partitions.tally import Range
 from staqr.terms.columns import numeric
@@ -77,7 +78,8 @@ class Censored(Bounded):
         return np.asarray((low < by_tau) & (by_tau <= high)).T
 
     def check_loss(self, observed: Observations, quantiles: Array, taus: Array) -> Array:
-        return super().check_loss(observed, np.clip(quantiles.T, *observed.window).T, taus)
+        inside = np.clip(quantiles.T, *observed.window).T
+        return laplace.check_loss(observed.values[:, None] - inside, taus)
 
 
 def _is_limit(limit: Any) -> bool:
