@@ -2,9 +2,11 @@
 
 A field or a random effect is sparse; the few coefficients that are drawn with it touch all of it.
 Those go last, where the sparse part is eliminated by one matrix product. Either part may be empty.
+Columns of the head that only the elimination fills in are the subject of ``numerics.tail``.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,10 +18,10 @@ from staqr.errors import StaqrError, warn
 from staqr.numerics import cholmod, constants
 from staqr.numerics.jit import Array
 from staqr.numerics.simplicial import Simplicial, fill_reducing_order
-from staqr.numerics.triangle import Triangle
+from staqr.numerics.tail import Tailed, move_tail_last
+from staqr.numerics.triangle import Cost, Triangle
 
-_CHOLMOD_FROM = 3e8  # multiplications; see benchmarks/kernels.py
-_INSTALL = "Install SuiteSparse (Debian: libsuitesparse-dev) and then the extra, staqr[cholmod]."
+_INSTALL = "Install SuiteSparse (Debian: libsuitesparse-dev) and then the package scikit-sparse."
 
 
 class Factor(Protocol):
@@ -53,7 +55,7 @@ class SparseStructure(Protocol):
     @property
     def rows(self) -> Array: ...
     @property
-    def operations(self) -> float: ...
+    def cost(self) -> Cost: ...
     def factor(self, values: Array) -> SparseFactor: ...
 
 
@@ -69,13 +71,20 @@ class Layout:
     border: int
 
     @classmethod
-    def analyse(cls, pattern: Any, dense: Array, back_end: str = "auto") -> "Layout":
-        """Order a symmetric pattern, with the columns marked ``dense`` as its border."""
+    def analyse(
+        cls, pattern: Any, dense: Array, back_end: str = "auto", sizes: Sequence[int] = ()
+    ) -> "Layout":
+        """Order a symmetric pattern, with the columns marked ``dense`` as its border.
+
+        If the columns are those of several terms, their ``sizes`` help to order crossed groups.
+        """
         inside = np.flatnonzero(~dense)
         head = sparse.csr_array(pattern)[inside][:, inside]
         rank = np.empty(len(dense), dtype=np.int64)
         rank[dense] = np.arange(len(inside), len(dense))
-        rank[inside], structure = _analyse_head(head, back_end)
+        terms = np.searchsorted(np.cumsum(sizes), inside, side="right")
+        order, structure = _analyse_head(head, terms, back_end)
+        rank[inside[order]] = np.arange(len(inside))
         return cls(rank, structure, int(dense.sum()))
 
     @property
@@ -85,8 +94,18 @@ class Layout:
 
     @property
     def operations(self) -> float:
-        """Multiplications in one factorisation."""
-        return self.head.operations + self.border * (len(self.head.rows) + self.entries / 2)
+        """Multiplications in one factorisation. Those of a dense tail count for less."""
+        return self.head.cost.operations + self.border * (len(self.head.rows) + self.entries / 2)
+
+    @property
+    def seconds(self) -> float:
+        """Roughly how long one core takes for a factorisation and its selected inverse."""
+        cost, border = self.head.cost, self.border
+        solves = border * cost.sparse_entries
+        products = border * (cost.tail_size**2 + border * len(self.rank)) / 2
+        operations = cost.operations + solves / 4 + products / constants.DENSE_SPEEDUP
+        entries = cost.sparse_entries + self.entries
+        return constants.SECONDS_PER_OPERATION * operations + constants.SECONDS_PER_ENTRY * entries
 
     def locate(self, rows: Array, columns: Array) -> Array:
         """Return where the entries at these ranks are stored, in whichever triangle they lie."""
@@ -124,21 +143,35 @@ class Layout:
         return Bordered(head, self.border_of(values)) if self.border else head
 
 
-def _analyse_head(pattern: Any, back_end: str) -> tuple[Array, SparseStructure]:
+def _analyse_head(pattern: Any, terms: Array, back_end: str) -> tuple[Array, SparseStructure]:
+    """Return the columns in their order of elimination, and the structure in that order."""
     size = pattern.shape[0]
     if back_end == "cholmod" and not cholmod.is_installed():
         raise StaqrError(f"cholesky='cholmod' needs scikit-sparse, other than 0.5.0. {_INSTALL}")
-    small = size <= constants.SMALL_HEAD or pattern.nnz == size * size
-    rank = np.arange(size) if small else fill_reducing_order(pattern)
-    built_in = Simplicial.analyse(pattern[np.argsort(rank)][:, np.argsort(rank)])
-    gains = built_in.operations > _CHOLMOD_FROM
+    if size <= constants.SMALL_HEAD:
+        return np.arange(size), Simplicial.analyse(pattern)
+    full = pattern.nnz == size * size
+    order = np.arange(size) if full else np.argsort(fill_reducing_order(pattern))
+    order, cost = move_tail_last(pattern, order)
+    # Minimum degree takes groups from both of two crossed factors, and can leave a tail that is
+    # larger than either. Eliminating the largest term first leaves at most the other terms.
+    in_largest = terms[order] == np.bincount(terms).argmax()
+    by_term = False
+    if 0 < np.count_nonzero(~in_largest) < cost.tail_size:
+        other_order, other_cost = move_tail_last(
+            pattern, np.append(order[in_largest], order[~in_largest])
+        )
+        if by_term := other_cost.operations < cost.operations:
+            order, cost = other_order, other_cost
+    # CHOLMOD gains on columns that fill in together, as a map's do and those of groups do not.
+    gains = cost.sparse_operations > constants.CHOLMOD_FROM and cost.sparse_entries > pattern.nnz
     if back_end == "auto" and gains and not cholmod.is_installed():
         warn(f"CHOLMOD would factorise this model's precision a fifth faster or more. {_INSTALL}")
-    elif (back_end == "auto" and gains) or (back_end == "cholmod" and not small):
-        rank = cholmod.best_order(pattern)
-        ordered = pattern[np.argsort(rank)][:, np.argsort(rank)]
-        return rank, cholmod.Cholmod.analyse(ordered, built_in.operations)
-    return rank, built_in
+    elif (back_end == "auto" and gains) or (back_end == "cholmod" and not full):
+        order = order if by_term else np.argsort(cholmod.best_order(pattern))
+        return order, cholmod.Cholmod.analyse(pattern[order][:, order], cost)
+    ordered = pattern[order][:, order]
+    return order, Tailed.analyse(ordered, cost) if cost.tail_size else Simplicial.analyse(ordered)
 
 
 class Bordered:

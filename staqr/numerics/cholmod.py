@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from staqr.numerics.jit import Array
-from staqr.numerics.triangle import Triangle
+from staqr.numerics.triangle import Cost, Triangle, cheapest_tail, locate, lower_triangle
 
 
 def is_installed() -> bool:
-    """Tell whether the extra is there, in a version that works."""
+    """Tell whether scikit-sparse is there, in a version that works."""
     return _library() is not None
 
 
@@ -91,14 +91,13 @@ class Cholmod:
 
     starts: Array
     rows: Array
-    operations: float
+    cost: Cost
 
     @classmethod
-    def analyse(cls, pattern: Any, operations: float) -> "Cholmod":
+    def analyse(cls, pattern: Any, cost: Cost) -> "Cholmod":
         """Store a symmetric pattern that is already ordered."""
-        lower = sparse.csc_array(sparse.tril(pattern) + sparse.eye_array(pattern.shape[0]))
-        lower.sum_duplicates()
-        return cls(lower.indptr.astype(np.int32), lower.indices.astype(np.int32), operations)
+        lower = lower_triangle(pattern)
+        return cls(lower.indptr.astype(np.int32), lower.indices.astype(np.int32), cost)
 
     def factor(self, values: Array) -> "CholmodFactor":
         """Create a factor that reads ``values``."""
@@ -143,10 +142,13 @@ class CholmodFactor:
     def triangle(self) -> Triangle:
         lower = self._factor.lower()
         lower.sort_indices()
-        lower.data[lower.indptr[:-1]] **= -1
+        tail_size = cheapest_tail(np.diff(lower.indptr)).tail_size
+        leading = self._size - tail_size
+        starts = lower.indptr[: leading + 1].astype(np.uint32)
+        rows = lower.indices[: starts[-1]].astype(np.uint32)
+        tail = lower[leading:, leading:].toarray(order="F")
+        values = np.append(lower.data[: len(rows)], tail.T)
+        values[starts[:-1]] **= -1
         place, entries = np.argsort(self._order), self._matrix.tocoo()
-        low, high = np.sort([place[entries.row], place[entries.col]], axis=0)
-        keys = np.repeat(np.arange(self._size), np.diff(lower.indptr)) * self._size + lower.indices
-        positions = np.searchsorted(keys, low * self._size + high)
-        pattern = lower.indptr.astype(np.uint32), lower.indices.astype(np.uint32)
-        return Triangle(*pattern, lower.data, self._order, positions)
+        positions = locate(starts, rows, self._size, place[entries.row], place[entries.col])
+        return Triangle(starts, rows, values, tail_size, self._order, positions)

@@ -94,8 +94,7 @@ class Normal:
 
     def pivots(self) -> Array:
         """Return the logarithms of ``L``'s diagonal, in the order of whitened coordinates."""
-        head = self._triangle.values[self._triangle.starts[:-1]]
-        return np.concatenate([-np.log(head), np.log(self._corner.diagonal())])
+        return np.append(self._triangle.log_diagonal(), np.log(self._corner.diagonal()))
 
     @cached_property
     def _triangle(self) -> Triangle:

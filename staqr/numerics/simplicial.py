@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from staqr.numerics.jit import Array, kernel
-from staqr.numerics.triangle import Triangle, forward_columns
+from staqr.numerics.triangle import Cost, Triangle, forward_columns
 
 
 def fill_reducing_order(pattern: Any) -> Array:
     """Return each column's place in SuperLU's minimum-degree ordering of a symmetric pattern."""
-    from scipy.sparse.linalg import splu
+    from scipy.sparse.linalg import spilu
 
     links = sparse.csc_array(pattern != 0, dtype=np.float64)
     # A column that touches most others goes last anyway, and would make the search quadratic.
@@ -27,9 +27,35 @@ def fill_reducing_order(pattern: Any) -> Array:
     if len(rest):
         links = links[rest][:, rest]
         dominant = sparse.csc_matrix(links + sparse.diags_array(links.sum(axis=0) + 1.0))
-        options = {"SymmetricMode": True}
-        rank[rest] = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).perm_c
+        # SciPy gives the ordering only with a factor. One that drops its entries costs the least.
+        rank[rest] = spilu(
+            dominant,
+            drop_tol=1.0,
+            fill_factor=1,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        ).perm_c
     return rank
+
+
+def elimination_tree(pattern: Any) -> tuple[Array, Array]:
+    """Return the parent of each column of an ordered pattern, or -1, and its length in ``L``."""
+    parent, lengths, _ = _count(_by_row(pattern), pattern.shape[0])
+    return parent, lengths
+
+
+def _by_row(pattern: Any) -> tuple[Array, Array]:
+    lower = sparse.csr_array(sparse.tril(pattern, k=-1))
+    return lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+
+
+def _count(by_row: tuple[Array, Array], leading: int) -> tuple[Array, Array, Array]:
+    """Return the parents and lengths of the ``leading`` columns, and where their rows start."""
+    parent, lengths = np.full(leading, -1), np.ones(leading, dtype=np.int64)
+    row_starts, mark = np.zeros_like(by_row[0]), np.full(len(by_row[0]), -1)
+    _row_patterns(*by_row, parent, mark, lengths, row_starts, np.empty(0, dtype=np.int64))
+    return parent, lengths, row_starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,31 +72,27 @@ class Simplicial:
     row_positions: Array
 
     @classmethod
-    def analyse(cls, pattern: Any) -> "Simplicial":
-        """Find the fill of a symmetric pattern that is already ordered."""
-        lower = sparse.csr_array(sparse.tril(pattern, k=-1))
-        size = lower.shape[0]
-        by_row = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
-        parent, mark = np.full(size, -1), np.full(size, -1)
-        row_starts = np.zeros(size + 1, dtype=np.int64)
-        _row_patterns(*by_row, parent, mark, row_starts, np.empty(0, dtype=np.int64))
+    def analyse(cls, pattern: Any, tail_size: int = 0) -> "Simplicial":
+        """Find the fill of an ordered symmetric pattern, except in the columns of a dense tail."""
+        size, by_row = pattern.shape[0], _by_row(pattern)
+        parent, lengths, row_starts = _count(by_row, size - tail_size)
+        starts = np.append(0, np.cumsum(lengths))
         columns = np.empty(row_starts[-1], dtype=np.int64)
-        _row_patterns(*by_row, parent, np.full(size, -1), row_starts, columns)
+        _row_patterns(*by_row, parent, np.full(size, -1), lengths, row_starts, columns)
 
         by_column = np.argsort(columns, kind="stable")
-        starts = np.append(0, np.cumsum(np.bincount(columns, minlength=size) + 1))
         positions = np.empty_like(columns)
         positions[by_column] = np.arange(len(columns)) + columns[by_column] + 1
         rows = np.empty(starts[-1], dtype=np.int64)
-        rows[starts[:-1]] = np.arange(size)
+        rows[starts[:-1]] = np.arange(size - tail_size)
         rows[positions] = np.repeat(np.arange(size), np.diff(row_starts))
         parts = starts, rows, row_starts, columns, positions
         return cls(*(part.astype(np.uint32) for part in parts))
 
     @property
-    def operations(self) -> float:
-        """Multiplications in one factorisation."""
-        return float(np.sum(np.diff(self.starts).astype(np.float64) ** 2) / 2)
+    def cost(self) -> Cost:
+        """The work in one factorisation."""
+        return Cost.of(np.diff(self.starts))
 
     def factor(self, values: Array) -> "SimplicialFactor":
         """Create a factor that works in place on ``values``."""
@@ -83,7 +105,7 @@ class SimplicialFactor:
     def __init__(self, structure: Simplicial, values: Array) -> None:
         self._columns = (structure.starts, structure.rows, values)
         self._by_row = (structure.row_starts, structure.row_columns, structure.row_positions)
-        self._work = np.zeros(len(structure.starts) - 1)
+        self._work = np.zeros(len(structure.row_starts) - 1)
         self.arrays = (structure.starts, structure.rows, *self._by_row, self._work)
 
     def factorise(self) -> float:
@@ -104,20 +126,30 @@ class SimplicialFactor:
 
 @kernel
 def _row_patterns(
-    pointers: Array, indices: Array, parent: Array, mark: Array, row_starts: Array, out: Array
+    pointers: Array,
+    indices: Array,
+    parent: Array,
+    mark: Array,
+    lengths: Array,
+    row_starts: Array,
+    out: Array,
 ) -> None:
-    """Walk the elimination tree to count each row of ``L`` and, if ``out`` has room, list it."""
+    """Walk the elimination tree to count the entries of ``L`` and, if ``out`` has room, list them.
+
+    Only the columns that have a place in ``parent`` are visited.
+    """
     count = 0
-    for row in range(parent.size):
+    for row in range(pointers.size - 1):
         mark[row] = row
         for entry in range(pointers[row], pointers[row + 1]):
             column = indices[entry]
-            while mark[column] != row:
+            while column < parent.size and mark[column] != row:
                 mark[column] = row
                 if parent[column] < 0:
                     parent[column] = row
                 if out.size:
                     out[count] = column
+                lengths[column] += 1
                 count += 1
                 column = parent[column]
         row_starts[row + 1] = count
@@ -135,7 +167,7 @@ def factorise(
 ) -> float:
     """Factorise column by column and return ``log det L``, or NaN if ``Q`` is not definite."""
     log_determinant, product = 0.0, 1.0
-    for j in range(work.size):
+    for j in range(starts.size - 1):
         first, end = np.uint64(starts[j]), np.uint64(starts[j + 1])
         for p in range(first, end):
             work[rows[p]] = values[p]

@@ -70,7 +70,9 @@ def plan_joint(
         list(map(symmetric_pattern, precisions)), format="csr"
     )
     border = np.repeat(footprint.border, sizes)
-    layout = Layout.analyse(pattern[order][:, order], border[order], cholesky)
+    layout = Layout.analyse(
+        pattern[order][:, order], border[order], cholesky, [sizes[k] for k in chosen]
+    )
     return lay_out(chosen, terms, sizes, precisions, footprint.squares / unit**2, layout)
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.jit import Array
+from staqr.numerics.simplicial import Simplicial
 from staqr.posterior.block import Block, Member, lay_out, symmetric_pattern
 from staqr.sampler.grouping import PlanInputs, group_terms
 
@@ -57,7 +58,8 @@ def plan_blocks(
 def plan_dense(inputs: PlanInputs, chosen: Sequence[int]) -> Block:
     """Lay out a few coefficients in the model's order, with a full precision."""
     size = sum(inputs.designs[k].size for k in chosen)
-    layout = Layout.analyse(np.ones((size, size)), np.zeros(size, dtype=bool), "builtin")
+    # The leapfrog kernel reads the factor itself, so that must have no dense tail.
+    layout = Layout(np.arange(size), Simplicial.analyse(np.ones((size, size))), border=0)
     return _lay_out(inputs, chosen, layout)
 
 
@@ -76,8 +78,9 @@ def _plan_gibbs(
         in_border = {k: designs[k].is_dense and designs[k].size >= lapack_from for k in chosen}
     else:
         in_border = {k: inputs.is_compact(k) for k in chosen}
-    border = np.concatenate([np.full(designs[k].size, in_border[k]) for k in chosen])
-    layout = Layout.analyse(_pattern(inputs, in_border), border, cholesky)
+    sizes = [designs[k].size for k in chosen]
+    border = np.repeat([in_border[k] for k in chosen], sizes)
+    layout = Layout.analyse(_pattern(inputs, in_border), border, cholesky, sizes)
     block = _lay_out(inputs, chosen, layout)
     columns = tuple(m.ranks[designs[m.term].columns].astype(np.uint32) for m in block.members)
     border_pairs, head_pairs = _pairs(inputs, block)

@@ -19,12 +19,15 @@ def factorised(matrix, dense, **options):
 def assert_solves(size, border, seed, **options):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(size, size)) * (rng.random((size, size)) < 2 / size)
-    matrix = root @ root.T + np.eye(size)
-    layout, factor, log_determinant = factorised(matrix, rng.random(size) < border, **options)
+    assert_factor_solves(root @ root.T + np.eye(size), rng.random(size) < border, rng, **options)
+
+
+def assert_factor_solves(matrix, dense, rng, **options):
+    layout, factor, log_determinant = factorised(matrix, dense, **options)
     order = np.argsort(layout.rank)
     ordered = matrix[order][:, order]
     assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1] / 2, abs=1e-9)
-    right = rng.normal(size=(2, size))
+    right = rng.normal(size=(2, len(matrix)))
     vectors = right.copy()
     factor.forward(vectors)
     np.testing.assert_allclose(vectors @ vectors.T, right @ np.linalg.solve(ordered, right.T))

@@ -16,8 +16,12 @@ from tests.support import lattice, model_of, needs_cholmod, toy
 def assert_is_dense_algebra(size, border, barred, seed, **options):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(size, size)) * (rng.random((size, size)) < 2 / size)
-    matrix = root @ root.T + np.eye(size)
-    layout = Layout.analyse(sparse.csr_array(matrix), rng.random(size) < border, **options)
+    matrix, dense = root @ root.T + np.eye(size), rng.random(size) < border
+    assert_normal_is_dense_algebra(matrix, dense, barred, rng, **options)
+
+
+def assert_normal_is_dense_algebra(matrix, dense, barred, rng, **options):
+    size, layout = len(matrix), Layout.analyse(sparse.csr_array(matrix), dense, **options)
     matrix = matrix[np.ix_(*[np.argsort(layout.rank)] * 2)]
     rows, columns = np.nonzero(np.tril(matrix))
     places, values = layout.locate(rows, columns), np.zeros(layout.entries + 1)
@@ -38,6 +42,9 @@ def assert_is_dense_algebra(size, border, barred, seed, **options):
     )
     logs = [np.linalg.slogdet(m)[1] for m in (free.T @ matrix @ free, constraints @ constraints.T)]
     assert normal.log_root == pytest.approx(sum(logs) / 2)
+    np.testing.assert_allclose(normal.solve(matrix[0]), covariance @ matrix[0], **close)
+    assert normal.pivots().sum() == pytest.approx(np.linalg.slogdet(matrix)[1] / 2)
+    return normal
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ import xarray as xr
 
 import staqr
 from staqr.io.fits import checkpoint
-from staqr.numerics import cholesky, cholmod
+from staqr.numerics import cholmod, constants
 from tests.numerics.test_cholesky import assert_solves, factorised
 from tests.support import ROOT, assert_same_moments, lattice, needs_cholmod, quick, toy
 
@@ -125,9 +125,9 @@ def test_both_back_ends_give_the_same_posterior():
 
 def test_without_cholmod_a_large_field_runs_with_a_note(monkeypatch):
     monkeypatch.setattr(cholmod, "is_installed", lambda: False)
-    monkeypatch.setattr(cholesky, "_CHOLMOD_FROM", 1000)
+    monkeypatch.setattr(constants, "CHOLMOD_FROM", 1000)
     options = {"formula": "y ~ mrf(region)", "data": DATA, "maps": {"region": lattice(11)}}
-    with pytest.warns(staqr.StaqrWarning, match=r"CHOLMOD would factorise .* staqr\[cholmod\]"):
+    with pytest.warns(staqr.StaqrWarning, match=r"CHOLMOD would factorise .* scikit-sparse"):
         assert np.isfinite(quick(**options).predict()).all(axis=None)
     with pytest.raises(staqr.StaqrError, match="needs scikit-sparse"):
         quick(**options, cholesky="cholmod")
