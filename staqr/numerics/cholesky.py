@@ -156,19 +156,20 @@ def _analyse_head(pattern: Any, terms: Array, back_end: str) -> tuple[Array, Spa
     # Minimum degree takes groups from both of two crossed factors, and can leave a tail that is
     # larger than either. Eliminating the largest term first leaves at most the other terms.
     in_largest = terms[order] == np.bincount(terms).argmax()
-    by_term = False
     if 0 < np.count_nonzero(~in_largest) < cost.tail_size:
         other_order, other_cost = move_tail_last(
             pattern, np.append(order[in_largest], order[~in_largest])
         )
-        if by_term := other_cost.operations < cost.operations:
+        if other_cost.operations < cost.operations:
             order, cost = other_order, other_cost
     # CHOLMOD gains on columns that fill in together, as a map's do and those of groups do not.
-    gains = cost.sparse_operations > constants.CHOLMOD_FROM and cost.sparse_entries > pattern.nnz
+    fills_in = cost.sparse_entries > pattern.nnz
+    gains = fills_in and cost.sparse_operations > constants.CHOLMOD_FROM
     if back_end == "auto" and gains and not cholmod.is_installed():
         warn(f"CHOLMOD would factorise this model's precision a fifth faster or more. {_INSTALL}")
     elif (back_end == "auto" and gains) or (back_end == "cholmod" and not full):
-        order = order if by_term else np.argsort(cholmod.best_order(pattern))
+        if fills_in or not cost.tail_size:
+            order = np.argsort(cholmod.best_order(pattern))
         return order, cholmod.Cholmod.analyse(pattern[order][:, order], cost)
     ordered = pattern[order][:, order]
     return order, Tailed.analyse(ordered, cost) if cost.tail_size else Simplicial.analyse(ordered)

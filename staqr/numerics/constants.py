@@ -1,7 +1,7 @@
 """The tuned constants of the numerics. Those that numba compiles in stay beside their kernels."""
 
 SMALL_HEAD = 64  # sparse columns up to which neither an ordering nor CHOLMOD pays
-CHOLMOD_FROM = 3e8  # multiplications outside the tail; see benchmarks/kernels.py
+CHOLMOD_FROM = 1.5e9  # multiplications outside the tail, as on a map of 400,000 regions
 DENSE_SPEEDUP = 20  # multiplications by LAPACK in the time of one by a sparse kernel
 TAIL_ENTRY_COST = 0.5  # sparse multiplications in the time to clear, copy and read a dense entry
 LEAST_TAIL_SAVING = (

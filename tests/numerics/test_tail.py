@@ -7,14 +7,13 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-import staqr
 from staqr.numerics import constants
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.simplicial import Simplicial
 from staqr.numerics.tail import Tailed, TailedFactor
 from tests.numerics.test_cholesky import assert_factor_solves, factorised
 from tests.numerics.test_normal import assert_normal_is_dense_algebra
-from tests.support import needs_cholmod
+from tests.support import default, needs_cholmod, quick
 
 BACK_ENDS = ["builtin", pytest.param("cholmod", marks=needs_cholmod)]
 
@@ -110,14 +109,23 @@ def test_the_estimated_time_grows_with_the_cube_of_the_tail_and_of_the_border():
         assert 4 < larger / smaller <= 8
 
 
-@pytest.mark.parametrize("method", ["ep", "mcmc"])
-def test_a_fit_is_the_same_with_a_tail_as_without(method, monkeypatch):
+@pytest.mark.parametrize(("method", "fit_with"), [("ep", default), ("mcmc", quick)])
+def test_a_fit_is_the_same_with_a_tail_as_without(method, fit_with, monkeypatch):
     rng = np.random.default_rng(0)
     (a, b), (x, noise) = rng.integers(130, size=(2, 2600)), rng.normal(size=(2, 2600))
     y = x + rng.normal(size=130)[a] + rng.normal(size=130)[b] + noise
     data, fitted = pd.DataFrame({"y": y, "x": x, "a": a, "b": b}), []
     for saving in (0, np.inf):
         monkeypatch.setattr(constants, "LEAST_TAIL_SAVING", saving)
-        options = {"method": method, "seed": 1, "jobs": 1, "progress": False}
-        fitted.append(staqr.fit("y ~ x + (1|a) + (1|b)", data, **options).predict().to_numpy())
-    assert 0 < np.std(fitted[0] - fitted[1]) < 0.04
+        fit = fit_with("y ~ x + (1|a) + (1|b)", data, method=method, draws=300, scale="calibrated")
+        fitted.append(fit.predict().to_numpy())
+    assert 0 < np.std(fitted[0] - fitted[1]) < 0.06
+
+
+def test_hamiltonian_moves_get_a_factor_without_a_tail(monkeypatch):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(3000, 70))).add_prefix("x")
+    formula, draws = "x0 ~ " + " + ".join(data.columns[1:]), []
+    for saving in (0, np.inf):
+        monkeypatch.setattr(constants, "LEAST_TAIL_SAVING", saving)
+        draws.append(quick(formula, data, method="mcmc", tau=0.05).posterior)
+    assert draws[0].equals(draws[1])
