@@ -13,7 +13,7 @@ from staqr.numerics.simplicial import Simplicial
 from staqr.numerics.tail import Tailed, TailedFactor
 from tests.numerics.test_cholesky import assert_factor_solves, factorised
 from tests.numerics.test_normal import assert_normal_is_dense_algebra
-from tests.support import default, needs_cholmod, quick
+from tests.support import assert_same_moments, default, lattice, needs_cholmod, quick, toy
 
 BACK_ENDS = ["builtin", pytest.param("cholmod", marks=needs_cholmod)]
 
@@ -129,3 +129,14 @@ def test_hamiltonian_moves_get_a_factor_without_a_tail(monkeypatch):
         monkeypatch.setattr(constants, "LEAST_TAIL_SAVING", saving)
         draws.append(quick(formula, data, method="mcmc", tau=0.05).posterior)
     assert draws[0].equals(draws[1])
+
+
+def test_gibbs_draws_of_a_field_have_the_same_moments_with_a_tail_as_without(monkeypatch):
+    data, posteriors = toy(400).assign(region=np.arange(400) % 225).eval("x = region"), []
+    for saving in (0, np.inf):
+        monkeypatch.setattr(constants, "LEAST_TAIL_SAVING", saving)
+        fit = quick("y ~ x + mrf(region)", data, maps={"region": lattice(15)}, draws=1500)
+        posteriors.append(fit.posterior)
+    assert not posteriors[0].equals(posteriors[1])
+    for name in ("linear", "scale", "mrf(region).variance"):
+        assert_same_moments(*(posterior[name] for posterior in posteriors))
