@@ -13,7 +13,7 @@ from staqr.inference.options import Options
 from staqr.inference.pipeline import infer
 from staqr.io.fits.checkpoint import Checkpoint
 from staqr.io.maps.reading import read_maps
-from staqr.model.build import Specification, build_model
+from staqr.model.build import Draft, Specification
 from staqr.model.formula.frame import is_lazy
 from staqr.model.model import IN_MEMORY
 from staqr.posterior.run import Schedule
@@ -153,8 +153,7 @@ def fit_model(
     """Build a model and draw from it. ``adjusted`` is the default of that option of ``summary``."""
     resources = options.resources
     with opened(data, resources.executor, resources.progress) as source:
-        model = build_model(spec, source)
-        run = infer(model, checked_taus(tau), options)
+        model, run = infer(Draft(spec, source), checked_taus(tau), options)
         if model.summary:  # the last pass, for what a report would otherwise need the rows for
             model, run = without_rows(model, run, checked_columns(model, run))
     return Fit(model, run, resources, adjusted)._reviewed()

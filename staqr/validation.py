@@ -14,7 +14,7 @@ from staqr.errors import ConvergenceWarning, StaqrError, collecting, require_int
 from staqr.inference.constants import Constants
 from staqr.inference.cost import review_quantiles
 from staqr.io.maps.reading import read_maps
-from staqr.model.build import Specification, build_model
+from staqr.model.build import Draft, Specification
 from staqr.model.formula.frame import as_table
 from staqr.model.source import LocalTable
 from staqr.numerics.jit import Array
@@ -87,8 +87,8 @@ def cross_validate(
     settings = {name: value for name, value in options.items() if name in fields}
     spec, numbered = Specification(formula, **settings), table.reset_index(drop=True)
     with collecting():
-        build_model(spec, LocalTable(table))  # errors then name the user's rows
-        model = build_model(spec, LocalTable(numbered))
+        Draft(spec, LocalTable(table)).model()  # errors then name the user's rows
+        model = Draft(spec, LocalTable(numbered)).model()
     kept = model.rows.data.index.to_numpy()
     labels = _fold_labels(folds, group, table, kept, seed)
     observed = Observed.fitted(model)

@@ -45,7 +45,12 @@ class Basis:
 
     @classmethod
     def over(
-        cls, x: Tally, sizes: tuple[Knots, int, int], user: str, period: Any = None
+        cls,
+        x: Tally,
+        sizes: tuple[Knots, int, int],
+        user: str,
+        period: Any = None,
+        follow: bool = False,
     ) -> "Basis":
         """Span the range of ``x``, or a period, with ``sizes`` as (knots, degree, order).
 
@@ -59,8 +64,17 @@ class Basis:
             )
         cyclic = period is not None
         low, high = _checked_period(period, user) if cyclic else values[[0, -1]].tolist()
+        if cyclic and values[0] == low and values[-1] == high:
+            step = float(np.median(np.diff(values)))
+            warn(
+                f"{user}: the period makes {low:g} and {high:g} one point, and the data have both. "
+                f"If they are a step apart, write cyclic=({low:g}, {high + step:g}). If they are "
+                "the same, recode one as the other."
+            )
         if isinstance(knots, int | np.integer):
             positions = () if cyclic else _quantile_knots(values, counts, knots)
+            if follow and not (cyclic or positions):
+                positions = _between_range_and_ranks(values, counts, knots)
             return cls(low, high, len(positions) or int(knots), degree, order, cyclic, positions)
         first, last = float(knots[0]), float(knots[-1])
         positions = (*[low] * (low < first), *map(float, knots), *[high] * (last < high))
@@ -127,6 +141,14 @@ class Basis:
             bends = (np.roll(slopes, -1, axis=0) - slopes) * weights[:, None]
             differences = bends if self.cyclic else bends[:-1]
         return differences
+
+    def ranks_of_roughness(self, x: Tally) -> Array:
+        """Return the share of rows (in a cycle, of the knots) below each such difference."""
+        if self.cyclic:
+            return np.arange(self.size) / self.size
+        ranks = np.cumsum(x.weights) - x.weights / 2
+        shares = np.interp(self.grid(self.size - self.order), x.values, ranks)
+        return np.asarray((shares - ranks[0]) / np.ptp(ranks))
 
     def slope_penalty(self) -> Array:
         """Return ``D' D``, with ``D`` the first differences less those of the closest line."""
@@ -202,6 +224,13 @@ def _quantile_knots(values: Array, counts: Array, knots: int) -> tuple[float, ..
 
     graded = (_graded(quantiles(count), values) for count in range(knots, knots // 2, -1))
     return tuple(next((placed for placed in graded if len(placed) <= knots), quantiles(knots)))
+
+
+def _between_range_and_ranks(values: Array, counts: Array, knots: int) -> tuple[float, ...]:
+    """Space knots evenly in the mean of a value's place in the range and its place in the ranks."""
+    ranks = np.cumsum(counts) - counts / 2
+    places = (values - values[0]) / np.ptp(values) + (ranks - ranks[0]) / np.ptp(ranks)
+    return tuple(np.interp(np.linspace(0, 2, knots), places, values).tolist())
 
 
 def _graded(knots: list[float], values: Array) -> list[float]:

@@ -30,7 +30,8 @@ class By(Term):
     A numeric column gets a coefficient that varies; a factor gets an effect, with its own variance,
     for each category. If the column is also in the model by itself, the effects are centred. If it
     is not, they carry its main effect. Beside the same term without ``by=``, a factor's effects are
-    departures from that common one, and their trends add up to none.
+    departures from that common one, and their trends add up to none; and a number is counted from
+    its mean, so that it does not matter where its zero lies.
 
     Parameters
     ----------
@@ -46,6 +47,7 @@ class By(Term):
     _levels: tuple[Any, ...] = field(default=(), repr=False, kw_only=True)
     _free: tuple[bool, ...] = field(default=(), repr=False, kw_only=True)
     _trends: Array | None = field(default=None, repr=False, kw_only=True)
+    _origin: float = field(default=0.0, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         plain = isinstance(self.term, Term) and not self.term.scaled
@@ -77,18 +79,21 @@ class By(Term):
         return self.term
 
     def offers(self) -> Offers:
-        return Offers(effect_over=self.term.columns, facets=self._levels)
+        inner = (self._copies[0] if self._copies else self.term).offers()
+        return replace(inner, facets=self._levels, origin=self._origin)
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         alone = self.column not in context.main_effects and isinstance(self.term, Centred)
         rows = context._rows(data)
         if data[self.column].dtype.kind in "iuf":
             summary = moments(rows, partial(numeric, column=self.column, user=self.name))
-            size = float(np.sqrt(summary.squares / summary.weight + summary.means**2))
-            if not size:
-                raise StaqrError(f"{self.name}: {self.column} is zero in every row.")
+            origin = float(summary.means) if self.term.name in context.names else 0.0
+            size = float(np.sqrt(summary.squares / summary.weight + (summary.means - origin) ** 2))
+            if not size > 1e-12 * abs(origin):
+                value = "the same" if origin else "zero"
+                raise StaqrError(f"{self.name}: {self.column} is {value} in every row.")
             copy = self.term.learn(data, replace(context, unit=context.unit / size))
-            return replace(self, _copies=(copy,), _free=(alone,))
+            return replace(self, _copies=(copy,), _free=(alone,), _origin=origin)
         categories, learned = levels_of(data[self.column]), self.term.learn(data, context)
         if len(categories) > constants.MOST_CATEGORIES:
             raise StaqrError(
@@ -117,7 +122,7 @@ class By(Term):
         entries = inner.entries()
         values, columns = entries.repeated(entries.values), entries.repeated(entries.every_column())
         if not self._levels:
-            values = values * numeric(data, self.column, self.name)[:, None]
+            values = values * (numeric(data, self.column, self.name) - self._origin)[:, None]
             return Design.from_rows(values, columns, inner.size)
         codes = codes_of(data[self.column], self._levels)
         if (codes < 0).any():
@@ -138,10 +143,12 @@ class By(Term):
         return None if parts[0] is None else sparse.block_diag(parts, format="csr")
 
     def precision(self, state: State) -> Array:
-        return np.concatenate([copy.precision(substate) for copy, substate in self._each(state)])
+        return np.concatenate(
+            [copy.precision(substate) for copy, substate in self._independent_parts(state)]
+        )
 
     def mean(self, state: State) -> Array | None:
-        means = [copy.mean(substate) for copy, substate in self._each(state)]
+        means = [copy.mean(substate) for copy, substate in self._independent_parts(state)]
         return None if means[0] is None else np.ravel(np.array(means))
 
     def constraints(self) -> Array | None:
@@ -173,7 +180,9 @@ class By(Term):
         return _joined([copy.start(rng) for copy in self._copies])
 
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
-        pairs = zip(self._each(state), np.split(coefficients, len(self._copies)), strict=True)
+        pairs = zip(
+            self._independent_parts(state), np.split(coefficients, len(self._copies)), strict=True
+        )
         return _joined([copy.update(old, part, scale, rng) for (copy, old), part in pairs])
 
     def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
@@ -181,7 +190,7 @@ class By(Term):
         design, (weights, totals) = conditional.design, conditional.by_distinct_row()
         size, drawn = design.size // len(self._copies), []
         runs = np.searchsorted(design.columns[:, 0], np.arange(len(self._copies) + 1) * size)
-        for k, (copy, substate) in enumerate(self._each(state)):
+        for k, (copy, substate) in enumerate(self._independent_parts(state)):
             starts = design.starts[runs[k] : runs[k + 1] + 1]
             rows, index = slice(starts[0], starts[-1]), np.arange(starts[-1] - starts[0])
             columns = design.columns[runs[k] : runs[k + 1]] - k * size
@@ -211,13 +220,24 @@ class By(Term):
         return [f"{k} {name}" for k, copy in enumerate(self._copies) for name in copy.variances]
 
     def log_prior(self, state: State) -> float:
-        return sum(copy.log_prior(substate) for copy, substate in self._each(state))
+        return sum(copy.log_prior(substate) for copy, substate in self._independent_parts(state))
 
     def record(self, state: State) -> State:
-        records = [copy.record(substate) for copy, substate in self._each(state)]
+        records = [copy.record(substate) for copy, substate in self._independent_parts(state)]
         if not self._levels:
             return records[0]
         return {name: np.array([record[name] for record in records]) for name in records[0]}
+
+    def records(self, state: State, variances: Array) -> State:
+        pairs = zip(
+            self._independent_parts(state),
+            np.split(variances, len(self._copies), axis=1),
+            strict=True,
+        )
+        records = [copy.records(substate, values) for (copy, substate), values in pairs]
+        if not self._levels:
+            return records[0]
+        return {name: np.stack([record[name] for record in records], 1) for name in records[0]}
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         first, inner = self._copies[0], self._copies[0].hyperparameter_axes()
@@ -228,9 +248,13 @@ class By(Term):
     def unmonitored(self) -> Sequence[str]:
         return self.term.unmonitored
 
+    @property
+    def unawaited(self) -> Sequence[str]:
+        return self._copies[0].unawaited
+
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
         inner = self._copies[0].grid(data)
-        parts = [inner.assign(**{self.column: value}) for value in self._levels or [1.0]]
+        parts = [inner.assign(**{self.column: at}) for at in self._levels or [self._origin + 1]]
         return pd.concat(parts, ignore_index=True)
 
     def _as_departures(self, rows: Weighted) -> Self:
@@ -245,11 +269,18 @@ class By(Term):
         trends = _cross_products(rows, self, np.hstack(flat))
         return replace(self, _trends=trends / np.abs(trends).sum(axis=1, keepdims=True))
 
+    @property
+    def _shaping(self) -> Sequence[str]:
+        return [f"{k} {name}" for k, copy in enumerate(self._copies) for name in copy._shaping]
+
+    def _at_least(self, state: State) -> Self:
+        parts = self._independent_parts(state)
+        return replace(self, _copies=tuple(copy._at_least(substate) for copy, substate in parts))
+
     def _level_axis(self) -> Axes:
         return {self.column: self._levels} if self._levels else {}
 
-    def _each(self, state: State) -> list[tuple[Term, State]]:
-        """Pair each copy with its part of the state."""
+    def _independent_parts(self, state: State) -> list[tuple[Term, State]]:
         parts: list[State] = [{} for _ in self._copies]
         for key, value in state.items():
             position, _, name = key.partition(" ")

@@ -6,6 +6,7 @@ coefficients have a Gaussian prior with ``mean(state)`` and ``precision(state)``
 along a chain is in the state.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -67,6 +68,8 @@ class Context:
     main_effects: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
     _elsewhere: Elsewhere | None = field(default=None, repr=False)
+    _bounded: bool = field(default=False, repr=False)  # whether some rows may give only a bound
+    _knots: int = field(default=constants.KNOTS, repr=False)  # for a curve that chooses its own
 
     @property
     def has_intercept(self) -> bool:
@@ -123,6 +126,15 @@ class Term(ABC):
 
     Only ``name``, ``columns``, ``design`` and ``precision`` are required.
     """
+
+    def __init_subclass__(cls) -> None:
+        """Keep a class that changes the prior from inheriting shortcuts for its parent's."""
+        for shortcut, sources in {
+            "derivatives": {"precision", "log_prior", "variances"},
+            "records": {"record"},
+        }.items():
+            if sources & vars(cls).keys() and shortcut not in vars(cls):
+                setattr(cls, shortcut, getattr(Term, shortcut))
 
     # ---- Required
 
@@ -204,6 +216,31 @@ class Term(ABC):
         """Return the log density of ``variances`` plus half the precision's log determinant."""
         return 0.0
 
+    def derivatives(self, state: State) -> tuple[Array, Array]:
+        """Differentiate ``precision`` and ``log_prior`` in the logarithm of each of ``variances``.
+
+        The results are (variance, value) and (variance,). By default they are central differences.
+        """
+        of_precision, of_log_prior, step = [], [], constants.PRIOR_STEP
+        for name in self.variances:
+            up, down = (state | {name: state[name] * math.exp(move)} for move in (step, -step))
+            of_precision.append(self.precision(up) - self.precision(down))
+            of_log_prior.append(self.log_prior(up) - self.log_prior(down))
+        return np.array(of_precision) / (2 * step), np.array(of_log_prior) / (2 * step)
+
+    def _independent_parts(self, state: State) -> Sequence[tuple["Term", State]]:
+        """Split it into terms of equal size with independent priors, in the order of its values."""
+        return [(self, state)]
+
+    @property
+    def _shaping(self) -> Sequence[str]:
+        """Those of its ``variances`` that only share the first one out among its coefficients."""
+        return ()
+
+    def _at_least(self, state: State) -> Self:
+        """Return a copy whose prior keeps its variances from falling far below those of a state."""
+        return self
+
     def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
         """Draw hyperparameters and coefficients together, given the Gaussian likelihood."""
         return state, conditional.coefficients
@@ -264,6 +301,13 @@ class Term(ABC):
         """Select or derive the hyperparameters to keep with each draw."""
         return state
 
+    def records(self, state: State, variances: Array) -> State:
+        """Stack the records of a state with each row of ``variances`` in turn, for many draws."""
+        names = self.variances
+        return stacked(
+            [self.record(state | dict(zip(names, row, strict=True))) for row in variances.tolist()]
+        )
+
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         """Label the recorded arrays. By default they are numbered."""
         return {}
@@ -281,6 +325,11 @@ class Term(ABC):
     def review(self, records: State) -> Sequence[str]:
         """Return warnings about a finished run's hyperparameters, shaped (chain, draw, tau)."""
         return ()
+
+
+def stacked(records: Sequence[State]) -> State:
+    """Turn one term's records of several draws into one array for each name."""
+    return {name: np.array([record[name] for record in records]) for name in records[0]}
 
 
 def overrides(term: Term, method: str) -> bool:

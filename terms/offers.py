@@ -1,7 +1,7 @@
 """What a term declares that it has for the results, which never look at its class or its name."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import pandas as pd
@@ -45,6 +45,10 @@ class Offers:
         The recorded hyperparameter that marks which of its columns are in the model.
     clusters
         The recorded hyperparameter that holds each group's cluster.
+    knots, most_knots
+        The number of a spline's knots in each column; and if the fit may add some, up to how many.
+    origin
+        The value from which a numeric last column, which multiplies the effect, is counted.
     """
 
     effect_over: Sequence[str] = ()
@@ -52,3 +56,6 @@ class Offers:
     groups: Groups | None = None
     inclusion: str | None = None
     clusters: str | None = None
+    knots: Sequence[int] = field(default=(), compare=False)
+    most_knots: int = field(default=0, compare=False)
+    origin: float = 0.0

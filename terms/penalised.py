@@ -52,7 +52,15 @@ class InverseGammaVariances(Term):
         return {name: self._unit**2 * first_variance(rng) for name in self.variances}
 
     def _log_hyperprior(self, variance: float) -> float:
-        return -(self._shape + 1) * math.log(variance) - self.b * self._unit**2 / variance
+        return -(self._shape + 1) * math.log(variance) - self._prior_scale / variance
+
+    def _hyperprior_slope(self, variance: Any) -> Any:
+        """Differentiate `_log_hyperprior` in the log variance."""
+        return self._prior_scale / variance - self._shape - 1
+
+    @property
+    def _prior_scale(self) -> float:
+        return self.b * self._unit**2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,3 +112,7 @@ class Penalised(Centred):
     def log_prior(self, state: State) -> float:
         variance = state["variance"]
         return self._log_hyperprior(variance) - 0.5 * self._rank * math.log(variance)
+
+    def derivatives(self, state: State) -> tuple[Array, Array]:
+        slope = self._hyperprior_slope(state["variance"]) - self._rank / 2
+        return -self.precision(state)[None], np.array([slope])

@@ -78,6 +78,13 @@ class RandomEffects(Grouped):
             total += (shape - len(self._groups) / 2) * unexplained - math.log(odds)
         return total
 
+    def derivatives(self, state: State) -> tuple[Array, Array]:
+        if self._pairs:  # differences cost no more than the algebra of a Cholesky factor would
+            return super().derivatives(state)
+        slopes = self._hyperprior_slope(np.array([state[name] for name in self.variances]))
+        by_effect = np.tile(np.diag(-1 / self._variances(state)), len(self._groups))
+        return by_effect, slopes - len(self._groups) / 2
+
     def update(self, state: State, coefficients: Array, scale: float, rng: Random) -> State:
         """Draw a new individual."""
         return {**state, "new": self._root(state) @ rng.standard_normal(len(self.effects))}

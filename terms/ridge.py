@@ -43,3 +43,7 @@ class Ridge(LearnedShrinkage):
 
     def log_prior(self, state: State) -> float:
         return self._log_prior(state["variance"], self._shape, self.b)
+
+    def derivatives(self, state: State) -> tuple[Array, Array]:
+        slope = self.b / state["variance"] - self._shape - 1 - len(self.columns) / 2
+        return -self.precision(state)[None], np.array([slope])

@@ -17,6 +17,7 @@ from staqr.terms import constants
 from staqr.terms.basis import Basis, Knots, count_knots
 from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Context, State
+from staqr.terms.offers import Offers
 from staqr.terms.penalised import Centred, canonical
 from staqr.terms.summaries import Weighted, column_means, tally
 
@@ -120,6 +121,12 @@ class Tensor(Centred):
         determinant = np.log((1 / state["first"], 1 / state["second"]) @ self._spectra).sum()
         return float(sum(self._log_hyperprior(state[n]) for n in self.variances) + determinant / 2)
 
+    def derivatives(self, state: State) -> tuple[Array, Array]:
+        variances = np.array([state["first"], state["second"]])
+        spectra = self._spectra / variances[:, None]
+        ranks = (spectra / spectra.sum(axis=0)).sum(axis=1)
+        return -self._penalties / variances[:, None], self._hyperprior_slope(variances) - ranks / 2
+
     def flat_directions(self) -> Mapping[str, Array]:
         trends = np.kron(*(basis.unpenalised() for basis in self._bases))[1:]
         names = [self.other_column, self.column, f"{self.column}:{self.other_column}"]
@@ -128,6 +135,12 @@ class Tensor(Centred):
 
     def record(self, state: State) -> State:
         return {"variance": np.array([state["first"], state["second"]])}
+
+    def records(self, state: State, variances: Array) -> State:
+        return {"variance": variances}
+
+    def offers(self) -> Offers:
+        return Offers(effect_over=self.columns, knots=[basis.knots for basis in self._bases])
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         return {"variance": {f"{self.name}.direction": self.columns}}

@@ -18,7 +18,7 @@ from staqr import api
 from staqr.inference.constants import Constants as Tuning
 from staqr.inference.options import Options
 from staqr.io.maps.reading import read_maps
-from staqr.model.build import Specification, build_model
+from staqr.model.build import Draft, Specification
 from staqr.model.source import LocalTable
 from staqr.numerics import cholmod
 from staqr.numerics.diagnostics import ess_and_rhat
@@ -66,8 +66,12 @@ def unwarned(formula, data, **options):
         return default(formula, data, **options)
 
 
+def draft_of(formula, data, maps=None, **options):
+    return Draft(Specification(formula, read_maps(maps), **options), LocalTable(data))
+
+
 def model_of(formula, data, maps=None, **options):
-    return build_model(Specification(formula, read_maps(maps), **options), LocalTable(data))
+    return draft_of(formula, data, maps, **options).model()
 
 
 @contextmanager

@@ -15,8 +15,12 @@ class Constants:
     fewest_in_group: float = 0.25  # rows beyond the quantile, under which bands cover under 0.9
     false_alarm: float = 0.001  # chance that a right model misses its share at one quantile
     share_gap: float = 0.4  # that matters, in log odds: 0.07 for 0.05, or 0.6 for 0.5
+    false_runs: float = 0.005  # chance that independent rows show runs, in a whole fit
+    run_excess: float = 1.25  # factor on the variance between neighbouring cells that matters
 
     # What is looked at
+    run_rows: int = 3  # at least, in the finest cells of the test for runs
+    most_cells: int = 4096  # of those, which is finer than any curve
     unsettled: float = 1.0  # distance from rest of the fit (in sd) or of the log scale
     exact_fit: float = 1e-4  # units within which a fit passes through data without noise
     tied_fit: float = 1e-2  # and through an atom

@@ -102,6 +102,34 @@ def _missed_shares(model: Model, cases: Cases) -> Iterator[str]:
     )
 
 
+def _runs(model: Model, cases: Cases) -> Iterator[str]:
+    for finding, taus in cases.items():
+        offers = model.term(finding.subject).offers()
+        columns, knots = " and ".join(offers.effect_over), " x ".join(map(str, offers.knots))
+        if offers.most_knots:
+            cause = f"It has {knots} knots, and more did not help. So"
+        elif len(offers.knots) == 1:
+            cause = f"Its {knots} knots may be too few: give more, or leave out knots=. Or else"
+        else:
+            cause = f"Its {knots} knots may be too few: give more with knots=. Or else"
+            cause = cause if knots else "It may be too smooth. Or else"
+        yield (
+            f"{finding.subject}: at tau = {listing(taus)} the left-out residuals come in runs "
+            f"along {columns}, so its band is too narrow. {cause} rows that are near each other "
+            "err together, as in a series, or a term is missing."
+        )
+
+
+def _follows_rows(model: Model, cases: Cases) -> Iterator[str]:
+    for finding in cases:
+        offers = model.term(finding.subject).offers()
+        yield (
+            f"{finding.subject} has taken {offers.knots[0]} knots and {finding.value:.0f} degrees "
+            f"of freedom to follow {model.n_rows:,} rows. If neighbouring rows err together, as in "
+            "a series, that detail is noise and the bands are too narrow: set knots= for the trend."
+        )
+
+
 def _at_taus(sentence: str) -> Callable[[Model, Cases], list[str]]:
     return lambda model, cases: [f"At tau = {listing(taus)} {sentence}" for taus in cases.values()]
 
@@ -112,6 +140,8 @@ _SENTENCES: dict[Cause, Callable[[Model, Cases], Iterable[str]]] = {
     Cause.SMALL_GROUPS: _small_groups,
     Cause.THIN_PLACE: _thin_places,
     Cause.MISSED_SHARE: _missed_shares,
+    Cause.RUNS: _runs,
+    Cause.FOLLOWS_ROWS: _follows_rows,
     Cause.COARSE_ROUNDING: _at_taus(
         "the fit sits on tied responses, whose rounding is coarse beside its uncertainty. The "
         "estimate moves in steps, which intervals allow for only in part. To estimate the "

@@ -16,6 +16,12 @@ class Constants:
     pinned_share: float = 0.05  # of the rows, held by an atom: then it is far from normal
     fewest_beyond: float = 0.8  # of a group's rows; with fewer, its interval is over 7% too narrow
 
+    # The knots of a curve
+    saturated: float = 0.8  # share of three coefficients in a row that the data may decide
+    rows_per_knot: int = 4  # at least, for knots that are added
+    rough_freedom: float = 15.0  # from which a curve is kept as rough as least squares found it
+    rows_per_freedom: int = 15  # under which added detail may as well be dependent noise
+
     # Draws
     independent_draws: int = 1000  # which place the ends of a 95% interval to a tenth of an sd
     many_quantiles: int = 200  # from which a fit says what they will cost

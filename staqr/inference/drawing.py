@@ -14,7 +14,7 @@ from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.posterior.constants import PLACED_WARMUP
 from staqr.posterior.convergence import diagnose
-from staqr.posterior.draws import RAW, Draws, reported, split, stacked
+from staqr.posterior.draws import RAW, Draws, reported, split
 from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.quantile import QuantileFit
 from staqr.posterior.run import Run, Start
@@ -24,7 +24,7 @@ from staqr.runtime import memory
 from staqr.runtime.workers import one_blas_thread
 from staqr.sampler import driver
 from staqr.sampler.driver import Resources
-from staqr.terms.contract import State, overrides
+from staqr.terms.contract import State, overrides, stacked
 
 _STREAMS = 10**9 + 1  # keys of random streams from here on belong to no quantile's chains
 
@@ -41,7 +41,7 @@ def draw(
         schedule = replace(schedule, warmup=PLACED_WARMUP)
     warmups, thins = np.zeros(len(fits), int), np.ones(len(fits), int)
     run = Run(schedule, tuple(fits), [[] for _ in fits], {}, warmups, thins)
-    source = _Source(model, run, groundwork.start.joint.system, constants)
+    source = _Source(model, run, replace(groundwork.joint.system, tick=None), constants)
     if not run.chained:
         usual = -(-constants.independent_draws // schedule.chains)
         run = source.with_draws(None, usual if schedule.draws == "auto" else schedule.draws)
@@ -84,8 +84,9 @@ class _Source:
 
     def starts(self, position: int) -> list[Start]:
         """Place each chain of one quantile at a draw from the approximation."""
-        sample = self._sample(position, self._run.schedule.chains)
-        return list(zip(sample.coefficients, zip(*sample.states, strict=True), strict=True))
+        sample, updated = self._sample(position, self._run.schedule.chains)
+        states = [updated.get(k) or sample.states(k) for k in range(len(self._model.terms))]
+        return list(zip(sample.coefficients, zip(*states, strict=True), strict=True))
 
     def with_draws(self, chains: Run | None, length: int) -> Run:
         """Return a copy of the run with ``length`` more draws: from ``chains``, or independent."""
@@ -98,9 +99,16 @@ class _Source:
                 states[k] = chains.states[run.chained.index(k)]
                 values, recorded = _from_chains(model, chains, run.chained.index(k))
             else:
-                sample = self._sample(k, schedule.chains * length)
-                values, pairs = sample.coefficients, zip(model.terms, sample.states, strict=True)
-                recorded = [stacked([*map(t.record, row)]) if row[0] else {} for t, row in pairs]
+                sample, updated = self._sample(k, schedule.chains * length)
+                values, recorded = (
+                    sample.coefficients,
+                    [
+                        stacked([*map(term.record, updated[j])])
+                        if j in updated
+                        else sample.records(j)
+                        for j, term in enumerate(model.terms)
+                    ],
+                )
             coefficients.append(values)
             records.append(recorded)
 
@@ -126,21 +134,21 @@ class _Source:
             draws[name] = np.concatenate([earlier, draws[name]], axis=1)
         return replace(run, states=states, draws=draws, whitenings=whitenings)
 
-    def _sample(self, position: int, count: int) -> independent.Sample:
+    def _sample(
+        self, position: int, count: int
+    ) -> tuple[independent.Sample, dict[int, list[State]]]:
         """Draw from an approximation, and let the terms draw what follows from the coefficients."""
         fitted, seed = self._run.approximations[position], self._run.schedule.seed
         rng = Random.seeded(seed, _STREAMS + round(self._run.fits[position].tau * 1e9), self._made)
         cells = self._constants.propagation.cells
         sample = independent.draw(self._modes[position], fitted, count, cells, rng)
         rng = Random.seeded(seed, 2 * _STREAMS, self._made)  # a new group is the same at every tau
-        parts = split(self._model, sample.coefficients)
-        for term, states, part in zip(self._model.terms, sample.states, parts, strict=True):
+        parts, updated = split(self._model, sample.coefficients), {}
+        for k, term in enumerate(self._model.terms):
             if overrides(term, "update"):
-                pairs = zip(states, part, strict=True)
-                states[:] = [
-                    term.update(dict(state), row, fitted.scale, rng) for state, row in pairs
-                ]
-        return sample
+                pairs = zip(sample.states(k), parts[k], strict=True)
+                updated[k] = [term.update(state, row, fitted.scale, rng) for state, row in pairs]
+        return sample, updated
 
 
 def _from_chains(model: Model, chains: Run, position: int) -> tuple[Array, list[State]]:

@@ -50,6 +50,11 @@ def doubt(
     return None if approximation.converged else Cause.NOT_CONVERGED
 
 
+def piloted_terms(model: Model) -> list[int]:
+    """Return the positions of the terms that get a stand-in from a short chain."""
+    return [k for k, term in enumerate(model.terms) if needs_chain(term, model.sizes[k])]
+
+
 def needs_chain(term: Term, size: int) -> bool:
     """Tell whether a term's prior depends on anything but the ``variances`` in its precision."""
     if not term.gaussian or term.scaled or overrides(term, "redraw"):

@@ -32,7 +32,7 @@ def at_median(joint: JointModel, chosen: Sequence[int], options: Options) -> Sta
     model, response = joint.model, joint.model.response
     if model.summary:
         first = LeastSquares.of(joint, {})
-        return _on_sites(first.sums, first.prior, response.unit, chosen, options)[0]
+        return _on_sites(first.posterior.sums, first.prior, response.unit, chosen, options)[0]
     tame = replace(joint.observed, values=joint.observed.winsorised(response.unit))
     median = WorkingLikelihood.plain(response, tame, 0.5, response.unit, response.vague_scale_prior)
     return _on_rows(model, median, chosen, options)[0]

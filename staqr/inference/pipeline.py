@@ -12,10 +12,11 @@ from staqr.calibration.scale import CalibratedSolution
 from staqr.checks import wording
 from staqr.errors import StaqrError, warn
 from staqr.inference import method
-from staqr.inference.cost import review_quantiles
+from staqr.inference.cost import Pace, review_quantiles
 from staqr.inference.drawing import draw
 from staqr.inference.groundwork import Groundwork
 from staqr.inference.options import Options
+from staqr.model.build import Draft
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.partitions.sharded import summed, together
@@ -27,10 +28,9 @@ from staqr.runtime.progress import Progress
 from staqr.runtime.workers import one_blas_thread
 
 
-def infer(model: Model, taus: Sequence[float], options: Options) -> Run:
+def infer(draft: Draft, taus: Sequence[float], options: Options) -> tuple[Model, Run]:
     """Fit each quantile by itself, tie the fits together, and draw from them."""
-    if options.keeper:
-        options.keeper.attach(model)
+    model = draft.model()
     if options.method == "ep":
         method.require_reach(model)
     review_quantiles(model, len(taus), options.schedule, options.constants)
@@ -38,8 +38,12 @@ def infer(model: Model, taus: Sequence[float], options: Options) -> Run:
     try:
         with one_blas_thread:
             with Progress("levels", len(taus), shown) as bar:
-                groundwork = Groundwork.of(model, options)
-                calls = [partial(fit_quantile, model, tau, groundwork, bar) for tau in taus]
+                pace = Pace(bar, len(taus))
+                groundwork = Groundwork.of(draft, model, len(taus), options, pace)
+                model = groundwork.joint.model if groundwork else model
+                if options.keeper:
+                    options.keeper.attach(model)
+                calls = [partial(fit_quantile, model, tau, groundwork, pace) for tau in taus]
                 fits = couple(together(model.rows.data, calls))
             cautions = wording.cautions(model, fits)
             for text in cautions:
@@ -51,13 +55,13 @@ def infer(model: Model, taus: Sequence[float], options: Options) -> Run:
             "for terms that nearly repeat each other, and transform any column with far values."
         ) from error
     notes = wording.reasons_for_chains(fits) if groundwork and groundwork.method == "auto" else ()
-    return replace(
+    return model, replace(
         run, notes=notes, cautions=cautions, atoms=groundwork.ties.atoms if groundwork else ()
     )
 
 
 def fit_quantile(
-    model: Model, tau: float, groundwork: Groundwork | None, bar: Progress
+    model: Model, tau: float, groundwork: Groundwork | None, pace: Pace
 ) -> QuantileFit:
     """Find a quantile's likelihood, approximate its posterior, check it, and choose the method."""
     if groundwork is None:  # the papers' models need nothing before their chains
@@ -82,7 +86,7 @@ def fit_quantile(
         approximation, held, groundwork.group_size() * min(tau, 1 - tau), constants
     )
     chained = groundwork.method == "mcmc" or (groundwork.method == "auto" and doubt)
-    bar.update()
+    pace.quantile_done()
     return QuantileFit(
         tau,
         "mcmc" if chained else "ep",

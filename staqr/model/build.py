@@ -66,90 +66,106 @@ class Specification:
             )
 
 
-def build_model(spec: Specification, source: Source) -> Model:
-    """Check the specification against the rows, and let the response and each term learn."""
-    # 1. The formula, and the rows that are complete for it.
-    response = learning.declared(spec.weights, spec.offset, spec.censored)
-    formula, recipe, predictors, used = _read(spec, source.example, response)
-    measured = formula.measured(list(source.example))
-    data, n_rows, notes = complete_rows(source, used, measured, response, spec.missing)
-    if "|" in spec.formula and is_sharded(data):  # whether (a | b) is an "or" depends on values
-        seen = outline_of(data, used)
-        example = source.example.reindex(seen.index).assign(**dict(seen.items()))
-        formula, recipe, predictors, _ = _read(spec, example, response)
-    passed = [term for term in spec.terms if isinstance(term, Term)]
-    grouping = [groups.group for term in passed if (groups := term.offers().groups)]
-    labelled, weights = {*formula.labelled(), *spec.maps, *grouping}, _weights(data, response)
-    outline = outline_of(data, used, labelled, weights)
-    _review_columns(outline, predictors, formula, spec.maps)
+class Draft:
+    """A specification that has been checked against the rows. Its terms have yet to learn."""
 
-    # 2. The model frame and the response.
-    recipe = recipe.learn(data, formula.response)
-    applied = _applied(data, recipe)
-    frame, (linear_columns, *matrix_columns) = applied.frame, first(applied.columns).value
-    column = learning.left_side(data, formula.response, recipe.memory)
-    response, count, response_notes = learning.learn(
-        response,
-        display_name(formula.response),
-        column,
-        data,
-        kind=spec.response,
-        weighting=spec.weighting,
-        calibrated=spec.scale in (None, "calibrated"),
-    )
-    observed = learning.observe(response, column, data)
-    scale = spec.scale or (1.0 if response.latent else "calibrated")
+    def __init__(self, spec: Specification, source: Source) -> None:
+        # 1. The formula, and the rows that are complete for it.
+        response = learning.declared(spec.weights, spec.offset, spec.censored)
+        formula, recipe, predictors, used = _read(spec, source.example, response)
+        measured = formula.measured(list(source.example))
+        data, n_rows, notes = complete_rows(source, used, measured, response, spec.missing)
+        if "|" in spec.formula and is_sharded(data):  # whether (a | b) is an "or" depends on values
+            seen = outline_of(data, used)
+            example = source.example.reindex(seen.index).assign(**dict(seen.items()))
+            formula, recipe, predictors, _ = _read(spec, example, response)
+        passed = [term for term in spec.terms if isinstance(term, Term)]
+        grouping = [groups.group for term in passed if (groups := term.offers().groups)]
+        labelled, weights = {*formula.labelled(), *spec.maps, *grouping}, _weights(data, response)
+        self._outline = outline_of(data, used, labelled, weights)
+        _review_columns(self._outline, predictors, formula, spec.maps)
+        self._spec, self._left_side, self._predictors = spec, formula.response, tuple(predictors)
+        self._data, self._n_rows, self._row_notes = data, n_rows, notes
 
-    # 3. The terms.
-    linear, others = linear_part(linear_columns, passed)
-    terms = _terms(linear, formula, matrix_columns, others)
-    read_whole = [*dict.fromkeys(map(product_name, recipe.expressions))]
-    frame_outline = outline_of(frame, read_whole, labelled, weights)
-    weighted = with_weights(frame, observed.case_weights)
-    context = Context(
-        unit=response.unit,
-        linear=tuple(linear.columns),
-        graphs={name: regions._graph for name, regions in spec.maps.items()},
-        binary=response.latent,
-        calibrated=scale == "calibrated",
-        weights=None if is_sharded(data) else observed.case_weights,
-        main_effects=_main_effects(formula, terms),
-        names=tuple(term.name for term in terms),
-        _elsewhere=Elsewhere(frame_outline, weighted) if is_sharded(data) else None,
-    )
-    terms = [_learned(term, frame_outline, context) for term in terms]
-    terms = completed(terms, frame, observed, response.bounded)
-    for means in missing_means(terms, frame, frame_outline, recipe, context):
-        terms.insert(bool(linear.columns), means)
-        notes.append(means_note(means))
-    _require_distinct_names(terms)
-    designs = working_designs(frame, terms)
-    _require_scale_suits(scale, response.latent, terms)
-    require_identified(terms, designs, observed, n_rows)
+        # 2. The model frame and the response.
+        self._recipe = recipe = recipe.learn(data, formula.response)
+        applied = _applied(data, recipe)
+        self._frame, (linear_columns, *matrix_columns) = applied.frame, first(applied.columns).value
+        column = learning.left_side(data, formula.response, recipe.memory)
+        self._response, self._count, self._response_notes = learning.learn(
+            response,
+            display_name(formula.response),
+            column,
+            data,
+            kind=spec.response,
+            weighting=spec.weighting,
+            calibrated=spec.scale in (None, "calibrated"),
+        )
+        self._observed = observed = learning.observe(self._response, column, data)
+        self._scale = spec.scale or (1.0 if self._response.latent else "calibrated")
 
-    # 4. What the model keeps of the rows.
-    training: TrainingData = InMemory(data, observed)
-    if is_sharded(data):
+        # 3. The terms, and what they may know.
+        linear, others = linear_part(linear_columns, passed)
+        self._terms = terms = _terms(linear, formula, matrix_columns, others)
+        read_whole = [*dict.fromkeys(map(product_name, recipe.expressions))]
+        self._frame_outline = outline_of(self._frame, read_whole, labelled, weights)
+        self._weighted = with_weights(self._frame, observed.case_weights)
+        self._context = Context(
+            unit=self._response.unit,
+            linear=tuple(linear.columns),
+            graphs={name: regions._graph for name, regions in spec.maps.items()},
+            binary=self._response.latent,
+            calibrated=self._scale == "calibrated",
+            weights=None if is_sharded(data) else observed.case_weights,
+            main_effects=_main_effects(formula, terms),
+            names=tuple(term.name for term in terms),
+            _bounded=self._response.bounded,
+            _elsewhere=Elsewhere(self._frame_outline, self._weighted) if is_sharded(data) else None,
+        )
+
+    def model(self, knots: Mapping[str, int] | None = None) -> Model:
+        """Let the terms learn. Curves that choose their ``knots`` take these, by name."""
+        frame, outline, observed = self._frame, self._frame_outline, self._observed
+        context, response, scale = self._context, self._response, self._scale
+        terms, notes = [], list(self._row_notes)
+        for term in self._terms:
+            count = (knots or {}).get(term.name, context._knots)
+            terms.append(_learned(term, outline, replace(context, _knots=count)))
+        terms = completed(terms, frame, observed, response.bounded)
+        for means in missing_means(terms, frame, outline, self._recipe, context):
+            terms.insert(bool(context.linear), means)
+            notes.append(means_note(means))
+        notes += [_origin_note(term) for term in terms if term.offers().origin]
+        _require_distinct_names(terms)
+        rows = TrainingRows(self._data, frame, observed, working_designs(frame, terms))
+        _require_scale_suits(scale, response.latent, terms)
+        require_identified(terms, rows.designs, observed, self._n_rows)
+        model = Model(
+            formula=self._spec.formula,
+            left_side=self._left_side,
+            predictors=self._predictors,
+            recipe=self._recipe,
+            terms=tuple(terms),
+            response=response,
+            training=self._training(terms, rows),
+            scale=scale if isinstance(scale, str) else float(scale),
+            maps=self._spec.maps,
+            notes=(*notes, *self._response_notes),
+            scale_prior=self._spec.scale_prior,
+        )
+        of_times = times.unit_notes(self._outline, model.label_columns)
+        return replace(model, notes=(*model.notes, *of_times)).with_rows(rows)
+
+    def _training(self, terms: Sequence[Term], rows: TrainingRows) -> TrainingData:
+        """Return what the model keeps of the rows."""
+        if not is_sharded(rows.data):
+            return InMemory(rows.data, rows.observed)
         centred = [t for t in terms if t.centred and not (t.tabulated or t.offers().groups)]
-        asked = {term.name: later(column_means, weighted, term.design) for term in centred}
-        places, footprint = occupied(frame, terms, frame_outline, spec.maps), Footprint.of(designs)
-        averages = {name: answer().value for name, answer in asked.items()}
-        training = Summarised(n_rows, count, outline, frame_outline, footprint, averages, places())
-    model = Model(
-        formula=spec.formula,
-        left_side=formula.response,
-        predictors=tuple(predictors),
-        recipe=recipe,
-        terms=tuple(terms),
-        response=response,
-        training=training,
-        scale=scale if isinstance(scale, str) else float(scale),
-        maps=spec.maps,
-        notes=(*notes, *response_notes),
-        scale_prior=spec.scale_prior,
-    )
-    model = replace(model, notes=(*model.notes, *times.unit_notes(outline, model.label_columns)))
-    return model.with_rows(TrainingRows(data, frame, observed, designs))
+        means = {term.name: later(column_means, self._weighted, term.design) for term in centred}
+        places = occupied(rows.frame, terms, self._frame_outline, self._spec.maps)
+        footprint, outlines = Footprint.of(rows.designs), (self._outline, self._frame_outline)
+        averages = {name: answer().value for name, answer in means.items()}
+        return Summarised(self._n_rows, self._count, *outlines, footprint, averages, places())
 
 
 class _Applied(NamedTuple):
@@ -204,6 +220,14 @@ def _learned(term: Term, data: pd.DataFrame, context: Context) -> Term:
             "how they go together. If it needs that, compute it beforehand and pass it in."
         )
     return learned
+
+
+def _origin_note(term: Term) -> str:
+    common, column = term.name.removesuffix(f":{term.columns[-1]}"), term.columns[-1]
+    return (
+        f"{common} is the effect at {column} = {term.offers().origin:.6g}, its mean, and "
+        f"{term.name} the change for each unit of {column} from there."
+    )
 
 
 def _review_columns(

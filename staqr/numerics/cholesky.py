@@ -117,22 +117,6 @@ class Layout:
         positions = np.where(high < size, np.searchsorted(keys, low * size + high), in_border)
         return positions.astype(np.uint32)
 
-    def matrix(self, values: Array) -> Any:
-        """Return one triangle of what is stored as a sparse matrix, which ``stored`` takes back."""
-        size, count = len(self.rank) - self.border, len(self.head.rows)
-        head = (values[:count], self.head.rows, self.head.starts)
-        border = sparse.triu(self.border_of(values), -size)
-        left = sparse.csc_array(head, shape=(len(self.rank), size))
-        matrix = sparse.hstack([left, border], format="csr")
-        matrix.eliminate_zeros()
-        return matrix
-
-    def stored(self, triangle: Any) -> Array:
-        """Store a symmetric matrix that has each pair of entries once, within the pattern."""
-        entries, values = triangle.tocoo(), np.zeros(self.entries)
-        values[self.locate(entries.row, entries.col)] = entries.data
-        return values
-
     def border_of(self, values: Array) -> Array:
         """View the border's columns as a matrix. Its last rows count from the diagonal on."""
         return values[len(self.head.rows) : self.entries].reshape(len(self.rank), self.border)

@@ -142,22 +142,36 @@ def relax(stream: Array, whitened: Array, vectors: Array, correlation: float, st
 
 
 @kernel
-def leap(stream: Array, proposal: Array, share: float, point: Array, scratch: Array) -> float:
+def leap(
+    stream: Array, proposal: Array, df: int, share: float, point: Array, scratch: Array
+) -> float:
     """Make a preconditioned Crank-Nicolson proposal, and overwrite ``point`` with its step.
 
     ``proposal`` stacks a mean ``m`` on a lower triangular ``R``. With ``point = m + R u``, the new
-    ``u' = sqrt(1 - share^2) u + share z``. Returns ``(|u'|^2 - |u|^2) / 2 + sum(step)``: the log of
-    the Hastings ratio, and of the Jacobian for a point that holds logarithms.
+    ``u' = sqrt(1 - share^2) u + share z / sqrt(g)``. This is reversible for a normal ``u`` if ``g``
+    is 1, as it is for ``df = 0``; and for Student's t if it is gamma, given ``u``. Returns the log
+    of the Hastings ratio, and of the Jacobian for a point that holds logarithms.
     """
-    old, change, gain = scratch[0], scratch[1], 0.0
-    for j in range(point.size):
+    old, change, size = scratch[0], scratch[1], point.size
+    before, after, jacobian, spread = 0.0, 0.0, 0.0, share
+    for j in range(size):
         rest = point[j] - proposal[0, j]
         for k in range(j):
             rest -= proposal[1 + j, k] * old[k]
         old[j] = rest / proposal[1 + j, j]
-        new = math.sqrt(1.0 - share * share) * old[j] + share * normal(stream)
+        before += old[j] * old[j]
+    if df:
+        chi_squared = 0.0
+        for _ in range(df + size):
+            chi_squared += normal(stream) ** 2
+        spread *= math.sqrt((df + before) / chi_squared)
+    for j in range(size):
+        new = math.sqrt(1.0 - share * share) * old[j] + spread * normal(stream)
         change[j], point[j] = new - old[j], 0.0
         for k in range(j + 1):
             point[j] += proposal[1 + j, k] * change[k]
-        gain += 0.5 * (new * new - old[j] * old[j]) + point[j]
-    return gain
+        after += new * new
+        jacobian += point[j]
+    if df:
+        return jacobian + (df + size) / 2 * math.log((df + after) / (df + before))
+    return jacobian + (after - before) / 2

@@ -10,7 +10,9 @@ TORN = 0.05  # share of a mixture's effects that is not awaited: groups torn bet
 
 # ---- The normal posterior
 ANCHOR = 1e-6  # of a diagonal entry: above the rounding of a factor, and far below any effect
+ROUNDING = 3e-14  # of a sum of floats over the sum of their sizes, with a margin of a hundred
 ABSENT = 1e8  # times the data's precision: that of a coefficient which is never in the model
-PRIOR_STEP = 1e-2  # of a log variance in a central difference, whose error is then about 1e-5
+MOST_JOINT = 4  # variances that are explored together, where the others can go separately
+MOST_SEPARATE = 100  # coefficients of a part for that, beyond which its dense algebra is the slower
 CURVATURE_STEP = 0.05  # of a log variance, in a forward difference of the evidence's gradient
 WIDEST = 4.0  # standard deviation of a log variance, where the evidence is flat or convex

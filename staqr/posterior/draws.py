@@ -7,7 +7,7 @@ import numpy as np
 
 from staqr.errors import StaqrError
 from staqr.numerics.jit import Array
-from staqr.terms.contract import State, Term
+from staqr.terms.contract import State, Term, stacked
 
 Draws = dict[str, Array]
 
@@ -47,11 +47,6 @@ def reported(model: Terms, coefficients: Array, records: Sequence[State], scales
         if not np.isfinite(values).all():
             raise StaqrError(f"The draws of {name} are not finite. Check its prior and update.")
     return draws
-
-
-def stacked(records: Sequence[State]) -> State:
-    """Turn one term's records of several draws into one array for each name."""
-    return {name: np.array([record[name] for record in records]) for name in records[0]}
 
 
 class Recorder:

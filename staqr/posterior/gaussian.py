@@ -1,13 +1,11 @@
 """The posterior under normal sites, in which other variances cost a factorisation and no rows."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from staqr.numerics.jit import Array
-from staqr.posterior import constants
 from staqr.posterior.prior import Prior
 from staqr.posterior.quantile import Approximation
 from staqr.posterior.system import System
@@ -64,18 +62,38 @@ class GaussianPosterior:
         """The covariance at the places of a gram: the *selected inverse*."""
         return self.normal.covariance()
 
-    def gradient(self, among: Iterable[int] | None = None) -> Array:
-        """Differentiate the log evidence in all log variances, or in some."""
+    def covariance_of(self, ranks: Array) -> Array:
+        """Return the whole covariance of some coefficients."""
+        layout = self.system.block.layout
+        if ranks.min() >= (first := self.system.size - layout.border):
+            return np.asarray(layout.border_of(self.covariance)[ranks][:, ranks - first])
+        columns = np.zeros((self.system.size, len(ranks)))
+        columns[ranks, np.arange(len(ranks))] = 1.0
+        return np.asarray(self.normal.solve(columns)[ranks])
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The log evidence's derivatives in the log variances."""
         system, deviation = self.system, self.mean - self.prior.mean
         rows, columns = system.block.entries[:, 0], system.block.entries[:, 1]
         products = self.covariance[system.stored] + deviation[rows] * deviation[columns]
-        chosen = range(len(self.log_variances)) if among is None else among
-        return self.prior.gradient(self.log_variances, products, chosen)
+        slopes = np.empty(len(self.log_variances))
+        for part in self.prior.parts:
+            logs = self.log_variances[part.variances]
+            slopes[part.variances] = part.gradient(logs, products[part.values])
+        return slopes
 
-    def laplace_covariance(self) -> Array:
-        """Return the log variances' covariance by Laplace's method, made positive definite."""
-        size, slope, step = len(self.log_variances), self.gradient(), constants.CURVATURE_STEP
-        slopes = [self.at(self.log_variances + step * axis).gradient() for axis in np.eye(size)]
-        curvature = (slope - np.reshape(slopes, (size, size))) / step
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        return np.asarray(vectors / np.maximum(np.abs(values), constants.WIDEST**-2) @ vectors.T)
+    def mean_slopes(self) -> Array:
+        """Differentiate the mean in the log variances: ``-S K' d``, as (coefficient, variance)."""
+        deviation, pulls = self.mean - self.prior.mean, []
+        for part in self.prior.parts:
+            rows, columns = self.system.block.entries[part.values, :2].T
+            for slopes in part.precision_slopes(self.log_variances[part.variances]):
+                pulls.append(np.bincount(rows, slopes * deviation[columns], self.system.size))
+        return -self.normal.solve(np.ascontiguousarray(np.transpose(pulls)))
+
+    @cached_property
+    def freedom(self) -> Array:
+        """The share of each coefficient that the data decide: ``diag(I - S K)``."""
+        shares = self.covariance[self.system.stored] * self.precision
+        return 1 - np.bincount(self.system.block.entries[:, 0], shares, self.system.size)

@@ -31,6 +31,17 @@ class Cavities:
 
 
 @dataclass(frozen=True, eq=False)
+class Profile:
+    """One independent direction of the posterior of the log variances at some ``positions``.
+
+    The rows of its ``table`` hold a cumulative probability, and then their offsets from the mode.
+    """
+
+    positions: Array
+    table: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Approximation:
     """The posterior that expectation propagation arrived at, under one ``scale``.
 
@@ -40,8 +51,9 @@ class Approximation:
         The sites' log likelihood is ``score' s - s' gram s / 2`` at ``centre + s``.
     mean, states, log_variances
         The coefficients, term after term; the terms' hyperparameters at their mode; and that mode.
-    profiles
-        The posterior of the log variances, as `staqr.propagation.profiles` tabulates it.
+    profiles, linear
+        The posterior of the log variances, in independent directions. Each row of ``linear`` is
+        one standard deviation of a normal one, in proportion to which the coefficients move.
     converged
         Whether the sites came to rest and the profiles to an end.
     stand_ins, visited
@@ -57,7 +69,8 @@ class Approximation:
     mean: Array
     states: tuple[State, ...]
     log_variances: Array
-    profiles: tuple[Array, ...]
+    profiles: tuple[Profile, ...]
+    linear: Array
     converged: bool
     stand_ins: StandIns
     visited: tuple[tuple[State, ...], ...]
@@ -94,6 +107,8 @@ class Cause(StrEnum):
     THIN_PLACE = auto()
     MISSED_SHARE = auto()
     COARSE_ROUNDING = auto()
+    RUNS = auto()
+    FOLLOWS_ROWS = auto()
     UNSETTLED = auto()
 
 

@@ -1,5 +1,6 @@
 """The linear algebra of a whole model, analysed once and shared by all quantiles."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +23,7 @@ class System:
 
     A *gram* is the array in which the block's layout stores cross-products ``X' W X``. ``members``
     are in the order of the terms, and ``stored`` locates each of the prior's values in a gram.
+    Any ``tick`` is called at each factorisation.
     """
 
     terms: tuple[Term, ...]
@@ -29,6 +31,7 @@ class System:
     block: Block
     members: tuple[Member, ...]
     stored: Array
+    tick: Callable[[], None] | None = None
 
     @classmethod
     def of(cls, model: Model, cholesky: str = "auto") -> "System":
@@ -52,11 +55,20 @@ class System:
         """Factorise ``gram`` plus the prior's ``precision``.
 
         Each constraint has an anchor, whose faint extra precision makes the matrix definite in the
-        direction that the constraint bars.
+        direction that the constraint bars. It must exceed the rounding of the stiffest prior too,
+        since such a direction can run through several terms.
         """
+        if self.tick:
+            self.tick()
         block, anchors = self.block, self.block.anchors[:, 1]
         values = np.append(gram, 0.0)
         values[anchors] += constants.ANCHOR * (gram[anchors] + block.least)
+        if len(anchors):
+            places, owners = self._anchored
+            data = np.array([np.abs(gram[self.stored[place]]).sum() for place in places])
+            prior = np.array([np.abs(precision[place]).sum() for place in places])
+            stiffness = (prior[data > 0] / data[data > 0]).sum()
+            values[anchors] += constants.ROUNDING * stiffness * data[owners]
         values[block.entries[:, 2]] += precision
         return Normal(block.layout, values, block.constraints)
 
@@ -64,6 +76,12 @@ class System:
         """Multiply the prior's precision by a vector."""
         rows, columns = self.block.entries[:, 0], self.block.entries[:, 1]
         return np.asarray(np.bincount(rows, precision * deviation[columns], self.size), np.float64)
+
+    def within(self, ranks: Array, values: slice) -> tuple[Array, Array]:
+        """Return the rows and columns of some of the prior's values, among some coefficients."""
+        order, entries = np.argsort(ranks), self.block.entries[values]
+        rows, columns = order[np.searchsorted(ranks, entries[:, :2].T, sorter=order)]
+        return rows, columns
 
     def in_block_order(self, coefficients: Array) -> Array:
         """Undo ``in_model_order``."""
@@ -86,6 +104,15 @@ class System:
         gram = np.zeros(layout.entries)
         gram[layout.locate(self._ranks[entries.row], self._ranks[entries.col])] = entries.data
         return gram
+
+    @cached_property
+    def _anchored(self) -> tuple[list[slice], Array]:
+        """The prior's values of each term with anchors, and which of those each anchor lies in."""
+        term_of = np.empty(self.size, np.int64)
+        for k, member in enumerate(self.members):
+            term_of[member.ranks] = k
+        terms, owners = np.unique(term_of[self.block.anchors[:, 0]], return_inverse=True)
+        return [self.members[k].prior for k in terms], owners
 
     @cached_property
     def _ranks(self) -> Array:

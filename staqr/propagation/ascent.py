@@ -4,6 +4,7 @@ import numpy as np
 
 from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.prior import Prior
+from staqr.posterior.variances import slices
 from staqr.propagation.constants import Constants
 
 
@@ -12,25 +13,28 @@ class Ascent:
 
     def __init__(self, prior: Prior, constants: Constants) -> None:
         self.log_variances, self.distance, self._constants = prior.start, 0.0, constants
-        self._terms = [prior.owners == k for k in np.unique(prior.owners)]
-        self._move, self._damping = np.zeros(len(prior.start)), np.ones(len(prior.start))
-        self._measured_at, self._age = prior.start + np.inf, 0
+        self._parts, size = prior.parts, len(prior.start)
+        self._move, self._damping = np.zeros(size), np.ones(size)
+        self._covariance = np.zeros((size, size))
+        self._measured_at, self._age = prior.start + np.inf, np.zeros(size)
 
-    def step(self, posterior: GaussianPosterior) -> None:
+    def step(self, posterior: GaussianPosterior, longest: float) -> None:
         """Move the ``log_variances``. One that swings back and forth gets shorter steps."""
         if not len(here := self.log_variances):
             return
-        self._age, constants = self._age + 1, self._constants
-        young, old = constants.stale_steps
-        reach = constants.stale_distance * (1 + (self._age < young))
-        if abs(here - self._measured_at).max() > reach or self._age > old:
-            self._covariance, self._measured_at, self._age = posterior.laplace_covariance(), here, 0
-        slope = posterior.gradient()
-        move = self._covariance @ slope
-        self.distance = float(np.sqrt(move @ slope / len(move))) / constants.slack
+        self._age += 1
+        young, old = self._constants.stale_steps
+        reach = self._constants.stale_distance * (1 + (self._age < young))
+        if (stale := (abs(here - self._measured_at) > reach) | (self._age > old)).any():
+            for along in slices(posterior):
+                if stale[among := along.positions].any():
+                    self._covariance[np.ix_(among, among)] = along.laplace_covariance()
+                    self._measured_at[among], self._age[among] = here[among], 0
+        move = self._covariance @ (slope := posterior.gradient)
+        self.distance = float(np.sqrt(move @ slope / len(move))) / self._constants.slack
         swings = (move * self._move < 0) & (abs(move) > abs(self._move) / 2)
         self._damping = np.where(swings, self._damping / 2, np.minimum(self._damping * 1.3, 1))
         self._move = move.copy()
-        for of_term in self._terms:
-            move[of_term] /= max(abs(move[of_term]).max() / constants.longest_move, 1)
+        for part in self._parts:
+            move[part.variances] /= max(abs(move[part.variances]).max() / longest, 1)
         self.log_variances = here + self._damping * move

@@ -9,6 +9,12 @@ class Constants:
 
     # The start
     start_rounds: int = 3  # for the variances and the noise to find their order of magnitude
+    curve_rounds: int = 12  # the most for curves, whose knots depend on where their variances end
+    start_move: float = 2.0  # of a curve's log variance in a round; normal sites hold at any
+    start_tolerance: float = 0.05  # as the sites' tolerance
+    huber: float = 2.0  # standard deviations of the noise, beyond which a row counts less for them
+    rough_start: float = 20.0  # factor on a curve's first variances that lets it follow anything
+    smoothing_step: float = 1.5  # of the log variances, on the way down from there
     finest: float = 1e-6  # least sd of a fit, in units; less would round any prior away
 
     # The sites
@@ -27,6 +33,7 @@ class Constants:
     slack: float = 5.0  # fitted values follow a variance by under a fifth, in standard deviations
 
     # The profiles of the variances
+    pinned_down: float = 0.15  # standard deviation under which a log variance is as good as normal
     depth: float = 4.0  # fall of the log density at which one ends; a normal has 0.2% beyond
     cliff: float = 4.0  # fall in one step that is too coarse
     most_steps: int = 10  # on each side

@@ -10,15 +10,30 @@ from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.prior import Prior
 from staqr.posterior.quantile import Approximation
 from staqr.propagation.profiles import offsets
-from staqr.terms.contract import State
+from staqr.terms.contract import State, stacked
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Working ``coefficients`` as (draw, coefficient), and the states by term and draw."""
+    """Working ``coefficients`` and ``log_variances``, draws first, and each draw's prior."""
 
     coefficients: Array
-    states: list[list[State]]
+    log_variances: Array
+    priors: list[Prior]
+
+    def states(self, term: int) -> list[State]:
+        """Return one term's state in each draw."""
+        pairs = zip(self.priors, self.log_variances, strict=True)
+        return [prior.state(term, logs) for prior, logs in pairs]
+
+    def records(self, position: int) -> State:
+        """Return one term's records, with the draws first."""
+        prior, term = self.priors[0], self.priors[0].terms[position]
+        if not (state := prior.state(position, self.log_variances[0])):
+            return {}
+        if position in prior.stand_ins:
+            return stacked(list(map(term.record, self.states(position))))
+        return term.records(state, np.exp(self.log_variances[:, prior.of_term[position]]))
 
 
 def draw(
@@ -28,21 +43,18 @@ def draw(
 
     A factorisation for every draw would be slow. So the variances come from a few ``cells`` of a
     Latin hypercube, and the coefficients of all draws in a cell are drawn at its centre. The noise
-    is centred, which leaves the mean with next to no Monte Carlo error.
+    is centred, which leaves the mean with next to no Monte Carlo error. The linear directions are
+    added last.
     """
     system, size = mode.system, len(mode.log_variances)
     profiles, visited = approximation.profiles, approximation.visited
-    cells = min(count, cells) if size or visited else 1
-    strata = rng.permuted(np.tile(np.arange(cells), (size, 1)), axis=1).T
+    cells = min(count, cells) if profiles or visited else 1
+    strata = rng.permuted(np.tile(np.arange(cells), (len(profiles), 1)), axis=1).T
     members = rng.permutation(count) % cells
-    centres = mode.log_variances + offsets(profiles, (strata + 0.5) / cells)
-    uniforms = (strata[members] + rng.random((count, size))) / cells
+    centres = mode.log_variances + offsets(profiles, (strata + 0.5) / cells, size)
+    uniforms = (strata[members] + rng.random((count, len(profiles)))) / cells
 
-    coefficients = np.empty((count, system.size))
-    fill_normal(rng.stream, coefficients.ravel())
-    if count > 1:
-        coefficients -= coefficients.mean(axis=0)
-        coefficients *= np.sqrt(count / (count - 1))
+    coefficients = _centred_normals(rng, count, system.size)
     priors = []
     for cell, centre in enumerate(centres):
         # A term that updates itself takes the states that its chain had.
@@ -51,14 +63,18 @@ def draw(
         noise = posterior.normal.colour(np.ascontiguousarray(coefficients[chosen].T))
         coefficients[chosen] = system.in_model_order(noise + posterior.mean[:, None]).T
         priors.append(prior)
-    log_variances = mode.log_variances + offsets(profiles, uniforms)
-    return Sample(coefficients, _states([priors[cell] for cell in members], log_variances))
+    log_variances = mode.log_variances + offsets(profiles, uniforms, size)
+    if len(linear := approximation.linear):
+        amounts = _centred_normals(rng, count, len(linear))
+        log_variances += amounts @ linear
+        coefficients += amounts @ (linear @ system.in_model_order(mode.mean_slopes()).T)
+    return Sample(coefficients, log_variances, [priors[cell] for cell in members])
 
 
-def _states(priors: list[Prior], log_variances: Array) -> list[list[State]]:
-    return [
-        [prior.state(k, logs) for prior, logs in zip(priors, log_variances, strict=True)]
-        if priors[0].state(k, log_variances[0])
-        else [{}] * len(priors)
-        for k in range(len(priors[0].terms))
-    ]
+def _centred_normals(rng: Random, count: int, size: int) -> Array:
+    normals = np.empty((count, size))
+    fill_normal(rng.stream, normals.ravel())
+    if count > 1:
+        normals -= normals.mean(axis=0)
+        normals *= np.sqrt(count / (count - 1))
+    return normals

@@ -18,75 +18,79 @@ from staqr.numerics.joint import JointDesign
 from staqr.partitions.sharded import kept, later, rowwise, summed
 from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.variances import Slice
 from staqr.propagation.iteration import Propagation
 from staqr.propagation.sites import RowPosterior, row_posterior, unchanged_sites
-
-Explorer = Callable[[Array], tuple[GaussianPosterior, float]]
-"""From log variances to the posterior there, and its log evidence less that at the mode."""
 
 
 class Evidence:
     """The true evidence around the mode, where a ``propagation`` has come to rest."""
 
     def __init__(self, propagation: Propagation, likelihood: WorkingLikelihood) -> None:
-        self.mode, self._propagation = propagation.posterior, propagation
-        self._joint, self._likelihood = propagation.joint, likelihood
+        self.mode, self.propagation = propagation.posterior, propagation
+        self._joint, self.likelihood = propagation.joint, likelihood
 
     def error_of_sites(self, posterior: GaussianPosterior) -> Callable[[], float]:
         """Ask how much the sites understate a log evidence, beyond what they do at the mode."""
-        rows, joint, step = self._rows, self._joint, posterior.mean - self.mode.mean
+        rows, joint, step = self.rows, self._joint, posterior.mean - self.mode.mean
         sites, limits = unchanged_sites(rows), joint.variance_limits
         moved = row_posterior(
             sites, joint.design, rows.residual, step, posterior.covariance, limits
         )
-        there, at_mode = self._ask(posterior, moved), self._at_mode
+        there, at_mode = self.ask(posterior, moved), self.at_mode
         by_sites = posterior.log_evidence - self.mode.log_evidence
         return lambda: there() - at_mode() - by_sites
 
-    def explorer(self) -> Explorer:
-        """Return a function that takes a copy of the sites along to other variances.
-
-        Wherever the sites' evidence and the true one part, the sites are matched again.
-        """
-        follower, constants = copy.copy(self._propagation), self._joint.constants
-        follower.rows = self._rows
-        follower.target = kept(_target(self._rows, self._joint.design, self.mode.mean))
-        gap = self._at_mode() - self.mode.log_evidence
-
-        def true_evidence() -> float:
-            answer = self._ask(follower.posterior, follower.rows)
-            follower.measure()
-            return answer()
-
-        def explore(log_variances: Array) -> tuple[GaussianPosterior, float]:
-            nonlocal gap
-            last = follower.posterior
-            follower.solve(
-                kept(unchanged_sites(follower.rows)), last.sums, last.mean, log_variances
-            )
-            evidence, expected = true_evidence(), follower.posterior.log_evidence + gap
-            for _ in range(constants.most_refreshes):
-                if abs(evidence - expected) < constants.agreed:
-                    break
-                follower.refresh(self._likelihood)
-                evidence, expected = true_evidence(), evidence
-            gap = evidence - follower.posterior.log_evidence
-            return follower.posterior, evidence - self._at_mode()
-
-        return explore
-
-    def _ask(self, posterior: GaussianPosterior, rows: RowPosterior) -> Callable[[], float]:
-        of_rows, of_prior = later(_of_rows, rows, self._likelihood), posterior.log_prior_mass()
+    def ask(self, posterior: GaussianPosterior, rows: RowPosterior) -> Callable[[], float]:
+        """Ask for the true log evidence of a posterior with these rows."""
+        of_rows, of_prior = later(_of_rows, rows, self.likelihood), posterior.log_prior_mass()
         return lambda: of_rows() + of_prior
 
     @cached_property
-    def _rows(self) -> RowPosterior:
+    def rows(self) -> RowPosterior:
+        """The rows at the mode."""
         joint = self._joint
-        return _cut_off(self._propagation.rows, joint.model.response.unit, joint.constants.remote)
+        return _cut_off(self.propagation.rows, joint.model.response.unit, joint.constants.remote)
 
     @cached_property
-    def _at_mode(self) -> Callable[[], float]:
-        return self._ask(self.mode, self._rows)
+    def at_mode(self) -> Callable[[], float]:
+        """A function that gives the true log evidence there."""
+        return self.ask(self.mode, self.rows)
+
+
+class FollowingSlice(Slice):
+    """The true evidence along a path, which takes a copy of the sites with it.
+
+    Wherever the sites' evidence and the true one part, the sites are matched again.
+    """
+
+    def __init__(self, evidence: Evidence, positions: Array) -> None:
+        super().__init__(evidence.mode, positions)
+        self._evidence, self._follower = evidence, copy.copy(evidence.propagation)
+        rows, design = evidence.rows, self._follower.joint.design
+        self._follower.rows = rows
+        self._follower.target = kept(_target(rows, design, evidence.mode.mean))
+        self._gap = evidence.at_mode() - evidence.mode.log_evidence
+
+    def at(self, offset: Array, *, slope: bool) -> tuple[float, Array]:
+        follower, last = self._follower, self._follower.posterior
+        sites, constants = kept(unchanged_sites(follower.rows)), follower.joint.constants
+        log_variances = self.posterior.log_variances + self.among_all(offset)
+        follower.solve(sites, last.sums, last.mean, log_variances)
+        true, expected = self._true_evidence(), follower.posterior.log_evidence + self._gap
+        for _ in range(constants.most_refreshes):
+            if abs(true - expected) < constants.agreed:
+                break
+            follower.refresh(self._evidence.likelihood)
+            true, expected = self._true_evidence(), true
+        self._gap = true - follower.posterior.log_evidence
+        gradient = follower.posterior.gradient[self.positions] if slope else 0 * offset
+        return true - self._evidence.at_mode(), gradient
+
+    def _true_evidence(self) -> float:
+        answer = self._evidence.ask(self._follower.posterior, self._follower.rows)
+        self._follower.measure()
+        return answer()
 
 
 @summed

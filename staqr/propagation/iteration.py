@@ -45,7 +45,7 @@ class Propagation:
     ) -> None:
         self.joint, self.prior, self.target = joint, prior, target
         self.iterations, self.distance = 0, math.inf
-        self._ascent, self._damping = Ascent(prior, joint.constants), joint.constants.damping[1]
+        self.ascent, self._damping = Ascent(prior, joint.constants), joint.constants.damping[1]
         self._update = Prefetched(_update)
         self._take(sites, centre, prior.start)
 
@@ -61,7 +61,7 @@ class Propagation:
         # 1. Match every site to its tilted moments.
         sites, sums = self._update(before, *fixed, self._floor, damping)
         # 2. Move the variances, and compute the new posterior and its cavities.
-        self.climb(sites, SiteSums(self.posterior.mean, *sums()))
+        self.climb(sites, SiteSums(self.posterior.mean, *sums()), joint.constants.longest_move)
         overshoot = Overshoot(self.posterior, self.rows, likelihood)
         if again:
             self._update.announce(self.rows, *fixed, self._floor, self._less_damped)
@@ -71,7 +71,7 @@ class Propagation:
             sites = held_back(self.rows, before, sites, share)
             self._take(sites, self.posterior.mean, self.posterior.log_variances)
             self.measure()
-        self.distance = max(self.distance / damping, self._ascent.distance)
+        self.distance = max(self.distance / damping, self.ascent.distance)
 
     def settle(self, likelihood: WorkingLikelihood) -> None:
         """Advance until nothing moves, or for as long as that is worth waiting for."""
@@ -79,11 +79,11 @@ class Propagation:
             self.advance(likelihood, again=True)
         self._update.forget()
 
-    def climb(self, sites: Sites, sums: SiteSums) -> None:
-        """Move the variances towards their mode, and solve for new sites."""
-        self._ascent.step(self.posterior)
+    def climb(self, sites: Sites, sums: SiteSums, longest: float) -> None:
+        """Move the log variances, by ``longest`` at most, and solve for new sites."""
+        self.ascent.step(self.posterior, longest)
         self.iterations += 1
-        self.solve(sites, sums, sums.centre, self._ascent.log_variances)
+        self.solve(sites, sums, sums.centre, self.ascent.log_variances)
 
     def refresh(self, likelihood: WorkingLikelihood) -> None:
         """Match the sites once more, and leave the variances as they are."""

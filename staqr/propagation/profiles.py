@@ -1,109 +1,153 @@
 """The posterior of the log variances, traced along the crests of the evidence.
 
-It is skewed, and where two variances trade off, curved. So each direction of Laplace's
-approximation is followed outwards from the mode, back to the crest at every step: a *profile*. The
-directions are then taken to be independent, each with the density along its profile.
+It is skewed, and where two variances trade off, curved. So a direction of Laplace's approximation
+is followed outwards from the mode, back to the crest at every step: a *profile*. The directions are
+then taken to be independent, each with the density along its profile.
+
+Two kinds of direction are left normal, and move the coefficients in proportion (Wood, Pya and
+Säfken, 2016). One is pinned down by the data. The other only shares a curve's variance out among
+its places: there are many such, and at their far ends the sites would no longer hold.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from staqr.numerics.jit import Array
-from staqr.posterior.gaussian import GaussianPosterior
+from staqr.posterior.quantile import Profile
+from staqr.posterior.variances import Slice, slices
 from staqr.propagation.constants import Constants
-from staqr.propagation.evidence import Evidence, Explorer
+from staqr.propagation.evidence import Evidence, FollowingSlice
+from staqr.propagation.interpolation import monotone_cubic
 
 
-class _Side(NamedTuple):
-    """Half a profile: its first ``step``, and the variances that are ``involved`` in it.
+class Traced(NamedTuple):
+    """The ``profiles``, whether all of them ``closed``, and the ``linear`` directions as rows."""
 
-    All of those but the leading one are ``coupled``, and have the ``curvature``.
+    profiles: tuple[Profile, ...]
+    closed: bool
+    linear: Array
+
+
+class _Direction(NamedTuple):
+    """The ``change`` of a slice's log variances over one standard deviation.
+
+    A walk moves the ``leading`` one, and the ``coupled`` ones, which have the ``covariance``, come
+    back to the crest.
     """
 
-    step: Array
-    involved: Array
+    along: Slice
+    change: Array
+    leading: int
     coupled: Array
-    curvature: Array
+    covariance: Array
 
 
-def trace(
-    evidence: Evidence, doubtful: Array, constants: Constants
-) -> tuple[tuple[Array, ...], bool]:
-    """Tabulate the profiles, the widest first, and tell whether each came to an end.
+def trace(evidence: Evidence, doubtful: Array, constants: Constants) -> Traced:
+    """Tabulate the profiles.
 
-    A table's rows hold a cumulative probability and then the offset from the mode. A walk uses the
-    sites' evidence. It takes the true one along ``doubtful`` variances, and is repeated with it if
-    the two disagree at its last point.
+    A walk uses the sites' evidence. It uses the true one along ``doubtful`` variances, and is
+    repeated with it where the two disagree at the last point.
     """
-    last = mode = evidence.mode
+    mode, sides, linear = evidence.mode, list[_Direction](), list[Array]()
+    for along in slices(mode):
+        for change, direction in _directions(along, constants):
+            if direction and np.abs(change).max() > constants.pinned_down:
+                sides += [direction._replace(change=-change), direction]
+            else:
+                linear.append(along.among_all(change))
 
-    def by_sites(log_variances: Array) -> tuple[GaussianPosterior, float]:
-        nonlocal last
-        return (last := mode.at(log_variances)), last.log_evidence - mode.log_evidence
+    def carefully(side: _Direction) -> list[Array]:
+        return _walk(FollowingSlice(evidence, side.along.positions), side, constants)
 
-    sides, walks, errors = list(_sides(mode, constants)), [], {}
+    walks, ends = list[list[Array]](), dict[int, Array]()
     for k, side in enumerate(sides):
-        careful = doubtful[side.involved].any()
-        walks.append(_walk(mode, side, evidence.explorer() if careful else by_sites, constants))
-        if not careful and np.abs(last.log_variances - mode.log_variances).max() > constants.near:
-            fall = max(mode.log_evidence - last.log_evidence, constants.depth)
-            errors[k] = evidence.error_of_sites(last), constants.tolerated * fall
-    for k, (error, tolerated) in errors.items():
-        if not abs(error()) < tolerated:
-            walks[k] = _walk(mode, sides[k], evidence.explorer(), constants)
+        exposed = side.change[0] > 0 or not side.along.shaped  # a smoother curve stays near sites
+        if exposed and doubtful[side.along.positions[[side.leading, *side.coupled]]].any():
+            walks.append(carefully(side))
+            continue
+        walks.append(_walk(side.along, side, constants))
+        if exposed and np.abs(end := walks[k][-1][2:]).max() > constants.near:
+            ends[k] = side.along.among_all(end)
+    # Each check is a pass over the rows. If the sites hold with all curves rough, they do for each.
+    of_curves = [k for k in ends if sides[k].along.shaped]
+    if len(of_curves) > 2 and _sites_hold(evidence, sum(ends[k] for k in of_curves), constants)():
+        ends = {k: end for k, end in ends.items() if k not in of_curves}
+    for k, hold in [(k, _sites_hold(evidence, end, constants)) for k, end in ends.items()]:
+        walks[k] = walks[k] if hold() else carefully(sides[k])
+
     pairs = list(zip(walks[::2], walks[1::2], strict=True))
-    tables = tuple(_tabulate(*pair, constants.points_per_step) for pair in pairs)
-    return tables, all(_closed(*pair, constants.depth) for pair in pairs)
+    profiles = tuple(
+        Profile(side.along.positions, _tabulate(*pair, constants.points_per_step))
+        for side, pair in zip(sides[::2], pairs, strict=True)
+    )
+    closed = all(_closed(*pair, constants.depth) for pair in pairs)
+    return Traced(profiles, closed, np.reshape(linear, (len(linear), len(doubtful))))
 
 
-def offsets(tables: Sequence[Array], uniforms: Array) -> Array:
+def offsets(profiles: Sequence[Profile], uniforms: Array, size: int) -> Array:
     """Map rows of numbers between 0 and 1, one for each profile, to offsets from the mode."""
-    total = np.zeros(uniforms.shape)
-    for column, table in zip(uniforms.T, tables, strict=True):
-        place, part = np.divmod(np.interp(column, table[:, 0], np.arange(len(table))), 1)
-        low = place.astype(np.int64)
-        first, second = table[low, 1:], table[np.minimum(low + 1, len(table) - 1), 1:]
-        total += first + part[:, None] * (second - first)
-    return total
+    total = np.zeros((size, len(uniforms)))
+    for column, profile in zip(uniforms.T, profiles, strict=True):
+        table = profile.table.T
+        place = np.interp(column, table[0], np.arange(table.shape[1]))
+        low = np.minimum(place.astype(np.int64), table.shape[1] - 2)
+        first, second = table[1:, low], table[1:, low + 1]
+        total[profile.positions] += first + (place - low) * (second - first)
+    return total.T
 
 
-def _sides(mode: GaussianPosterior, constants: Constants) -> Iterator[_Side]:
-    """Yield both sides of each column of the covariance's pivoted Cholesky factor."""
-    covariance = mode.laplace_covariance() if len(mode.log_variances) else np.empty((0, 0))
-    curvature = np.linalg.inv(covariance)
-    for j in np.argsort(-covariance.diagonal()):
-        direction = covariance[j] / np.sqrt(covariance[j, j])
-        involved = direction**2 > constants.coupled**2 * covariance.diagonal() + 1e-12
-        coupled = np.setdiff1d(np.flatnonzero(involved), j)
-        covariance = covariance - np.outer(direction, direction)
-        step = direction * min(constants.step, constants.longest_step / direction[j])
-        for sign in (-1, 1):
-            yield _Side(sign * step, involved, coupled, curvature[np.ix_(coupled, coupled)])
+def _sites_hold(evidence: Evidence, offset: Any, constants: Constants) -> Callable[[], bool]:
+    """Ask whether the sites' evidence misses only a small share of its fall at an offset."""
+    moved = evidence.mode.at(evidence.mode.log_variances + offset)
+    fall = max(evidence.mode.log_evidence - moved.log_evidence, constants.depth)
+    error = evidence.error_of_sites(moved)
+    return lambda: abs(error()) < constants.tolerated * fall
 
 
-def _walk(
-    mode: GaussianPosterior, side: _Side, explore: Explorer, constants: Constants
-) -> list[Array]:
+def _directions(along: Slice, constants: Constants) -> Iterator[tuple[Array, _Direction | None]]:
+    """Yield the columns of a root of Laplace's covariance, and how any of them is followed.
+
+    That is its pivoted Cholesky factor, the widest first. Of an adaptive curve only the first
+    variance is followed, with the others held.
+    """
+    covariance = along.laplace_covariance()
+    curvature, every = np.linalg.inv(covariance), np.arange(len(covariance))
+    if along.shaped:
+        change = (every == 0) / np.sqrt(curvature[0, 0])
+        yield change, _Direction(along, change, 0, every[:0], curvature[:0, :0])
+        rest = np.linalg.solve(np.linalg.cholesky(covariance[1:, 1:]), covariance[1:])
+        yield from ((row, None) for row in rest)
+        return
+    for j in np.argsort(-covariance.diagonal()).tolist():
+        change = covariance[j] / np.sqrt(covariance[j, j])
+        involved = change**2 > constants.coupled**2 * covariance.diagonal() + 1e-12
+        coupled = np.flatnonzero(involved & (every != j))
+        covariance, crest = covariance - np.outer(change, change), curvature[coupled][:, coupled]
+        yield change, _Direction(along, change, j, coupled, np.linalg.inv(crest))
+
+
+def _walk(along: Slice, direction: _Direction, constants: Constants) -> list[Array]:
     """Follow one side of a profile; return for each step its distance, log density and offset.
 
     Laplace's approximation can be far off. So steps grow on a plateau, and one over a cliff is
     followed by one to its edge.
     """
-    (step, _, coupled, curvature), nodes = side, list[Array]()
+    change, coupled, nodes = direction.change, direction.coupled, list[Array]()
+    step = change * min(constants.step, constants.longest_step / abs(change[direction.leading]))
     offset, walked, length, last, top = np.zeros(len(step)), 0.0, 1.0, 0.0, 0.0
 
     def visit(ahead: float) -> Array:
         reached = offset + ahead * step
-        here, density = explore(mode.log_variances + reached)
+        density, gradient = along.at(reached, slope=len(coupled) > 0)
         if len(coupled):  # a Newton step back to the crest, of one standard deviation at most
-            slope = here.gradient(coupled)
-            move = np.linalg.solve(curvature, slope)
-            move /= max(np.sqrt(move @ curvature @ move), np.abs(move).max(), 1.0)
-            density += min(float(move @ (slope - curvature @ move / 2)), 1.0)
-            reached[coupled] += move
-        return np.array([walked + ahead, density, *reached])
+            move = direction.covariance @ (slope := gradient[coupled])
+            gain = float(move @ slope)
+            share = 1 / max(gain**0.5, *np.abs(move).tolist(), 1.0)
+            density += min(gain * share * (1 - share / 2), 1.0)
+            reached[coupled] += share * move
+        return np.concatenate([[walked + ahead, density], reached])
 
     while len(nodes) < constants.most_steps and last > top - constants.depth:
         node = visit(length)
@@ -124,15 +168,13 @@ def _closed(down: list[Array], up: list[Array], depth: float) -> bool:
 
 def _tabulate(down: list[Array], up: list[Array], points_per_step: int) -> Array:
     """Interpolate the two sides of a profile."""
-    from scipy.interpolate import PchipInterpolator
-
     path = np.array([*down[::-1], np.zeros(len(up[0])), *up])
     steps = path[:, 0] * np.sign(np.arange(len(path)) - len(down))
     fine = np.linspace(steps[0], steps[-1], points_per_step * len(steps))
     # The signed root of the fall is a straight line for a normal density, and tame beside a cliff.
     falls = path[:, 1].max() - path[:, 1]
     path[:, 1] = np.sqrt(falls) * np.sign(steps - steps[falls.argmin()])
-    values = PchipInterpolator(steps, path[:, 1:])(fine)
+    values = monotone_cubic(steps, path[:, 1:], fine)
     density = np.exp(-(values[:, 0] ** 2))
     shares = np.append(0, np.cumsum(density[1:] + density[:-1]))
     return np.column_stack([shares / shares[-1], values[:, 1:]])

@@ -39,10 +39,12 @@ def approximate(solution: Solution, visited: tuple[tuple[State, ...], ...]) -> A
     """Trace the variances' posterior around the mode, and put it together with the sites."""
     propagation, posterior = solution.propagation, solution.propagation.posterior
     prior, system, constants = posterior.prior, posterior.system, propagation.joint.constants
-    sizes = np.array(system.footprint.sizes)[prior.owners]
+    sizes = np.array([len(part.ranks) for part in prior.parts for _ in part.positions])
     tail_rows = _tail_rows(solution.likelihood.taus) if len(sizes) else 0.0
     doubtful = tail_rows < constants.many_tail_rows * sizes
-    profiles, closed = trace(Evidence(propagation, solution.likelihood), doubtful, constants)
+    profiles, closed, linear = trace(
+        Evidence(propagation, solution.likelihood), doubtful, constants
+    )
     return Approximation(
         scale=solution.scale,
         centre=system.in_model_order(posterior.sums.centre),
@@ -52,6 +54,7 @@ def approximate(solution: Solution, visited: tuple[tuple[State, ...], ...]) -> A
         states=prior.states(posterior.log_variances),
         log_variances=posterior.log_variances,
         profiles=profiles,
+        linear=linear,
         converged=propagation.converged and closed,
         stand_ins=prior.stand_ins,
         visited=visited,

@@ -6,3 +6,5 @@ IDLE_SECONDS = 60  # for which processes wait: the next fit often follows at onc
 MOST_CANCELLED = 1000  # tasks that a cluster may lose; one that keeps failing must end the run
 BAR_SECONDS = 1.0  # before a bar appears, so that a quick fit shows none
 FIRST_LINE_SECONDS = 15.0  # before the first line in a log, so that a short fit writes none
+LONG_SECONDS = 60.0  # from which a fit says how long it will take
+PACE_SECONDS = 5.0  # after which the pace of chains is known, with their workers started

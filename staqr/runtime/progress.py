@@ -5,6 +5,7 @@ import time
 from datetime import timedelta
 from typing import Any, Self
 
+from staqr.errors import counted
 from staqr.runtime import constants
 
 _NOTEBOOKS = {"ipykernel", "marimo"}
@@ -19,6 +20,7 @@ class Progress:
 
     def __init__(self, unit: str, total: int | None, shown: bool) -> None:
         self._unit, self._total, self._done = unit, total, 0
+        self._least, self._announced = 0, False
         self._started, self._due = time.monotonic(), constants.FIRST_LINE_SECONDS
         self._shown = shown and sys.stderr is not None
         self._bar = _bar(unit, total) if self._shown and _is_watched(sys.stderr) else None
@@ -30,12 +32,34 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
+    def expect(self, count: int) -> None:
+        """Note that at least so much more work lies ahead, to tell how long that will take."""
+        self._least = self._done + count
+
+    def announce(self, seconds: float, qualifier: str = "roughly") -> bool:
+        """Say once that the whole will take so long, if that is long; tell whether it is."""
+        if (long := seconds > constants.LONG_SECONDS) and self._shown and not self._announced:
+            self._announced, minutes = True, counted(round(seconds / 60), "minute")
+            line = f"staqr: this fit will take {qualifier} {minutes}."
+            (print if self._bar is None else self._bar.write)(line, file=sys.stderr)
+        return long
+
+    def count(self, unit: str) -> None:
+        """Count another unit from now on, with an open total."""
+        self._unit, self._total, self._done = unit, None, 0
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = _bar(unit, None)
+
     def update(self, count: int = 1) -> None:
         """Add to the work that is done."""
         self._done += count
+        seconds = time.monotonic() - self._started
+        if seconds > constants.PACE_SECONDS and self._done:
+            self.announce(seconds * self._least / self._done, "at least")
         if self._bar is not None:
             self._bar.update(count)
-        elif self._shown and (seconds := time.monotonic() - self._started) >= self._due:
+        elif self._shown and seconds >= self._due:
             self._due, taken = 2 * seconds, timedelta(seconds=round(seconds))
             if self._total is None:
                 text = f"{self._done:,} {self._unit} in {taken}, going on until converged"

@@ -20,6 +20,7 @@ class Constants:
     stretch_seconds: float = 0.3  # repays the trip to a worker, and keeps the progress bar moving
 
     # The sweep
+    rough_start: float = 20.0  # factor on a spline's first variances that lets it follow anything
     stride: int = 10  # sweeps between reviews, which clear rounding and are where chains pause
     rows_per_period: int = 10_000  # so many rows make guided moves wait one more sweep
     longest_guided_period: int = 3  # sweeps; the variances would then limit the mixing
@@ -37,7 +38,8 @@ class Constants:
     # Gibbs moves
     plain_sweeps: int = 20  # far from the posterior, overrelaxation only swings to the other side
     mild_overrelaxation: float = -0.6  # for a redrawn term, whose mean would otherwise alternate
-    backup_period: int = 10  # sweeps between walks beside guided moves; they leave the far tails
+    # Sweeps between the walks beside guided moves, which leave the far tails; an adaptive curve's
+    backup_periods: tuple[int, int] = (10, 3)
     cheap_operations: int = 5000  # multiplications under which skipped walks are made up for
     walk_acceptance: float = 0.65  # high, because a guided walk turns back at each refusal
     longest_walk_step: float = 3.0  # on the log scale; a flat posterior would tune it without end
@@ -48,6 +50,8 @@ class Constants:
     least_angle: float = 0.3  # under which Gibbs does better
     leap_acceptance: float = 0.35  # about the best for a Metropolis step in a few dimensions
     leap_widening: float = 1.15  # of the proposal: the posterior's tails are heavier than normal
+    leap_df: int = 6  # of a t proposal for an adaptive curve, whose prior has such tails
+    longest_leap: float = 50.0  # of a log variance; one that is longer could overflow
 
     # Hamiltonian moves
     rows_per_coefficient: float = 10  # with fewer, the whole model's loss is too rough to follow

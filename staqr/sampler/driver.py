@@ -155,6 +155,7 @@ class _Driver:
     def fill(self, run: Run) -> None:
         """Advance every chain until the run's arrays are full, then diagnose them."""
         workers, goals, remaining = self._workers, _goals(run), _sweeps_left(run)
+        self._bar.expect(remaining)
         keys = [(q, c) for q, row in enumerate(run.states) for c in range(len(row))]
         waiting = deque((q, c) for q, c in keys if run.states[q][c].sweeps < goals[q])
         while waiting or len(workers):

@@ -36,6 +36,14 @@ class Factored:
 
     def evaluate(self) -> float:
         """Factorise, and return the log evidence apart from the prior's normalising constant."""
+        return self.note(self._factorise())
+
+    def gain_over(self, current: "Factored") -> float:
+        """Evaluate a proposal. One so wild that its precision is singular is never accepted."""
+        evidence = self._factorise()
+        return self.note(evidence) - current.log_evidence if math.isfinite(evidence) else -math.inf
+
+    def _factorise(self) -> float:
         if self.structure:
             evidence = gaussian.evaluate(*self.system, *self.structure)
         else:
@@ -43,7 +51,7 @@ class Factored:
             if math.isfinite(evidence):
                 self.factor.forward(self.vectors)
                 evidence += gaussian.constrain(self.vectors)
-        return self.note(evidence)
+        return float(evidence)
 
     def note(self, evidence: float) -> float:
         """Keep the log evidence of a factorisation, which is not finite if that failed."""

@@ -34,6 +34,8 @@ class GaussianMove:
         self._correlation = gaussian.OVERRELAXATION
         if any(overrides(chain.problem.terms[k], "redraw") for k in block.terms):
             self._correlation = chain.constants.mild_overrelaxation
+        adapts = any(chain.problem.terms[k]._shaping for k in block.terms)
+        self._backup_period = chain.constants.backup_periods[adapts]
         self._walks = block.walks and self._prior.has_variances
         designs = [chain.problem.designs[member.term] for member in block.members]
         self._products = list(map(Products, designs, block.columns, block.positions))
@@ -45,7 +47,7 @@ class GaussianMove:
 
     def __call__(self) -> None:
         chain = self._chain
-        period = chain.constants.backup_period if self._backup else chain.walk_period
+        period = self._backup_period if self._backup else chain.walk_period
         walking = self._walks and chain.sweeps % period == 0
         if not (walking or self._block.draws):
             return
@@ -94,7 +96,7 @@ class GaussianMove:
             products.subtract(step, chain.residual)
 
     def _gain(self) -> float:
-        return self._trial.evaluate() - self._current.log_evidence
+        return self._trial.gain_over(self._current)
 
     def _accept(self) -> None:
         self._current, self._trial = self._trial, self._current

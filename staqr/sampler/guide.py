@@ -36,6 +36,11 @@ def plan_guide(inputs: PlanInputs, fit: QuantileFit) -> Guide | None:
         return None
     precision, slope = observed.copied(rows.site_precision), observed.copied(rows.site_slope)
     variance = rows.cavity_variance / (1.0 if observed.copies is None else observed.copies)
+    if fit.likelihood and any(term._shaping for term in inputs.terms):
+        # Where few rows lie in the tail, sites are straight lines, which a supple curve runs along.
+        expected = observed.copied(fit.likelihood.expected_precision)
+        tail_rows = min(fit.tau, 1 - fit.tau) / (expected * variance)
+        precision = np.maximum(precision, expected / (1 + tail_rows))
     shift = rows.loo_residual - variance * slope - slope / precision
     proposals = _proposals(inputs.terms, fitted, inputs.constants.leap_widening)
     smooth = fitted.converged and fit.doubt != Cause.IN_ATOM
@@ -45,11 +50,12 @@ def plan_guide(inputs: PlanInputs, fit: QuantileFit) -> Guide | None:
 def _proposals(terms: Sequence[Term], fitted: Approximation, widening: float) -> dict[int, Array]:
     pairs = zip(terms, fitted.states, strict=True)
     mean = np.log([state[name] for term, state in pairs for name in term.variances])
-    covariance = np.zeros((len(mean), len(mean)))
-    for table in fitted.profiles:
+    covariance = fitted.linear.T @ fitted.linear
+    for profile in fitted.profiles:
+        table, among = profile.table, profile.positions
         shares, offsets = np.diff(table[:, 0]), (table[1:, 1:] + table[:-1, 1:]) / 2
-        mean += shares @ offsets
-        covariance += np.cov(offsets.T, aweights=shares, ddof=0)
+        mean[among] += shares @ offsets
+        covariance[np.ix_(among, among)] += np.cov(offsets.T, aweights=shares, ddof=0)
     proposals, first = {}, 0
     for k, term in enumerate(terms):
         place = slice(first, first := first + len(term.variances))

@@ -168,7 +168,9 @@ class _Carrier:
 
     def _gain(self) -> float:
         """Return the approximate gain in evidence, plus what the approximation misses of it."""
-        step, gain = self._step, self._trial.evaluate() - self._current.log_evidence
+        step, gain = self._step, self._trial.gain_over(self._current)
+        if gain == -math.inf:
+            return gain
         gaussian.relax(self._chain.rng.stream, self._whitened, self._trial.vectors, 1.0, step)
         self._trial.factor.backward(step)
         energy = self._energy(step)

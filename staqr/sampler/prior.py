@@ -80,11 +80,14 @@ class BlockPrior:
         state, (known, log_prior) = chain.hyperparameters[k], chain.log_priors.get(k, (None, 0.0))
         if known is not state or k not in self._steady:
             chain.log_priors[k] = state, (log_prior := term.log_prior(state))
+        before = self.precision[member.prior].copy()
         self._set(member, term, trial)
         trial_prior = term.log_prior(trial)
         chance = math.exp(min(gain() + trial_prior - log_prior + proposal, 0.0))
         if taken := chain.rng.random() < chance:
             chain.hyperparameters[k], chain.log_priors[k] = trial, (trial, trial_prior)
+        else:
+            self.precision[member.prior], self._set_at[k] = before, state
         return taken, chance
 
     def leap(
@@ -103,15 +106,15 @@ class BlockPrior:
             state, key = chain.hyperparameters[member.term], f"{term.name}:leap"
             share, trial = min(tuned := chain.tuning.get(key, 1.0), most), state.copy()
             point = np.array([math.log(state[name]) for name in names])
-            normal = guide.proposals[member.term]
-            proposal = gaussian.leap(chain.rng.stream, normal, share, point, self._scratch)
-            for name, jump in zip(names, point.tolist(), strict=True):
+            normal, df = guide.proposals[member.term], chain.constants.leap_df * bool(term._shaping)
+            proposal = gaussian.leap(chain.rng.stream, normal, df, share, point, self._scratch)
+            if max(map(abs, jumps := point.tolist())) > chain.constants.longest_leap:
+                continue
+            for name, jump in zip(names, jumps, strict=True):
                 trial[name] *= math.exp(jump)
             taken, chance = self._try(member, term, trial, gain, proposal)
             if taken:
                 accept()
-            elif len(order) > 1:
-                self._set(member, term, state)
             if chain.adapting:
                 surplus = chance - chain.constants.leap_acceptance
                 tuned *= math.exp(surplus / math.sqrt(4 + chain.sweeps))
@@ -134,7 +137,6 @@ class BlockPrior:
             if taken:
                 accept()
             else:
-                self._set(member, term, state)
                 step = -step
             if chain.adapting:
                 step *= math.exp((chance - constants.walk_acceptance) / math.sqrt(1 + chain.sweeps))

@@ -16,6 +16,10 @@ def first_state(problem: Problem, quantile: int, seed: int, chain: int) -> Chain
     likelihood = problem.likelihoods[quantile]
     rng = Random.seeded(seed, round(likelihood.tau * 1e9), chain)
     hyperparameters = tuple(term.start(rng) for term in problem.terms)
+    for term, state in zip(problem.terms, hyperparameters, strict=True):
+        if term.offers().knots:  # from below, a chain can stay at a mode where all is noise
+            sizing = [name for name in term.variances if name not in term._shaping]
+            state |= {name: problem.constants.rough_start * state[name] for name in sizing}
     coefficients = np.zeros(sum(problem.sizes))
     return ChainState(0, coefficients, hyperparameters, likelihood.scale, {}, rng.words())
 

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from scipy.stats import norm
 from sklearn.linear_model import QuantileRegressor
 
@@ -131,7 +132,7 @@ def an_atom_does_not_take_the_scale_to_zero():
 
 def a_common_count_gets_chains():
     data = toy(2000).assign(y=lambda d: np.random.default_rng(7).poisson(np.exp(0.5 + 0.2 * d.x)))
-    return unwarned("y ~ x + s(z)", data, tau=0.4).methods.item() == "mcmc"
+    return unwarned("y ~ x + s(z, knots=20, tension=True)", data, tau=0.4).methods.item() == "mcmc"
 
 
 def small_groups_get_chains_in_a_tail():
@@ -175,8 +176,21 @@ def a_slight_curve_in_many_rows_is_not_a_miss():
     return "misses" not in cautions("y ~ x + z + region", data)
 
 
+def chance_is_not_runs():
+    return "runs" not in cautions("y ~ x + s(z) + region", toy(3000), tau=[0.2, 0.5, 0.8])
+
+
+def slight_dependence_in_many_rows_is_not_runs():
+    rng = np.random.default_rng(0)
+    noise = lfilter([1], [1, -0.12], rng.normal(size=12_288))
+    return "runs" not in cautions("y ~ s(x)", pd.DataFrame({"x": range(len(noise)), "y": noise}))
+
+
 def a_skewed_column_is_followed():
-    return performance("skewed column", 0.5, 4).rmse < 0.12
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.exponential(size=400) ** 3}).eval("truth = log(x + 0.01)")
+    fit = unwarned("y ~ s(x, knots=20)", data.assign(y=data.truth + 0.4 * rng.normal(size=400)))
+    return np.std(fit.predict()[0.5] - data.truth) < 0.15
 
 
 def a_narrow_cell_converges():
@@ -213,6 +227,8 @@ CASES = {
         ("fewest_in_group", 0, tiny_groups_are_named),
         ("false_alarm", 10, chance_is_not_a_miss),
         ("share_gap", 0, a_slight_curve_in_many_rows_is_not_a_miss),
+        ("false_runs", OFF, chance_is_not_runs),
+        ("run_excess", 0, slight_dependence_in_many_rows_is_not_runs),
     ],
     "inference": [
         ("pinned_share", 1, an_atom_of_one_group_gets_chains),

@@ -52,6 +52,13 @@ def test_every_normal_term_gives_the_fit_in_memory(right, by, options):
     assert [text[:50] for text in said] == [text[:50] for text in expected_said]
 
 
+def test_curves_take_the_knots_that_they_do_in_memory():
+    data = DATA.eval("y = y + 2 * sin(40 * z)")
+    fit, _, expected, _ = both("y ~ x + s(z)", data, "z")
+    assert fit._model.sizes == expected._model.sizes > (2, 60)
+    assert gap(fit, expected, data[:200]) < 0.1
+
+
 def test_summaries_that_are_too_long_to_be_exact_lose_nothing_that_matters():
     data = table(80_000).eval("y = y + z * sin(1000 * x)")
     formula, options = "y ~ x + s(z) + s(u) + mrf(id)", {"maps": {"id": lattice(11)}, "tau": 0.9}

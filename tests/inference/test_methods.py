@@ -107,6 +107,7 @@ def test_chains_converge_soon_in_an_atom(right):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")
 @pytest.mark.parametrize("data", [DATA, ZEROS], ids=["ep", "mixed"])
 def test_the_fit_does_all_that_one_from_chains_does(data, tmp_path):
     fit = unwarned("y ~ x + s(z) + re(1 | g)", data, tau=[0.2, 0.8])

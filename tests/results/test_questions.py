@@ -228,9 +228,9 @@ def test_degrees_of_freedom_are_a_hat_matrix_trace(fit):
         rows.T * approximation.cavities.site_precision @ rows,
         np.zeros((rows.shape[1],) * 2),
     )
-    prior[4:, 4:] = term.precision(approximation.states[1]).reshape(22, 22) + 1e9 * np.outer(
-        *[term.constraints()] * 2
-    )
+    penalty = term.structure().copy()
+    penalty.data = term.precision(approximation.states[1])
+    prior[4:, 4:] = penalty.toarray() + 1e9 * np.outer(*[term.constraints()] * 2)
     exact = freedom.degrees_of_freedom(model, run).iloc[0]
     assert exact[0.5] == pytest.approx(np.trace(np.linalg.solve(gram + prior, gram)) - 4, abs=0.01)
     plain = default("log(y) ~ s(x)", DATA[:800], scale=0.2, method="ep")

@@ -5,9 +5,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from staqr.numerics.cholesky import Layout
 from staqr.runtime import constants, progress
 from staqr.runtime.progress import Progress
-from tests.support import quick, toy
+from tests.support import default, quick, toy
 
 
 class Terminal(io.StringIO):
@@ -28,6 +29,26 @@ def test_a_file_gets_a_few_whole_lines_in_a_day(monkeypatch, capsys):
     lines = capsys.readouterr().err.splitlines()
     assert len(lines) == 13
     assert lines[2] == "staqr: 60 of 86,400 sweeps in 0:01:00"
+
+
+def test_chains_that_will_take_long_say_so_once(monkeypatch, capsys):
+    clock = iter(range(10**6))
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with Progress("sweeps", None, True) as shown:
+        shown.expect(600)
+        for _ in range(10):
+            shown.update()
+    assert capsys.readouterr().err == "staqr: this fit will take at least 10 minutes.\n"
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_a_slow_factor_is_announced_before_any_is_made(wanted, monkeypatch, capsys):
+    monkeypatch.setattr(constants, "FIRST_LINE_SECONDS", 0.0)
+    monkeypatch.setattr(Layout, "seconds", 4.0)
+    default("y ~ x + s(z)", toy(), progress=wanted)
+    expected = "staqr: this fit will take roughly 3 minutes.\nstaqr: 1 factorisations in"
+    shown = capsys.readouterr().err
+    assert shown.startswith(expected) if wanted else not shown
 
 
 @pytest.mark.parametrize("kind", [Terminal, Notebook, io.StringIO])

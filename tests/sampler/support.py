@@ -6,12 +6,12 @@ from staqr.inference.pipeline import infer
 from staqr.posterior.run import Schedule
 from staqr.sampler.constants import Constants
 from staqr.sampler.driver import Resources
-from tests.support import lattice, model_of
+from tests.support import draft_of, lattice
 
 
 def sampled(formula, data, draws=100, warmup=100, moves="auto", jobs=1, **constants):
     """Return two chains at the median, under an estimated scale."""
-    model = model_of(formula, data, {"region": lattice(4)}, scale="estimate")
+    draft = draft_of(formula, data, {"region": lattice(4)}, scale="estimate")
     schedule, resources = Schedule(draws, warmup, 2, 1, 1, moves), Resources(jobs, None, False)
     tuning = Tuning(sampler=Constants(**constants))
-    return infer(model, [0.5], Options("mcmc", schedule, resources, constants=tuning))
+    return infer(draft, [0.5], Options("mcmc", schedule, resources, constants=tuning))[1]

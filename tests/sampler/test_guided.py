@@ -4,11 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import digamma, polygamma
 
+from staqr.numerics.gaussian import leap
+from staqr.numerics.variates import Random
 from staqr.posterior.run import Schedule
 from staqr.sampler.driver import Resources, sample
 from tests.support import (
     assert_matches_quadrature,
+    assert_mean,
     assert_same_moments,
     check_loss,
     grid,
@@ -56,6 +60,27 @@ def test_guided_moves_give_the_posterior_of_plain_gibbs(right, tuned):
     assert not any(key.endswith(tuned) for key in plain.states[0][0].tuning)
     for name in guided.diagnoses:
         assert_same_moments(*(run.draws[name][..., :8] for run in (guided, plain)))
+
+
+@pytest.mark.slow
+def test_guided_moves_give_an_adaptive_curve_the_posterior_of_plain_gibbs():
+    guided, plain = (chains("x + s(z)", toy(300), m, 5000, tau=0.3) for m in ("auto", "gibbs"))
+    assert "s(z):leap" in guided.states[0][0].tuning
+    for name in ("s(z)", "s(z).variance"):
+        assert_same_moments(guided.draws[name], plain.draws[name])
+
+
+@pytest.mark.parametrize("df", [0, 6])
+def test_a_leap_leaves_any_density_as_it_is(df):
+    """The target is that of two independent gamma variables, whose logarithms the leap moves."""
+    rng, shapes, logs, kept = Random.seeded(0), np.array([2.0, 5.0]), np.zeros(2), []
+    proposal, scratch = np.array([[0.2, 1.0], [1.2, 0.0], [0.3, 0.9]]), np.empty((2, 2))
+    for _ in range(20_000):
+        ratio = leap(rng.stream, proposal, df, 0.8, step := logs.copy(), scratch)
+        gain = (shapes - 1) @ step - np.exp(logs + step).sum() + np.exp(logs).sum()
+        kept.append(logs := logs + step * (np.log(rng.random()) < gain + ratio))
+    assert_mean(np.array(kept)[None], digamma(shapes))
+    assert_mean((np.array(kept)[None] - digamma(shapes)) ** 2, polygamma(1, shapes))
 
 
 @pytest.mark.slow

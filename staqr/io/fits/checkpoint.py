@@ -21,6 +21,11 @@ from staqr.posterior.quantile import QuantileFit
 from staqr.posterior.run import Run
 from staqr.terms import SSVS
 
+_CORRECTED = {
+    1: ", or to knots, a map or far slopes that an earlier staqr treated otherwise",
+    2: ", or to a numeric by= or a calibration that an earlier staqr treated otherwise",
+}
+
 
 class Checkpoint:
     """Keeps the chains' states and their draws so far, and knows the run that they belong to."""
@@ -82,8 +87,7 @@ class Checkpoint:
         kept: Run = self._kept.pop("run")
         same = self._kept["identity"] == self._identity and kept.schedule == run.schedule
         if not (same and _same_likelihoods(kept, run)):
-            corrected = ", or to knots, a map or far slopes that an earlier staqr treated otherwise"
-            corrected *= self._kept["format"] == 1
+            corrected = _CORRECTED.get(self._kept["format"], "")
             raise StaqrError(
                 f"{self._path} belongs to a run with other data, terms or settings"
                 f"{corrected}. Repeat the call exactly, or delete the file to "

@@ -16,6 +16,7 @@ from staqr.model.model import Model
 from staqr.posterior.quantile import Cause
 from staqr.posterior.run import Run
 from staqr.terms import Term
+from staqr.terms.pspline import UsualKnots
 
 # In a pickle's archive, this character and a position stand for a value that lies beside it.
 _MARK = "\0"
@@ -58,6 +59,8 @@ class _Carrier:
         """Return a copy with a mark in place of all that the format would refuse or alter."""
         if _is_kept_exactly(value):
             return value
+        if type(value) is UsualKnots:
+            return int(value)
         if type(value) in (tuple, list):
             return type(value)(map(self.set_aside, value))
         if type(value) is dict:

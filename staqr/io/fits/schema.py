@@ -23,11 +23,19 @@ from staqr.model.responses.observations import Observations
 from staqr.model.training import InMemory, Summarised
 from staqr.posterior.convergence import Diagnosis
 from staqr.posterior.likelihood import WorkingLikelihood
-from staqr.posterior.quantile import Approximation, Cavities, Finding, QuantileFit, Sandwich
+from staqr.posterior.quantile import (
+    Approximation,
+    Cavities,
+    Finding,
+    Profile,
+    QuantileFit,
+    Sandwich,
+)
 from staqr.posterior.run import ChainState, RecordedChecks, Run, Schedule, Whitening
 from staqr.terms.basis import Basis
 from staqr.terms.graph import Graph
 from staqr.terms.linear import Means
+from staqr.terms.pspline import AdaptiveSpline
 
 FORMAT_VERSION = 3
 
@@ -38,6 +46,10 @@ _LINEAR = f"{_COLUMNS} {_PRIOR} initial"
 _SHRINKAGE = f"{_COLUMNS} standardise spreads=_spreads unit=_unit a b"
 _VARIANCES = "a b unit=_unit shape=_shape"
 _PENALISED = f"{_VARIANCES} constraints=_constraints penalty=_penalty rank=_rank column"
+_CURVE = (
+    f"{_PENALISED} knots degree order cyclic tension basis=_basis slopes=_slopes "
+    "spectrum=_spectrum most_knots=_most_knots"
+)
 _GROUPED = f"{_VARIANCES} effects group groups=_groups sizes=_sizes centres=_centres"
 _SURFACE = (
     f"{_VARIANCES} constraints=_constraints column other_column knots degree order "
@@ -66,10 +78,10 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "lasso": (terms.Lasso, f"{_SHRINKAGE} shape=_shape hierarchical scale_dependent"),
     "adaptive lasso": (terms.AdaptiveLasso, f"{_SHRINKAGE} shape=_shape"),
     "selection": (terms.SSVS, f"{_SHRINKAGE} include probability forced=_forced"),
-    "curve": (
-        terms.PSpline,
-        f"{_PENALISED} knots degree order cyclic tension basis=_basis slopes=_slopes "
-        "spectrum=_spectrum",
+    "curve": (terms.PSpline, _CURVE),
+    "adaptive curve": (
+        AdaptiveSpline,
+        f"{_CURVE} ranks=_ranks rate=_rate nodes=_nodes raised=_raised",
     ),
     "shaped curve": (
         terms.ShapedSpline,
@@ -81,7 +93,10 @@ _RECORDS: dict[str, tuple[type, str]] = {
         terms.MarkovRandomField,
         f"{_PENALISED} regions=_regions parts=_parts free=_free empty=_empty",
     ),
-    "varying": (terms.By, "term column copies=_copies levels=_levels free=_free trends=_trends"),
+    "varying": (
+        terms.By,
+        "term column copies=_copies levels=_levels free=_free trends=_trends origin=_origin",
+    ),
     "random effects": (terms.RandomEffects, f"{_GROUPED} correlated"),
     "mixture": (terms.DPM, f"{_GROUPED} components concentration"),
     "run": (
@@ -94,10 +109,11 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "likelihood": (WorkingLikelihood, "response observed tau scale taus rates scale_prior"),
     "approximation": (
         Approximation,
-        "scale centre gram score mean states log_variances profiles converged stand_ins visited "
-        "cavities",
+        "scale centre gram score mean states log_variances profiles linear converged stand_ins "
+        "visited cavities",
     ),
     "cavities": (Cavities, "site_precision site_slope loo_residual cavity_variance"),
+    "profile": (Profile, "positions table"),
     "sandwich": (Sandwich, "bread meat shift scores meat_weights"),
     "finding": (Finding, "cause subject detail value"),
     "whitening": (Whitening, "centre spreads held"),

@@ -19,7 +19,7 @@ from staqr.model.responses.observations import Observations
 from staqr.model.training import InMemory, Summarised, TrainingData
 from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.prior import Prior
-from staqr.posterior.quantile import Approximation, Cavities, QuantileFit, Sandwich
+from staqr.posterior.quantile import Approximation, Cavities, Profile, QuantileFit, Sandwich
 from staqr.posterior.run import RecordedChecks, Run, Whitening
 from staqr.posterior.system import System
 from staqr.propagation.joint import JointModel
@@ -130,8 +130,9 @@ def _sums(fit: Record, joint: JointModel) -> Record:
 def _approximation(fit: Record, sums: Record, system: System) -> Approximation:
     old = fit.surrogate
     mode = Prior(system, old.states, old.stand_ins).start
+    profiles = tuple(Profile(np.arange(len(mode)), table) for table in old.ridges)
     cavities = None if fit.sums else Cavities(old.weights, old.slopes, old.left_out, old.variance)
     return Approximation(
         *(fit.scale, sums.centre, sums.gram, sums.score, old.mean, old.states, mode),
-        *(old.ridges, old.converged, old.stand_ins, old.visited, cavities),
+        *(profiles, np.zeros((0, len(mode))), old.converged, old.stand_ins, old.visited, cavities),
     )

@@ -34,11 +34,10 @@ def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
 def _exactly(model: Model, system: System, fitted: Approximation) -> Array:
     """Return each term's free coefficients less ``tr(S K)``, for covariance S and its prior K."""
     posterior = GaussianPosterior.of(system, fitted)
-    shares = posterior.covariance[system.stored] * posterior.precision
     counts = []
     for term, member in zip(model.terms, system.members, strict=True):
         held = 0 if (constraints := term.constraints()) is None else len(constraints)
-        counts.append(len(member.ranks) - held - shares[member.prior].sum())
+        counts.append(posterior.freedom[member.ranks].sum() - held)
     return np.array(counts)
 
 

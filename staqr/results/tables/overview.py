@@ -78,7 +78,9 @@ def _kind(model: Model, term: Term) -> str:
     if len(over := offers.effect_over) == 1 and over[0] in model.maps:
         return counted(len(model.maps[over[0]]._graph.labels), "region")
     if len(over) in (1, 2) and all(is_measured(model.frame_outline[name]) for name in over):
-        return counted(len(offers.facets) or 1, "curve" if len(over) == 1 else "surface")
+        kind = counted(len(offers.facets) or 1, "curve" if len(over) == 1 else "surface")
+        knots = " x ".join(map(str, offers.knots))
+        return f"{kind} of {knots} knots" if knots else kind
     return ""
 
 
