@@ -69,6 +69,17 @@ def qgam(case, taus):
     return predicted.to_numpy(), seconds
 
 
+def adaptive_qgam(table, count, taus):
+    """The same for one curve of ``x``, with up to 100 functions whose smoothness adapts."""
+    distinct = table.x[:count].nunique()
+    size, spread = min(100, count // 4, distinct - 1), min(10, distinct - 1)
+    model = f"list(y ~ s(x, bs='ad', k={size}, m={min(5, size // 3)}), ~ s(x, k={spread}))"
+    call = f"mqgam({model}, d[1:{count}, ], qu=c{tuple(taus)})"
+    after = f"sapply(c{tuple(taus)}, function(q) qdo(result, q, predict, d[-(1:{count}), ]))"
+    predicted, seconds = in_r("qgam", table, call, after)
+    return predicted.to_numpy(), seconds
+
+
 def gpboost(table, tau):
     """Return the fitted quantiles of a line with a random intercept, and the seconds of the fit."""
     try:

@@ -1,4 +1,4 @@
-"""Time models with large grouped terms. Times are CPU seconds on one thread."""
+"""Time models with many variances or large grouped terms. Times are CPU seconds on one thread."""
 
 import time
 
@@ -30,6 +30,20 @@ def crossed_table(groups, n_rows):
     codes = {name: rng.integers(n, size=n_rows) for name, n in zip("abc", groups, strict=False)}
     effects = sum(rng.standard_normal(max(groups))[code] for code in codes.values())
     return pd.DataFrame({"y": x + effects + noise, "x": x, **codes})
+
+
+def splines():
+    """Default fits of many curves on 10,000 rows, with five variances for each."""
+    rng, rows = np.random.default_rng(0), []
+    for count in (1, 1, 3, 10, 30, 40):
+        table = pd.DataFrame(rng.uniform(size=(10_000, count))).add_prefix("x")
+        formula = "y ~ " + " + ".join(f"s({name})" for name in table)
+        table["y"] = np.sin(table * (1 + np.arange(count) % 6)).sum(axis=1) + rng.normal(
+            size=10_000
+        )
+        _, seconds = cpu_timed(quietly, staqr.fit, formula, table, seed=1, **QUIET)
+        rows.append({"curves": count, "seconds": f"{seconds:.2f}"})
+    show(rows[1:])
 
 
 def crossed():
@@ -106,4 +120,4 @@ def factors():
 
 
 if __name__ == "__main__":
-    main(__doc__, crossed, factors)
+    main(__doc__, splines, crossed, factors)
