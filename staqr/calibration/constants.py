@@ -31,6 +31,7 @@ class Constants:
     fastest: float = 4.0  # factor on the scale in one round, which the sites can follow
     fewest_rows: int = 10  # that can give a density, or show an atom
     density_rows: int = 100_000  # give it to a few per cent, so more do not narrow the bandwidth
+    edge_share: float = 0.02  # of the rows on the extreme response, which shows that none is beyond
     common: float = 1e-3  # share of the rows from which a value is told from others in its bin
     kernel_rounds: int = 4  # the most in which the kernels follow the fit's variance
     kernel_settled: float = 1.6  # factor between the two, for all but one row in twenty

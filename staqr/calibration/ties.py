@@ -9,8 +9,10 @@ import pandas as pd
 from staqr.calibration.constants import Constants
 from staqr.model.responses.observations import Observations
 from staqr.numerics.jit import Array
-from staqr.partitions.sharded import rowwise, summed
+from staqr.partitions.merging import count_marked
+from staqr.partitions.sharded import later, rowwise, summed
 from staqr.partitions.tally import Tally
+from staqr.posterior.run import Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +42,17 @@ class TiedRows:
 
 @dataclass(frozen=True, eq=False)
 class Ties:
-    """The ties in all ``rows``, whether there are ``any``, and the values of the ``atoms``."""
+    """The ties in all ``rows``, whether there are ``any``, the ``atoms``, and the ``support``."""
 
     rows: TiedRows
     any: bool
     atoms: tuple[float, ...]
+    support: Support
 
     @classmethod
     def of(cls, observed: Observations, count: float, constants: Constants) -> "Ties":
         """Find them, among rows that ``count`` as so many."""
+        n_bounded, n_fractions = later(count_marked, observed.sides), later(_fractions, observed)
         tally = _tally(observed)
         lows, highs, totals = tally.lows, tally.highs, tally.weights
         gaps = np.concatenate([[np.inf], lows[1:] - highs[:-1], [np.inf]])
@@ -62,7 +66,18 @@ class Ties:
         values, steps, counts = tied[:, tied[2] >= 2]
         atoms = values[counts > max(constants.atom_share * count, 1)]
         rows = _tied_rows(observed, values, steps, atoms)
-        return cls(rows, bool(len(values)), tuple(atoms.tolist()))
+        support = Support()
+        if len(values) and not n_bounded():
+            common = values[counts >= max(constants.edge_share * count, constants.fewest_rows)]
+            low, high = float(lows[0]), float(highs[-1])
+            edges = low if low in common else -np.inf, high if high in common else np.inf
+            support = Support(*edges, whole=not n_fractions())
+        return cls(rows, bool(len(values)), tuple(atoms.tolist()), support)
+
+
+@summed
+def _fractions(observed: Observations) -> int:
+    return int(np.count_nonzero(observed.values % 1))
 
 
 @rowwise

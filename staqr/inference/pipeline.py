@@ -55,9 +55,9 @@ def infer(draft: Draft, taus: Sequence[float], options: Options) -> tuple[Model,
             "for terms that nearly repeat each other, and transform any column with far values."
         ) from error
     notes = wording.reasons_for_chains(fits) if groundwork and groundwork.method == "auto" else ()
-    return model, replace(
-        run, notes=notes, cautions=cautions, atoms=groundwork.ties.atoms if groundwork else ()
-    )
+    if groundwork:
+        run = replace(run, atoms=groundwork.ties.atoms, support=groundwork.ties.support)
+    return model, replace(run, notes=notes, cautions=cautions)
 
 
 def fit_quantile(

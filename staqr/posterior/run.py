@@ -96,6 +96,18 @@ class RecordedChecks:
     shares: dict[str, pd.DataFrame]
 
 
+@dataclass(frozen=True)
+class Support:
+    """What the ties show of the values that an uncensored response can take.
+
+    ``low`` and ``high`` are its extremes, if many rows have them. It may be all ``whole`` numbers.
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+    whole: bool = False
+
+
 @dataclass(eq=False)
 class Run:
     """The ``fits`` of all quantiles, and their draws as (chain, draw, tau, ...).
@@ -118,6 +130,7 @@ class Run:
     whitenings: tuple[Whitening, ...] = ()
     atoms: tuple[float, ...] = ()
     recorded: RecordedChecks | None = None
+    support: Support = field(default_factory=Support)
 
     @property
     def length(self) -> int:

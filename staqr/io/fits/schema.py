@@ -31,7 +31,7 @@ from staqr.posterior.quantile import (
     QuantileFit,
     Sandwich,
 )
-from staqr.posterior.run import ChainState, RecordedChecks, Run, Schedule, Whitening
+from staqr.posterior.run import ChainState, RecordedChecks, Run, Schedule, Support, Whitening
 from staqr.terms.basis import Basis
 from staqr.terms.graph import Graph
 from staqr.terms.linear import Means
@@ -102,8 +102,9 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "run": (
         Run,
         "schedule fits states draws warmups thins diagnoses notes cautions whitenings atoms "
-        "recorded",
+        "recorded support",
     ),
+    "support": (Support, "low high whole"),
     "schedule": (Schedule, "draws warmup chains thin seed moves cholesky"),
     "quantile": (QuantileFit, "tau method likelihood approximation doubt sandwich findings"),
     "likelihood": (WorkingLikelihood, "response observed tau scale taus rates scale_prior"),
