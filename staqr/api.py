@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -38,6 +39,9 @@ def fit(
     weighting: Literal["auto", "copies", "sampling"] = "auto",
     offset: str | None = None,
     censored: tuple[float | str | None, float | str | None] | None = None,
+    event: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    serial: str | None = None,
     missing: Literal["drop", "raise"] = "drop",
     draws: int | Literal["auto"] = "auto",
     warmup: int | None = None,
@@ -89,6 +93,15 @@ def fit(
     censored
         ``(low, high)``: numbers, columns, or None for an open side. A response at or beyond a
         limit is only known to lie beyond it.
+    event
+        For lifetimes: a column that is 1 or true where the response is the time of the event.
+        Elsewhere the event came later. Who drops out may depend on the predictors.
+    cluster
+        A column of labels. All draws allow for dependence between rows with the same one. A list
+        of two columns clusters both ways. Any weights are then sampling weights.
+    serial
+        A column of dates or numbers. All draws allow for dependence between rows that are near in
+        its order, or share a value. It can be combined with one ``cluster``.
     missing
         ``"drop"`` leaves out incomplete rows, and the printed fit counts them; or ``"raise"``.
     draws
@@ -139,11 +152,14 @@ def fit(
                 "A Dask DataFrame is fitted by expectation propagation, which has no chains. Leave "
                 f"out method, warmup, thin, moves and checkpoint. {IN_MEMORY}"
             )
+        if (cluster, serial) != (None, None):
+            raise StaqrError(f"cluster= and serial= cannot be fitted on Dask. {IN_MEMORY}")
         method = "ep"
     elif method == "auto" and (asks_for_chains or schedule.draws != "auto"):
         method = "mcmc"
     columns = weights, offset, censored, weighting
     spec = Specification(formula, read_maps(maps), terms, missing, response, scale, *columns)
+    spec = replace(spec, event=event, cluster=cluster, serial=serial)
     return fit_model(spec, data, tau, Options(method, schedule, resources, keeper, warmup is None))
 
 

@@ -241,6 +241,23 @@ class Term(ABC):
         """Return a copy whose prior keeps its variances from falling far below those of a state."""
         return self
 
+    @property
+    def _superposable(self) -> bool:
+        """Whether two of its normal effects add up to a third, as `_superposed` says."""
+        return False
+
+    def _superposed(self, first: State, factors: Array, second: State) -> State:
+        """Return the records of ``factors`` times one effect plus another. Draws come first."""
+        raise NotImplementedError
+
+    def _scaled(self, state: State, factor: float) -> State:
+        """Return a state whose prior has ``factor`` times the variance."""
+        raise NotImplementedError
+
+    def _shrunk(self, precisions: Array) -> Self:
+        """Return a copy in which flat priors have become normal, with these precisions."""
+        raise NotImplementedError
+
     def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
         """Draw hyperparameters and coefficients together, given the Gaussian likelihood."""
         return state, conditional.coefficients

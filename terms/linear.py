@@ -116,6 +116,9 @@ class Linear(Columnwise):
     def flat_directions(self) -> Mapping[str, Array]:
         return self._unit_vectors(self._precision.diagonal() == 0)
 
+    def _shrunk(self, precisions: Array) -> Self:
+        return replace(self, _precision=sparse.csr_array(np.diag(precisions)))
+
     def first_coefficients(self) -> Array | None:
         if self.initial is None:
             return None

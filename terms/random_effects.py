@@ -98,6 +98,28 @@ class RandomEffects(Grouped):
         uncentred = {"variance": spreads**2, "correlation": np.array(correlations)}
         return super().record(state) | uncentred
 
+    @property
+    def _superposable(self) -> bool:
+        return True
+
+    def _superposed(self, first: State, factors: Array, second: State) -> State:
+        factors = factors[:, None]
+        variance = factors**2 * first["variance"] + second["variance"]
+        total = {"variance": variance, "new": factors * first["new"] + second["new"]}
+        if not self._pairs:
+            return total
+        a, b = np.transpose(self._pairs)
+
+        def products(variances: Array) -> Array:
+            return np.asarray(np.sqrt(variances[:, a] * variances[:, b]))
+
+        covariances = [part["correlation"] * products(part["variance"]) for part in (first, second)]
+        covariance = factors**2 * covariances[0] + covariances[1]
+        return total | {"correlation": covariance / products(variance)}
+
+    def _scaled(self, state: State, factor: float) -> State:
+        return state | {name: factor * state[name] for name in super().variances}
+
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         pairs = [f"{self.effects[a]}, {self.effects[b]}" for a, b in self._pairs]
         return {**super().hyperparameter_axes(), "correlation": {f"{self.name}.pair": pairs}}

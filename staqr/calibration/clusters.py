@@ -1,15 +1,193 @@
-"""The sandwich of a calibrated fit when rows are independent only between clusters."""
+"""The sandwich of a calibrated fit whose rows are independent only between units.
+
+Its meat is the sum of squares of the units' scores ``u``, in the directions of the linear
+coefficients and the curves. The fit has absorbed a part of those scores, the more so the fewer
+units share a coefficient. That part is added back: with ``B_u`` a unit's share of the bread and
+``V`` the resulting covariance::
+
+    M = sum_u (u u' + B_u V B_u) + K
+
+For a mean of ``G`` equal clusters this is the usual factor ``G / (G - 1)``. The prior of a group
+that lies within a unit is part of that unit's score; every other prior enters as it is, in ``K``.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from staqr.model.model import Model
+from staqr.calibration.constants import Constants
+from staqr.calibration.sharpening import kernel_density
+from staqr.calibration.units import Way
+from staqr.model.model import Model, checked
+from staqr.model.responses.observations import Observations
 from staqr.numerics.jit import Array
 from staqr.posterior.gaussian import GaussianPosterior
-from staqr.posterior.quantile import QuantileFit
+from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Approximation, Cavities, Centre, Dependent, QuantileFit
+from staqr.posterior.system import System
 from staqr.propagation.joint import JointModel
 from staqr.terms.columns import codes_of
 from staqr.terms.offers import Groups
+
+
+@dataclass(frozen=True, eq=False)
+class _Equations:
+    """What a ``posterior`` balances: the rows' ``scores`` and the pull of its ``prior``."""
+
+    posterior: GaussianPosterior
+    cavities: Cavities
+    scores: Array
+    bread_weights: Array
+    prior: Any
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        fitted: Approximation,
+        observed: Observations,
+        scores: Array | None = None,
+    ) -> "_Equations":
+        if (rows := fitted.cavities) is None:
+            raise ValueError("Only a fit that has its rows can be clustered.")
+        posterior = GaussianPosterior.of(system, fitted)
+        scores = observed.copied(rows.site_slope if scores is None else scores)
+        prior = system.prior_matrix(posterior.precision)
+        return cls(posterior, rows, scores, observed.copied(rows.site_precision), prior)
+
+
+class Clustered(NamedTuple):
+    """The ``dependent`` part of a sandwich, and the coefficients that rest on ``few`` clusters."""
+
+    dependent: Dependent
+    few: list[str]
+
+
+class Meat:
+    """One quantile's ``fit`` of a ``joint`` model, ready to be summed by units.
+
+    The fit may rest on the ``centre`` of the user's ``model``, whose scores then count too.
+    """
+
+    def __init__(
+        self, joint: JointModel, model: Model, centre: Centre | None, fit: QuantileFit
+    ) -> None:
+        fitted, sandwich, system = fit.approximation, fit.sandwich, joint.system
+        if not (fitted and sandwich and fit.likelihood) or sandwich.meat_weights is None:
+            raise ValueError("Only a calibrated fit that has its rows can be clustered.")
+        self._joint, self._rows, self._weights = (
+            joint,
+            joint.design.as_sparse(),
+            sandwich.meat_weights,
+        )
+        self._equations = equations = _Equations.of(
+            system, fitted, joint.observed, sandwich.influence
+        )
+        gram = system.as_gram(sandwich.bread)
+        if joint.observed.copies is not None:
+            weights = _bread_of_whole_rows(fit.likelihood, equations.cavities)
+            self._equations, gram = (
+                replace(equations, bread_weights=weights),
+                joint.design.gram(weights),
+            )
+        self._bread = system.normal(gram, equations.posterior.precision)
+        self._data = system.as_whole(system.as_gram(sandwich.meat))
+        self._centre = None
+        if centre and sandwich.sharing:
+            earlier = _Equations.of(
+                system.with_terms(model.terms), centre.approximation, joint.observed
+            )
+            factors = -sandwich.sharing.loading.value * system.in_block_order(centre.shared)
+            self._centre = earlier, sparse.diags_array(factors) @ system.as_whole(gram)
+
+    def clustered(
+        self, ways: Sequence[Way], design_effect: float, constants: Constants
+    ) -> Clustered:
+        """Refine the sandwich, which has given every row the same ``design_effect``."""
+        joint, system, equations = self._joint, self._joint.system, self._equations
+
+        # 1. Coordinates in which the first sandwich is the identity, and the data have a say.
+        chosen = np.zeros((system.size, len(ranks := _shared_ranks(joint, ways, constants))))
+        chosen[ranks, np.arange(len(ranks))] = 1.0
+        directions = _whitened(self._bread.solve(chosen), meat := self._data + equations.prior)
+        shares, rotation = np.linalg.eigh(directions.T @ (self._data @ directions))
+        directions = directions @ rotation[:, shares > constants.least_data_share]
+        responses = self._bread.solve(meat @ directions)
+
+        # 2. The units' scores, and what stays as for independent rows. That is the prior, and by
+        # how much a score that is averaged over the posterior varies less than one at the truth.
+        parts = [_Units.of(joint, self._rows, equations, way, directions) for way in ways]
+        smoothed = np.maximum(self._weights / design_effect - equations.scores**2, 0)
+        independent = directions.T @ (system.as_whole(joint.design.gram(smoothed)) @ directions)
+        independent += sum(part.way.sign * part.of_prior for part in parts)
+        influences = [part.influence for part in parts]
+
+        # 3. What the fit has absorbed.
+        breads = [p.breads(self._rows, equations, directions, responses, constants) for p in parts]
+        visible = _signed_squares(ways, influences) + independent
+        absorbed = _absorbed(ways, breads, visible, constants.absorption_rounds)
+
+        # 4. How the units move the quantile by way of the centre.
+        if self._centre:
+            earlier, derivative = self._centre
+            moved = earlier.posterior.normal.solve(derivative @ directions)
+            n_flat = sum(len(term.flat_directions()) for term in system.terms)
+            for k, way in enumerate(ways):
+                part = _Units.of(joint, self._rows, earlier, way, moved)
+                inflation = np.sqrt(way.count / max(way.count - n_flat, way.count / 2))
+                influences[k] = influences[k] + inflation * part.influence
+                independent += way.sign * part.of_prior
+
+        # 5. Split the total into a part of the units, which the quantiles share, and the rest.
+        remainder = _power(absorbed + independent, 1)
+        of_units = _signed_squares(ways, influences) + absorbed + independent - remainder
+        loadings = np.vstack([u for u, way in zip(influences, ways, strict=True) if way.sign > 0])
+        loadings = _sketched(loadings, constants.most_units)
+        loadings = loadings @ _power(loadings.T @ loadings, -0.5) @ _power(of_units, 0.5)
+        freedom, both = (
+            min(w.freedom for w in ways),
+            map(system.in_model_order, (directions, responses)),
+        )
+        dependent = Dependent(*both, _power(remainder, 0.5), loadings, freedom, design_effect)
+        return Clustered(
+            dependent, _resting_on_few(joint, ways, breads, ranks, dependent, constants)
+        )
+
+    def reported_variances(self, dependent: Dependent) -> Array:
+        """Return the variance of each coefficient in the summary, before Student's factor."""
+        maps = _reporting(self._joint.model)
+        sensitivity = self._bread.solve(self._joint.system.in_block_order(maps))
+        before = sensitivity * ((self._data + self._equations.prior) @ sensitivity)
+        loads = dependent.responses.T @ maps
+        after = np.vstack([dependent.remainder, dependent.loadings]) @ loads
+        return np.asarray(before.sum(axis=0) - (loads**2).sum(axis=0) + (after**2).sum(axis=0))
+
+
+def _bread_of_whole_rows(likelihood: WorkingLikelihood, rows: Cavities) -> Array:
+    """Return ``f / sigma`` under a kernel as wide as if a row's copies told no more than one."""
+    observed = likelihood.observed
+    weights = observed.weighted(np.ones(len(rows.loo_residual)))
+    kernel = rows.cavity_variance * (weights @ weights) / weights.sum()
+    density = kernel_density(rows.loo_residual, kernel) * observed.exact
+    density += 0.01 * likelihood.expected_density  # so that no cell is left without any
+    return np.asarray(weights * density * likelihood.inverse_scales)
+
+
+def _absorbed(
+    ways: Sequence[Way], breads: Sequence[Array | None], visible: Array, rounds: int
+) -> Array:
+    """Iterate ``V = visible + sum_u B_u V B_u`` from the first sandwich, and return the sum."""
+    covariance, absorbed = np.eye(len(visible)), 0 * visible
+    by_unit = [(w.sign, w.units(b)) for w, b in zip(ways, breads, strict=True) if b is not None]
+    for _ in range(rounds):
+        absorbed = 0 * visible
+        for sign, shares in by_unit:
+            absorbed += sign * np.tensordot(shares @ covariance, shares, ([0, 2], [0, 2]))
+        covariance = _power(visible + absorbed, 1)
+    return absorbed
 
 
 def cluster_of_groups(term: Groups, model: Model, codes: Array) -> Array | None:
@@ -20,44 +198,130 @@ def cluster_of_groups(term: Groups, model: Model, codes: Array) -> Array | None:
     return clusters if (clusters[groups] == codes).all() else None
 
 
-def clustered_variances(joint: JointModel, fit: QuantileFit, codes: Array) -> Array:
-    """Return the variance of each coefficient in the summary.
+@dataclass(frozen=True, eq=False)
+class _Units:
+    """One way's ``influence`` as (unit, direction), and each coefficient's cell, or -1.
 
-    A cluster's influence is the inverse bread times its summed scores. The prior of a group that
-    lies within a cluster is part of that cluster's score; every other prior enters the meat as it
-    is, and so does one that ties the groups to further coefficients.
+    The coefficients without a cell add the variance ``of_prior``.
     """
-    model, system, design, count = joint.model, joint.system, joint.design, codes.max() + 1
-    approximation, sandwich = fit.approximation, fit.sandwich
-    if not (approximation and approximation.cavities and sandwich) or sandwich.meat_weights is None:
-        raise ValueError("Only a calibrated fit that has its rows can be clustered.")
-    posterior, maps = GaussianPosterior.of(system, approximation), _reporting(model)
-    bread = system.normal(system.as_gram(sandwich.bread), posterior.precision)
-    sensitivity = bread.solve(system.in_block_order(maps))
-    scores = joint.observed.copied(approximation.cavities.site_slope)
-    # A score averaged over the posterior varies less than one at the truth.
-    missing = np.maximum(sandwich.meat_weights - scores**2, 0)
-    influence, variances = np.empty((count, maps.shape[1])), np.zeros(maps.shape[1])
-    for j, column in enumerate(sensitivity.T):
-        rows = design.product(np.ascontiguousarray(column))
-        influence[:, j], variances[j] = np.bincount(codes, scores * rows, count), missing @ rows**2
 
-    precision = posterior.precision.copy()
-    pulls = system.pull(precision, posterior.mean - posterior.prior.mean)
-    for term, member in zip(model.terms, system.members, strict=True):
-        groups = term.offers().groups
-        if not groups or len(member.ranks) > len(groups.labels) * len(groups.effects):
-            continue
-        if (clusters := cluster_of_groups(groups, model, codes)) is None:
-            continue
-        ranks = member.ranks.reshape(len(clusters), -1)
-        np.subtract.at(
-            influence, clusters, np.einsum("ge,gej->gj", pulls[ranks], sensitivity[ranks])
-        )
-        precision[member.prior] = 0.0
-    prior = sparse.csr_array((precision, system.block.entries[:, :2].T), shape=(system.size,) * 2)
-    variances += np.einsum("ij,ij->j", sensitivity, prior @ sensitivity)
-    return np.asarray(variances + count * influence.var(axis=0, ddof=1))
+    way: Way
+    influence: Array
+    cells: Array
+    of_prior: Array
+
+    @classmethod
+    def of(
+        cls, joint: JointModel, rows: Any, equations: _Equations, way: Way, directions: Array
+    ) -> "_Units":
+        system, posterior = equations.posterior.system, equations.posterior
+        cells = np.full(system.size, -1)
+        for term, member in zip(system.terms, system.members, strict=True):
+            groups = term.offers().groups
+            if not groups or len(member.ranks) > len(groups.labels) * len(groups.effects):
+                continue
+            if (clusters := cluster_of_groups(groups, joint.model, way.codes)) is not None:
+                cells[member.ranks] = np.repeat(clusters, len(groups.effects))
+        places = way.codes, np.arange(len(way.codes))
+        summing = sparse.csr_array((equations.scores, places), shape=(way.count, len(way.codes)))
+        sums = summing @ rows @ directions
+        pulls, nested = system.pull(posterior.precision, posterior.mean), cells >= 0
+        np.subtract.at(sums, cells[nested], pulls[nested, None] * directions[nested])
+        of_prior = directions[~nested].T @ (equations.prior @ directions)[~nested]
+        return cls(way, way.units(sums), cells, of_prior)
+
+    def breads(
+        self,
+        rows: Any,
+        equations: _Equations,
+        directions: Array,
+        responses: Array,
+        constants: Constants,
+    ) -> Array | None:
+        """Return each cell's share of the bread; None if the cells are too many to absorb much."""
+        way, nested = self.way, self.cells >= 0
+        size = way.count * directions.shape[1] ** 2
+        if way.count > constants.most_units or size > constants.most_bread_entries:
+            return None
+        step = len(way.codes) // constants.density_rows + 1
+        sample = np.argsort(way.codes, kind="stable")[::step]
+        rows, weights = rows[sample], step * equations.bread_weights[sample, None]
+        pulled = equations.prior @ responses
+        left = np.vstack([rows @ directions, directions[nested]])
+        right = np.vstack([weights * (rows @ responses), pulled[nested]])
+        order = np.argsort(cells := np.append(way.codes[sample], self.cells[nested]), kind="stable")
+        ends = np.cumsum(np.bincount(cells, minlength=way.count))[:-1]
+        pairs = zip(np.split(left[order], ends), np.split(right[order], ends), strict=True)
+        return np.array([first.T @ second for first, second in pairs])
+
+
+def _shared_ranks(joint: JointModel, ways: Sequence[Way], constants: Constants) -> Array:
+    """Choose the curves, and the linear coefficients whose column reaches beyond one cluster."""
+    model, chosen = joint.model, [np.empty(0, np.int64)]
+    for term, member in zip(model.terms, joint.system.members, strict=True):
+        if term.tabulated:
+            matrix, index = checked(term, term.design(model.rows.frame), model.n_rows).unsorted()
+            used, shared = sparse.csr_array(matrix != 0, dtype=float), True
+            for way in (way for way in ways if way.cosines is None and way.sign > 0):
+                shape = way.count, used.shape[0]
+                cells = sparse.csr_array((np.ones(len(index)), (way.codes, index)), shape=shape)
+                shared &= (cells @ used != 0).sum(axis=0) > 1
+            chosen.append(member.ranks[shared].ravel())
+        elif term.offers().knots and len(member.ranks) <= constants.largest_refined:
+            chosen.append(member.ranks)
+    return np.concatenate(chosen)
+
+
+def _whitened(vectors: Array, metric: Any) -> Array:
+    """Return a basis of the vectors' span that is orthonormal in a metric."""
+    products = vectors.T @ (metric @ vectors)
+    lengths = np.sqrt(np.maximum(products.diagonal(), 1e-300))
+    values, rotation = np.linalg.eigh(products / lengths / lengths[:, None])
+    spanning = values > 1e-9
+    return np.asarray(vectors / lengths @ rotation[:, spanning] / np.sqrt(values[spanning]))
+
+
+def _signed_squares(ways: Sequence[Way], influences: Sequence[Array]) -> Array:
+    return np.asarray(sum(way.sign * u.T @ u for way, u in zip(ways, influences, strict=True)))
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    """Raise the positive part of a symmetric matrix to a power."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    positive = values > 1e-12 * values.max(initial=0.0)
+    return np.asarray(vectors[:, positive] * values[positive] ** exponent @ vectors[:, positive].T)
+
+
+def _sketched(influences: Array, most: int) -> Array:
+    """Merge many units with random signs, alike at each quantile, which keeps their correlation."""
+    if len(influences) <= most:
+        return influences
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(influences))
+    places = np.arange(len(signs))
+    return np.asarray(sparse.csr_array((signs, (places % most, places))) @ influences)
+
+
+def _resting_on_few(
+    joint: JointModel,
+    ways: Sequence[Way],
+    breads: Sequence[Array | None],
+    refined: Array,
+    dependent: Dependent,
+    constants: Constants,
+) -> list[str]:
+    """Name the linear coefficients whose information lies in few clusters, by Kish's number."""
+    model = joint.model
+    names = [name for term in model.terms if term.tabulated for name in term.columns]
+    ranks = np.concatenate(
+        [[], *(m.ranks for m in joint.system.members if model.terms[m.term].tabulated)]
+    )
+    few, loads = np.zeros(len(names), bool), dependent.responses.T @ _reporting(model)
+    for way, by_cell in zip(ways, breads, strict=True):
+        if by_cell is not None and way.cosines is None and way.sign > 0:
+            shares = np.einsum("caj,aj->cj", by_cell @ loads, loads)
+            few |= shares.sum(axis=0) ** 2 < constants.fewest_informing * (shares**2).sum(axis=0)
+    few &= np.isin(ranks, refined)
+    return [name for name, is_few in zip(names, few, strict=True) if is_few]
 
 
 def _reporting(model: Model) -> Array:

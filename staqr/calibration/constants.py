@@ -41,6 +41,38 @@ class Constants:
     sign_reach: float = 6.0  # posterior standard deviations, within which a residual may flip
     largest_programme: int = 100_000  # entries of one that takes a small part of the fit's time
 
+    # Rows that drop out
+    rung_step: float = 0.1  # between the lower levels that give their ranks, which are near linear
+    rung_settled: float = 0.3  # in the place of scale_settled, since ranks need be only rough
+    rank_unrest: float = 0.15  # what a step of one standard deviation counts for beside that
+    least_rank: float = 1e-6  # as a share of the level, so that a row's own level is positive
+    rank_steps: int = 8  # of the integrals over the ranks
+    least_dispersion: float = 0.01  # so that rows beyond the follow-up still have a leverage
+
+    # Dependent rows
+    cosines: tuple[int, int] = (6, 200)  # the fewest and the most units of a series
+    most_cosine_factor: float = 2.0  # on their usual number, if the dependence is slight
+    blocks_per_cosine: int = 4  # within which the fastest one hardly changes
+    most_lags: int = 12  # of the autoregression that gives a design effect
+    effect_draws: int = 4  # of each term, which show how its uncertainty lies between the units
+    largest_refined: int = 400  # coefficients of a spline whose meat is summed by units
+    least_data_share: float = 0.02  # of a direction's meat, under which the prior decides it
+    absorption_rounds: int = 3  # which add back seven eighths where two units share a coefficient
+    most_units: int = 1024  # beyond which they absorb next to nothing, and are merged for the draws
+    most_bread_entries: int = 20_000_000  # in all units' shares of the bread
+    fewest_informing: float = 5.0  # clusters that a coefficient can rest on
+
+    # Small groups
+    centre_rounds: int = 15  # the most for their normal model
+    spread_rounds: tuple[int, ...] = (1, 3)  # in which the noise's size follows the terms
+    centre_settled: float = 0.01  # change of the noise, and the variances' distance from rest
+    centre_bend: float = 3.0  # standard deviations, beyond which a row counts less in that model
+    least_spread: float = 0.25  # of a row's noise, over the mean one
+    growth_sd: float = 0.5  # prior of the rate at which the noise grows with a group's effect
+    pinned_spread: float = 0.05  # prior sd of a deviation from a fixed effect, over the noise's
+    first_deviation: float = 0.05  # variance of the deviations at the start, over the effects'
+    deconvolution_steps: int = 3  # by Newton's method
+
     # The correction of the draws
     seldom: float = 0.01  # share of draws that may leave a coefficient out before it is held
     enough_draws: int = 100  # to estimate a whitened coordinate's spread

@@ -7,8 +7,10 @@ carry over. The mean moves only by the sandwich's shift.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from staqr.calibration.constants import Constants
 from staqr.model.model import Model
@@ -42,9 +44,27 @@ def correct(
         shares, steps = np.mean([m.prior_shares() for m in maps], axis=0), constants.prior_shares
         of_scores = _realigned(_score_correlations(sandwiches), model, maps, constants)
         _mix(white, np.round(shares * steps) / steps, of_scores, _bias_correlations(posteriors))
+    shared = _SharedNoise.of(sandwiches[0], len(draws[0]), rng)
     for mapping, values in zip(maps, draws, strict=True):
-        mapping.colour(white.pop(0), values)
+        mapping.colour(white.pop(0), shared, values)
     return tuple(mapping.whitening for mapping in maps)
+
+
+class _SharedNoise(NamedTuple):
+    """What moves all quantiles of a draw alike: the ``units``' scores, and the groups' ``bias``."""
+
+    units: Array | None
+    bias: Array | None
+
+    @classmethod
+    def of(cls, sandwich: Sandwich, count: int, rng: Random) -> "_SharedNoise":
+        units = None
+        if dependent := sandwich.dependent:
+            # A few degrees of freedom have wild moments, so the spreads are stratified.
+            shares = (rng.permutation(count) + 0.5) / count
+            spreads = np.sqrt(dependent.freedom / chdtri(dependent.freedom, shares))
+            units = centred(rng.standard_normal((len(dependent.loadings), count)) * spreads)
+        return cls(units, centred(rng.standard_normal(count)) if sandwich.sharing else None)
 
 
 class _Map:
@@ -60,7 +80,7 @@ class _Map:
         self, model: Model, sandwich: Sandwich, posterior: GaussianPosterior, held: Array
     ) -> None:
         self.system = system = posterior.system
-        self._shift, self.held = sandwich.shift, system.in_block_order(held)
+        self._sandwich, self.held = sandwich, system.in_block_order(held)
         self._precision, self._normal = posterior.precision.copy(), posterior.normal
         self._holding = np.zeros(system.size)
         for member, term in zip(system.members, model.terms, strict=True):
@@ -95,22 +115,41 @@ class _Map:
         white /= self.whitening.spreads[:, None]
         return white
 
-    def colour(self, white: Array, draws: Array) -> None:
+    def colour(self, white: Array, shared: _SharedNoise, draws: Array) -> None:
         """Overwrite the draws with those that standard coordinates give under the sandwich."""
-        deviations = self.system.in_model_order(self.coloured(white) + self._following)
+        scores, sandwich, in_model_order = (
+            self._scores(white),
+            self._sandwich,
+            self.system.in_model_order,
+        )
+        deviations = in_model_order(self._bread.solve(scores) + self._following)
+        if (dependent := sandwich.dependent) and shared.units is not None:
+            before = dependent.directions.T @ in_model_order(scores)
+            after = dependent.remainder @ before + dependent.loadings.T @ shared.units
+            deviations += dependent.responses @ (after - before)
+        if sandwich.sharing and shared.bias is not None:
+            deviations += np.outer(sandwich.sharing.doubt, shared.bias)
         free = (draws != 0) & ~self.whitening.held
-        np.add(deviations.T, self.whitening.centre + self._shift, out=draws, where=free)
+        np.add(deviations.T, self.whitening.centre + sandwich.shift, out=draws, where=free)
 
     def coloured(self, white: Array) -> Array:
         """Return ``B^-1 M^(1/2)`` times standard coordinates, which are overwritten."""
+        return self._bread.solve(self._scores(white))
+
+    def _scores(self, white: Array) -> Array:
         white *= self.whitening.spreads[:, None]
-        return self._bread.solve(self._meat.scatter(white))
+        return self._meat.scatter(white)
 
     def prior_shares(self) -> Array:
         """Return the prior's share of each coordinate: how its pivot follows the prior's scale."""
         step = 1e-4
         firmer = self.system.normal(self._meat_gram, self._precision * (1 + step))
         return np.asarray(np.clip(2 * (firmer.pivots() - self._meat.pivots()) / step, 0, 1))
+
+
+def centred(noise: Array) -> Array:
+    """Take out the mean along the last axis, unless there is a single draw."""
+    return np.asarray(noise - noise.mean(axis=-1, keepdims=True) * (noise.shape[-1] > 1))
 
 
 def _score_correlations(sandwiches: Sequence[Sandwich]) -> Array:

@@ -7,17 +7,21 @@ weights and change what is estimated.
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from staqr.calibration.constants import Constants
+from staqr.calibration.design_effect import DesignEffect
+from staqr.calibration.lifetimes import Ranks, redistributed
 from staqr.calibration.sparsity import normal_density, pooled_sparsity
 from staqr.calibration.ties import Ties
 from staqr.numerics.jit import Array
 from staqr.numerics.joint import JointDesign
 from staqr.partitions.sharded import kept, later, rowwise, summed
 from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Cavities
 from staqr.propagation.joint import JointModel, row_variances
 from staqr.propagation.sites import RowPosterior
 from staqr.propagation.solution import Solution
@@ -30,44 +34,85 @@ class CalibratedSolution(Solution):
 
     ``leverage`` is the share that one copy of each row has in its fit, under the expected
     precisions. A row is ``informative`` unless its quantile is censored, as in ``n_hidden`` rows.
-    ``scale_distance`` is how far the log scale was from its target in the last round.
+    ``scale_distance`` is how far the log scale was from its target in the last round. The scale
+    includes a ``design_effect``. Where rows drop out, their ``influence`` replaces their scores.
     """
 
     leverage: Array
     informative: Array
     n_hidden: int
     scale_distance: float
+    design_effect: float
+    influence: Array | None
+
+
+class Lower(NamedTuple):
+    """The ``ranks`` of the rows under some lower quantiles, and the ``solution`` at the last."""
+
+    ranks: Ranks
+    solution: CalibratedSolution | None
+
+
+@dataclass(frozen=True, eq=False)
+class Circumstances:
+    """How the rows differ from continuous, independent and complete ones.
+
+    They have ``ties``; if they are dependent, a ``design_effect``; and if some drop out, ranks from
+    the ``lower`` quantiles.
+    """
+
+    ties: Ties
+    design_effect: DesignEffect | None = None
+    lower: Lower | None = None
 
 
 def calibrate(
-    start: LeastSquares, ties: Ties, tau: float, constants: Constants
+    start: LeastSquares,
+    tau: float,
+    plain: WorkingLikelihood,
+    circumstances: Circumstances,
+    constants: Constants,
+    *,
+    settle: bool = True,
 ) -> CalibratedSolution:
     """Alternate between the sites and the likelihood until that settles, and then the sites."""
-    joint, model = start.joint, start.joint.model
-    plain = WorkingLikelihood.plain(model.response, joint.observed, tau, 1.0)
+    joint, model, ties = start.joint, start.joint.model, circumstances.ties
     informative = every_row = _every_row(plain)
-    n_hidden, (fewest, most) = 0, constants.scale_rounds
+    n_hidden, (fewest, most), lower = 0, constants.scale_rounds, circumstances.lower
     deflation = loo_inflation(start.mean_leverage, tau) ** -0.5
+    taus, dispersion, design_effect, influence = plain.taus, 1.0, start.design_effect, None
 
     def pooled_scale(loo_residual: Array, among: Array, quantile: float = 0.0) -> float:
         sparsity = pooled_sparsity(joint, ties, loo_residual, among, tau, quantile, constants)
-        return tau * (1 - tau) * max(sparsity, joint.least_sd)
+        return (
+            tau
+            * (1 - tau)
+            * design_effect
+            * float(np.mean(dispersion))
+            * max(sparsity, joint.least_sd)
+        )
 
-    def working(scale: float, taus: Array) -> WorkingLikelihood:
-        hidden_rate = constants.hidden_rows / n_hidden if n_hidden else 1.0
-        return _likelihood(plain, scale, taus, informative, hidden_rate)
+    def working(scale: float) -> WorkingLikelihood:
+        hidden_weight = constants.hidden_rows if enough else constants.fewest_rows
+        hidden_rate = min(hidden_weight / n_hidden, 1.0) if n_hidden else 1.0
+        return _likelihood(plain, scale, taus, informative, hidden_rate, design_effect * dispersion)
 
-    # 1. Start from the least-squares residuals.
-    pooled = pooled_scale(start.loo_residual, every_row, float(start.tally.quantiles(tau)))
-    scale = max(pooled, _least_scale(joint, ties, pooled, tau, constants))
-    likelihood = working(scale, plain.taus)
-    propagation = start.begin(likelihood, tau)
+    # 1. Start from the least-squares residuals, or from the last quantile.
+    enough = True
+    if lower and lower.solution:
+        scale, propagation = lower.solution.scale, lower.solution.propagation.resumed()
+        likelihood = working(scale)
+    else:
+        pooled = pooled_scale(start.loo_residual, every_row, float(start.tally.quantiles(tau)))
+        scale = max(pooled, _least_scale(joint, ties, pooled, tau, constants))
+        propagation = start.begin(likelihood := working(scale), tau)
     leverage = kept(_leverage(likelihood, propagation.rows.variance))
     for round_ in range(1, most + 1):
         # 2. Move the sites. The mean's outward bias is in proportion to the scale.
-        taus = _inward_taus(leverage, tau, constants.inward_rows * deflation)
-        likelihood = working(scale, taus)
-        expected_gram = None
+        taus = _inward_taus(leverage, tau, constants.inward_rows * deflation * design_effect)
+        if lower:
+            taus, dispersion, _ = redistributed(working(scale), lower.ranks, propagation, constants)
+        likelihood, expected_gram = working(scale), None
         if len(propagation.prior.start) or model.response.bounded:  # or the leverage stays put
             expected_gram = later(_expected_gram, likelihood, joint.design)
         propagation.advance(likelihood, again=True)
@@ -78,29 +123,42 @@ def calibrate(
             leverage = kept(_leverage(likelihood, row_variances(joint.design, covariance)))
         information = later(_information, likelihood, rows, leverage)
 
-        # 3. See which rows can show their quantile now.
+        # 3. See which rows can show their quantile now, and how far they err together.
         now_informative, n_changed, now_hidden = informative, 0, 0
         if model.response.bounded:
             now_informative = kept(informative_rows(likelihood, rows.residual))
             n_changed, now_hidden = _count_changes(now_informative, informative)
+        effect_before = design_effect
+        if circumstances.design_effect:
+            design_effect = circumstances.design_effect.largest(unweighted_scores(likelihood, rows))
 
-        # 4. Aim at the geometric mean of two estimates of tau (1 - tau) / f.
-        enough = model.n_rows - now_hidden >= constants.fewest_rows
-        pooled = pooled_scale(rows.loo_residual, now_informative if enough else every_row)
-        by_scores, by_curvature = information()
-        target = math.sqrt(pooled * scale * np.divide(by_scores, by_curvature)) * deflation
-        change = max(target, _least_scale(joint, ties, pooled, tau, constants)) / scale
+        # 4. Aim at the geometric mean of two estimates of the scores' variance over f.
+        change, enough = 1.0, model.n_rows - now_hidden >= constants.fewest_rows
+        if enough or not now_hidden:
+            pooled = pooled_scale(rows.loo_residual, now_informative)
+            by_information = scale * np.divide(*information()) * design_effect / effect_before
+            target = math.sqrt(pooled * by_information) * deflation
+            change = max(target, _least_scale(joint, ties, pooled, tau, constants)) / scale
         unrest = max(distance := float(abs(np.log(change))), 10 * n_changed / model.n_rows)
+        unrest = max(unrest, constants.rank_unrest * propagation.distance) if lower else unrest
         if round_ >= fewest and unrest < constants.scale_settled:
+            design_effect = effect_before
             break
         change = float(np.clip(change, 1 / constants.fastest, constants.fastest))
         informative, n_hidden, scale = now_informative, now_hidden, scale * change
-        before, likelihood = likelihood, working(scale, taus)
+        before, likelihood = likelihood, working(scale)
         propagation.rescale(_rate_ratio(likelihood.rates, before.rates, change))
-    propagation.settle(likelihood)
-    return CalibratedSolution(
-        tau, scale, likelihood, propagation, leverage, informative, n_hidden, distance
-    )
+    if settle:
+        propagation.settle(likelihood)
+    if lower:
+        influence = redistributed(likelihood, lower.ranks, propagation, constants).influence
+    rows_and_rest = leverage, informative, n_hidden, distance, design_effect, influence
+    return CalibratedSolution(tau, scale, likelihood, propagation, *rows_and_rest)
+
+
+def unweighted_scores(likelihood: WorkingLikelihood, rows: Cavities) -> Array:
+    """Return each row's score, between ``tau - 1`` and ``tau``, smoothed by the fit's uncertainty."""
+    return np.asarray(rows.site_slope / likelihood.site_inverse_scales * (likelihood.rates == 1))
 
 
 def loo_inflation(mean_leverage: float, tau: float) -> float:
@@ -122,9 +180,11 @@ def informative_rows(likelihood: WorkingLikelihood, residual: Array) -> Array:
 
 
 def expected_leverage(likelihood: WorkingLikelihood, variance: Array) -> Array:
-    """Return ``tau (1 - tau) / sigma^2`` times the ``variance`` of each row's fit."""
-    tau, observed = likelihood.tau, likelihood.observed
-    precision = tau * (1 - tau) * likelihood.inverse_scales**2
+    """Return the expected precision ``f / sigma`` times the ``variance`` of each row's fit."""
+    precision, observed = (
+        likelihood.expected_density * likelihood.inverse_scales,
+        likelihood.observed,
+    )
     return np.asarray((observed.weighted(precision) if observed.sampling else precision) * variance)
 
 
@@ -135,10 +195,16 @@ def _leverage(likelihood: WorkingLikelihood, variance: Array) -> Array:
 
 @rowwise
 def _likelihood(
-    plain: WorkingLikelihood, scale: float, taus: Array, informative: Array, hidden_rate: float
+    plain: WorkingLikelihood,
+    scale: float,
+    taus: Array,
+    informative: Array,
+    hidden_rate: float,
+    dispersion: Array | float,
 ) -> WorkingLikelihood:
     """Rows whose quantile is censored get just enough weight to keep the posterior proper."""
-    return replace(plain, scale=scale, taus=taus, rates=np.where(informative, 1.0, hidden_rate))
+    rates = np.where(informative, plain.rates, hidden_rate)
+    return replace(plain, scale=scale, taus=taus, rates=rates, dispersion=dispersion)
 
 
 @rowwise

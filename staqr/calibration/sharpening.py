@@ -69,6 +69,23 @@ def sharpened(
     return SmoothedFit(residual, kernel, shift, fit.steps + 1)
 
 
+def smoothed_again(
+    fit: SmoothedFit, kernel: Array, solution: CalibratedSolution, steps: int
+) -> SmoothedFit:
+    """Return the fit under a wider ``kernel``, whose loss is smooth enough for Newton's steps."""
+    joint, posterior = solution.propagation.joint, solution.propagation.posterior
+    system, design, likelihood = joint.system, joint.design, solution.likelihood
+    balanced = kept(_smoothed_sign(residual := fit.loo_residual, fit.kernel_variance))
+    gram, normal = later(_curvature, design, likelihood, residual, kernel), None
+    shift = np.zeros(system.size)
+    for _ in range(steps):
+        score = _score(design, likelihood, _smoothed_sign(residual, kernel), balanced)
+        normal = normal or system.normal(gram() + 0.1 * posterior.sums.gram, posterior.precision)
+        step = normal.solve(score - system.pull(posterior.precision, shift))
+        shift, residual = shift + step, kept(residual_after(residual, design, step))
+    return SmoothedFit(residual, kernel, fit.shift + shift, fit.steps)
+
+
 def kernel_density(residual: Array, variance: Array) -> Array:
     """Return the normal density of each residual, which is never quite zero."""
     standard = np.minimum(np.abs(residual) / np.sqrt(variance), 30.0)

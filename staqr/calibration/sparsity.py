@@ -24,12 +24,19 @@ def pooled_sparsity(
 ) -> float:
     """Estimate it from the residuals of some rows together. The narrowest rows dominate that.
 
-    Their ``quantile`` at this level need be known only roughly.
+    Their ``quantile`` at this level need be known only roughly. Where rows drop out, the density
+    is that of the events, as a share of all rows.
     """
+    share = 1.0
+    if joint.model.response.dropout_side and (events := among & joint.observed.exact).sum() > 1:
+        weights = joint.observed.weighted(np.ones(len(among)))
+        share, among = weights[events].sum() / weights[among].sum(), events
+        below = weights[events & (loo_residual < quantile)].sum() / weights[events].sum()
+        tau = float(np.clip(below, 1 / (events.sum() + 1), events.sum() / (events.sum() + 1)))
     tied = ties.rows if ties.any else None
     residuals = _distribution(loo_residual, joint.observed, tied, among, quantile, joint.least_sd)
     assert residuals is not None
-    return sparsity(residuals, tau, constants.density_rows)
+    return sparsity(residuals, tau, constants.density_rows) / share
 
 
 def normal_density(z: float) -> float:

@@ -5,7 +5,7 @@ under a flat prior differs from its usual value.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -31,10 +31,11 @@ class Cells:
     codes: list[Array]
 
     @classmethod
-    def of(cls, model: Model, n_sampled: int) -> "Cells":
-        """Find them. A sample of ``n_sampled`` rows tells the directions' usual values."""
+    def of(cls, model: Model, shared: Collection[str], n_sampled: int) -> "Cells":
+        """Find them. Leave out the ``shared`` factors. A sample tells the directions' usual values."""
         linear, rows = model.recipe.matrices[0], model.rows
         factors = dict(linear.levels or {}) if model.terms[0].flat_directions() else {}
+        factors = {code: factors[code] for code in factors if display_name(code) not in shared}
         crossed = {tuple(code for code in codes if code in factors) for codes in linear.products}
         cells = [
             {code: factors[code] for code in cell}

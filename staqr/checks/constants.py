@@ -18,6 +18,13 @@ class Constants:
     false_runs: float = 0.005  # chance that independent rows show runs, in a whole fit
     run_excess: float = 1.25  # factor on the variance between neighbouring cells that matters
 
+    # Dependent rows, groups and lifetimes
+    fewest_clusters: float = 19.5  # under which a sandwich is too noisy, whatever the correction
+    fewest_cosines: int = 8  # the same for a series, whose units are of equal size
+    groups_per_tail_row: float = 36.0  # from which a bias can reach a standard error
+    least_followed: float = 0.05  # chance of still being followed at the quantile
+    few_unfollowed: float = 0.02  # share of the rows that may have less, at the edge of the data
+
     # What is looked at
     run_rows: int = 3  # at least, in the finest cells of the test for runs
     most_cells: int = 4096  # of those, which is finer than any curve

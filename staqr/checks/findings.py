@@ -1,13 +1,21 @@
 """All checks of a calibrated fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from staqr.calibration.atoms import Pinned
-from staqr.calibration.scale import CalibratedSolution, informative_rows
-from staqr.calibration.ties import TiedRows, Ties
+from staqr.calibration.lifetimes import Ranks
+from staqr.calibration.scale import (
+    CalibratedSolution,
+    Circumstances,
+    informative_rows,
+    unweighted_scores,
+)
+from staqr.calibration.ties import TiedRows
+from staqr.calibration.units import Way
+from staqr.checks.censoring import censoring
 from staqr.checks.constants import Constants
 from staqr.checks.runs import RunsTest
 from staqr.checks.shares import Shares
@@ -26,33 +34,54 @@ class Checks:
     def __init__(
         self,
         model: Model,
-        ties: Ties,
+        circumstances: Circumstances,
         runs_test: RunsTest,
+        dates_test: RunsTest,
         general: Sequence[Finding],
+        shared: Sequence[str],
         n_quantiles: int,
         constants: Constants,
         reach: float,
     ) -> None:
-        self._model, self._ties, self._constants, self._general = model, ties, constants, general
-        self._shares, self._tails = Shares(model, ties, constants, reach), Tails(model, constants)
-        self._runs_test, self._n_quantiles = runs_test, n_quantiles
+        self._model, self._constants, self._general = model, constants, general
+        self._ties, self._design_effect = circumstances.ties, circumstances.design_effect
+        self._shares = Shares(model, self._ties, constants, reach)
+        self._tails = Tails(model, shared, constants)
+        self._runs_test, self._dates_test, self._n_quantiles = runs_test, dates_test, n_quantiles
 
     def findings(
-        self, solution: CalibratedSolution, loo_residual: Array, pinned: Pinned
+        self, solution: CalibratedSolution, loo_residual: Array, pinned: Pinned, lower: Ranks | None
     ) -> tuple[Finding, ...]:
         """Check one quantile. In an atom the sites need not rest, since it holds the fit."""
-        of_shares = self._shares.ask(solution, loo_residual)
+        censored = list(censoring(solution, lower, self._constants))
+        if any(finding.cause == Cause.ALL_CENSORED for finding in censored):
+            return (*censored, *self._general)
+        likelihood, rows, effect = solution.likelihood, solution.propagation.rows, 1.0
+        if self._design_effect:
+            effect = self._design_effect.of_mean(unweighted_scores(likelihood, rows))
+        of_shares = self._shares.ask(solution, loo_residual, effect)
         rounding = later(_pinned_rounding, self._ties.rows, pinned.rows)
-        scores = _scores(solution.likelihood, solution.propagation.rows, self._ties.rows)
+        scores = _scores(likelihood, rows, self._ties.rows)
         of_runs = self._runs_test.ask(scores.values, scores.weights, self._n_quantiles)
-        findings = [*self._tails.findings(solution), *of_shares(), *self._general]
+        of_dates = self._dates_test.ask(scores.values, scores.weights, self._n_quantiles)
+        findings = [*censored, *self._tails.findings(solution), *of_shares(), *self._general]
         findings += [Finding(Cause.RUNS, self._model.terms[k].name) for k in of_runs()]
+        findings += [Finding(Cause.RUNS_IN_TIME, self._dates_test.column(k)) for k in of_dates()]
         if self._ties.any and rounding():
             findings.append(Finding(Cause.COARSE_ROUNDING))
         distance = max(solution.propagation.distance, solution.scale_distance)
         if distance > self._constants.unsettled and not pinned.in_atom:
             findings.append(Finding(Cause.UNSETTLED))
         return tuple(findings)
+
+
+def few_units(ways: Sequence[Way], constants: Constants) -> Iterator[Finding]:
+    """Name the columns with too few clusters, or a series that is short beside its memory."""
+    for way in ways:
+        series = way.cosines is not None
+        fewest = constants.fewest_cosines if series else constants.fewest_clusters
+        if way.sign > 0 and way.n_units < fewest:
+            yield Finding(Cause.FEW_UNITS, way.name, "" if series else str(way.count), way.n_units)
 
 
 class _Scores(NamedTuple):
@@ -70,7 +99,7 @@ def _scores(likelihood: WorkingLikelihood, rows: RowPosterior, ties: TiedRows) -
     steps = np.where(ties.tied & np.isfinite(ties.steps), ties.steps, 1e-300)
     below = np.clip(0.5 * steps - residual, 0, steps) / steps
     weights = observed.weighted(1.0 * informative_rows(likelihood, residual))
-    return _Scores(likelihood.tau - below, weights)
+    return _Scores(likelihood.tau - below - likelihood.redistributed_mass(), weights)
 
 
 @summed

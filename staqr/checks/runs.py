@@ -8,7 +8,7 @@ Haar wavelet coefficients, so it is blind to any trend that is slow beside the w
 
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from staqr.checks.constants import Constants
+from staqr.model.build import Dates
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.partitions.sharded import kept, later, rowwise, summed
@@ -33,11 +34,27 @@ class Runs:
 
 @dataclass(frozen=True, eq=False)
 class _Grid:
-    """The finest cells of a term: the ``cuts`` of each column, within each of any ``facets``."""
+    """The finest cells: the ``cuts`` of each column, within each of any ``facets`` of ``by``.
 
-    term: Term
+    Without facets, a column ``by`` multiplies the effect, counted from its ``origin``.
+    """
+
     cuts: dict[str, Array]
-    facets: Sequence[object]
+    by: str = ""
+    facets: Sequence[object] = ()
+    origin: float = 0.0
+
+    @classmethod
+    def of(
+        cls, outline: pd.DataFrame, columns: Sequence[str], finest: float, constants: Constants
+    ) -> "_Grid":
+        """Cut some columns at their quantiles, into at most ``finest`` cells."""
+        halvings = int(math.log2(max(finest, 1)) / len(columns))
+        shares, step = (
+            np.arange(1, 2**halvings) / 2**halvings,
+            len(outline) // constants.share_rows + 1,
+        )
+        return cls({c: _cuts(numeric(outline.iloc[::step], c, c), shares) for c in columns})
 
     @property
     def halvings(self) -> int:
@@ -54,33 +71,57 @@ class _Grid:
                 for place in places:
                     cells = 2 * cells + (place >> bit & 1)
         if self.facets:
-            cells = cells + (codes_of(frame[self.term.columns[-1]], self.facets) << self.halvings)
+            cells = cells + (codes_of(frame[self.by], self.facets) << self.halvings)
         return cells.astype(np.int32)
 
     def multiplier(self, frame: pd.DataFrame) -> Array | float:
         """Return what a numeric ``by=`` multiplies the effect with."""
-        by, origin = self.term.columns[-1], self.term.offers().origin
-        return 1.0 if self.facets or by in self.cuts else numeric(frame, by, by) - origin
+        if self.facets or self.by in ("", *self.cuts):
+            return 1.0
+        return numeric(frame, self.by, self.by) - self.origin
 
 
+@dataclass(frozen=True, eq=False)
 class RunsTest:
-    """The test for each term whose effect is a curve or a surface, by the term's position."""
+    """The test on each of some grids, by their number. A term's grid has the term's position."""
 
-    def __init__(self, model: Model, constants: Constants) -> None:
-        outline, self._constants, self._grids = model.frame_outline, constants, dict[int, _Grid]()
-        self._terms = model.terms
-        sample = outline.iloc[:: len(outline) // constants.share_rows + 1]
+    _grids: dict[int, _Grid]
+    _cells: dict[int, tuple[Array, Array | float]]
+    _terms: Sequence[Term]
+    _constants: Constants
+
+    @classmethod
+    def of(cls, model: Model, constants: Constants) -> "RunsTest":
+        """Test each term whose effect is a curve or a surface."""
+        outline, grids = model.frame_outline, dict[int, _Grid]()
+        finest = min(model.n_rows / constants.run_rows, constants.most_cells)
         for k, term in enumerate(model.terms):
-            columns, facets = term.offers().effect_over, term.offers().facets
+            columns, facets = (offers := term.offers()).effect_over, offers.facets
             smooth = all(c in outline and is_measured(outline[c]) for c in columns)
-            if columns and smooth and not (term.offers().groups or {*columns} & {*model.maps}):
-                finest = min(model.n_rows / constants.run_rows, constants.most_cells)
-                halvings = int(math.log2(max(finest / max(len(facets), 1), 1)) / len(columns))
-                shares = np.arange(1, 2**halvings) / 2**halvings
-                cuts = {c: _cuts(numeric(sample, c, c), shares) for c in columns}
-                self._grids |= {k: _Grid(term, cuts, facets)} if halvings else {}
-        cells = _cells(model.rows.frame, self._grids)
-        self._cells = kept(cells, 4.0 * model.n_rows * len(self._grids))
+            if columns and smooth and not (offers.groups or {*columns} & {*model.maps}):
+                grid = _Grid.of(outline, columns, finest / max(len(facets), 1), constants)
+                grid = replace(grid, by=term.columns[-1], facets=facets, origin=offers.origin)
+                grids |= {k: grid} if grid.halvings else {}
+        cells = kept(_cells(model.rows.frame, grids), 4.0 * model.n_rows * len(grids))
+        return cls(grids, cells, model.terms, constants)
+
+    @classmethod
+    def of_dates(cls, dates: Dates, model: Model, constants: Constants) -> "RunsTest":
+        """Test each column of dates that has no curve, unless some dependence is declared."""
+        curves = {column for term in model.terms for column in term.offers().effect_over}
+        names = [] if model.dependence.columns else [n for n in dates.names if n not in curves]
+        finest = min(model.n_rows / constants.run_rows, constants.most_cells)
+        grids = (_Grid.of(dates.outline, [name], finest, constants) for name in names)
+        numbered = dict(enumerate(grid for grid in grids if grid.halvings))
+        return cls(numbered, kept(_cells(dates.rows, numbered)), (), constants)
+
+    def without(self, numbers: Collection[int]) -> "RunsTest":
+        """Leave some grids out."""
+        return replace(self, _grids={k: g for k, g in self._grids.items() if k not in numbers})
+
+    def column(self, number: int) -> str:
+        """Name a grid's first column."""
+        return next(iter(self._grids[number].cuts))
 
     @property
     def any(self) -> bool:
@@ -96,7 +137,10 @@ class RunsTest:
             least = self._constants.run_excess
             tests = {k: _test(sums()[k], grid, least) for k, grid in self._grids.items()}
             failed = [k for k, runs in tests.items() if runs.p_value < false_alarm]
-            return {k: tests[k] for k in sorted(common_first(self._terms, failed))}
+            return {
+                k: tests[k]
+                for k in sorted(common_first(self._terms, failed) if self._terms else failed)
+            }
 
         return tested
 
@@ -126,10 +170,11 @@ def _sums(
 ) -> dict[int, Array]:
     """Sum in each finest cell what `_test` needs."""
     sums = {}
-    for k, (cell, multiplier) in cells.items():
+    for k, grid in grids.items():
+        cell, multiplier = cells[k]
         factors = weights * multiplier
         u, n = factors * scores, factors * multiplier
-        count = max(len(grids[k].facets), 1) << grids[k].halvings
+        count = max(len(grid.facets), 1) << grid.halvings
         parts = u, n, u * u, u * n, n * n, factors * factors, n > 0
         sums[k] = np.array([np.bincount(cell, part, count) for part in parts])
     return sums

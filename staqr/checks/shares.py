@@ -34,7 +34,9 @@ class Shares:
         self._bins, share = [_Bins("", [""]), *columns], constants.share_rows / model.n_rows
         self._coded = kept(_coded(model.rows.data, self._bins, share))
 
-    def ask(self, solution: CalibratedSolution, loo_residual: Array) -> Callable[[], list[Finding]]:
+    def ask(
+        self, solution: CalibratedSolution, loo_residual: Array, design_effect: float
+    ) -> Callable[[], list[Finding]]:
         """Return a function that tests one quantile, once the next pass has brought the counts."""
         likelihood, variance = solution.likelihood, solution.propagation.rows.cavity_variance
         on_fit = _on_fit(
@@ -42,13 +44,15 @@ class Shares:
         )
         n_bins = [len(bins.labels) for bins in self._bins]
         sums = later(_sums, self._coded, n_bins, likelihood, loo_residual, on_fit)
-        return lambda: list(self._test(solution.tau, sums(), 2 * sum(n_bins)))
+        return lambda: list(self._test(solution.tau, sums(), 2 * sum(n_bins), design_effect))
 
-    def _test(self, tau: float, sums: Sequence[Array], n_tests: int) -> Iterator[Finding]:
+    def _test(
+        self, tau: float, sums: Sequence[Array], n_tests: int, design_effect: float
+    ) -> Iterator[Finding]:
         gap, threshold = self._constants.share_gap, self._constants.false_alarm / n_tests
         for bins, (total, squares, least, most) in zip(self._bins, sums, strict=True):
             for k in np.flatnonzero(total):
-                count = max(round(total[k] ** 2 / squares[k]), 1)
+                count = max(round(total[k] ** 2 / squares[k] / design_effect), 1)
                 share = float(np.clip(tau, least[k] / total[k], most[k] / total[k]))
                 rarer, expected = (share, tau) if share < tau else (1 - share, 1 - tau)
                 p_value = float(bdtr(round(rarer * count), count, expected))
@@ -126,8 +130,8 @@ def _sums(
     """Sum in each bin the weights, their squares, and those surely and possibly under the fit."""
     rows, codes = coded
     weights = likelihood.observed.weighted(1.0 * informative_rows(likelihood, residual))[rows]
-    below, on_fit = residual[rows] < 0, on_fit[rows]
-    parts = weights, weights**2, weights * (below & ~on_fit), weights * (below | on_fit)
+    below, on_fit = ((residual < 0) + likelihood.redistributed_mass())[rows], on_fit[rows]
+    parts = weights, weights**2, weights * below * ~on_fit, weights * np.maximum(below, on_fit)
     return tuple(
         np.array([np.bincount(bins, part, count) for part in parts])
         for bins, count in zip(codes, n_bins, strict=True)

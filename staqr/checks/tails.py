@@ -1,10 +1,11 @@
 """The parts of a model that have too few rows beyond the quantile."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from staqr.calibration.scale import CalibratedSolution
 from staqr.checks.cells import Cells
@@ -24,13 +25,16 @@ from staqr.terms.offers import Groups
 
 
 class Tails:
-    """Checks the whole table, then the groups, the cells of factors and the ends of columns."""
+    """Checks the whole table, then the groups, the cells of factors and the ends of columns.
 
-    def __init__(self, model: Model, constants: Constants) -> None:
+    The terms and factors that are ``shared`` by all quantiles need no rows in their tails.
+    """
+
+    def __init__(self, model: Model, shared: Collection[str], constants: Constants) -> None:
         self._model, self._constants = model, constants
-        sizes = later(_group_sizes, model.rows.frame, model.rows.observed, model.groups)
-        self._cells = Cells.of(model, constants.usual_rows)
-        self._typical_sizes = {name: n @ (n / n.sum()) for name, n in sizes().items()}
+        sizes = typical_sizes(model)
+        self._cells = Cells.of(model, shared, constants.usual_rows)
+        self._groups = [(g, sizes()[g.name]) for g in model.groups if g.name not in shared]
         n_flat = sum(len(term.flat_directions()) for term in model.terms)
         self._fewest = max(constants.fewest_tail_rows, n_flat / 2)
 
@@ -46,9 +50,13 @@ class Tails:
         if count * tail < self._fewest:
             yield Finding(Cause.THIN_TAIL, value=float(np.ceil(self._fewest)))
             return
-        for name, size in self._typical_sizes.items():
+        for groups, size in self._groups:
+            # The pull is in proportion to the quantile's distance from the median, here at 0.1.
+            pull = len(groups.labels) / (size * tail) * (ndtri(tail) / ndtri(0.1)) ** 2
             if size * tail < constants.fewest_in_group:
-                yield Finding(Cause.SMALL_GROUPS, name, value=float(size))
+                yield Finding(Cause.SMALL_GROUPS, groups.name, value=size)
+            elif pull > constants.groups_per_tail_row:
+                yield Finding(Cause.MANY_GROUPS, groups.name, str(len(groups.labels)), size)
         small = []
         for j, (counts, squares) in enumerate(sums):
             if model.response.sampling_factor:  # Kish's effective number of rows
@@ -68,6 +76,12 @@ class Tails:
                 yield self._cells.names[j][k], size
         if 0 < n_left < self._constants.empty_tail * self._model.n_rows:
             yield from _thin_ends(self._model, marked.left)
+
+
+def typical_sizes(model: Model) -> Callable[[], dict[str, float]]:
+    """Ask how many rows a typical row's group has, in each term of groups."""
+    sizes = later(_group_sizes, model.rows.frame, model.rows.observed, model.groups)
+    return lambda: {name: float(n @ (n / n.sum())) for name, n in sizes().items()}
 
 
 @rowwise

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
+from staqr.calibration.units import Way
 from staqr.errors import listing
 from staqr.model.model import Model
 from staqr.posterior.quantile import Cause, Finding, QuantileFit
@@ -22,11 +23,7 @@ _DOUBTS = {
 
 def cautions(model: Model, fits: Sequence[QuantileFit]) -> tuple[str, ...]:
     """Return the warnings."""
-    cases = _grouped((finding, fit.tau) for fit in fits for finding in fit.findings)
-    texts: list[str] = []
-    for cause, sentences in _SENTENCES.items():
-        if of_cause := {finding: taus for finding, taus in cases.items() if finding.cause == cause}:
-            texts += sentences(model, of_cause)
+    texts = sentences(model, ((finding, fit.tau) for fit in fits for finding in fit.findings))
     cure = (
         "Check with a sample in memory, which gets MCMC." if model.summary else "Use method='auto'."
     )
@@ -35,9 +32,41 @@ def cautions(model: Model, fits: Sequence[QuantileFit]) -> tuple[str, ...]:
     return (*texts, *(f"{text}, so the draws may be off. {cure}" for text in _doubts(rough)))
 
 
+def sentences(model: Model, findings: Iterable[tuple[Finding, float]]) -> list[str]:
+    """Put into words some findings, each with its quantile's level."""
+    cases, texts = _grouped(findings), list[str]()
+    for cause, words in _SENTENCES.items():
+        if of_cause := {finding: taus for finding, taus in cases.items() if finding.cause == cause}:
+            texts += words(model, of_cause)
+    return texts
+
+
 def reasons_for_chains(fits: Sequence[QuantileFit]) -> tuple[str, ...]:
     """Return the notes of a fit that took MCMC wherever it had a doubt."""
     return tuple(f"{text}, so MCMC was used." for text in _doubts(fits))
+
+
+def of_circumstances(model: Model, ways: Sequence[Way], shared: Sequence[str]) -> tuple[str, ...]:
+    """Return the notes on dependent rows, and on groups that all quantiles share."""
+    parts = [
+        f"within each of the {way.count:,} clusters of {way.name}"
+        if way.cosines is None
+        else f"between rows that are near in {way.name}"
+        for way in ways
+        if way.sign > 0
+    ]
+    notes = [f"All intervals allow for dependence {' and '.join(parts)}."] if parts else []
+    if any(model.dependence.serial in term.offers().effect_over for term in model.terms):
+        notes.append(
+            f"Short swings along {model.dependence.serial} count as dependent noise, and not as "
+            "part of its curve. Give a season a cyclic term."
+        )
+    if shared:
+        notes.append(
+            f"The groups of {listing(shared)} are small, so all quantiles share their effects, "
+            "each up to a factor."
+        )
+    return tuple(notes)
 
 
 def _doubts(fits: Sequence[QuantileFit]) -> list[str]:
@@ -59,6 +88,61 @@ def _undetermined(model: Model, cases: Cases) -> list[str]:
         for finding, taus in cases.items()
         for tau in taus
     )
+
+
+def _all_censored(model: Model, cases: Cases) -> Iterator[str]:
+    where = "the follow-up" if model.response.dropout_side > 0 else "the limit"
+    for taus in cases.values():
+        yield (
+            f"At tau = {listing(taus)} the quantile lies beyond {where} in nearly every row. Its "
+            "estimates say only that this is so: believe neither them nor their intervals."
+        )
+
+
+def _beyond_follow_up(model: Model, cases: Cases) -> Iterator[str]:
+    parts = [f"{f.value:.0%} of the rows at tau = {listing(taus)}" for f, taus in cases.items()]
+    yield (
+        f"The quantile lies beyond the follow-up for {listing(parts)}: hardly a row like them is "
+        "still seen there. For those rows it is only extrapolated, and a coefficient that rests on "
+        "them alone means nothing."
+    )
+
+
+def _few_units(model: Model, cases: Cases) -> Iterator[str]:
+    for finding in cases:
+        cause = f"serial: {finding.subject} has few periods beside how long its errors last"
+        if count := finding.detail:
+            unequal = f", which count as {finding.value:.0f} equal ones" * (
+                finding.value < int(count) - 1
+            )
+            cause = f"cluster: {finding.subject} has only {count} clusters{unequal}"
+        yield f"{cause}. The intervals are widened for that, but may still be too narrow."
+
+
+def _few_informing(model: Model, cases: Cases) -> Iterator[str]:
+    yield (
+        f"cluster: only a few clusters tell of {listing([finding.subject for finding in cases])}, "
+        "so those intervals may be far too narrow."
+    )
+
+
+def _many_groups(model: Model, cases: Cases) -> Iterator[str]:
+    for finding, taus in cases.items():
+        yield (
+            f"{finding.subject}: with {int(finding.detail):,} groups of some {finding.value:.0f} "
+            f"rows, the other terms at tau = {listing(taus)} can be pulled towards the median's by "
+            "more than their intervals allow. For the quantile over all groups, leave the term out "
+            "and use cluster=."
+        )
+
+
+def _runs_in_time(model: Model, cases: Cases) -> Iterator[str]:
+    for finding, taus in cases.items():
+        yield (
+            f"At tau = {listing(taus)} the left-out residuals come in runs along {finding.subject}, "
+            f"so the intervals may be too narrow. If rows that are near in it err together, say "
+            f"serial={finding.subject!r}, or cluster=. Or else a trend or a season is missing."
+        )
 
 
 def _thin_tail(model: Model, cases: Cases) -> Iterator[str]:
@@ -116,7 +200,7 @@ def _runs(model: Model, cases: Cases) -> Iterator[str]:
         yield (
             f"{finding.subject}: at tau = {listing(taus)} the left-out residuals come in runs "
             f"along {columns}, so its band is too narrow. {cause} rows that are near each other "
-            "err together, as in a series, or a term is missing."
+            "err together, which serial= or cluster= allows for, or a term is missing."
         )
 
 
@@ -126,7 +210,7 @@ def _follows_rows(model: Model, cases: Cases) -> Iterator[str]:
         yield (
             f"{finding.subject} has taken {offers.knots[0]} knots and {finding.value:.0f} degrees "
             f"of freedom to follow {model.n_rows:,} rows. If neighbouring rows err together, as in "
-            "a series, that detail is noise and the bands are too narrow: set knots= for the trend."
+            "a series, that detail is noise and the bands are too narrow: say serial= or cluster=."
         )
 
 
@@ -135,7 +219,13 @@ def _at_taus(sentence: str) -> Callable[[Model, Cases], list[str]]:
 
 
 _SENTENCES: dict[Cause, Callable[[Model, Cases], Iterable[str]]] = {
+    Cause.ALL_CENSORED: _all_censored,
+    Cause.BEYOND_FOLLOW_UP: _beyond_follow_up,
     Cause.UNDETERMINED: _undetermined,
+    Cause.FEW_UNITS: _few_units,
+    Cause.FEW_INFORMING: _few_informing,
+    Cause.MANY_GROUPS: _many_groups,
+    Cause.RUNS_IN_TIME: _runs_in_time,
     Cause.THIN_TAIL: _thin_tail,
     Cause.SMALL_GROUPS: _small_groups,
     Cause.THIN_PLACE: _thin_places,

@@ -22,6 +22,15 @@ class Constants:
     rough_freedom: float = 15.0  # from which a curve is kept as rough as least squares found it
     rows_per_freedom: int = 15  # under which added detail may as well be dependent noise
 
+    # Dependent rows
+    first_design_effect: float = 4.0  # from which it is sought, since at 1 a curve can hide it
+    effect_rounds: int = 5  # the most in which it and the curves follow each other
+    effect_settled: float = 1.25  # factor within which it has come to rest, or does not matter
+
+    # Groups whose effects all quantiles share
+    many_groups: int = 10  # with fewer, any bias is small beside the standard errors
+    small_group: int = 50  # rows, under which a group's own tail is hardly seen
+
     # Draws
     independent_draws: int = 1000  # which place the ends of a 95% interval to a tenth of an sd
     many_quantiles: int = 200  # from which a fit says what they will cost

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from staqr.calibration.design_effect import DesignEffect
 from staqr.checks.runs import Runs, RunsTest, common_first
 from staqr.errors import collecting
 from staqr.inference import pilot
@@ -30,12 +31,15 @@ class Detail:
     """A ``start`` whose model has the knots that it needs, and any ``findings`` on the way.
 
     ``of_spread`` has the log variances of the terms that are rough in a fit of the residuals' size,
-    by the term's position.
+    by the term's position. Dependent rows have a ``design_effect``, and where that matters, their
+    runs say nothing of the knots: the ``runs_test`` leaves such terms out.
     """
 
     start: LeastSquares
     of_spread: dict[int, Array]
     findings: tuple[Finding, ...]
+    runs_test: RunsTest
+    design_effect: DesignEffect | None
 
     def start_at(self, tau: float) -> LeastSquares:
         """Let a quantile begin as rough as the spread makes it, if that is rougher than the mean.
@@ -73,8 +77,13 @@ class _Attempt:
 def find_detail(draft: Draft, model: Model, test: RunsTest, options: Options, pace: Pace) -> Detail:
     """Find the knots and the variances that the mean needs, and then those that the spread does."""
     search, constants = _Search(draft, test, options, pace), options.constants
-    mean = search.grown(search.attempt({}, search.prepared(model), None, set()))
-    of_spread = {}
+    first, design_effect = search.attempt({}, search.prepared(model), None, set()), None
+    if model.dependence.columns:
+        design_effect, fit, noisy = _tempered(first.fit, constants)
+        if noisy:
+            search = replace(search, test=(test := test.without(noisy)), effect=fit.design_effect)
+            first = _Attempt({}, fit, search.runs(fit), set(), set())
+    mean, of_spread = search.grown(first), {}
     sizes = _sizes(mean.fit.loo_residual, *mean.fit.tally.quantiles([0.01, 0.99]))
     if test.any and _runs(sizes, mean.fit.joint, test):
         same = mean.fit.joint, mean.fit.prior.stand_ins
@@ -93,17 +102,36 @@ def find_detail(draft: Draft, model: Model, test: RunsTest, options: Options, pa
     )
     # A tail has too few rows to hold a curve at the mode that least squares has found.
     rough = _rough(mean, constants)
-    return Detail(mean.fit.kept_rough(rough) if rough else mean.fit, of_spread, findings)
+    start = mean.fit.kept_rough(rough) if rough else mean.fit
+    return Detail(start, of_spread, findings, test, design_effect)
+
+
+def _tempered(
+    fit: LeastSquares, constants: Constants
+) -> tuple[DesignEffect, LeastSquares, list[int]]:
+    """Let the design effect and the curves follow each other; name the terms in which it matters."""
+    factor, of_terms = constants.first_design_effect, dict[int, float]()
+    design_effect = DesignEffect.of(fit.joint, fit.posterior, constants.calibration)
+    for _ in range(constants.effect_rounds if design_effect.terms else 0):
+        fit = fit.tempered(factor)
+        design_effect = DesignEffect.of(fit.joint, fit.posterior, constants.calibration)
+        scores = _clipped(fit.loo_residual, *fit.tally.quantiles([0.05, 0.95]))
+        factor = max([1.0, *(of_terms := design_effect.by_term(scores)).values()])
+        if abs(np.log(factor / fit.design_effect)) < np.log(constants.effect_settled):
+            break
+    noisy = [k for k, effect in of_terms.items() if effect > constants.effect_settled]
+    return design_effect, fit, noisy
 
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """Fits the models of one ``draft`` with more and more knots."""
+    """Fits the models of one ``draft`` with more and more knots, under a design ``effect``."""
 
     draft: Draft
     test: RunsTest
     options: Options
     pace: Pace
+    effect: float = 1.0
 
     def grown(self, first: _Attempt) -> _Attempt:
         """Give the curves more knots for as long as they show that they lack some.
@@ -147,14 +175,14 @@ class _Search:
         The evidence of a variance can have a second mode at which all is noise. So ``suspects``,
         and terms with runs that their knots could follow, are fitted again from a rough start.
         """
-        runs = self._runs(fit := LeastSquares.of(*prepared, target))
+        runs = self.runs(fit := LeastSquares.of(*prepared, target, self.effect))
         sizes = fit.joint.model.sizes
         suspects = suspects | {k for k in runs if runs[k].cells <= 2 * sizes[k]}
         if suspects and (rough := fit.from_rough(suspects)).loss < fit.loss:
-            return _Attempt(knots, rough, self._runs(rough), suspects, suspects)
+            return _Attempt(knots, rough, self.runs(rough), suspects, suspects)
         return _Attempt(knots, fit, runs, suspects, set())
 
-    def _runs(self, fit: LeastSquares) -> dict[int, Runs]:
+    def runs(self, fit: LeastSquares) -> dict[int, Runs]:
         """Test the residuals, clipped against outliers."""
         scores = _clipped(fit.loo_residual, *fit.tally.quantiles([0.05, 0.95]))
         return _runs(scores, fit.joint, self.test) if self.test.any else {}

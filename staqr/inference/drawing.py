@@ -1,11 +1,12 @@
 """The draws of all quantiles, whichever method makes them, as one run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from staqr.calibration.correction import correct
+from staqr.calibration.correction import centred, correct
+from staqr.calibration.superposition import superpose
 from staqr.inference.constants import Constants
 from staqr.inference.groundwork import Groundwork
 from staqr.inference.options import Options
@@ -16,7 +17,7 @@ from staqr.posterior.constants import PLACED_WARMUP
 from staqr.posterior.convergence import diagnose
 from staqr.posterior.draws import RAW, Draws, reported, split
 from staqr.posterior.gaussian import GaussianPosterior
-from staqr.posterior.quantile import QuantileFit
+from staqr.posterior.quantile import Centre, QuantileFit
 from staqr.posterior.run import Run, Start
 from staqr.posterior.system import System
 from staqr.propagation import draws as independent
@@ -40,7 +41,8 @@ def draw(
     if (placed := not groundwork.piloted) and options.usual_warmup:
         schedule = replace(schedule, warmup=PLACED_WARMUP)
     warmups, thins = np.zeros(len(fits), int), np.ones(len(fits), int)
-    run = Run(schedule, tuple(fits), [[] for _ in fits], {}, warmups, thins)
+    centre = groundwork.groups and groundwork.groups.centre
+    run = Run(schedule, tuple(fits), [[] for _ in fits], {}, warmups, thins, centre=centre)
     source = _Source(model, run, replace(groundwork.joint.system, tick=None), constants)
     if not run.chained:
         usual = -(-constants.independent_draws // schedule.chains)
@@ -49,7 +51,9 @@ def draw(
 
     starts = [source.starts(k) for k in run.chained if placed]
     chained = [fits[k] for k in run.chained]
-    chains = driver.sample(model, chained, schedule, *where, starts, constants.sampler)
+    chains = driver.sample(
+        run.as_fitted(model), chained, schedule, *where, starts, constants.sampler
+    )
     warmups[run.chained], thins[run.chained] = chains.warmups, chains.thins
     run = source.with_draws(chains, chains.length)
     # What counts for a chain is how it mixed, before its draws were mixed with other quantiles'.
@@ -67,9 +71,10 @@ def extend(model: Model, run: Run, draws: int, resources: Resources) -> Run:
     if not run.approximations:
         return driver.extend(model, run, draws, resources)
     memory.require_room(run.length + draws, run.schedule.thin, run.bytes_per_draw)
-    chains = driver.sequel(model, run, draws, resources) if run.chained else None
+    fitted = run.as_fitted(model)
+    chains = driver.sequel(fitted, run, draws, resources) if run.chained else None
     with one_blas_thread:
-        source = _Source(model, run, System.of(model, run.schedule.cholesky), Constants())
+        source = _Source(model, run, System.of(fitted, run.schedule.cholesky), Constants())
         return source.with_draws(chains, draws).diagnosed(model.terms)
 
 
@@ -100,15 +105,7 @@ class _Source:
                 values, recorded = _from_chains(model, chains, run.chained.index(k))
             else:
                 sample, updated = self._sample(k, schedule.chains * length)
-                values, recorded = (
-                    sample.coefficients,
-                    [
-                        stacked([*map(term.record, updated[j])])
-                        if j in updated
-                        else sample.records(j)
-                        for j, term in enumerate(model.terms)
-                    ],
-                )
+                values, recorded = sample.coefficients, _records(model, sample, updated)
             coefficients.append(values)
             records.append(recorded)
 
@@ -119,8 +116,16 @@ class _Source:
                 self._constants.calibration,
             )
             whitenings = correct(
-                model, run.sandwiches, self._modes, whitenings, coefficients, rng, tuned
+                run.as_fitted(model),
+                run.sandwiches,
+                self._modes,
+                whitenings,
+                coefficients,
+                rng,
+                tuned,
             )
+        if run.centre:
+            self._superpose(run.centre, coefficients, records)
 
         draws: Draws = {}
         for k, fitted in enumerate(run.approximations):
@@ -143,12 +148,49 @@ class _Source:
         cells = self._constants.propagation.cells
         sample = independent.draw(self._modes[position], fitted, count, cells, rng)
         rng = Random.seeded(seed, 2 * _STREAMS, self._made)  # a new group is the same at every tau
+        return sample, self._updated(sample, range(len(self._model.terms)), fitted.scale, rng)
+
+    def _updated(
+        self, sample: independent.Sample, terms: Iterable[int], scale: float, rng: Random
+    ) -> dict[int, list[State]]:
         parts, updated = split(self._model, sample.coefficients), {}
-        for k, term in enumerate(self._model.terms):
-            if overrides(term, "update"):
+        for k in terms:
+            if overrides(term := self._model.terms[k], "update"):
                 pairs = zip(sample.states(k), parts[k], strict=True)
-                updated[k] = [term.update(state, row, fitted.scale, rng) for state, row in pairs]
-        return sample, updated
+                updated[k] = [term.update(state, row, scale, rng) for state, row in pairs]
+        return updated
+
+    def _superpose(
+        self, centre: Centre, coefficients: list[Array], records: list[list[State]]
+    ) -> None:
+        """Add one sample of the centre to the draws of all quantiles, in place."""
+        model, count, fitted = self._model, len(coefficients[0]), centre.approximation
+        rng = Random.seeded(self._run.schedule.seed, 3 * _STREAMS, self._made)
+        mode = GaussianPosterior.of(self._modes[0].system.with_terms(model.terms), fitted)
+        sample = independent.draw(mode, fitted, count, self._constants.propagation.cells, rng)
+        marks = split(model, centre.shared)
+        grouped = [j for j, term in enumerate(model.terms) if marks[j].any() and term.variances]
+        of_centre = _records(model, sample, self._updated(sample, grouped, 1.0, rng), grouped)
+        errors = centred(rng.standard_normal(count))
+        for k, sandwich in enumerate(self._run.sandwiches):
+            loadings = superpose(
+                coefficients[k], centre, sample.coefficients, errors, sandwich, self._modes[k]
+            )
+            for j, recorded in zip(grouped, of_centre, strict=True):
+                records[k][j] = model.terms[j]._superposed(recorded, loadings, records[k][j])
+
+
+def _records(
+    model: Model,
+    sample: independent.Sample,
+    updated: dict[int, list[State]],
+    terms: Iterable[int] | None = None,
+) -> list[State]:
+    """Return the records of some terms, or of all."""
+    return [
+        stacked([*map(model.terms[j].record, updated[j])]) if j in updated else sample.records(j)
+        for j in (range(len(model.terms)) if terms is None else terms)
+    ]
 
 
 def _from_chains(model: Model, chains: Run, position: int) -> tuple[Array, list[State]]:

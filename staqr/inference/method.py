@@ -1,6 +1,6 @@
 """What expectation propagation can fit, and where it differs from MCMC."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 
 import numpy as np
@@ -83,17 +83,19 @@ def _beyond_reach(terms: Sequence[Term], sizes: Sequence[int]) -> list[str]:
     return [term.name for term, size in pairs if needs_chain(term, size) and not few_numbers(term)]
 
 
-def group_size(model: Model) -> Callable[[], float]:
+def group_size(model: Model, shared: Collection[int]) -> Callable[[], float]:
     """Ask how many rows share a typical row's own coefficients, in the term that has fewest.
 
     A group or a region has such coefficients. So, in effect, has each direction under a flat prior.
+    The terms that are ``shared`` by all quantiles do not count.
     """
     counted = later(_by_place, model.rows.designs, model.rows.observed)
 
     def fewest() -> float:
         count = model.training.count
-        sizes = [count / max(sum(len(term.flat_directions()) for term in model.terms), 1)]
-        for first, *rest in map(dict.values, counted().values()):
+        unshared = [k for k in range(len(model.terms)) if k not in shared]
+        sizes = [count / max(sum(len(model.terms[k].flat_directions()) for k in unshared), 1)]
+        for first, *rest in (places.values() for k, places in counted().items() if k in unshared):
             if np.count_nonzero(first) > 1 and np.count_nonzero([first, *rest], axis=0).max() == 1:
                 sizes.append(first @ (first / count))
         return float(min(sizes))

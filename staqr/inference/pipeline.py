@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from staqr.calibration.atoms import pinned
+from staqr.calibration.clusters import Meat
 from staqr.calibration.sandwich import sandwich
 from staqr.calibration.scale import CalibratedSolution
 from staqr.checks import wording
@@ -21,7 +22,7 @@ from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.partitions.sharded import summed, together
 from staqr.posterior.likelihood import WorkingLikelihood
-from staqr.posterior.quantile import Finding, QuantileFit
+from staqr.posterior.quantile import Cause, Finding, QuantileFit
 from staqr.posterior.run import Run
 from staqr.propagation.solution import approximate
 from staqr.runtime.progress import Progress
@@ -40,7 +41,7 @@ def infer(draft: Draft, taus: Sequence[float], options: Options) -> tuple[Model,
             with Progress("levels", len(taus), shown) as bar:
                 pace = Pace(bar, len(taus))
                 groundwork = Groundwork.of(draft, model, len(taus), options, pace)
-                model = groundwork.joint.model if groundwork else model
+                model = groundwork.model if groundwork else model
                 if options.keeper:
                     options.keeper.attach(model)
                 calls = [partial(fit_quantile, model, tau, groundwork, pace) for tau in taus]
@@ -56,6 +57,7 @@ def infer(draft: Draft, taus: Sequence[float], options: Options) -> tuple[Model,
         ) from error
     notes = wording.reasons_for_chains(fits) if groundwork and groundwork.method == "auto" else ()
     if groundwork:
+        notes += wording.of_circumstances(model, groundwork.ways, groundwork.shared_names)
         run = replace(run, atoms=groundwork.ties.atoms, support=groundwork.ties.support)
     return model, replace(run, notes=notes, cautions=cautions)
 
@@ -78,8 +80,17 @@ def fit_quantile(
     # 2. The sandwich, and the checks on left-out rows.
     robust, findings = None, tuple[Finding, ...]()
     if isinstance(solution, CalibratedSolution) and groundwork.checks:
-        robust, loo_residual = sandwich(solution, ties, held.rows, constants.calibration)
-        findings = groundwork.checks.findings(solution, loo_residual, held)
+        groups, lower = groundwork.groups, groundwork.ladder and groundwork.ladder.under(tau).ranks
+        robust, loo_residual = sandwich(solution, ties, held.rows, groups, constants.calibration)
+        findings = groundwork.checks.findings(solution, loo_residual, held, lower)
+        if groundwork.ways:
+            unclustered = QuantileFit(tau, "ep", solution.likelihood, approximation, None, robust)
+            meat = Meat(groundwork.joint, groundwork.model, groups and groups.centre, unclustered)
+            dependent, few = meat.clustered(
+                groundwork.ways, solution.design_effect, constants.calibration
+            )
+            robust = replace(robust, dependent=dependent)
+            findings += tuple(Finding(Cause.FEW_INFORMING, name) for name in few)
 
     # 3. The method.
     doubt = method.doubt(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from staqr.errors import StaqrError, listing, require_choice, require_positive, unknown, warn
 from staqr.model import times
+from staqr.model.dependence import Dependence
 from staqr.model.footprint import Footprint
 from staqr.model.formula.expression import columns_in, display_name
 from staqr.model.formula.frame import Recipe, product_name
@@ -22,7 +23,7 @@ from staqr.model.occupied import occupied
 from staqr.model.outline import outline_of
 from staqr.model.responses import learning
 from staqr.model.responses.base import Response
-from staqr.model.source import Source, complete_rows
+from staqr.model.source import LocalTable, Source, complete_rows
 from staqr.model.training import InMemory, Summarised, TrainingData, TrainingRows
 from staqr.numerics.jit import Array
 from staqr.partitions.merging import first
@@ -49,6 +50,9 @@ class Specification:
     censored: Sequence[Any] | None = None
     weighting: str = "auto"
     scale_prior: tuple[float, float] | None = None
+    event: str | None = None
+    cluster: str | Sequence[str] | None = None
+    serial: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("missing", self.missing, ["drop", "raise"])
@@ -66,23 +70,38 @@ class Specification:
             )
 
 
+class Dates(NamedTuple):
+    """The ``names`` of columns of dates, in the model or not, and ``rows`` that have them."""
+
+    names: list[str]
+    rows: pd.DataFrame
+    outline: pd.DataFrame
+
+
 class Draft:
     """A specification that has been checked against the rows. Its terms have yet to learn."""
 
     def __init__(self, spec: Specification, source: Source) -> None:
         # 1. The formula, and the rows that are complete for it.
-        response = learning.declared(spec.weights, spec.offset, spec.censored)
-        formula, recipe, predictors, used = _read(spec, source.example, response)
+        response = learning.declared(spec.weights, spec.offset, spec.censored, spec.event)
+        self._dependence = dependence = Dependence.declared(spec.cluster, spec.serial)
+        formula, recipe, predictors, used = _read(spec, source.example, response, dependence)
         measured = formula.measured(list(source.example))
-        data, n_rows, notes = complete_rows(source, used, measured, response, spec.missing)
+        measured = [*measured, *([spec.serial] if spec.serial else [])]
+        aside = [n for n in source.dates if n not in used] if isinstance(source, LocalTable) else []
+        dated, n_rows, notes = complete_rows(source, used + aside, measured, response, spec.missing)
+        data = dated[used] if aside else dated
+        dependence.review(data)
         if "|" in spec.formula and is_sharded(data):  # whether (a | b) is an "or" depends on values
             seen = outline_of(data, used)
             example = source.example.reindex(seen.index).assign(**dict(seen.items()))
-            formula, recipe, predictors, _ = _read(spec, example, response)
+            formula, recipe, predictors, _ = _read(spec, example, response, dependence)
         passed = [term for term in spec.terms if isinstance(term, Term)]
         grouping = [groups.group for term in passed if (groups := term.offers().groups)]
         labelled, weights = {*formula.labelled(), *spec.maps, *grouping}, _weights(data, response)
         self._outline = outline_of(data, used, labelled, weights)
+        outline = dated if aside else self._outline
+        self.dates = Dates([n for n, v in outline.items() if v.dtype.kind == "M"], dated, outline)
         _review_columns(self._outline, predictors, formula, spec.maps)
         self._spec, self._left_side, self._predictors = spec, formula.response, tuple(predictors)
         self._data, self._n_rows, self._row_notes = data, n_rows, notes
@@ -98,11 +117,16 @@ class Draft:
             column,
             data,
             kind=spec.response,
-            weighting=spec.weighting,
+            weighting="sampling" if dependence.columns else spec.weighting,
             calibrated=spec.scale in (None, "calibrated"),
         )
         self._observed = observed = learning.observe(self._response, column, data)
         self._scale = spec.scale or (1.0 if self._response.latent else "calibrated")
+        if dependence.columns and self._scale != "calibrated":
+            raise StaqrError(
+                "cluster= and serial= need the calibrated scale, and so a continuous response. For "
+                "the linear coefficients of any other fit, use fit.summary(cluster=...)."
+            )
 
         # 3. The terms, and what they may know.
         linear, others = linear_part(linear_columns, passed)
@@ -152,6 +176,7 @@ class Draft:
             maps=self._spec.maps,
             notes=(*notes, *self._response_notes),
             scale_prior=self._spec.scale_prior,
+            dependence=self._dependence,
         )
         of_times = times.unit_notes(self._outline, model.label_columns)
         return replace(model, notes=(*model.notes, *of_times)).with_rows(rows)
@@ -184,13 +209,14 @@ def _weights(data: pd.DataFrame, response: Response) -> Array | None:
 
 
 def _read(
-    spec: Specification, table: pd.DataFrame, response: Response
+    spec: Specification, table: pd.DataFrame, response: Response, dependence: Dependence
 ) -> tuple[Formula, Recipe, list[str], list[str]]:
     """Return the formula and its recipe, the columns that a prediction needs, and all in use."""
     available = list(table.columns)
     named = [column for term in spec.terms if isinstance(term, Term) for column in term.columns]
     classes = [term for term in spec.terms if isinstance(term, type)]
-    formula = read_formula(spec.formula, table, [*named, *response.columns], classes)
+    extras = [*response.columns, *dependence.columns]
+    formula = read_formula(spec.formula, table, [*named, *extras], classes)
     recipe = formula.recipe([*named, response.offset] if response.offset else named)
     predictors = recipe.inputs(available)
     if any(formula.response in matrix.expressions for matrix in recipe.matrices):
@@ -198,7 +224,7 @@ def _read(
     for name in spec.maps:
         if name not in available:
             raise unknown("column in maps", name, available)
-    used = [*columns_in(formula.response, available), *predictors, *response.columns]
+    used = [*columns_in(formula.response, available), *predictors, *extras]
     return formula, recipe, predictors, list(dict.fromkeys(used))
 
 

@@ -22,3 +22,10 @@ SMALL_TERM = 100  # coefficients up to which a term is cheap to treat as dense
 OUTLINE_ROWS = 4001
 OUTLINE_ROWS_PER_LABEL = 4  # which leaves the common labels about their share
 GRID_POINTS = {1: 200, 2: 38}  # along each axis, of a curve and of a surface
+
+# Checking lifetimes
+STRATUM_ROWS = 100  # with a like prediction, among which the dropout is estimated
+MOST_STRATA = 30  # by which predictions within one hardly differ
+
+# Looking for dependence
+MOST_DATES = 2  # columns outside the model along which it is sought

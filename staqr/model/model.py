@@ -1,7 +1,7 @@
 """A model: learned terms, the rows that they were learned from, and the response."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, unknown
+from staqr.model.dependence import Dependence
 from staqr.model.formula.expression import display_name, labelled_column
 from staqr.model.formula.frame import Recipe
 from staqr.model.maps import Map
@@ -42,6 +43,7 @@ class Model:
     maps: Mapping[str, Map]
     notes: tuple[str, ...]
     scale_prior: tuple[float, float] | None = None
+    dependence: Dependence = field(default_factory=Dependence)
 
     @cached_property
     def rows(self) -> TrainingRows:
@@ -57,6 +59,10 @@ class Model:
         model = replace(self)
         vars(model).update({"rows": rows} if rows else {})
         return model
+
+    def with_terms(self, terms: Sequence[Term]) -> "Model":
+        """Return a copy whose terms have the same designs and other priors."""
+        return replace(self, terms=tuple(terms)).with_rows(vars(self).get("rows"))
 
     def require_rows(self, user: str, cure: str = "Pass them, or others, as data=.") -> None:
         """Refuse what needs the fitted rows, if those lie elsewhere."""

@@ -2,11 +2,13 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 import pandas as pd
 
 from staqr.errors import StaqrError, counted
+from staqr.model import constants
 from staqr.model.formula.frame import Missing, select
 from staqr.model.responses.base import Response
 from staqr.model.times import with_dates
@@ -34,6 +36,14 @@ class LocalTable:
 
     def partitions(self, columns: Sequence[str]) -> pd.DataFrame:
         return self.example
+
+    @property
+    def dates(self) -> list[str]:
+        """The first few columns of dates that have no gaps."""
+        table, twice = self.example, self.example.columns.duplicated(keep=False)
+        names = [n for n, kind in table.dtypes[~twice].items() if kind.kind == "M"]
+        complete = (n for n in names if isinstance(n, str) and table[n].notna().all())
+        return list(islice(complete, constants.MOST_DATES))
 
 
 def complete_rows(

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from staqr.numerics import constants
 from staqr.numerics.cholesky import Layout
@@ -97,6 +99,17 @@ class JointDesign:
         if self.values.size:
             _add_variances(*self._sparse, np.empty(size), covariance, border, result)
         return result
+
+    def as_sparse(self) -> Any:
+        """Return ``X`` as a sparse matrix by rows."""
+        last = np.arange(self._first_dense, len(self.layout.rank), dtype=np.int32)
+        values = np.hstack([self.values, self.dense.T])
+        columns = np.hstack([self.columns.astype(np.int32), np.tile(last, (self.rows, 1))])
+        starts, shape = (
+            np.arange(self.rows + 1) * values.shape[1],
+            (self.rows, len(self.layout.rank)),
+        )
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=shape)
 
     @property
     def _first_dense(self) -> int:

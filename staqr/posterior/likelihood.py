@@ -19,6 +19,9 @@ class WorkingLikelihood:
     The rates are 1 and the levels are ``tau``, unless the calibration has changed them. With a
     ``scale_prior``, the shape and scale of an inverse gamma, the scale is estimated, and ``scale``
     is only where its chains start.
+
+    A row adds ``tau (1 - tau)`` times its ``dispersion`` to the variance of the scores' sum. That
+    is more than 1 where rows err together, and less where some drop out.
     """
 
     response: Response
@@ -28,6 +31,7 @@ class WorkingLikelihood:
     taus: Array
     rates: Array
     scale_prior: tuple[float, float] | None = None
+    dispersion: Array | float = 1.0
 
     @staticmethod
     @rowwise
@@ -53,10 +57,21 @@ class WorkingLikelihood:
         whole, copies = self.inverse_scales, self.observed.copies
         return self.observed.weighted(whole if copies is None else whole / copies)
 
+    @property
+    def expected_density(self) -> Array:
+        """The density ``f`` for which the scale is right: the score's variance over ``sigma``."""
+        return self.tau * (1 - self.tau) * self.dispersion * self.inverse_scales
+
     @cached_property
     def expected_precision(self) -> Array:
-        """One copy's expected curvature ``f / sigma``, if ``f = tau (1 - tau) / sigma``."""
-        return self.tau * (1 - self.tau) * self.inverse_scales * self.site_inverse_scales
+        """One copy's expected curvature ``f / sigma``."""
+        return self.expected_density * self.site_inverse_scales
+
+    def redistributed_mass(self) -> Array | float:
+        """Return what rows that dropped out add to ``[residual < 0]``, for their chance of it."""
+        if not self.response.dropout_side:
+            return 0.0
+        return np.asarray((self.tau - self.taus) * np.isfinite(self.observed.window).any(axis=0))
 
     def tilted_moments(self, residual: Array, variance: Array) -> tuple[Array, Array]:
         """See `Response.tilted_moments`."""

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from staqr.numerics.jit import Array
 from staqr.posterior.likelihood import WorkingLikelihood
-from staqr.terms.contract import State
+from staqr.terms.contract import State, Term
 
 Matrix = Any
 """Sparse cross-products of the design, in the model's order, with one of each symmetric pair."""
@@ -78,12 +78,68 @@ class Approximation:
 
 
 @dataclass(frozen=True, eq=False)
+class Centre:
+    """The normal mixed model that gives all quantiles the effects of their small groups.
+
+    Those are the coefficients that are ``shared``. In a quantile's own fit, which has these
+    ``terms``, they are the deviations from that.
+    """
+
+    approximation: Approximation
+    terms: tuple[Term, ...]
+    shared: Array
+
+    def without_rows(self) -> "Centre":
+        """Return a copy with nothing that has a value for each row."""
+        return replace(self, approximation=replace(self.approximation, cavities=None))
+
+
+@dataclass(frozen=True)
+class Loading:
+    """A factor's ``value``, and what one standard ``error`` in its source adds to it."""
+
+    value: float
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Sharing:
+    """How one quantile shares the centre's effects: times a ``loading``.
+
+    Their error leaves its coefficients with a bias, which is about as large as the ``doubt``.
+    """
+
+    loading: Loading
+    doubt: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Dependent:
+    """What a sandwich becomes, in some directions, if only units of rows are independent.
+
+    The ``directions`` turn the meat's noise into standard normal coordinates, and each of those
+    moves the coefficients by a column of ``responses``. The coordinates give way to ``remainder``
+    times themselves, plus ``loadings'`` times one Student's vector with so many degrees of
+    ``freedom``, which all quantiles share. Other directions have one ``design_effect``.
+    """
+
+    directions: Array
+    responses: Array
+    remainder: Array
+    loadings: Array
+    freedom: float
+    design_effect: float
+
+
+@dataclass(frozen=True, eq=False)
 class Sandwich:
     """The sampling covariance ``B^-1 M B^-1``, with ``B = bread + K`` and ``M = meat + K``.
 
     ``K`` is the prior's precision. The estimate is the posterior mean plus the ``shift``. Inner
     products of ``scores`` with other quantiles' give the correlation of their estimates.
     ``meat_weights`` has each row's weight in the meat, unless the rows lie elsewhere.
+    It has a ``sharing`` if the run has a centre, and is ``dependent`` if the rows are. The
+    rows have an ``influence`` if that is not their sites' slope.
     """
 
     bread: Matrix
@@ -91,6 +147,9 @@ class Sandwich:
     shift: Array
     scores: Array
     meat_weights: Array | None
+    sharing: Sharing | None = None
+    dependent: Dependent | None = None
+    influence: Array | None = None
 
 
 class Cause(StrEnum):
@@ -102,6 +161,12 @@ class Cause(StrEnum):
     NOT_CONVERGED = auto()
     # Reasons to distrust a calibrated fit by either method.
     UNDETERMINED = auto()
+    ALL_CENSORED = auto()
+    BEYOND_FOLLOW_UP = auto()
+    FEW_UNITS = auto()
+    FEW_INFORMING = auto()
+    MANY_GROUPS = auto()
+    RUNS_IN_TIME = auto()
     THIN_TAIL = auto()
     SMALL_GROUPS = auto()
     THIN_PLACE = auto()
@@ -141,5 +206,5 @@ class QuantileFit:
     def without_rows(self) -> "QuantileFit":
         """Return a copy with nothing that has a value for each row."""
         approximation = self.approximation and replace(self.approximation, cavities=None)
-        sandwich = self.sandwich and replace(self.sandwich, meat_weights=None)
+        sandwich = self.sandwich and replace(self.sandwich, meat_weights=None, influence=None)
         return replace(self, likelihood=None, approximation=approximation, sandwich=sandwich)

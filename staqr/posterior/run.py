@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import require_choice, require_integer
+from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.posterior import constants
 from staqr.posterior.convergence import Diagnosis, diagnose
 from staqr.posterior.draws import Draws
 from staqr.posterior.likelihood import WorkingLikelihood
-from staqr.posterior.quantile import Approximation, Cavities, QuantileFit, Sandwich
+from staqr.posterior.quantile import Approximation, Cavities, Centre, QuantileFit, Sandwich
 from staqr.runtime import memory
 from staqr.terms.contract import State, Term
 
@@ -116,6 +117,7 @@ class Run:
     ``warmups + j * thins``. A quantile without chains has independent draws. ``notes`` and
     ``cautions`` are what the printed fit has to say about the run; the latter were also warnings.
     ``atoms`` are the values that many responses share, if expectation propagation has looked.
+    There is a ``centre`` if the quantiles share the effects of small groups.
     """
 
     schedule: Schedule
@@ -131,6 +133,7 @@ class Run:
     atoms: tuple[float, ...] = ()
     recorded: RecordedChecks | None = None
     support: Support = field(default_factory=Support)
+    centre: Centre | None = None
 
     @property
     def length(self) -> int:
@@ -176,6 +179,10 @@ class Run:
     def bytes_per_draw(self) -> int:
         """The memory that one more draw of every chain takes."""
         return sum(v.itemsize * len(v) * math.prod(v.shape[2:]) for v in self.draws.values())
+
+    def as_fitted(self, model: Model) -> Model:
+        """Return the model of each quantile's own fit."""
+        return model if self.centre is None else model.with_terms(self.centre.terms)
 
     def without_first(self, draws: int, terms: Sequence[Term]) -> "Run":
         """Return a copy in which the first draws count as warm-up."""

@@ -1,8 +1,9 @@
 """The linear algebra of a whole model, analysed once and shared by all quantiles."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.numerics.normal import Normal
 from staqr.posterior import constants
-from staqr.posterior.block import Block, Member, checked_precision, plan_joint
+from staqr.posterior.block import Block, Member, checked_precision, lay_out, plan_joint
 from staqr.posterior.quantile import Matrix
 from staqr.terms.contract import Term
 
@@ -31,20 +32,31 @@ class System:
     block: Block
     members: tuple[Member, ...]
     stored: Array
+    unit: float
     tick: Callable[[], None] | None = None
 
     @classmethod
     def of(cls, model: Model, cholesky: str = "auto") -> "System":
         """Check the terms against the contract, and order the joint precision."""
         footprint = model.summary.footprint if model.summary else Footprint.of(model.rows.designs)
-        precisions = []
-        for term, size in zip(model.terms, footprint.sizes, strict=True):
-            matrix = checked_precision(term, size)
-            precisions.append(sparse.eye_array(size, format="csr") if matrix is None else matrix)
-        block = plan_joint(model.terms, footprint, precisions, model.response.unit, cholesky)
+        precisions, unit = _precisions(model.terms, footprint), model.response.unit
+        block = plan_joint(model.terms, footprint, precisions, unit, cholesky)
+        return cls._laid_out(model.terms, footprint, block, unit)
+
+    def with_terms(self, terms: Sequence[Term]) -> "System":
+        """Keep the layout for terms whose priors differ only on the diagonal."""
+        order, footprint = [member.term for member in self.block.members], self.footprint
+        precisions, floors = _precisions(terms, footprint), footprint.squares / self.unit**2
+        block = lay_out(order, terms, footprint.sizes, precisions, floors, self.block.layout)
+        return replace(self._laid_out(terms, footprint, block, self.unit), tick=self.tick)
+
+    @classmethod
+    def _laid_out(
+        cls, terms: Sequence[Term], footprint: Footprint, block: Block, unit: float
+    ) -> "System":
         members = tuple(sorted(block.members, key=lambda member: member.term))
         stored = block.layout.locate(*block.entries[:, :2].T)
-        return cls(model.terms, footprint, block, members, stored)
+        return cls(tuple(terms), footprint, block, members, stored, unit)
 
     @property
     def size(self) -> int:
@@ -98,6 +110,17 @@ class System:
         places = self.block.coefficients[rows[used]], self.block.coefficients[columns[used]]
         return sparse.coo_array((gram[used], places), shape=(self.size, self.size))
 
+    def as_whole(self, gram: Array) -> Any:
+        """Return a gram as a symmetric sparse matrix in the block's order, for products."""
+        rows, columns = self._coordinates
+        used = (gram != 0) & (rows <= columns)
+        half = sparse.csr_array((gram[used], (rows[used], columns[used])), shape=(self.size,) * 2)
+        return half + half.T - sparse.diags_array(half.diagonal())
+
+    def prior_matrix(self, precision: Array) -> Any:
+        """Return the prior's ``precision`` in the same form."""
+        return sparse.csr_array((precision, self.block.entries[:, :2].T), shape=(self.size,) * 2)
+
     def as_gram(self, matrix: Matrix) -> Array:
         """Undo ``as_matrix``."""
         entries, layout = matrix.tocoo(), self.block.layout
@@ -126,3 +149,9 @@ class System:
         rows, columns = np.indices((self.size, layout.border), np.int32).reshape(2, -1)
         head = np.repeat(np.arange(n_head, dtype=np.int32), np.diff(layout.head.starts))
         return np.append(head, rows), np.append(layout.head.rows.astype(np.int32), columns + n_head)
+
+
+def _precisions(terms: Sequence[Term], footprint: Footprint) -> list[Any]:
+    matrices = map(checked_precision, terms, footprint.sizes)
+    pairs = zip(matrices, footprint.sizes, strict=True)
+    return [sparse.eye_array(n, format="csr") if matrix is None else matrix for matrix, n in pairs]

@@ -5,6 +5,7 @@ leaves its *cavity*, which is its leave-one-out prediction. The cavity times the
 the *tilted* distribution, and the new site is the one that gives its mean and its variance.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from staqr.propagation.overshoot import Overshoot, held_back
 from staqr.propagation.sites import (
     RowPosterior,
     Sites,
+    forgetting,
     matched_sites,
     motion,
     rescaled,
@@ -53,6 +55,15 @@ class Propagation:
     def converged(self) -> bool:
         """Whether the last iteration hardly moved anything."""
         return self.distance < self.joint.constants.tolerance
+
+    def resumed(self) -> "Propagation":
+        """Return a copy that goes on from here under another likelihood."""
+        twin = copy.copy(self)
+        twin.prior = self.prior.at(self.posterior.log_variances)
+        twin.iterations, twin.distance = 0, math.inf
+        twin.ascent = Ascent(twin.prior, self.joint.constants)
+        twin._damping, twin.rows = self.joint.constants.damping[1], forgetting(self.rows)
+        return twin
 
     def advance(self, likelihood: WorkingLikelihood, *, again: bool = False) -> None:
         """Make one iteration. Saying that it will be done ``again`` saves Dask a pass."""

@@ -1,6 +1,7 @@
 """A model with all its terms side by side, as expectation propagation works on it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from staqr.model.model import Model
 from staqr.model.responses.observations import Observations
@@ -9,6 +10,7 @@ from staqr.numerics.joint import JointDesign
 from staqr.partitions.sharded import kept, rowwise, summed
 from staqr.posterior.system import System
 from staqr.propagation.constants import Constants
+from staqr.terms.contract import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,11 @@ class JointModel:
         )
         size = 12.0 * model.n_rows * footprint.width
         return cls(model, system, kept(design, size), constants or Constants())
+
+    def with_terms(self, terms: Sequence[Term]) -> "JointModel":
+        """Return the same with other priors on the diagonal."""
+        model, system = self.model.with_terms(terms), self.system.with_terms(terms)
+        return replace(self, model=model, system=system)
 
     @property
     def observed(self) -> Observations:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from staqr.numerics.jit import Array
+from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.quantile import Profile
 from staqr.posterior.variances import Slice, slices
 from staqr.propagation.constants import Constants
@@ -44,13 +45,15 @@ class _Direction(NamedTuple):
     covariance: Array
 
 
-def trace(evidence: Evidence, doubtful: Array, constants: Constants) -> Traced:
+def trace(
+    mode: GaussianPosterior, evidence: Evidence | None, doubtful: Array, constants: Constants
+) -> Traced:
     """Tabulate the profiles.
 
-    A walk uses the sites' evidence. It uses the true one along ``doubtful`` variances, and is
-    repeated with it where the two disagree at the last point.
+    A walk uses the sites' evidence. If there is another, true ``evidence``, it uses that along
+    ``doubtful`` variances, and is repeated with it where the two disagree at the last point.
     """
-    mode, sides, linear = evidence.mode, list[_Direction](), list[Array]()
+    sides, linear = list[_Direction](), list[Array]()
     for along in slices(mode):
         for change, direction in _directions(along, constants):
             if direction and np.abs(change).max() > constants.pinned_down:
@@ -58,25 +61,10 @@ def trace(evidence: Evidence, doubtful: Array, constants: Constants) -> Traced:
             else:
                 linear.append(along.among_all(change))
 
-    def carefully(side: _Direction) -> list[Array]:
-        return _walk(FollowingSlice(evidence, side.along.positions), side, constants)
-
-    walks, ends = list[list[Array]](), dict[int, Array]()
-    for k, side in enumerate(sides):
-        exposed = side.change[0] > 0 or not side.along.shaped  # a smoother curve stays near sites
-        if exposed and doubtful[side.along.positions[[side.leading, *side.coupled]]].any():
-            walks.append(carefully(side))
-            continue
-        walks.append(_walk(side.along, side, constants))
-        if exposed and np.abs(end := walks[k][-1][2:]).max() > constants.near:
-            ends[k] = side.along.among_all(end)
-    # Each check is a pass over the rows. If the sites hold with all curves rough, they do for each.
-    of_curves = [k for k in ends if sides[k].along.shaped]
-    if len(of_curves) > 2 and _sites_hold(evidence, sum(ends[k] for k in of_curves), constants)():
-        ends = {k: end for k, end in ends.items() if k not in of_curves}
-    for k, hold in [(k, _sites_hold(evidence, end, constants)) for k, end in ends.items()]:
-        walks[k] = walks[k] if hold() else carefully(sides[k])
-
+    if evidence is None:
+        walks = [_walk(side.along, side, constants) for side in sides]
+    else:
+        walks = _checked_walks(sides, evidence, doubtful, constants)
     pairs = list(zip(walks[::2], walks[1::2], strict=True))
     profiles = tuple(
         Profile(side.along.positions, _tabulate(*pair, constants.points_per_step))
@@ -96,6 +84,30 @@ def offsets(profiles: Sequence[Profile], uniforms: Array, size: int) -> Array:
         first, second = table[1:, low], table[1:, low + 1]
         total[profile.positions] += first + (place - low) * (second - first)
     return total.T
+
+
+def _checked_walks(
+    sides: Sequence[_Direction], evidence: Evidence, doubtful: Array, constants: Constants
+) -> list[list[Array]]:
+    def carefully(side: _Direction) -> list[Array]:
+        return _walk(FollowingSlice(evidence, side.along.positions), side, constants)
+
+    walks, ends = list[list[Array]](), dict[int, Array]()
+    for k, side in enumerate(sides):
+        exposed = side.change[0] > 0 or not side.along.shaped  # a smoother curve stays near sites
+        if exposed and doubtful[side.along.positions[[side.leading, *side.coupled]]].any():
+            walks.append(carefully(side))
+            continue
+        walks.append(_walk(side.along, side, constants))
+        if exposed and np.abs(end := walks[k][-1][2:]).max() > constants.near:
+            ends[k] = side.along.among_all(end)
+    # Each check is a pass over the rows. If the sites hold with all curves rough, they do for each.
+    of_curves = [k for k in ends if sides[k].along.shaped]
+    if len(of_curves) > 2 and _sites_hold(evidence, sum(ends[k] for k in of_curves), constants)():
+        ends = {k: end for k, end in ends.items() if k not in of_curves}
+    for k, hold in [(k, _sites_hold(evidence, end, constants)) for k, end in ends.items()]:
+        walks[k] = walks[k] if hold() else carefully(sides[k])
+    return walks
 
 
 def _sites_hold(evidence: Evidence, offset: Any, constants: Constants) -> Callable[[], bool]:

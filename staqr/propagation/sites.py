@@ -110,6 +110,12 @@ def rescaled(rows: RowPosterior, factor: Array | float) -> RowPosterior:
 
 
 @rowwise
+def forgetting(rows: RowPosterior) -> RowPosterior:
+    """Return the rows as if the fit had not just moved."""
+    return replace(rows, change=0 * rows.change, last_change=None)
+
+
+@rowwise
 def cavities_of(rows: RowPosterior) -> Cavities:
     """Return the part that a fit keeps."""
     return Cavities(rows.site_precision, rows.site_slope, rows.loo_residual, rows.cavity_variance)

@@ -10,7 +10,7 @@ from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.quantile import Approximation
 from staqr.propagation.evidence import Evidence
 from staqr.propagation.iteration import Propagation
-from staqr.propagation.profiles import trace
+from staqr.propagation.profiles import Traced, trace
 from staqr.propagation.sites import cavities_of
 from staqr.propagation.start import LeastSquares
 from staqr.terms.contract import State
@@ -38,15 +38,33 @@ def solve(start: LeastSquares, tau: float, scale: float) -> Solution:
 def approximate(solution: Solution, visited: tuple[tuple[State, ...], ...]) -> Approximation:
     """Trace the variances' posterior around the mode, and put it together with the sites."""
     propagation, posterior = solution.propagation, solution.propagation.posterior
-    prior, system, constants = posterior.prior, posterior.system, propagation.joint.constants
-    sizes = np.array([len(part.ranks) for part in prior.parts for _ in part.positions])
+    constants = propagation.joint.constants
+    sizes = np.array([len(part.ranks) for part in posterior.prior.parts for _ in part.positions])
     tail_rows = _tail_rows(solution.likelihood.taus) if len(sizes) else 0.0
     doubtful = tail_rows < constants.many_tail_rows * sizes
-    profiles, closed, linear = trace(
-        Evidence(propagation, solution.likelihood), doubtful, constants
-    )
+    traced = trace(posterior, Evidence(propagation, solution.likelihood), doubtful, constants)
+    return _record(propagation, traced, solution.scale, propagation.converged, visited)
+
+
+def exactly(propagation: Propagation) -> Approximation:
+    """Do the same for sites that are the likelihood itself, which is normal and has no scale."""
+    posterior = propagation.posterior
+    doubtful = np.zeros(len(posterior.log_variances), dtype=bool)
+    traced = trace(posterior, None, doubtful, propagation.joint.constants)
+    return _record(propagation, traced, 1.0, True, ())
+
+
+def _record(
+    propagation: Propagation,
+    traced: Traced,
+    scale: float,
+    at_rest: bool,
+    visited: tuple[tuple[State, ...], ...],
+) -> Approximation:
+    posterior, (profiles, closed, linear) = propagation.posterior, traced
+    prior, system = posterior.prior, posterior.system
     return Approximation(
-        scale=solution.scale,
+        scale=scale,
         centre=system.in_model_order(posterior.sums.centre),
         gram=system.as_matrix(posterior.sums.gram),
         score=system.in_model_order(posterior.sums.score),
@@ -55,7 +73,7 @@ def approximate(solution: Solution, visited: tuple[tuple[State, ...], ...]) -> A
         log_variances=posterior.log_variances,
         profiles=profiles,
         linear=linear,
-        converged=propagation.converged and closed,
+        converged=at_rest and closed,
         stand_ins=prior.stand_ins,
         visited=visited,
         cavities=cavities_of(propagation.rows),

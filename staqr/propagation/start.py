@@ -28,6 +28,7 @@ class LeastSquares:
     """A fit to a ``target``, with a ``tally`` of its leave-one-out residuals.
 
     Their ``loss`` is Huber's, with its bend at one unit, so that any two fits can be compared.
+    The rows count for less by the factor ``design_effect``.
     """
 
     joint: JointModel
@@ -38,10 +39,15 @@ class LeastSquares:
     tally: Tally
     mean_leverage: float
     loss: float
+    design_effect: float
 
     @classmethod
     def of(
-        cls, joint: JointModel, stand_ins: StandIns, target: Array | None = None
+        cls,
+        joint: JointModel,
+        stand_ins: StandIns,
+        target: Array | None = None,
+        design_effect: float = 1.0,
     ) -> "LeastSquares":
         """Climb from the terms' first variances to the nearest mode of the evidence.
 
@@ -50,7 +56,16 @@ class LeastSquares:
         observed, states = joint.observed, [t.start(Random.seeded(0)) for t in joint.system.terms]
         if target is None:
             target = _winsorised(observed, joint.model.response.unit, Tally.of(observed.target))
-        return _Regression(joint, target, Prior(joint.system, states, stand_ins)).climbed()
+        prior = Prior(joint.system, states, stand_ins)
+        return _Regression(joint, target, design_effect, prior).climbed()
+
+    def tempered(self, design_effect: float) -> "LeastSquares":
+        """Climb on from here under another design effect."""
+        return _Regression(self.joint, self.target, design_effect, self.prior).climbed()
+
+    def refitted(self, joint: JointModel, target: Array, prior: Prior) -> "LeastSquares":
+        """Fit another target, and leave the variances where the ``prior`` has them."""
+        return _Regression(joint, target, self.design_effect, prior).moved(0 * prior.start)
 
     def from_rough(self, chosen: Collection[int]) -> "LeastSquares":
         """Fit again, from variances at which the ``chosen`` terms can follow anything.
@@ -66,7 +81,7 @@ class LeastSquares:
             sizing[self.prior.of_term[k]] = self.prior.sizing(k)
         usual = Prior(system, states, self.prior.stand_ins)
         rough = usual.at(usual.start + math.log(constants.rough_start) * sizing)
-        regress = partial(_Regression, self.joint, self.target)
+        regress = partial(_Regression, self.joint, self.target, self.design_effect)
         regression = regress(rough)
         best, step = regression.moved(0 * sizing), -constants.smoothing_step * sizing
         for _ in range(constants.curve_rounds):
@@ -80,8 +95,9 @@ class LeastSquares:
         joint, states = self.joint, self.prior.states(self.prior.start)
         model, pairs = joint.model, enumerate(joint.model.terms)
         terms = tuple(term._at_least(states[k]) if k in chosen else term for k, term in pairs)
-        model = replace(model, terms=terms).with_rows(model.rows)
-        joint = replace(joint, model=model, system=replace(joint.system, terms=terms))
+        joint = replace(
+            joint, model=model.with_terms(terms), system=replace(joint.system, terms=terms)
+        )
         return replace(self, joint=joint, prior=Prior(joint.system, states, self.prior.stand_ins))
 
     def freedom(self, term: int) -> Array:
@@ -91,7 +107,7 @@ class LeastSquares:
     def begin(self, likelihood: WorkingLikelihood, tau: float) -> Propagation:
         """Shift the fit to the residuals' quantile, under the precision that sites will average."""
         sites = _shifted_sites(likelihood, self.loo_residual, float(self.tally.quantiles(tau)))
-        target = self.joint.observed.target
+        target = likelihood.observed.target
         return Propagation(self.joint, self.prior, target, sites, self.posterior.mean)
 
 
@@ -102,8 +118,11 @@ class _Regression:
     leave-one-out residual is large, by Huber's weights.
     """
 
-    def __init__(self, joint: JointModel, target: Array, prior: Prior) -> None:
-        self._joint, self._noise = joint, joint.model.response.unit**2
+    def __init__(
+        self, joint: JointModel, target: Array, design_effect: float, prior: Prior
+    ) -> None:
+        self._joint, self._design_effect = joint, design_effect
+        self._noise = design_effect * joint.model.response.unit**2
         self._adapts = any(term._shaping for term in joint.system.terms)
         sites = _normal_sites(joint.observed, target, target, math.inf, self._noise)
         self._fit = Propagation(joint, prior, target, sites, np.zeros(joint.system.size))
@@ -130,12 +149,13 @@ class _Regression:
     def _reweighted(self) -> tuple[Sites, SiteSums]:
         joint, rows, posterior = self._joint, self._fit.rows, self._fit.posterior
         observed, count, before = joint.observed, joint.model.training.count, self._noise
-        bend = joint.constants.huber * math.sqrt(before) if self._adapts else math.inf
+        spread = math.sqrt(before / self._design_effect)
+        bend = joint.constants.huber * spread if self._adapts else math.inf
         residuals = observed, rows.residual, rows.loo_residual, bend
         sites = _normal_sites(*residuals, before)
         gram = later(_gram, sites, joint.design, observed) if self._adapts else None
         squares, score = _squares_and_score(sites, rows, joint.design, observed)
-        self._noise = max(before * squares / count, count * joint.least_sd**2)
+        self._noise = max(self._design_effect * before * squares / count, count * joint.least_sd**2)
         factor, unscaled = before / self._noise, gram() if gram else posterior.sums.gram
         sums = SiteSums(posterior.mean, factor * unscaled, factor * score)
         return kept(_normal_sites(*residuals, self._noise)), sums
@@ -147,9 +167,8 @@ class _Regression:
         tally = Tally.of(loo_residual, joint.observed.case_weights)
         mean_leverage, loss = np.divide(sums(), joint.model.training.count).tolist()
         prior = fit.prior.at(posterior.log_variances)
-        return LeastSquares(
-            joint, fit.target, prior, posterior, loo_residual, tally, mean_leverage, loss
-        )
+        checks = loo_residual, tally, mean_leverage, loss
+        return LeastSquares(joint, fit.target, prior, posterior, *checks, self._design_effect)
 
 
 @rowwise

@@ -91,7 +91,7 @@ def _plan_model(
     inputs: PlanInputs, block: Block, likelihood: WorkingLikelihood, guide: Guide | None
 ) -> tuple[SmoothModel, ...]:
     """Prepare the whole model for Hamiltonian moves, or return nothing if they would fail."""
-    terms, designs, observed, _, precisions, constants = inputs
+    terms, designs, _, _, precisions, constants = inputs
     stack = Stack(designs, constants.chunk_rows)
     states = [term.start(Random.seeded(0)) for term in terms]
     if guide is not None:
@@ -115,7 +115,8 @@ def _plan_model(
         return ()
     # A change of length d in the posterior's metric moves a row's fit by at most d times its
     # posterior spread, so only rows with |residual| / spread < d can change sign. They come first.
-    residual, spreads = observed.values - stack.product(normal.centre), stack.spreads(normal.root)
+    residual = likelihood.observed.values - stack.product(normal.centre)
+    spreads = stack.spreads(normal.root)
     ratios = np.divide(abs(residual), spreads, out=np.full(len(spreads), np.inf), where=spreads > 0)
     order = np.argsort(ratios)
     rows = Rows.of(designs, [member.ranks for member in block.members], order)

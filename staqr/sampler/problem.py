@@ -56,7 +56,8 @@ class Problem:
             likelihoods = [replace(v, rates=v.rates[rows], taus=v.taus[rows]) for v in likelihoods]
         subsets = telling_rows(likelihoods, constants.faint_rate)
         weighted = tuple(
-            replace(v, observed=observed, rates=observed.weighted(v.rates)) for v in likelihoods
+            replace(v, observed=v.observed.for_sampling()[0], rates=observed.weighted(v.rates))
+            for v in likelihoods
         )
         precisions = [checked_precision(t, d.size) for t, d in zip(terms, designs, strict=True)]
         inputs = PlanInputs(terms, designs, observed, response.unit, precisions, constants)

@@ -11,6 +11,7 @@ from typing import Any
 
 from staqr import terms
 from staqr.errors import StaqrError
+from staqr.model.dependence import Dependence
 from staqr.model.footprint import Footprint
 from staqr.model.formula.frame import Recipe
 from staqr.model.formula.matrix import Matrix
@@ -19,6 +20,7 @@ from staqr.model.model import Model
 from staqr.model.responses.base import Exact
 from staqr.model.responses.binary import Binary
 from staqr.model.responses.censored import Censored
+from staqr.model.responses.lifetime import Lifetime
 from staqr.model.responses.observations import Observations
 from staqr.model.training import InMemory, Summarised
 from staqr.posterior.convergence import Diagnosis
@@ -26,10 +28,14 @@ from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.quantile import (
     Approximation,
     Cavities,
+    Centre,
+    Dependent,
     Finding,
+    Loading,
     Profile,
     QuantileFit,
     Sandwich,
+    Sharing,
 )
 from staqr.posterior.run import ChainState, RecordedChecks, Run, Schedule, Support, Whitening
 from staqr.terms.basis import Basis
@@ -58,8 +64,10 @@ _SURFACE = (
 _RECORDS: dict[str, tuple[type, str]] = {
     "model": (
         Model,
-        "formula left_side predictors recipe terms response training scale maps notes scale_prior",
+        "formula left_side predictors recipe terms response training scale maps notes scale_prior "
+        "dependence",
     ),
+    "dependence": (Dependence, "clusters serial"),
     "rows": (InMemory, "data=outline observed"),
     "summary": (Summarised, "n_rows count outline frame_outline footprint means occupied"),
     "footprint": (Footprint, "sizes dense squares border pattern width"),
@@ -68,6 +76,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "exact": (Exact, _RESPONSE),
     "binary": (Binary, f"{_RESPONSE} labels"),
     "censored": (Censored, f"{_RESPONSE} limits"),
+    "lifetime": (Lifetime, f"{_RESPONSE} event limit side last"),
     "observations": (Observations, "values sides case_weights offset limits sampling"),
     "map": (Map, "graph=_graph outlines=_outlines crs=_crs"),
     "graph": (Graph, "labels pairs"),
@@ -102,12 +111,15 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "run": (
         Run,
         "schedule fits states draws warmups thins diagnoses notes cautions whitenings atoms "
-        "recorded support",
+        "recorded support centre",
     ),
     "support": (Support, "low high whole"),
     "schedule": (Schedule, "draws warmup chains thin seed moves cholesky"),
     "quantile": (QuantileFit, "tau method likelihood approximation doubt sandwich findings"),
-    "likelihood": (WorkingLikelihood, "response observed tau scale taus rates scale_prior"),
+    "likelihood": (
+        WorkingLikelihood,
+        "response observed tau scale taus rates scale_prior dispersion",
+    ),
     "approximation": (
         Approximation,
         "scale centre gram score mean states log_variances profiles linear converged stand_ins "
@@ -115,7 +127,11 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "cavities": (Cavities, "site_precision site_slope loo_residual cavity_variance"),
     "profile": (Profile, "positions table"),
-    "sandwich": (Sandwich, "bread meat shift scores meat_weights"),
+    "sandwich": (Sandwich, "bread meat shift scores meat_weights sharing dependent influence"),
+    "centre": (Centre, "approximation terms shared"),
+    "sharing": (Sharing, "loading doubt"),
+    "loading": (Loading, "value error"),
+    "dependent": (Dependent, "directions responses remainder loadings freedom design_effect"),
     "finding": (Finding, "cause subject detail value"),
     "whitening": (Whitening, "centre spreads held"),
     "recorded checks": (RecordedChecks, "loo shares"),

@@ -143,6 +143,11 @@ def _function_name(node: ast.Call) -> str:
         if len(node.args) != _ARITY[bare] or node.keywords:
             raise StaqrError(f"{name}() in a formula takes {_ARITY[bare]} unnamed argument(s).")
         return bare
+    if name == "Surv":
+        raise StaqrError(
+            "In place of Surv(time, status), write 'time ~ ...' and pass event='status': a column "
+            "that is 1 or true where the event was seen. Late entry is not supported."
+        )
     known = ("I", "C", *STATEFUL, *_CONTRASTS)
     if name not in known:
         raise StaqrError(

@@ -64,6 +64,11 @@ class Response(ABC):
         """The columns that it reads beside the formula's left side."""
         return [name for name in (self.weights, self.offset) if name]
 
+    @property
+    def dropout_side(self) -> int:
+        """If only the bounded rows show their limit, the side of it on which they lie; else 0."""
+        return 0
+
     @abstractmethod
     def read(self, column: pd.Series, data: pd.DataFrame) -> Observations:
         """Return the values and bounds that the left side's ``column`` stands for."""
@@ -83,6 +88,10 @@ class Response(ABC):
         if self.offset is None:
             return None
         return np.array(finite(self.offset, numeric(data, self.offset, "offset"), data))
+
+    def learned(self, observed: Observations) -> "Response":
+        """Return the response that all fitted rows show this one to be."""
+        return self
 
     def review(self, name: str, by_side: Array, span: Range) -> list[str]:
         """Refuse or warn of what was read, and return any notes for the printed fit.
@@ -165,6 +174,10 @@ class Response(ABC):
     def informative(self, observed: Observations, quantiles: Array) -> Array:
         """Mark the rows that can show where their quantile lies. The rows are the first axis."""
         return np.ones(quantiles.shape, dtype=bool)
+
+    def share_weights(self, observed: Observations, quantiles: Array, bins: Array) -> Array:
+        """Return how much each row counts in its bin's share under the quantile, as (row, tau)."""
+        return self.informative(observed, quantiles)
 
     def check_loss(self, observed: Observations, quantiles: Array, taus: Array) -> Array:
         """Return the loss by which predictions are compared, as (row, tau)."""

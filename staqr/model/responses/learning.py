@@ -15,15 +15,25 @@ from staqr.model.formula.transforms import Memory
 from staqr.model.responses.base import Exact, Response
 from staqr.model.responses.binary import Binary, binary_labels
 from staqr.model.responses.censored import Censored
+from staqr.model.responses.lifetime import NOT_IN_PARTITIONS, Lifetime
 from staqr.model.responses.observations import Observations, robust_spread
 from staqr.numerics.jit import Array
-from staqr.partitions.sharded import rowwise, summed
+from staqr.partitions.sharded import is_sharded, rowwise, summed
 from staqr.partitions.tally import Range, Tally
 from staqr.terms.dates import days, is_time
 
 
-def declared(weights: str | None, offset: str | None, censored: Sequence[Any] | None) -> Response:
+def declared(
+    weights: str | None,
+    offset: str | None,
+    censored: Sequence[Any] | None,
+    event: str | None = None,
+) -> Response:
     """Return the kind of response that the arguments of ``fit`` ask for."""
+    if event is not None:
+        if censored is not None:
+            raise StaqrError("Give event= or censored=, not both.")
+        return Lifetime(weights=weights, offset=offset, event=event)
     if censored is None:
         return Exact(weights=weights, offset=offset)
     return Censored(weights=weights, offset=offset, limits=censored)
@@ -60,10 +70,19 @@ def learn(
     calibrated: bool,
 ) -> tuple[Response, float, list[str]]:
     """Return the response as the rows show it, how many rows they count as, and notes."""
+    if response.dropout_side and is_sharded(data):
+        raise StaqrError(f"event= cannot be fitted on Dask. {NOT_IN_PARTITIONS}")
     if labels := binary_labels(name, column, kind):
         if response.bounded:
             raise StaqrError(f"{name} is binary, so it cannot be censored.")
         response = Binary(weights=response.weights, offset=response.offset, labels=labels)
+    if response.bounded:
+        response = response.learned(observe(response, column, data))
+    if response.dropout_side and not calibrated:
+        warn(
+            "Under this scale, a censored row is taken to have the asymmetric Laplace tail. If it "
+            "has another, dropout biases the fit. The default scale assumes none."
+        )
     sums = _sums(observed := observe(response, column, data))
     notes, count = response.review(name, sums.by_side, sums.span), sums.weight
     if response.weights:

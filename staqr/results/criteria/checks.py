@@ -88,14 +88,16 @@ class Observed:
     def counts(self, predicted: pd.DataFrame, bins: "Bins | None") -> pd.DataFrame:
         """Return the sums that ``shares_of`` takes, which add up over partitions."""
         quantiles = predicted.to_numpy()
-        informative = self.response.informative(self.observed, quantiles)
-        weights = self.weights[:, None] * informative
+        codes, labels = np.zeros(len(quantiles), np.int64), pd.Index([])
+        if bins is not None:
+            codes, labels = bins.codes(self.rows[bins.name])
+        counted = self.response.share_weights(self.observed, quantiles, codes)
+        weights = self.weights[:, None] * counted
         below = weights * (self.observed.values[:, None] < quantiles)
-        parts = {"below": below, "all": weights, "rows": informative}
+        parts = {"below": below, "all": weights, "rows": counted}
         if bins is None:
             sums = {name: part.sum(axis=0) for name, part in parts.items()}
             return pd.DataFrame(sums, predicted.columns)
-        codes, labels = bins.codes(self.rows[bins.name])
         sums = {
             name: np.ravel([np.bincount(codes + 1, at, len(labels) + 1)[1:] for at in part.T])
             for name, part in parts.items()
@@ -112,7 +114,7 @@ def _response_for(model: Model, available: Sequence[str]) -> Response:
 
 def shares_of(counts: pd.DataFrame) -> pd.DataFrame:
     """Return the ``share`` of responses under each quantile, and the count of ``rows``."""
-    sums = counts.query("rows > 0")
+    sums = counts.query("rows >= 1")
     share = sums["below"] / sums["all"]
     return pd.DataFrame({"share": share, "rows": sums["rows"].astype(np.int64)})
 

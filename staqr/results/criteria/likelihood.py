@@ -32,7 +32,8 @@ def log_likelihood(
     model: Model, run: Run, rows: slice | Array, predictor: Array, scale: Array
 ) -> Array:
     """Evaluate some rows' working likelihood at a predictor of shape (row, tau, draw)."""
-    observed, likelihoods = model.rows.observed, run.likelihoods
+    likelihoods = run.likelihoods
+    observed = likelihoods[0].observed
     taus = np.column_stack([likelihood.taus[rows] for likelihood in likelihoods])[..., None]
     rates = np.column_stack([likelihood.rates[rows] for likelihood in likelihoods])[..., None]
     residual, weights = observed.values[rows, None, None] - predictor, observed.case_weights

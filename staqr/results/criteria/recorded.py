@@ -21,7 +21,8 @@ def without_rows(model: Model, run: Run, along: Sequence[str]) -> tuple[Model, R
     shares = dict(zip(["", *along], (_flat(shares_of(table)) for table in counts), strict=True))
     recorded = RecordedChecks(loo_table(sums, run.taus).reset_index(drop=True), shares)
     fits = tuple(fit.without_rows() for fit in run.fits)
-    return model.with_rows(None), replace(run, fits=fits, recorded=recorded)
+    centre = run.centre and run.centre.without_rows()
+    return model.with_rows(None), replace(run, fits=fits, recorded=recorded, centre=centre)
 
 
 def recorded_shares(recorded: RecordedChecks) -> dict[str, pd.DataFrame]:

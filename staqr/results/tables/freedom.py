@@ -5,6 +5,7 @@ import pandas as pd
 
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.posterior.draws import split
 from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.quantile import Approximation
 from staqr.posterior.run import Run
@@ -24,8 +25,13 @@ def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
     values = np.zeros((len(model.terms), len(run.fits)))
     if shown and run.approximations:  # where a prior is not normal, its stand-in counts
         with one_blas_thread:
-            system = System.of(model, run.schedule.cholesky)
+            system = System.of(run.as_fitted(model), run.schedule.cholesky)
             values = np.column_stack([_exactly(model, system, fit) for fit in run.approximations])
+            if centre := run.centre:  # deviations take their share of what the centre leaves
+                shared = np.array([marks.all() for marks in split(model, centre.shared)])
+                system = system.with_terms(model.terms)
+                of_centre = shared * _exactly(model, system, centre.approximation)
+                values += of_centre[:, None] * (1 - values / np.array(model.sizes)[:, None])
     elif shown:
         values = _from_draws(model, run)
     return pd.DataFrame(values[shown], [model.terms[k].name for k in shown], run.taus)

@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
-from staqr.calibration.clusters import cluster_of_groups, clustered_variances
+from staqr.calibration.clusters import Meat, cluster_of_groups
+from staqr.calibration.units import Way
+from staqr.checks import wording
+from staqr.checks.findings import few_units
 from staqr.errors import StaqrError, warn
+from staqr.inference.constants import Constants
 from staqr.model.model import IN_MEMORY, Model
 from staqr.numerics.jit import Array
+from staqr.posterior.quantile import Cause, Finding
 from staqr.posterior.run import Run
 from staqr.posterior.system import System
 from staqr.propagation.joint import JointModel
@@ -17,22 +22,28 @@ from staqr.results.criteria.likelihood import log_likelihood, scale_draws
 from staqr.results.prediction.predictor import Predictor, tails
 from staqr.results.tables import constants
 from staqr.results.tables.summary import summary_table
+from staqr.runtime.workers import one_blas_thread
 from staqr.terms.offers import Groups
 
 
 def summary_with_intervals(
     model: Model, run: Run, probability: float, adjusted: bool, cluster: Any
 ) -> pd.DataFrame:
-    """Return the summary, with normal intervals from the robust errors that are asked for."""
+    """Return the summary, with symmetric intervals from the robust errors that are asked for."""
     table, errors = summary_table(model, run, probability), {}
     if adjusted:
-        errors["adj"] = adjusted_errors(model, run)
+        errors["adj"] = adjusted_errors(model, run), ndtri(tails(probability)[1])
     if cluster is not None:
-        errors["robust"] = clustered_errors(model, run, cluster)
-    for prefix, by_tau in errors.items():
+        model.require_rows("cluster=", IN_MEMORY)
+        way = Way.of_clusters(
+            cluster if isinstance(cluster, str) else "the column", _labels(model, cluster)
+        )
+        multiple = stdtrit(way.freedom, tails(probability)[1])
+        errors["robust"] = clustered_errors(model, run, way), multiple
+    for prefix, (by_tau, multiple) in errors.items():
         padded = np.full((len(by_tau), len(table) // len(by_tau)), np.nan)
         padded[:, : by_tau.shape[1]] = by_tau  # the hyperparameters, which follow, keep NaN
-        reach = ndtri(tails(probability)[1]) * padded.ravel()
+        reach = multiple * padded.ravel()
         table[f"{prefix}_lower"] = table["mean"] - reach
         table[f"{prefix}_upper"] = table["mean"] + reach
     return table
@@ -78,20 +89,25 @@ def adjusted_errors(model: Model, run: Run) -> Array:
     return _roots(variances)
 
 
-def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
+def clustered_errors(model: Model, run: Run, way: Way) -> Array:
     """Return cluster-robust errors as (tau, coefficient).
 
     Unless the fit has a sandwich, they are the infinitesimal jackknife's (Ji, Lee and
     Rabe-Hesketh): a cluster's influence is the posterior covariance of its log likelihood with the
     coefficients, and of the log prior of the groups within it.
     """
-    model.require_rows("cluster=", IN_MEMORY)
-    codes, draws = _cluster_codes(model, cluster), coefficient_draws(model, run)
-    if (n_clusters := codes.max() + 1) < 2:
+    codes, n_clusters, draws = way.codes, way.count, coefficient_draws(model, run)
+    if n_clusters < 2:
         raise StaqrError("Cluster-robust intervals need at least two clusters.")
+    findings = list(few_units([way], Constants().checks))
     if run.sandwiches:
-        joint = JointModel.of(model, System.of(model, run.schedule.cholesky))
-        return np.sqrt([clustered_variances(joint, fit, codes) for fit in run.fits])
+        with one_blas_thread:
+            errors, few = _by_sandwich(model, run, way)
+        findings += [Finding(Cause.FEW_INFORMING, name) for name in few]
+    for text in wording.sentences(model, ((finding, 0.5) for finding in findings)):
+        warn(text)
+    if run.sandwiches:
+        return errors
 
     batches, scale = _batched(draws), scale_draws(run)
     variances = np.zeros(draws.shape[1:])
@@ -107,6 +123,18 @@ def clustered_errors(model: Model, run: Run, cluster: Any) -> Array:
             np.subtract.at(influence, clusters, np.einsum("gebtj,tge->gbtj", covariances, means))
     influence -= influence.mean(axis=0)
     return _roots(variances + _summed_squares(influence) * n_clusters / (n_clusters - 1))
+
+
+def _by_sandwich(model: Model, run: Run, way: Way) -> tuple[Array, list[str]]:
+    """Return the errors, and the coefficients that rest on few clusters."""
+    fitted, variances, few = run.as_fitted(model), [], list[str]()
+    joint = JointModel.of(fitted, System.of(fitted, run.schedule.cholesky))
+    for fit, sandwich in zip(run.fits, run.sandwiches, strict=True):
+        meat = Meat(joint, model, run.centre, fit)
+        effect = sandwich.dependent.design_effect if sandwich.dependent else 1.0
+        dependent, few = meat.clustered([way], effect, Constants().calibration)
+        variances.append(meat.reported_variances(dependent))
+    return np.sqrt(variances), few
 
 
 def _deviations(model: Model, run: Run) -> list[tuple[Groups, Array]]:
@@ -157,8 +185,8 @@ def _roots(variances: Array) -> Array:
     return np.sqrt(np.where(variances < 0, np.nan, variances))
 
 
-def _cluster_codes(model: Model, cluster: Any) -> Array:
-    """Encode the fitted rows' clusters, given a column's name, a Series or one label for each."""
+def _labels(model: Model, cluster: Any) -> Array:
+    """Return the fitted rows' clusters, given a column's name, a Series or one label for each."""
     if isinstance(cluster, str):
         if cluster not in model.rows.data:
             raise StaqrError(
@@ -168,6 +196,20 @@ def _cluster_codes(model: Model, cluster: Any) -> Array:
         cluster = model.rows.data[cluster]
     if isinstance(cluster, pd.Series) and cluster.index.is_unique:
         cluster = cluster.reindex(model.rows.data.index)
+    elif isinstance(cluster, pd.Series) and len(cluster) > model.n_rows:
+        cluster = _in_order(cluster, model.rows.data.index)
     if np.shape(cluster) != (model.n_rows,) or pd.isna(cluster).any():
         raise StaqrError(f"cluster must have a label for each of the {model.n_rows:,} fitted rows.")
-    return np.asarray(pd.factorize(np.asarray(cluster))[0])
+    return np.asarray(cluster)
+
+
+def _in_order(labels: pd.Series, index: pd.Index) -> pd.Series:
+    """Find the fitted rows among more, whose index repeats, unless that leaves any in doubt."""
+
+    def matched(step: int) -> pd.Series:
+        rest = iter(zip(labels.index[::step], range(len(labels))[::step], strict=True))
+        places = [next((k for name, k in rest if name == row), -1) for row in index[::step]]
+        return labels.iloc[places[::step]] if min(places) >= 0 else labels
+
+    first = matched(1)
+    return first if first.equals(matched(-1)) else labels
