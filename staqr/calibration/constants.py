@@ -9,7 +9,7 @@ class Constants:
 
     # What is estimated
     inward_rows: float = 0.15  # on each side for each effective parameter, against an outward bias
-    hidden_rows: float = 0.001  # joint weight of the rows whose quantile is censored; they pull
+    hidden_rows: float = 1.0  # joint weight of the rows whose quantile is censored; they pull
     atom_width: float = 0.01  # in units; an atom has no density, and would take the scale to zero
     bread_rows: float = 1.0  # in a fit's tail, at which its density and the pooled one count alike
     meat_rows: float = 5.0  # the same for its squared scores
@@ -29,7 +29,8 @@ class Constants:
     scale_rounds: tuple[int, int] = (2, 8)  # the fewest and the most
     scale_settled: float = 0.05  # change of the log scale
     fastest: float = 4.0  # factor on the scale in one round, which the sites can follow
-    fewest_rows: int = 10  # that can give a density, or show an atom
+    fewest_rows: int = 10  # that can show an atom
+    fewest_seen: float = 5.0  # rows beyond the quantile, among those in which it is not censored
     density_rows: int = 100_000  # give it to a few per cent, so more do not narrow the bandwidth
     edge_share: float = 0.02  # of the rows on the extreme response, which shows that none is beyond
     common: float = 1e-3  # share of the rows from which a value is told from others in its bin

@@ -6,6 +6,7 @@ the estimate is moved back by that second step, as in SIMEX (Cook and Stefanski,
 simulated: on average it smooths the check loss by a normal kernel.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from staqr.calibration.scale import CalibratedSolution
 from staqr.calibration.sharpening import SmoothedFit, smoothed_again
 from staqr.numerics.jit import Array
 from staqr.partitions.sharded import kept, rowwise
-from staqr.posterior.likelihood import WorkingLikelihood
 
 
 class Deconvolved(NamedTuple):
@@ -30,11 +30,18 @@ class Deconvolved(NamedTuple):
 def deconvolved(
     fit: SmoothedFit, solution: CalibratedSolution, groups: SharedGroups, constants: Constants
 ) -> Deconvolved:
-    """Return the step back. The estimate ``2 b(v) - b(2 v)`` has the same mixture of scores."""
+    """Return the step back.
+
+    The estimate ``2 b(v) - b(2 v)`` has the same mixture of scores, each over its density. The
+    second density is lower by the root of the ratio of the residuals' variances.
+    """
     factor = groups.loading(solution.tau).value ** 2
     kernel = kept(_widened(fit.kernel_variance, groups.effects.variance, factor))
     noisier = smoothed_again(fit, kernel, solution, constants.deconvolution_steps)
-    influence = _mixed_scores(solution.likelihood, fit.loo_residual, noisier.loo_residual, kernel)
+    first, second = (
+        _scores(step.loo_residual, step.kernel_variance, solution.tau) for step in (fit, noisier)
+    )
+    influence = _mixed(first, second, math.sqrt(1 + groups.error_share))
     return Deconvolved(fit.shift - noisier.shift, kept(influence))
 
 
@@ -44,8 +51,10 @@ def _widened(kernel: Array, error_variance: Array, factor: float) -> Array:
 
 
 @rowwise
-def _mixed_scores(
-    likelihood: WorkingLikelihood, residual: Array, noisier_residual: Array, kernel: Array
-) -> Array:
-    smoothed = ndtr(-noisier_residual / np.sqrt(kernel))
-    return np.asarray(likelihood.tau - 2.0 * (residual < 0) + smoothed)
+def _scores(residual: Array, kernel: Array, tau: float) -> Array:
+    return np.asarray(tau - ndtr(-residual / np.sqrt(kernel)))
+
+
+@rowwise
+def _mixed(first: Array, second: Array, density_ratio: float) -> Array:
+    return np.asarray(2 * first - density_ratio * second)

@@ -47,7 +47,7 @@ def sandwich(
     joint, rows = solution.propagation.joint, solution.propagation.rows
     system, design, precision = joint.system, joint.design, solution.propagation.posterior.precision
     pooling = _pooling(solution, ties, pinned, constants)
-    free, influence = _free(solution.informative, pooling), solution.influence
+    free, influence = _free(solution.hidden.informative, pooling), solution.influence
 
     def sampling_variance(bread: Array, meat: Callable[[], Array], kernel: Array) -> Array:
         # B^-1 M B^-1 is minus the derivative of (B + t M)^-1, which needs only selected inverses.
@@ -144,11 +144,12 @@ def _row_pooling(
     usual_leverage: float,
     design_effect: float,
 ) -> _Pooling:
+    unusual = (sizes > usual_size) & (likelihood.rates == 1)  # a hidden row's size means nothing
     pinned = pinned & (ties.rounding == 0)
     return _Pooling(
         likelihood,
         tail_rows=min(likelihood.tau, 1 - likelihood.tau) / np.maximum(leverage, 1e-300),
-        typical=np.divide(usual_size, sizes, out=np.ones(len(sizes)), where=sizes > usual_size)
+        typical=np.divide(usual_size, sizes, out=np.ones(len(sizes)), where=unusual)
         ** 2,
         influential=leverage > usual_leverage,
         rounding=ties.rounding,

@@ -7,13 +7,14 @@ weights and change what is estimated.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtri
 
 from staqr.calibration.constants import Constants
 from staqr.calibration.design_effect import DesignEffect
+from staqr.calibration.hidden import Hidden
 from staqr.calibration.lifetimes import Ranks, redistributed
 from staqr.calibration.sparsity import normal_density, pooled_sparsity
 from staqr.calibration.ties import Ties
@@ -33,14 +34,13 @@ class CalibratedSolution(Solution):
     """Sites at rest under the calibrated likelihood.
 
     ``leverage`` is the share that one copy of each row has in its fit, under the expected
-    precisions. A row is ``informative`` unless its quantile is censored, as in ``n_hidden`` rows.
+    precisions. Some rows' quantile may be ``hidden`` by censoring.
     ``scale_distance`` is how far the log scale was from its target in the last round. The scale
     includes a ``design_effect``. Where rows drop out, their ``influence`` replaces their scores.
     """
 
     leverage: Array
-    informative: Array
-    n_hidden: int
+    hidden: Hidden
     scale_distance: float
     design_effect: float
     influence: Array | None
@@ -77,33 +77,26 @@ def calibrate(
 ) -> CalibratedSolution:
     """Alternate between the sites and the likelihood until that settles, and then the sites."""
     joint, model, ties = start.joint, start.joint.model, circumstances.ties
-    informative = every_row = _every_row(plain)
-    n_hidden, (fewest, most), lower = 0, constants.scale_rounds, circumstances.lower
+    hidden, (fewest, most), lower = Hidden.none(plain), constants.scale_rounds, circumstances.lower
     deflation = loo_inflation(start.mean_leverage, tau) ** -0.5
-    taus, dispersion, design_effect, influence = plain.taus, 1.0, start.design_effect, None
+    taus, design_effect, dispersion = plain.taus, start.design_effect, cast(Array | float, 1.0)
 
     def pooled_scale(loo_residual: Array, among: Array, quantile: float = 0.0) -> float:
         sparsity = pooled_sparsity(joint, ties, loo_residual, among, tau, quantile, constants)
-        return (
-            tau
-            * (1 - tau)
-            * design_effect
-            * float(np.mean(dispersion))
-            * max(sparsity, joint.least_sd)
-        )
+        score_variance = tau * (1 - tau) * design_effect * float(np.mean(dispersion))
+        return score_variance * max(sparsity, joint.least_sd)
 
     def working(scale: float) -> WorkingLikelihood:
-        hidden_weight = constants.hidden_rows if enough else constants.fewest_rows
-        hidden_rate = min(hidden_weight / n_hidden, 1.0) if n_hidden else 1.0
-        return _likelihood(plain, scale, taus, informative, hidden_rate, design_effect * dispersion)
+        rows = hidden.informative, hidden.rate, design_effect * dispersion
+        return _likelihood(plain, scale, taus, *rows)
 
     # 1. Start from the least-squares residuals, or from the last quantile.
-    enough = True
     if lower and lower.solution:
         scale, propagation = lower.solution.scale, lower.solution.propagation.resumed()
         likelihood = working(scale)
     else:
-        pooled = pooled_scale(start.loo_residual, every_row, float(start.tally.quantiles(tau)))
+        quantile = float(start.tally.quantiles(tau))
+        pooled = pooled_scale(start.loo_residual, hidden.informative, quantile)
         scale = max(pooled, _least_scale(joint, ties, pooled, tau, constants))
         propagation = start.begin(likelihood := working(scale), tau)
     leverage = kept(_leverage(likelihood, propagation.rows.variance))
@@ -124,40 +117,39 @@ def calibrate(
         information = later(_information, likelihood, rows, leverage)
 
         # 3. See which rows can show their quantile now, and how far they err together.
-        now_informative, n_changed, now_hidden = informative, 0, 0
+        now_hidden, n_changed = hidden, 0
         if model.response.bounded:
-            now_informative = kept(informative_rows(likelihood, rows.residual))
-            n_changed, now_hidden = _count_changes(now_informative, informative)
-        effect_before = design_effect
+            now_hidden, n_changed = hidden.revised(joint, likelihood, rows.residual, tau, constants)
+        growth = 1.0
         if circumstances.design_effect:
-            design_effect = circumstances.design_effect.largest(unweighted_scores(likelihood, rows))
+            scores = unweighted_scores(likelihood, rows)
+            growth = circumstances.design_effect.largest(scores) / design_effect
 
         # 4. Aim at the geometric mean of two estimates of the scores' variance over f.
-        change, enough = 1.0, model.n_rows - now_hidden >= constants.fewest_rows
-        if enough or not now_hidden:
-            pooled = pooled_scale(rows.loo_residual, now_informative)
-            by_information = scale * np.divide(*information()) * design_effect / effect_before
-            target = math.sqrt(pooled * by_information) * deflation
+        change = 1.0
+        if not now_hidden.nearly_all:
+            pooled = pooled_scale(rows.loo_residual, now_hidden.informative)
+            target = math.sqrt(pooled * scale * np.divide(*information())) * deflation * growth
             change = max(target, _least_scale(joint, ties, pooled, tau, constants)) / scale
         unrest = max(distance := float(abs(np.log(change))), 10 * n_changed / model.n_rows)
         unrest = max(unrest, constants.rank_unrest * propagation.distance) if lower else unrest
         if round_ >= fewest and unrest < constants.scale_settled:
-            design_effect = effect_before
             break
         change = float(np.clip(change, 1 / constants.fastest, constants.fastest))
-        informative, n_hidden, scale = now_informative, now_hidden, scale * change
+        hidden, scale, design_effect = now_hidden, scale * change, design_effect * growth
         before, likelihood = likelihood, working(scale)
         propagation.rescale(_rate_ratio(likelihood.rates, before.rates, change))
     if settle:
         propagation.settle(likelihood)
+    influence = None
     if lower:
         influence = redistributed(likelihood, lower.ranks, propagation, constants).influence
-    rows_and_rest = leverage, informative, n_hidden, distance, design_effect, influence
-    return CalibratedSolution(tau, scale, likelihood, propagation, *rows_and_rest)
+    rest = leverage, hidden, distance, design_effect, influence
+    return CalibratedSolution(tau, scale, likelihood, propagation, *rest)
 
 
 def unweighted_scores(likelihood: WorkingLikelihood, rows: Cavities) -> Array:
-    """Return each row's score, between ``tau - 1`` and ``tau``, smoothed by the fit's uncertainty."""
+    """Return each row's ``tau - [residual < 0]``, smoothed by the fit's uncertainty."""
     return np.asarray(rows.site_slope / likelihood.site_inverse_scales * (likelihood.rates == 1))
 
 
@@ -170,13 +162,6 @@ def loo_inflation(mean_leverage: float, tau: float) -> float:
     """
     efficiency = normal_density(ndtri(tau)) ** 2 / (tau * (1 - tau))
     return 1 + mean_leverage / max(1 - mean_leverage, mean_leverage) / efficiency
-
-
-@rowwise
-def informative_rows(likelihood: WorkingLikelihood, residual: Array) -> Array:
-    """Mark the rows that can show where their fitted quantile lies."""
-    observed = likelihood.observed
-    return likelihood.response.informative(observed, observed.values - residual)
 
 
 def expected_leverage(likelihood: WorkingLikelihood, variance: Array) -> Array:
@@ -202,7 +187,6 @@ def _likelihood(
     hidden_rate: float,
     dispersion: Array | float,
 ) -> WorkingLikelihood:
-    """Rows whose quantile is censored get just enough weight to keep the posterior proper."""
     rates = np.where(informative, plain.rates, hidden_rate)
     return replace(plain, scale=scale, taus=taus, rates=rates, dispersion=dispersion)
 
@@ -249,16 +233,6 @@ def _expected_gram(likelihood: WorkingLikelihood, design: JointDesign) -> Array:
     return design.gram(likelihood.observed.copied(likelihood.expected_precision))
 
 
-@summed
-def _count_changes(informative: Array, before: Array) -> tuple[int, int]:
-    return int((informative != before).sum()), int((~informative).sum())
-
-
 @rowwise
 def _rate_ratio(rates: Array, before: Array, scale_ratio: float) -> Array:
     return np.asarray(rates / before / scale_ratio)
-
-
-@rowwise
-def _every_row(likelihood: WorkingLikelihood) -> Array:
-    return np.ones(len(likelihood.rates), dtype=bool)

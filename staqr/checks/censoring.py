@@ -15,12 +15,12 @@ def censoring(
 ) -> Iterator[Finding]:
     """Check one quantile. Rows that drop out have ranks from the ``lower`` quantiles."""
     n_rows = solution.propagation.joint.model.n_rows
-    if solution.n_hidden > max(n_rows - constants.fewest_tail_rows, 0):
+    if solution.hidden.nearly_all:
         yield Finding(Cause.ALL_CENSORED)
     elif lower:
         outlasting = followed(solution.likelihood, lower, solution.propagation)
         least = constants.least_followed * (1 - lower.mirrored(solution.tau))
-        share = float(np.mean((outlasting < least) | ~solution.informative))
+        share = float(np.mean((outlasting < least) | ~solution.hidden.informative))
         if share == 1 or outlasting.sum() < constants.fewest_tail_rows <= n_rows * least:
             yield Finding(Cause.ALL_CENSORED)
         elif share > constants.few_unfollowed:

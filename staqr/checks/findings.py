@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from staqr.calibration.atoms import Pinned
+from staqr.calibration.hidden import informative_rows
 from staqr.calibration.lifetimes import Ranks
 from staqr.calibration.scale import (
     CalibratedSolution,
     Circumstances,
-    informative_rows,
     unweighted_scores,
 )
 from staqr.calibration.ties import TiedRows

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
-from staqr.calibration.scale import CalibratedSolution, informative_rows
+from staqr.calibration.hidden import informative_rows
+from staqr.calibration.scale import CalibratedSolution
 from staqr.calibration.ties import TiedRows, Ties
 from staqr.checks.constants import Constants
 from staqr.model.model import Model

@@ -41,11 +41,11 @@ class Tails:
     def findings(self, solution: CalibratedSolution) -> Iterator[Finding]:
         """Check one quantile."""
         model, rows, cells, constants = self._model, self._model.rows, self._cells, self._constants
-        tail, informative = min(solution.tau, 1 - solution.tau), solution.informative
+        tail, informative = min(solution.tau, 1 - solution.tau), solution.hidden.informative
         thin = _above(solution.leverage, min(constants.alone, tail / constants.hardly))
         any_thin = later(count_marked, thin)
         count, sums = _cell_sums(cells.codes, [*map(len, cells.names)], informative, rows.observed)
-        if solution.n_hidden and (names := undetermined(model.terms, rows.designs, informative)):
+        if solution.hidden.count and (names := undetermined(model.terms, rows.designs, informative)):
             yield Finding(Cause.UNDETERMINED, listing(names, 12))
         if count * tail < self._fewest:
             yield Finding(Cause.THIN_TAIL, value=float(np.ceil(self._fewest)))
