@@ -20,6 +20,7 @@ from scipy import sparse
 
 from staqr.calibration.constants import Constants
 from staqr.calibration.sharpening import kernel_density
+from staqr.calibration.superposition import Following
 from staqr.calibration.units import Way
 from staqr.model.model import Model, checked
 from staqr.model.responses.observations import Observations
@@ -94,14 +95,19 @@ class Meat:
                 joint.design.gram(weights),
             )
         self._bread = system.normal(gram, equations.posterior.precision)
+        self._curvature = system.as_whole(gram) + equations.prior
         self._data = system.as_whole(system.as_gram(sandwich.meat))
         self._centre = None
         if centre and sandwich.sharing:
             earlier = _Equations.of(
                 system.with_terms(model.terms), centre.approximation, joint.observed
             )
-            factors = -sandwich.sharing.loading.value * system.in_block_order(centre.shared)
-            self._centre = earlier, sparse.diags_array(factors) @ system.as_whole(gram)
+            factors = sandwich.sharing.loading.value * system.in_block_order(centre.shared)
+            self._centre = (
+                earlier,
+                factors[:, None],
+                Following(centre, sandwich, equations.posterior),
+            )
 
     def clustered(
         self, ways: Sequence[Way], design_effect: float, constants: Constants
@@ -132,8 +138,9 @@ class Meat:
 
         # 4. How the units move the quantile by way of the centre.
         if self._centre:
-            earlier, derivative = self._centre
-            moved = earlier.posterior.normal.solve(derivative @ directions)
+            earlier, factors, following = self._centre
+            amounts = following.transposed(self._curvature @ directions)
+            moved = earlier.posterior.normal.solve(factors * amounts)
             n_flat = sum(len(term.flat_directions()) for term in system.terms)
             for k, way in enumerate(ways):
                 part = _Units.of(joint, self._rows, earlier, way, moved)

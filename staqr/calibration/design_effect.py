@@ -49,11 +49,15 @@ class _Cells:
 
 @dataclass(frozen=True, eq=False)
 class DesignEffect:
-    """For each way, the ``shares`` of the penalised terms' uncertainty, as (term, frequency)."""
+    """For each way, the ``shares`` of the penalised terms' uncertainty, as (term, frequency).
+
+    The fit has ``absorbed`` some share of the variance between each way's clusters.
+    """
 
     cells: Sequence[_Cells]
     terms: Sequence[int]
     shares: Sequence[Array]
+    absorbed: Sequence[float]
     most_lags: int
 
     @classmethod
@@ -76,14 +80,29 @@ class DesignEffect:
             effects -= effects.mean(axis=1, keepdims=True)
             for way, by_term in zip(cells, shares, strict=True):
                 by_term.append(np.sum([*map(way.power, effects)], axis=0) / (effects**2).sum())
-        return cls(cells, terms, [*map(np.array, shares)], constants.most_lags)
+        freedom, absorbed = [posterior.freedom[system.members[k].ranks].sum() for k in terms], []
+        for way, by_term in zip(cells, shares, strict=True):
+            between = 1 + sum(f * share.sum() for f, share in zip(freedom, by_term, strict=True))
+            absorbed.append(0.0 if way.ordered else min(between / (way.codes.max() + 1), 0.5))
+        return cls(cells, terms, [*map(np.array, shares)], absorbed, constants.most_lags)
+
+    @property
+    def if_equal(self) -> float:
+        """The largest design effect if the rows of each cluster had the very same error."""
+        pairs = zip(self.cells, self.shares, strict=True) if self.terms else ()
+        sizes = ((np.bincount(w.codes)[w.codes].mean(), s.max()) for w, s in pairs if not w.ordered)
+        return float(1 + sum((size - 1) * share for size, share in sizes))
 
     def by_term(self, scores: Array) -> dict[int, float]:
         """Return each term's design effect under these scores."""
+        if not self.terms:
+            return {}
         effects = np.ones(len(self.terms))
-        for way, shares in zip(self.cells, self.shares, strict=True) if self.terms else ():
+        for k, (way, shares) in enumerate(zip(self.cells, self.shares, strict=True)):
             between, within = way.spectrum(_standardised(scores), self.most_lags)
-            effects += shares @ between + (1 - shares.sum(axis=1)) * within - 1
+            effects += (
+                shares @ between / (1 - self.absorbed[k]) + (1 - shares.sum(axis=1)) * within - 1
+            )
         return dict(zip(self.terms, effects.tolist(), strict=True))
 
     def largest(self, scores: Array) -> float:

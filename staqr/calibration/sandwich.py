@@ -149,8 +149,7 @@ def _row_pooling(
     return _Pooling(
         likelihood,
         tail_rows=min(likelihood.tau, 1 - likelihood.tau) / np.maximum(leverage, 1e-300),
-        typical=np.divide(usual_size, sizes, out=np.ones(len(sizes)), where=unusual)
-        ** 2,
+        typical=np.divide(usual_size, sizes, out=np.ones(len(sizes)), where=unusual) ** 2,
         influential=leverage > usual_leverage,
         rounding=ties.rounding,
         pinned=pinned,

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from staqr.calibration.atoms import Pinned
 from staqr.calibration.hidden import informative_rows
@@ -21,6 +22,7 @@ from staqr.checks.runs import RunsTest
 from staqr.checks.shares import Shares
 from staqr.checks.tails import Tails
 from staqr.model.model import Model
+from staqr.model.responses.observations import Observations
 from staqr.numerics.jit import Array
 from staqr.partitions.sharded import later, rowwise, summed
 from staqr.posterior.likelihood import WorkingLikelihood
@@ -60,7 +62,7 @@ class Checks:
         if self._design_effect:
             effect = self._design_effect.of_mean(unweighted_scores(likelihood, rows))
         of_shares = self._shares.ask(solution, loo_residual, effect)
-        rounding = later(_pinned_rounding, self._ties.rows, pinned.rows)
+        rounding = later(_pinned_rounding, self._ties.rows, pinned.rows, likelihood.observed)
         scores = _scores(likelihood, rows, self._ties.rows)
         of_runs = self._runs_test.ask(scores.values, scores.weights, self._n_quantiles)
         of_dates = self._dates_test.ask(scores.values, scores.weights, self._n_quantiles)
@@ -103,5 +105,9 @@ def _scores(likelihood: WorkingLikelihood, rows: RowPosterior, ties: TiedRows) -
 
 
 @summed
-def _pinned_rounding(ties: TiedRows, pinned: Array) -> float:
+def _pinned_rounding(ties: TiedRows, pinned: Array, observed: Observations) -> float:
+    """Sum the steps of the pinned rows. Copies of a row are no sign of rounding by themselves."""
+    if observed.copies is not None:
+        values = observed.values
+        pinned = pinned & (pd.Series(values).duplicated(keep=False).to_numpy() | (values % 1 == 0))
     return float(ties.rounding[pinned].sum())

@@ -45,7 +45,9 @@ class Tails:
         thin = _above(solution.leverage, min(constants.alone, tail / constants.hardly))
         any_thin = later(count_marked, thin)
         count, sums = _cell_sums(cells.codes, [*map(len, cells.names)], informative, rows.observed)
-        if solution.hidden.count and (names := undetermined(model.terms, rows.designs, informative)):
+        if solution.hidden.count and (
+            names := undetermined(model.terms, rows.designs, informative)
+        ):
             yield Finding(Cause.UNDETERMINED, listing(names, 12))
         if count * tail < self._fewest:
             yield Finding(Cause.THIN_TAIL, value=float(np.ceil(self._fewest)))

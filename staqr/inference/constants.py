@@ -23,7 +23,7 @@ class Constants:
     rows_per_freedom: int = 15  # under which added detail may as well be dependent noise
 
     # Dependent rows
-    first_design_effect: float = 4.0  # from which it is sought, since at 1 a curve can hide it
+    first_design_effect: float = 4.0  # at least, from which it is sought
     effect_rounds: int = 5  # the most in which it and the curves follow each other
     effect_settled: float = 1.25  # factor within which it has come to rest, or does not matter
 

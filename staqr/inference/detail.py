@@ -109,9 +109,15 @@ def find_detail(draft: Draft, model: Model, test: RunsTest, options: Options, pa
 def _tempered(
     fit: LeastSquares, constants: Constants
 ) -> tuple[DesignEffect, LeastSquares, list[int]]:
-    """Let the design effect and the curves follow each other; name the terms in which it matters."""
-    factor, of_terms = constants.first_design_effect, dict[int, float]()
+    """Let the design effect and the curves follow each other, and say in which it matters.
+
+    It starts high, since a curve that follows the noise leaves no sign of it in the residuals.
+    """
     design_effect = DesignEffect.of(fit.joint, fit.posterior, constants.calibration)
+    factor, of_terms = (
+        max(constants.first_design_effect, design_effect.if_equal),
+        dict[int, float](),
+    )
     for _ in range(constants.effect_rounds if design_effect.terms else 0):
         fit = fit.tempered(factor)
         design_effect = DesignEffect.of(fit.joint, fit.posterior, constants.calibration)

@@ -173,9 +173,10 @@ class _Source:
         of_centre = _records(model, sample, self._updated(sample, grouped, 1.0, rng), grouped)
         errors = centred(rng.standard_normal(count))
         for k, sandwich in enumerate(self._run.sandwiches):
-            loadings = superpose(
-                coefficients[k], centre, sample.coefficients, errors, sandwich, self._modes[k]
-            )
+            if (sharing := sandwich.sharing) is None:
+                raise ValueError("A run with a centre shares it at every quantile.")
+            of_quantile = errors, sandwich, sharing, self._modes[k]
+            loadings = superpose(coefficients[k], centre, sample.coefficients, *of_quantile)
             for j, recorded in zip(grouped, of_centre, strict=True):
                 records[k][j] = model.terms[j]._superposed(recorded, loadings, records[k][j])
 
