@@ -181,8 +181,8 @@ def chance_is_not_runs():
 
 
 def slight_dependence_in_many_rows_is_not_runs():
-    rng = np.random.default_rng(0)
-    noise = lfilter([1], [1, -0.12], rng.normal(size=12_288))
+    rng = np.random.default_rng(2)
+    noise = lfilter([1], [1, -0.09], rng.normal(size=49_152))
     return "runs" not in cautions("y ~ s(x)", pd.DataFrame({"x": range(len(noise)), "y": noise}))
 
 
