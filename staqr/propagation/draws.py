@@ -1,5 +1,7 @@
 """Independent draws from the posterior that the sites give, with the variances' uncertainty."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +10,7 @@ from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random, fill_normal
 from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.prior import Prior
-from staqr.posterior.quantile import Approximation
+from staqr.posterior.quantile import Approximation, Profile
 from staqr.propagation.profiles import offsets
 from staqr.terms.contract import State, stacked
 
@@ -44,7 +46,7 @@ def draw(
     A factorisation for every draw would be slow. So the variances come from a few ``cells`` of a
     Latin hypercube, and the coefficients of all draws in a cell are drawn at its centre. The noise
     is centred, which leaves the mean with next to no Monte Carlo error. The linear directions are
-    added last.
+    added last. The variances that are reported fill the space between the cells.
     """
     system, size = mode.system, len(mode.log_variances)
     profiles, visited = approximation.profiles, approximation.visited
@@ -63,12 +65,45 @@ def draw(
         noise = posterior.normal.colour(np.ascontiguousarray(coefficients[chosen].T))
         coefficients[chosen] = system.in_model_order(noise + posterior.mean[:, None]).T
         priors.append(prior)
-    log_variances = mode.log_variances + offsets(profiles, uniforms, size)
+    log_variances = np.tile(mode.log_variances, (count, 1))
     if len(linear := approximation.linear):
         amounts = _centred_normals(rng, count, len(linear))
         log_variances += amounts @ linear
         coefficients += amounts @ (linear @ system.in_model_order(mode.mean_slopes()).T)
+    for together in _sharing_variances(profiles) if count > cells else ():
+        points = rng.permuted(uniforms[:, together], axis=0)
+        uniforms[:, together] = _dealt(points, strata[members][:, together])
+    log_variances += offsets(profiles, uniforms, size)
     return Sample(coefficients, log_variances, [priors[cell] for cell in members])
+
+
+def _sharing_variances(profiles: Sequence[Profile]) -> list[list[int]]:
+    """List the sets of several profiles that move the same variances.
+
+    The cells cover each profile evenly, but hold only a few of their combinations. A variance or a
+    correlation that depends on two would have the Monte Carlo error of so few draws. So within a
+    set the draws are paired anew, each by itself.
+    """
+    by_positions = defaultdict(list)
+    for k, profile in enumerate(profiles):
+        by_positions[tuple(profile.positions)].append(k)
+    return [together for together in by_positions.values() if len(together) > 1]
+
+
+def _dealt(points: Array, strata: Array) -> Array:
+    """Reorder the ``points`` so that each draw gets one that lies near the ``strata`` of its cell.
+
+    Cells and points are halved together along the cells' widest axis, as in a k-d tree.
+    """
+    axis = np.ptp(strata, axis=0).argmax()
+    if len(places := np.unique(strata[:, axis])) == 1:
+        return points
+    first = strata[:, axis] < places[len(places) // 2]
+    lowest = points[:, axis].argsort().argsort() < np.count_nonzero(first)
+    dealt = np.empty_like(points)
+    dealt[first] = _dealt(points[lowest], strata[first])
+    dealt[~first] = _dealt(points[~lowest], strata[~first])
+    return dealt
 
 
 def _centred_normals(rng: Random, count: int, size: int) -> Array:
