@@ -107,10 +107,13 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Array:
-        """Return the posterior mean of the quantiles."""
+        """Return the posterior mean of the quantiles.
+
+        Rows of a group that the fit has not seen get marginal quantiles, which hold their level.
+        """
         check_is_fitted(self)
         table = self._table(X, reset=False)
-        values = np.array(self.fit_.predict(table))
+        values = np.array(self.fit_._response_quantiles().predicted(table))
         if self.redundant_ and (broken := Redundancy(*self._redundancy).broken(table)).any():
             names = listing(np.array(self.redundant_)[broken.any(axis=0)])
             rows = counted(broken.any(axis=1).sum(), "row")

@@ -71,7 +71,8 @@ def cross_validate(
     folds
         How many random folds to make, or each row's fold.
     group
-        A column whose rows stay in one fold together. Random effects then predict new individuals.
+        A column whose rows stay in one fold together. Here and in any fold, rows of groups that a
+        random effect has not seen get marginal quantiles, which hold their level.
     seed, jobs, executor, progress
         As for ``fit``; here whole folds run in parallel.
     **options
@@ -143,7 +144,7 @@ def _predict_fold(shared: Any, name: Any) -> tuple[Array, bool]:
     with collecting() as raised:
         try:
             result = fit(formula, table[labels != name], **options)
-            predicted = result.predict(table[labels == name]).to_numpy()
+            predicted = result._response_quantiles().predicted(table[labels == name]).to_numpy()
         except StaqrError as error:
             raise StaqrError(f"With fold {name} held out: {error}") from None
     return predicted, not any(isinstance(warning, ConvergenceWarning) for warning in raised)

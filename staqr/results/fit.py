@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -176,17 +177,21 @@ class Fit:
         return likelihood.loo(self._model, self._run)
 
     def check_loss(self, data: pd.DataFrame | None = None) -> pd.Series:
-        """Return the mean check loss at each level, over the complete rows of ``data``."""
-        return checks.mean_loss(self._quantiles("fitted"), data)
+        """Return the mean check loss at each level, over the complete rows of ``data``.
+
+        Rows of groups that the fit has not seen are held against their marginal quantiles.
+        """
+        return checks.mean_loss(self._response_quantiles(), data)
 
     def calibration(
         self, data: pd.DataFrame | None = None, along: str | None = None, bins: int = 8
     ) -> pd.DataFrame:
         """Return the ``share`` of responses under each fitted quantile, and the count of ``rows``.
 
-        With ``along``, do so in bins of that column, labelled by their medians.
+        With ``along``, do so in bins of that column, labelled by their medians. Rows of groups
+        that the fit has not seen are held against their marginal quantiles.
         """
-        return checks.shares(self._quantiles("fitted"), data, along, bins)
+        return checks.shares(self._response_quantiles(), data, along, bins)
 
     # ---- Predictions, and questions about them
 
@@ -201,7 +206,8 @@ class Fit:
         """Return the posterior mean of each quantile: the index of ``data`` by the levels.
 
         Under ``ssvs()`` this averages over models, and for a binary response it is a quantile of
-        the latent variable.
+        the latent variable. If many rows share the smallest or the largest response, no quantile
+        passes it.
 
         Parameters
         ----------
@@ -212,6 +218,7 @@ class Fit:
             With random effects, whose quantiles: the ``"fitted"`` individuals', those of the
             ``"population"``'s typical one, or a ``"new"`` one's, which differ from those only in
             their bounds. ``"marginal"`` quantiles are over all individuals, as on a growth chart.
+            They are the ones to hold the responses of a group that the fit has not seen.
         rearrange
             Levels are fitted apart and may cross. This sorts each row so that they do not.
         back_transform
@@ -232,7 +239,8 @@ class Fit:
         """Return lower and upper bounds of each fitted quantile, laid out like ``predict``.
 
         Each level keeps its own band, so bands may cross. With ``rearrange``, a band is stretched
-        where that is needed for it to hold the sorted prediction.
+        where that is needed for it to hold the sorted prediction. If the responses are whole
+        numbers, a band under five wide is stretched to the whole numbers nearest to its ends.
         """
         tails(level)  # checked now, since the answer may be lazy
         question = partial(Quantiles.credible, probability=level, rearrange=rearrange)
@@ -521,6 +529,10 @@ class Fit:
 
     def _quantiles(self, groups: str, back_transform: bool = False) -> Quantiles:
         return Quantiles.of(self._model, self._run, groups, back_transform)
+
+    def _response_quantiles(self) -> Quantiles:
+        """Return quantiles that hold their level in unseen groups too, which takes the rows."""
+        return replace(self._quantiles("fitted"), marginal_if_unseen=not self._model.summary)
 
     def _reviewed(self) -> Self:
         if problem := convergence_problem(self._model, self._run):

@@ -12,7 +12,7 @@ from staqr.posterior.run import Run
 from staqr.results.figures import constants
 from staqr.results.figures.charts import plot_chart, small_factors
 from staqr.results.prediction.predictor import Predictor
-from staqr.results.prediction.rows import Rows
+from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.questions.charts import Chart, typical
 from staqr.results.tables import clustering
 from staqr.results.tables.summary import tau_position, tau_positions
@@ -51,7 +51,8 @@ def along_time(
     times = pd.Index(like(grid, model.outline[time]), name=time)
     repeated = rows.iloc[np.repeat(np.arange(len(rows)), len(grid))]
     repeated = repeated.assign(**{time: times[np.tile(np.arange(len(grid)), len(rows))]})
-    return times, Predictor.of(model, run, Rows.of(model, repeated, groups).frame, groups)
+    quantiles = Quantiles.of(model, run, groups)
+    return times, quantiles.at(quantiles.rows(repeated).frame)
 
 
 def rows_by_group(model: Model, term: Groups, groups: Sequence[Any]) -> list[Any]:

@@ -2,6 +2,10 @@
 
 CHUNK_VALUES = 2_000_000  # draws of the predictor in memory at once: 16 MB
 
+# Edges and counts
+NEAR_RANGE = 0.1  # of a column's range: new rows of the same kind seldom lie further outside it
+COARSE_BAND = 5.0  # steps in a band; in a wider one, rounding costs under 1% of its coverage
+
 # Marginal quantiles. A spread is the standard deviation of a row's response over all individuals.
 MOST_ROWS = 50_000  # sampled for the correction, to bound its time
 LEAST_SPREAD = 0.1  # of the residuals' spread, which a row keeps where its quantiles cross

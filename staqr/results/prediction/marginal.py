@@ -5,6 +5,9 @@ the marginal quantile the population's plus ``z (s - sigma)``, with ``s^2 = sigm
 guess fails if the parts are not normal, or if the groups' effects vary with the other columns, as
 they do between cohorts or sexes. So a quantile regression on the fitted rows corrects it, in ``s``
 and in every other term. Its uncertainty is a sandwich over the groups, joint across the taus.
+
+The quantiles can also be given the groups of some terms, which are *seen*, and over those of the
+others. The seen groups' effects are then an offset.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +18,7 @@ from scipy.linalg import block_diag, eigh, null_space
 from scipy.special import ndtri
 
 from staqr.errors import StaqrError, listing, warn
-from staqr.model.model import IN_MEMORY, Model
+from staqr.model.model import IN_MEMORY, Model, checked
 from staqr.model.responses.observations import robust_spread
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
@@ -34,6 +37,7 @@ class _Spreads:
     model: Model
     run: Run
     noise: float
+    seen: tuple[str, ...]
 
     def __call__(self, frame: pd.DataFrame, population: Array) -> Array:
         """Return ``s``, ``s - sigma``, a constant and the effects' own columns."""
@@ -42,7 +46,7 @@ class _Spreads:
             sigma = (population[:, -1] - population[:, 0]) / (scores[-1] - scores[0])
             sigma = np.hypot(np.maximum(sigma, 0), constants.LEAST_SPREAD * self.noise)
         variance, effects = sigma**2, []
-        for term in self.model.groups:
+        for term in (term for term in self.model.groups if term.name not in self.seen):
             new = self.run.draws[f"{term.name}.new"].reshape(-1, len(term.effects))
             effects.append(matrix := term.effect_matrix(frame))
             variance += ((matrix @ np.atleast_2d(np.cov(new.T))) * matrix).sum(axis=1)
@@ -52,13 +56,13 @@ class _Spreads:
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """The ``draws`` for the population's designs and, last, for the ``spreads``."""
+    """The ``draws`` for the designs of the population, the seen groups and the ``spreads``."""
 
     spreads: _Spreads
     draws: list[Array]
 
     @classmethod
-    def of(cls, model: Model, run: Run) -> "Marginal":
+    def of(cls, model: Model, run: Run, seen: tuple[str, ...] = ()) -> "Marginal":
         """Estimate them from the fitted rows."""
         if model.response.latent:
             raise StaqrError("groups='marginal' needs a continuous response. Use groups='new'.")
@@ -71,28 +75,56 @@ class Marginal:
         rows = np.sort(rng.permutation(model.n_rows)[: constants.MOST_ROWS])
         frame = model.rows.frame.iloc[rows]
         middle = Predictor.of(model, run, frame).mean()[:, len(run.fits) // 2]
-        spreads = _Spreads(model, run, robust_spread(model.rows.observed.values[rows] - middle))
-        population = Predictor.of(model, run, frame, "population")
+        noise = robust_spread(model.rows.observed.values[rows] - middle)
+        spreads, population = _Spreads(model, run, noise, seen), _typical(model, run, frame, seen)
         columns = spreads(frame, population.mean())
         guess = np.zeros((*run.draws["scale"].shape, columns.shape[1]))
         guess[..., 1] = ndtri(run.taus.to_numpy())
         predictor = Predictor([*population.designs, Design.of(columns)], [*population.draws, guess])
-        return cls(spreads, _corrected(model, run, rows, predictor, columns[:, 0], rng))
+        return cls(spreads, _corrected(model, run, rows, predictor, columns[:, 0], seen, rng))
 
-    def added_to(self, population: Predictor, frame: pd.DataFrame) -> Predictor:
-        """Turn the population's quantiles at some rows into marginal ones."""
+    def at(self, frame: pd.DataFrame) -> Predictor:
+        """Return the marginal quantiles at the rows of a model frame."""
+        population = _typical(self.spreads.model, self.spreads.run, frame, self.spreads.seen)
         design = Design.of(self.spreads(frame, population.mean()))
         return replace(population, designs=[*population.designs, design], draws=self.draws)
 
 
+def _typical(model: Model, run: Run, frame: pd.DataFrame, seen: tuple[str, ...]) -> Predictor:
+    """Return the population's quantiles plus the effects of the ``seen`` terms."""
+    population, terms = Predictor.of(model, run, frame, "population"), map(model.term, seen)
+    designs = [checked(term, term.design(frame), len(frame)) for term in terms]
+    draws = [run.draws[name] for name in seen]
+    return Predictor([*population.designs, *designs], [*population.draws, *draws])
+
+
+def _errors_of_new_rows(guess: Predictor, rng: np.random.Generator) -> Array:
+    """Draw what a new row's residual has beyond a fitted row's, for each row.
+
+    If a fit has the variance ``e``, a fitted row's residual has ``s^2 - e`` and a new row's
+    ``s^2 + e``. So the errors have the variance ``2 e``, which matters for a small seen group.
+    """
+    middle = [draws[:, :, [draws.shape[2] // 2]] for draws in guess.draws]
+    chunks = Predictor(guess.designs, middle).chunks()
+    variances = np.concatenate([draws[:, 0].var(axis=1) for _, draws in chunks])
+    return np.asarray(np.sqrt(2 * variances) * rng.standard_normal(len(variances)))
+
+
 def _corrected(
-    model: Model, run: Run, rows: Array, guess: Predictor, spread: Array, rng: np.random.Generator
+    model: Model,
+    run: Run,
+    rows: Array,
+    guess: Predictor,
+    spread: Array,
+    seen: tuple[str, ...],
+    rng: np.random.Generator,
 ) -> list[Array]:
     """Return the draws of a ``guess`` at some fitted rows, plus those of its correction."""
     terms = [term for term in model.terms if not term.offers().groups]
     by_term = zip(terms, guess.designs, guess.draws, strict=False)
     bases = [_directions(model, *part) for part in by_term]
-    bases += [(np.zeros((1, 0)), np.zeros(0))] * (model.response.offset is not None)
+    offsets = guess.designs[len(terms) : -1]
+    bases += [(np.zeros((design.size, 0)), np.zeros(0)) for design in offsets]
     bases += [(np.eye(size := guess.designs[-1].size), np.zeros(size))]
     vectors, roughnesses = zip(*bases, strict=True)
     roughness = np.concatenate(roughnesses)
@@ -105,7 +137,9 @@ def _corrected(
     to_coefficients = block_diag(*vectors)[:, order] @ transform
 
     observed, means, shape = model.rows.observed, guess.mean(), run.draws["scale"].shape
-    clusters = [pd.factorize(model.rows.frame[term.group].iloc[rows])[0] for term in model.groups]
+    responses = observed.values[rows] + (_errors_of_new_rows(guess, rng) if seen else 0.0)
+    groupings = [term.group for term in model.groups if term.name not in seen]
+    clusters = [pd.factorize(model.rows.frame[name].iloc[rows])[0] for name in groupings]
     n_groups = int((coarsest := min(clusters, key=np.max)).max()) + 1
     if thin := [tau for tau in run.taus if n_groups * min(tau, 1 - tau) < constants.FEWEST_BEYOND]:
         warn(
@@ -118,19 +152,19 @@ def _corrected(
     changes, influences = np.zeros((*shape, len(kept))), []
     shared = _centred_noise(rng, shape[:2], len(kept))  # shrinking errs alike at every level
     for k, tau in enumerate(run.taus):
-        target, fitted = (observed.values[rows] - means[:, k]) / spread, means[:, k]
+        target, fitted = (responses - means[:, k]) / spread, means[:, k]
         # A censored row only lies beyond its quantile, and says nothing once that is censored too.
         target = target + constants.CENSORED_SHIFT * observed.sides[rows]
         ridge = np.full(len(kept), constants.FIRST_RIDGE)
         for _ in range(constants.CENSORED_ROUNDS if model.response.bounded else 1):
-            seen = (low < fitted) & (fitted < high)
-            first = Regression.of(matrix, target, case_weights * seen, tau, ridge, coarsest)
+            shown = (low < fitted) & (fitted < high)
+            first = Regression.of(matrix, target, case_weights * shown, tau, ridge, coarsest)
             fitted = means[:, k] + matrix @ first.coefficients * spread
         errors = np.maximum(clustered(first.influence, clusters).diagonal(), 1 / len(rows))
         variances = corrections.prior_variances(first.coefficients, errors, roughness, blocks)
         ridge = errors / variances
-        seen, working_tau = (low < fitted) & (fitted < high), outwards(tau, errors / (1 + ridge))
-        final = Regression.of(matrix, target, case_weights * seen, working_tau, ridge, coarsest)
+        shown, working_tau = (low < fitted) & (fitted < high), outwards(tau, errors / (1 + ridge))
+        final = Regression.of(matrix, target, case_weights * shown, working_tau, ridge, coarsest)
         influences.append(final.influence)
         changes[:, :, k] = final.coefficients + shared * np.sqrt(variances) @ final.bias.T
         # The regression would undo a draw's deviation from the mean guess, within its columns.

@@ -1,7 +1,7 @@
 """The predictor's posterior at some rows. Its draws exist for a chunk of rows at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,9 @@ from staqr.errors import require_positive
 from staqr.model.model import Model, checked
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.posterior.run import Run
+from staqr.posterior.run import Run, Support
 from staqr.results.prediction import constants
+from staqr.results.prediction.support import has_edge, holding_steps, within
 
 
 def tails(probability: float) -> list[float]:
@@ -24,14 +25,16 @@ def tails(probability: float) -> list[float]:
 class Predictor:
     """Designs for some rows, each with its term's draws as (chain, draw, tau, coefficient).
 
-    A ``transform`` is applied to each draw of their sum. The mean leaves out the designs at the
-    positions ``unseen``, which are new individuals' effects: it is that of a typical one.
+    Each draw of their sum is kept within the ``support``, and then gets the ``transform``. The mean
+    leaves out the designs at the positions ``unseen``, which are new individuals' effects: it is
+    that of a typical one.
     """
 
     designs: Sequence[Design]
     draws: Sequence[Array]
     transform: Callable[[Array], Array] | None = None
     unseen: Sequence[int] = ()
+    support: Support = field(default_factory=Support)
 
     @classmethod
     def of(cls, model: Model, run: Run, frame: pd.DataFrame, groups: str = "fitted") -> "Predictor":
@@ -56,21 +59,30 @@ class Predictor:
         unseen = [k for k, name in enumerate(designs) if name in new_ones]
         return cls(list(designs.values()), list(draws.values()), None, unseen)
 
+    @property
+    def linear(self) -> bool:
+        """Whether the draws are just the sum of the terms."""
+        return self.transform is None and not has_edge(self.support)
+
     def mean(self) -> Array:
-        """Return the posterior mean as (row, tau)."""
+        """Return the posterior mean as (row, tau).
+
+        Without a transform it is the mean that is kept within the support. That needs no draws, and
+        it can lie on an edge, which the mean of draws that were raised to it never would.
+        """
         if self.transform is None:
-            return self.linear_mean()
+            return within(self.support, self.linear_mean())
         without_unseen = [draws * (k not in self.unseen) for k, draws in enumerate(self.draws)]
         typical = replace(self, draws=without_unseen)
         return np.concatenate([draws.mean(axis=2) for _, draws in typical.chunks()])
 
     def linear_mean(self) -> Array:
-        """Return it before any transform, which needs only the mean coefficients."""
+        """Return it before any edge or transform, which needs only the mean coefficients."""
         pairs = zip(self.designs, self.draws, strict=True)
         return np.asarray(sum(design.dot(draws.mean(axis=(0, 1)).T) for design, draws in pairs))
 
     def summed(self, amounts: Array) -> Array:
-        """Return the rows' sum, each times its amount and before any transform, as (tau, draw)."""
+        """Return the rows' sum, each times its amount, if it is ``linear``, as (tau, draw)."""
         pairs = zip(self.designs, self.draws, strict=True)
         total = np.asarray(sum(draws @ design.totals(amounts) for design, draws in pairs))
         return total.reshape(-1, total.shape[2]).T
@@ -88,11 +100,14 @@ class Predictor:
                     used = np.unique(part.indices)
                     part, flat = part[:, used], flat[:, used]
                 total = total + part @ flat.T
-            total = total if self.transform is None else self.transform(total)
+            total = self._transformed(within(self.support, total))
             yield rows, total.reshape(len(total), -1, n_taus).transpose(0, 2, 1)
 
     def bounds(self, probability: float) -> Array:
         """Return the ends of central intervals as (2, row, tau)."""
+        if self.support.whole:
+            smooth = replace(self, transform=None, support=replace(self.support, whole=False))
+            return self._transformed(holding_steps(smooth.bounds(probability)))
         ends = tails(probability)
         parts = [np.quantile(draws, ends, axis=2) for _, draws in self.chunks()]
         return np.concatenate(parts, axis=1)
@@ -111,3 +126,6 @@ class Predictor:
         multiple = np.quantile(largest, np.diff(tails(probability))[0], axis=1)
         reach = np.concatenate(spreads) * multiple
         return np.stack([mean - reach, mean + reach])
+
+    def _transformed(self, values: Array) -> Array:
+        return values if self.transform is None else self.transform(values)

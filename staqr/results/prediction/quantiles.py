@@ -1,23 +1,30 @@
 """The fitted quantiles as a user asks for them: for some choice of groups, and in some unit."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from staqr.errors import require_choice, require_flag
+from staqr.errors import collecting, counted, require_choice, require_flag, warn
 from staqr.model.model import Model
 from staqr.model.responses.observations import Observations
 from staqr.model.training import InMemory
 from staqr.numerics.jit import Array
 from staqr.numerics.laplace import log_survival
 from staqr.posterior.quantile import QuantileFit
-from staqr.posterior.run import Run
+from staqr.posterior.run import Run, Support
 from staqr.results.prediction.marginal import Marginal
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.rows import Rows
+from staqr.results.prediction.support import (
+    Ranges,
+    has_edge,
+    near_ranges,
+    outside,
+    support_of,
+    within,
+)
 from staqr.results.prediction.units import Unit
 from staqr.runtime.workers import one_blas_thread
 
@@ -26,37 +33,48 @@ Groups = Literal["fitted", "population", "new", "marginal"]
 
 @dataclass(frozen=True, eq=False)
 class Quantiles:
-    """A fit with the choices that hold for all rows."""
+    """A fit with the choices that hold for all rows.
+
+    The edges of the ``support`` were seen only within the ``ranges`` of the predictors. With
+    ``marginal_if_unseen``, the ``predicted`` quantiles are those of each row's response: given the
+    groups that the fit has seen, and over all groups where it has not.
+    """
 
     model: Model
     run: Run
     groups: str
     unit: Unit
+    support: Support
+    ranges: Ranges
+    marginal_if_unseen: bool = False
+    _marginals: dict[tuple[str, ...], Marginal] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: Model, run: Run, groups: str, back_transform: bool = False) -> "Quantiles":
         """Check the choices."""
         require_choice("groups", groups, get_args(Groups))
         require_flag("back_transform", back_transform)
-        return cls(model, run, groups, Unit.of(model, back_transform))
+        support = support_of(model, run)
+        ranges = near_ranges(model) if has_edge(support) else {}
+        return cls(model, run, groups, Unit.of(model, back_transform), support, ranges)
 
     def rows(self, data: Any) -> Rows:
         """Prepare new rows, or the training rows if ``data`` is None."""
-        return Rows.of(self.model, data, self.groups)
+        rows = Rows.of(self.model, data, self.groups, self.marginal_if_unseen)
+        if data is not None and (far := outside(self.ranges, rows.data)).any():
+            self._warn_of_edges(rows.frame[far])
+        return rows
 
     def at(self, frame: pd.DataFrame) -> Predictor:
         """Return the posterior at the rows of a model frame."""
         if self.groups == "marginal" and self.model.groups:
-            population = Predictor.of(self.model, self.run, frame, "population")
-            predictor = self._marginal.added_to(population, frame)
-        else:
-            predictor = Predictor.of(self.model, self.run, frame, self.groups)
-        return replace(predictor, transform=self.unit) if self.unit.steps else predictor
+            return self._finished(self._marginal().at(frame))
+        return self._finished(Predictor.of(self.model, self.run, frame, self.groups))
 
     def predicted(self, data: Any, rearrange: bool = True) -> pd.DataFrame:
         """Return the posterior means as a table."""
         rows = self.rows(data)
-        mean = self.at(rows.frame).mean() if len(rows.frame) else None
+        mean = self._mean(rows.frame) if len(rows.frame) else None
         return rows.table(np.sort(mean) if rearrange and mean is not None else mean, self.run)
 
     def credible(
@@ -84,7 +102,9 @@ class Quantiles:
         """Return a copy to send to workers, with no more than they need for ``means`` or bounds."""
         model, run = self.model, self.run
         if self.groups == "marginal" and model.groups:
-            self._marginal  # noqa: B018 (once for all partitions)
+            self._marginal()  # once for all partitions
+            return self
+        if self.marginal_if_unseen and model.groups:  # only a partition can tell what it needs
             return self
         one_row = InMemory(model.outline[:1], Observations(np.zeros(1), np.zeros(1, np.int8)))
         model = replace(model, training=one_row, maps={})  # which still has the columns' types
@@ -95,10 +115,40 @@ class Quantiles:
         bare = Run(run.schedule, fits, [], draws, run.warmups, run.thins)
         return replace(self, model=model, run=bare)
 
-    @cached_property
-    def _marginal(self) -> Marginal:
-        with one_blas_thread:
-            return Marginal.of(self.model, self.run)
+    def _finished(self, predictor: Predictor) -> Predictor:
+        transform = self.unit if self.unit.steps else None
+        return replace(predictor, transform=transform, support=self.support)
+
+    def _mean(self, frame: pd.DataFrame) -> Array:
+        mean, terms = self.at(frame).mean(), self.model.groups
+        if not (self.marginal_if_unseen and terms):
+            return mean
+        unseen = np.column_stack([~term.is_known(frame) for term in terms])
+        for pattern in np.unique(unseen[unseen.any(axis=1)], axis=0):
+            seen = tuple(term.name for term, new in zip(terms, pattern, strict=True) if not new)
+            marginal, chosen = self._marginal(seen), (unseen == pattern).all(axis=1)
+            with collecting():  # these rows have raised their warnings already
+                mean[chosen] = self._finished(marginal.at(frame[chosen])).mean()
+        return mean
+
+    def _marginal(self, seen: tuple[str, ...] = ()) -> Marginal:
+        if seen not in self._marginals:
+            with one_blas_thread:
+                self._marginals[seen] = Marginal.of(self.model, self.run, seen)
+        return self._marginals[seen]
+
+    def _warn_of_edges(self, frame: pd.DataFrame) -> None:
+        """Warn if an edge stops an extrapolation: it may be only where the fitted rows ended."""
+        if self.groups == "marginal" and self.model.groups:
+            self._marginal()  # whose own warnings must not be muted
+        with collecting():  # the prediction raises them itself
+            free = self.at(frame).linear_mean()
+        if count := int((within(self.support, free) != free).any(axis=1).sum()):
+            warn(
+                f"In {counted(count, 'row')} far outside the fitted range, a quantile stops at the "
+                f"smallest or largest fitted {self.model.outcome}, which many rows share. If it is "
+                "only rounded and can go further, add uniform noise of the width of a step to it."
+            )
 
 
 def band_around_sorted(bounds: Array, mean: Array) -> Array:

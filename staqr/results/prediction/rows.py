@@ -13,6 +13,12 @@ from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
 
+_TYPICAL = (
+    "predicted as with groups='new'. Those are the quantiles within a typical individual, which "
+    "lie too close together for a new one's responses. For these, use groups='marginal'."
+)
+_MARGINAL = "their rows get the quantiles over all such groups, as with groups='marginal'."
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -24,7 +30,9 @@ class Rows:
     complete: Array
 
     @classmethod
-    def of(cls, model: Model, data: Any, groups: str = "fitted") -> "Rows":
+    def of(
+        cls, model: Model, data: Any, groups: str = "fitted", marginal_if_unseen: bool = False
+    ) -> "Rows":
         """Prepare new rows, or the training rows if ``data`` is None."""
         if data is None:
             model.require_rows("This")
@@ -47,7 +55,7 @@ class Rows:
             if len(unseen := frame[term.group][~term.is_known(frame)].unique()):
                 warn(
                     f"{term.name}: {counted(len(unseen), 'group')} that the fit has not seen "
-                    f"({listing(unseen)}): predicted as new individuals, as with groups='new'."
+                    f"({listing(unseen)}): {_MARGINAL if marginal_if_unseen else _TYPICAL}"
                 )
         return cls(chosen, frame, table.index, complete)
 

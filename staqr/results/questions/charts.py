@@ -14,6 +14,7 @@ from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
 from staqr.results.prediction.quantiles import Quantiles, band_around_sorted
+from staqr.results.prediction.support import within
 from staqr.results.prediction.units import Unit
 from staqr.results.questions import constants
 from staqr.results.tables.effects import band_table, point_column
@@ -126,7 +127,7 @@ class Chart:
             with collecting():  # the chart's grid has raised the same warnings
                 old = np.sort(plain.at(plain.rows(sample).frame).mean())
                 new = np.sort(plain.at(plain.rows(moved).frame).mean())
-            values = _carried(values, old, new)
+            values = within(plain.support, _carried(values, old, new))
         with collecting():  # a point may be moved below a square root's zero
             values = self.quantiles.unit(values)
         return moved[list(self.grid)].rename(columns=point_column).assign(mean=values)

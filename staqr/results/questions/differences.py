@@ -15,6 +15,7 @@ from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import Predictor, tails
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
+from staqr.results.prediction.support import has_edge
 from staqr.results.prediction.units import Unit
 from staqr.results.questions import constants
 from staqr.results.questions.charts import is_quantity
@@ -72,7 +73,7 @@ def _differences(
     If only their weighted sum is wanted and it is linear, no row needs draws of its own: the sum
     comes in one piece, without the axis of rows.
     """
-    if shares is not None and first.transform is None:
+    if shares is not None and first.linear:
         yield first.summed(factors * shares) - second.summed(factors * shares)
         return
     for (rows, upper), (_, lower) in zip(first.chunks(), second.chunks(), strict=True):
@@ -82,10 +83,10 @@ def _differences(
 def _ratios(first: Predictor, second: Predictor) -> Iterable[Array]:
     unsure = 0
     for (_, upper), (_, lower) in zip(first.chunks(), second.chunks(), strict=True):
-        if not lower.all():
+        if not (lower.all() or has_edge(second.support)):
             raise StaqrError("Some draws of the quantiles of b are zero. Use a difference.")
-        unsure += int((lower.min(axis=2) * lower.max(axis=2) < 0).any(axis=1).sum())
-        yield upper / lower
+        unsure += int((lower.min(axis=2) * lower.max(axis=2) <= 0).any(axis=1).sum())
+        yield upper / np.where(lower == 0, np.nan, lower)  # an edge at zero spoils no other tau
     if unsure:
         warn(
             f"In {counted(unsure, 'row')} a quantile of b may be zero, so the ratio has no "

@@ -36,7 +36,8 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
             f"The percentile is NaN for {counted(int((~known).sum()), 'row')} with missing values "
             f"in {Missing.of(table, needed)}."
         )
-    rows = (rows := quantiles.rows(data)).only(rows.complete & known)
+    rows = replace(quantiles, marginal_if_unseen=True).rows(data)
+    rows = rows.only(rows.complete & known)
     scores = beyond = None
     if len(rows.frame):
         measured = measured[rows.complete[known]]

@@ -10,6 +10,7 @@ from staqr.errors import collecting
 from staqr.model.model import Model
 from staqr.posterior.run import Run
 from staqr.results.figures import charts, effects, estimates, trajectories
+from staqr.results.prediction import support
 from staqr.results.prediction.quantiles import Groups
 from staqr.results.prediction.units import Unit
 from staqr.results.questions.charts import Chart, is_continuous, names_a_group
@@ -26,7 +27,7 @@ def fragment(model: Model, run: Run, summary: pd.DataFrame) -> str:
     """Show what the printed fit does."""
     facts = markup.facts(printed.facts(model, run))
     failed = bool(printed.convergence_problem(model, run))
-    parts = [facts, *map(markup.paragraph, (*model.notes, *run.notes))]
+    parts = [facts, *map(markup.paragraph, (*model.notes, *support.notes(model, run), *run.notes))]
     parts.append(markup.paragraph(printed.convergence_line(model, run), warning=failed))
     for words in (*run.cautions, *printed.concerns(model, run)):
         parts.append(markup.paragraph(words, warning=True))
@@ -53,7 +54,7 @@ def page(model: Model, run: Run, summary: pd.DataFrame) -> str:
     warnings += [*printed.concerns(model, run), *map(str, raised)]
     parts = [
         markup.facts(facts | {"Levels": ", ".join(map(str, run.taus))}),
-        *map(markup.paragraph, model.notes),
+        *map(markup.paragraph, (*model.notes, *support.notes(model, run))),
         *(markup.paragraph(words, warning=True) for words in dict.fromkeys(warnings) if words),
         *(f"<h2>{heading}</h2>\n{body}" for heading, body in bodies.items() if body),
         f"<footer>Made with staqr {__version__}.</footer>",

@@ -9,6 +9,7 @@ from staqr.numerics.diagnostics import FEWEST_DRAWS
 from staqr.posterior.constants import LEAST_ESS, MOST_RHAT
 from staqr.posterior.convergence import worst
 from staqr.posterior.run import Run
+from staqr.results.prediction import support
 from staqr.results.tables import overview
 from staqr.results.tables.labels import parameter_names, variable_axes
 
@@ -100,6 +101,12 @@ def describe(model: Model, run: Run, table: pd.DataFrame, probability: float = 0
     """Write the printed fit."""
     lines = ["Bayesian quantile regression"]
     lines += [f"{name + ':':<10}{text}" for name, text in facts(model, run).items()]
-    lines += [*model.notes, *run.notes, *run.cautions, *concerns(model, run)]
+    lines += [
+        *model.notes,
+        *support.notes(model, run),
+        *run.notes,
+        *run.cautions,
+        *concerns(model, run),
+    ]
     lines.append(convergence_line(model, run))
     return "\n".join([*lines, *overview.lines(model, run, table, probability)])
