@@ -17,6 +17,8 @@ class Constants:
     share_gap: float = 0.4  # that matters, in log odds: 0.07 for 0.05, or 0.6 for 0.5
     false_runs: float = 0.005  # chance that independent rows show runs, in a whole fit
     run_excess: float = 1.25  # factor on the variance between neighbouring cells that matters
+    heavy_shape: float = 0.25  # of a Pareto tail, from which it has no fourth moment
+    heavy_rows: float = 20  # beyond the quantile in such a tail, under which intervals cover < 0.9
 
     # What is looked at
     run_rows: int = 3  # at least, in the finest cells of the test for runs
@@ -28,3 +30,4 @@ class Constants:
     most_labels: int = 30  # of a column that gets a bin for each
     share_rows: int = 50_000  # show every gap that matters
     usual_rows: int = 1000  # show which value most rows have
+    tail_share: float = 0.2  # of the rows, which show a tail's shape without much of the centre's

@@ -9,12 +9,14 @@ from staqr.calibration.atoms import Pinned
 from staqr.calibration.scale import CalibratedSolution, informative_rows
 from staqr.calibration.ties import TiedRows, Ties
 from staqr.checks.constants import Constants
+from staqr.checks.heavy import heavy_tail
 from staqr.checks.runs import RunsTest
 from staqr.checks.shares import Shares
 from staqr.checks.tails import Tails
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.partitions.sharded import later, rowwise, summed
+from staqr.partitions.tally import Tally
 from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.quantile import Cause, Finding
 from staqr.propagation.sites import RowPosterior
@@ -32,10 +34,12 @@ class Checks:
         n_quantiles: int,
         constants: Constants,
         reach: float,
+        residuals: Tally,
     ) -> None:
         self._model, self._ties, self._constants, self._general = model, ties, constants, general
         self._shares, self._tails = Shares(model, ties, constants, reach), Tails(model, constants)
         self._runs_test, self._n_quantiles = runs_test, n_quantiles
+        self._residuals = residuals
 
     def findings(
         self, solution: CalibratedSolution, loo_residual: Array, pinned: Pinned
@@ -47,6 +51,9 @@ class Checks:
         of_runs = self._runs_test.ask(scores.values, scores.weights, self._n_quantiles)
         findings = [*self._tails.findings(solution), *of_shares(), *self._general]
         findings += [Finding(Cause.RUNS, self._model.terms[k].name) for k in of_runs()]
+        if not pinned.in_atom and len(self._ties.atoms) < 2:  # stairs show no tail's shape
+            count = self._model.training.count
+            findings += heavy_tail(self._residuals, count, solution.tau, self._constants)
         if self._ties.any and rounding():
             findings.append(Finding(Cause.COARSE_ROUNDING))
         distance = max(solution.propagation.distance, solution.scale_distance)

@@ -137,6 +137,10 @@ def _at_taus(sentence: str) -> Callable[[Model, Cases], list[str]]:
 _SENTENCES: dict[Cause, Callable[[Model, Cases], Iterable[str]]] = {
     Cause.UNDETERMINED: _undetermined,
     Cause.THIN_TAIL: _thin_tail,
+    Cause.HEAVY_TAIL: _at_taus(
+        "few rows lie beyond the quantile, in a heavy tail. The intervals are then often too "
+        "short. Fit the logarithm of a positive response, or a level nearer the median."
+    ),
     Cause.SMALL_GROUPS: _small_groups,
     Cause.THIN_PLACE: _thin_places,
     Cause.MISSED_SHARE: _missed_shares,

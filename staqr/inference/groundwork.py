@@ -46,9 +46,9 @@ class Groundwork:
         detail = find_detail(draft, model, runs_test, options, pace)
         model, checks = detail.start.joint.model, None
         if calibrated:
-            reach = constants.calibration.touching
+            reach, tally = constants.calibration.touching, detail.start.tally
             checks = Checks(
-                model, ties, runs_test, detail.findings, n_quantiles, constants.checks, reach
+                model, ties, runs_test, detail.findings, n_quantiles, constants.checks, reach, tally
             )
         return cls(options, detail, ties, piloted_terms(model), size, checks)
 

@@ -103,6 +103,7 @@ class Cause(StrEnum):
     # Reasons to distrust a calibrated fit by either method.
     UNDETERMINED = auto()
     THIN_TAIL = auto()
+    HEAVY_TAIL = auto()
     SMALL_GROUPS = auto()
     THIN_PLACE = auto()
     MISSED_SHARE = auto()

@@ -144,6 +144,11 @@ def a_thin_tail_is_named():
     return "Fewer than 5 of the 50 rows" in cautions("y ~ x", toy(50), tau=0.05)
 
 
+def a_heavy_tail_is_named():
+    data = toy(800).assign(y=np.random.default_rng(1).pareto(1.5, 800))
+    return "heavy tail" in cautions("y ~ x", data, tau=0.99)
+
+
 def tiny_groups_are_named():
     data = toy(300).assign(id=np.arange(300) // 3)
     return "has 3 rows" in cautions("y ~ x + (1 | id)", data, tau=0.05, method="ep")
@@ -229,6 +234,8 @@ CASES = {
         ("share_gap", 0, a_slight_curve_in_many_rows_is_not_a_miss),
         ("false_runs", OFF, chance_is_not_runs),
         ("run_excess", 0, slight_dependence_in_many_rows_is_not_runs),
+        ("heavy_shape", OFF, a_heavy_tail_is_named),
+        ("heavy_rows", 0, a_heavy_tail_is_named),
     ],
     "inference": [
         ("pinned_share", 1, an_atom_of_one_group_gets_chains),

@@ -61,7 +61,7 @@ class Quantiles:
     def rows(self, data: Any) -> Rows:
         """Prepare new rows, or the training rows if ``data`` is None."""
         rows = Rows.of(self.model, data, self.groups, self.marginal_if_unseen)
-        if data is not None and (far := outside(self.ranges, rows.data)).any():
+        if data is not None and len(rows.data) and (far := outside(self.ranges, rows.data)).any():
             self._warn_of_edges(rows.frame[far])
         return rows
 
