@@ -65,15 +65,15 @@ def draw(
         noise = posterior.normal.colour(np.ascontiguousarray(coefficients[chosen].T))
         coefficients[chosen] = system.in_model_order(noise + posterior.mean[:, None]).T
         priors.append(prior)
-    log_variances = np.tile(mode.log_variances, (count, 1))
+    shifts = np.zeros((count, size))
     if len(linear := approximation.linear):
         amounts = _centred_normals(rng, count, len(linear))
-        log_variances += amounts @ linear
+        shifts = amounts @ linear
         coefficients += amounts @ (linear @ system.in_model_order(mode.mean_slopes()).T)
     for together in _sharing_variances(profiles) if count > cells else ():
         points = rng.permuted(uniforms[:, together], axis=0)
         uniforms[:, together] = _dealt(points, strata[members][:, together])
-    log_variances += offsets(profiles, uniforms, size)
+    log_variances = mode.log_variances + offsets(profiles, uniforms, size) + shifts
     return Sample(coefficients, log_variances, [priors[cell] for cell in members])
 
 
