@@ -2,7 +2,7 @@
 
 A few rows cannot show their group's tail. Fitted at each quantile, the effects come out too small,
 and pull the other terms towards the median's. So they come from a normal mixed model, the *centre*,
-whose noise follows the other terms. Each quantile is fitted with the *offset* ``loading * o``, where
+whose noise follows the other terms. Each quantile is fitted with the offset ``loading * o``, where
 ``o`` is a row's group effect without that row. What a group's tail has beyond that is a shrunk
 deviation.
 
@@ -80,7 +80,7 @@ def share(start: LeastSquares, shared: Array, constants: Constants) -> SharedGro
         joint, _only_groups(start, inside), start.target, sites, np.zeros(len(inside))
     )
 
-    # Alternate between the groups' variances and the noise, and twice let its size follow the terms.
+    # Alternate between the groups' variances and the noise. Twice, let that follow the terms.
     for done in range(constants.centre_rounds):
         sizes = kept(_sizes(fit.rows, spread, constants.centre_bend if done else math.inf))
         if done in constants.spread_rounds:
@@ -268,7 +268,7 @@ def _less_effects(target: Array, effects: GroupEffects) -> Array:
 def _with_offset(
     plain: WorkingLikelihood, effects: GroupEffects, loading: float
 ) -> WorkingLikelihood:
-    """A row that is alone in its group tells nothing, and gets next to no weight."""
+    """Add the offset. A row that is alone in its group gets next to no weight."""
     observed = plain.observed
     offset = loading * effects.left_out + (0.0 if observed.offset is None else observed.offset)
     rates = np.where(effects.alone, 1e-3, 1.0)

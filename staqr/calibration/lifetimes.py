@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from staqr.calibration.constants import Constants
+from staqr.model.constants import HORIZON_SPANS
 from staqr.model.responses.observations import Observations
 from staqr.numerics.jit import Array
 from staqr.posterior.likelihood import WorkingLikelihood
@@ -78,9 +79,9 @@ class Redistributed(NamedTuple):
 
 
 def beyond_all(observed: Observations, side: int) -> Observations:
-    """Give the rows that dropped out an exact value, which no fit within the follow-up nears."""
+    """Give the rows that dropped out an exact value, well beyond any quantile that counts."""
     values = observed.values
-    far = side * (np.max(side * values) + np.ptp(values))
+    far = side * (np.max(side * values) + 2 * HORIZON_SPANS * np.ptp(values))
     return replace(observed, values=np.where(observed.exact, values, far), sides=0 * observed.sides)
 
 

@@ -41,7 +41,7 @@ def superpose(
     """Add in place the centre's draws times loadings with these standard ``errors``; return those.
 
     The quantile was fitted given the effects' mean, and follows each draw from there. So the
-    intercept is as uncertain as the groups' mean. With dependent rows the sandwich has that already.
+    intercept is as uncertain as the groups' mean. Dependent rows' sandwich has that already.
     """
     loadings = sharing.loading.value + sharing.loading.error * errors
     effects, system = of_centre * loadings[:, None] * centre.shared, posterior.system

@@ -62,7 +62,7 @@ class Way:
 
 
 def periods_of(times: pd.Series) -> Array:
-    """Number the distinct times in order. They count as evenly spaced."""
+    """Rank the distinct times. They count as evenly spaced."""
     return np.asarray(pd.factorize(times, sort=True)[0])
 
 

@@ -32,7 +32,7 @@ class Cells:
 
     @classmethod
     def of(cls, model: Model, shared: Collection[str], n_sampled: int) -> "Cells":
-        """Find them. Leave out the ``shared`` factors. A sample tells the directions' usual values."""
+        """Find them, without the ``shared`` factors. A sample tells a direction's usual value."""
         linear, rows = model.recipe.matrices[0], model.rows
         factors = dict(linear.levels or {}) if model.terms[0].flat_directions() else {}
         factors = {code: factors[code] for code in factors if display_name(code) not in shared}

@@ -20,7 +20,9 @@ def censoring(
     elif lower:
         outlasting = followed(solution.likelihood, lower, solution.propagation)
         least = constants.least_followed * (1 - lower.mirrored(solution.tau))
-        share = float(np.mean((outlasting < least) | ~solution.hidden.informative))
+        quantiles = solution.likelihood.observed.values - solution.propagation.rows.residual
+        after_all = lower.side * quantiles > np.max(lower.side * lower.observed.values)
+        share = float(np.mean((outlasting < least) | after_all))
         if share == 1 or outlasting.sum() < constants.fewest_tail_rows <= n_rows * least:
             yield Finding(Cause.ALL_CENSORED)
         elif share > constants.few_unfollowed:

@@ -1,6 +1,7 @@
 """All checks of a calibrated fit."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from staqr.calibration.ties import TiedRows
 from staqr.calibration.units import Way
 from staqr.checks.censoring import censoring
 from staqr.checks.constants import Constants
+from staqr.checks.heavy import heavy_tail
 from staqr.checks.runs import RunsTest
 from staqr.checks.shares import Shares
 from staqr.checks.tails import Tails
@@ -25,54 +27,58 @@ from staqr.model.model import Model
 from staqr.model.responses.observations import Observations
 from staqr.numerics.jit import Array
 from staqr.partitions.sharded import later, rowwise, summed
+from staqr.partitions.tally import Tally
 from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.quantile import Cause, Finding
 from staqr.propagation.sites import RowPosterior
 
 
+@dataclass(frozen=True, eq=False)
 class Checks:
-    """Prepares once what the checks of all quantiles share."""
+    """What the checks of all ``n_quantiles`` share.
 
-    def __init__(
-        self,
-        model: Model,
-        circumstances: Circumstances,
-        runs_test: RunsTest,
-        dates_test: RunsTest,
-        general: Sequence[Finding],
-        shared: Sequence[str],
-        n_quantiles: int,
-        constants: Constants,
-        reach: float,
-    ) -> None:
-        self._model, self._constants, self._general = model, constants, general
-        self._ties, self._design_effect = circumstances.ties, circumstances.design_effect
-        self._shares = Shares(model, self._ties, constants, reach)
-        self._tails = Tails(model, shared, constants)
-        self._runs_test, self._dates_test, self._n_quantiles = runs_test, dates_test, n_quantiles
+    The ``general`` findings hold for each, and ``residuals`` counts those of least squares.
+    """
+
+    model: Model
+    circumstances: Circumstances
+    shares: Shares
+    tails: Tails
+    along_curves: RunsTest
+    along_dates: RunsTest
+    general: Sequence[Finding]
+    residuals: Tally
+    n_quantiles: int
+    constants: Constants
 
     def findings(
         self, solution: CalibratedSolution, loo_residual: Array, pinned: Pinned, lower: Ranks | None
     ) -> tuple[Finding, ...]:
         """Check one quantile. In an atom the sites need not rest, since it holds the fit."""
-        censored = list(censoring(solution, lower, self._constants))
-        if any(finding.cause == Cause.ALL_CENSORED for finding in censored):
-            return (*censored, *self._general)
+        model, ties, constants = self.model, self.circumstances.ties, self.constants
+        findings = list(censoring(solution, lower, constants))
+        if any(finding.cause == Cause.ALL_CENSORED for finding in findings):
+            return (*findings, *self.general)
         likelihood, rows, effect = solution.likelihood, solution.propagation.rows, 1.0
-        if self._design_effect:
-            effect = self._design_effect.of_mean(unweighted_scores(likelihood, rows))
-        of_shares = self._shares.ask(solution, loo_residual, effect)
-        rounding = later(_pinned_rounding, self._ties.rows, pinned.rows, likelihood.observed)
-        scores = _scores(likelihood, rows, self._ties.rows)
-        of_runs = self._runs_test.ask(scores.values, scores.weights, self._n_quantiles)
-        of_dates = self._dates_test.ask(scores.values, scores.weights, self._n_quantiles)
-        findings = [*censored, *self._tails.findings(solution), *of_shares(), *self._general]
-        findings += [Finding(Cause.RUNS, self._model.terms[k].name) for k in of_runs()]
-        findings += [Finding(Cause.RUNS_IN_TIME, self._dates_test.column(k)) for k in of_dates()]
-        if self._ties.any and rounding():
+        if design_effect := self.circumstances.design_effect:
+            effect = design_effect.of_mean(unweighted_scores(likelihood, rows))
+        of_shares = self.shares.ask(solution, loo_residual, effect)
+        rounding = later(_pinned_rounding, ties.rows, pinned.rows, likelihood.observed)
+        scores = _scores(likelihood, rows, ties.rows)
+        of_curves = self.along_curves.ask(scores.values, scores.weights, self.n_quantiles)
+        of_dates = self.along_dates.ask(scores.values, scores.weights, self.n_quantiles)
+        findings += [*self.tails.findings(solution), *of_shares(), *self.general]
+        if not pinned.in_atom:  # there the share under the fit rightly differs from place to place
+            findings += [Finding(Cause.RUNS, model.terms[k].name) for k in of_curves()]
+            findings += [
+                Finding(Cause.RUNS_IN_TIME, self.along_dates.column(k)) for k in of_dates()
+            ]
+        if not pinned.in_atom and len(ties.atoms) < 2:  # stairs show no tail's shape
+            findings += heavy_tail(self.residuals, model.training.count, solution.tau, constants)
+        if ties.any and rounding():
             findings.append(Finding(Cause.COARSE_ROUNDING))
         distance = max(solution.propagation.distance, solution.scale_distance)
-        if distance > self._constants.unsettled and not pinned.in_atom:
+        if distance > constants.unsettled and not pinned.in_atom:
             findings.append(Finding(Cause.UNSETTLED))
         return tuple(findings)
 

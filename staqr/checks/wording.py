@@ -139,9 +139,10 @@ def _many_groups(model: Model, cases: Cases) -> Iterator[str]:
 def _runs_in_time(model: Model, cases: Cases) -> Iterator[str]:
     for finding, taus in cases.items():
         yield (
-            f"At tau = {listing(taus)} the left-out residuals come in runs along {finding.subject}, "
-            f"so the intervals may be too narrow. If rows that are near in it err together, say "
-            f"serial={finding.subject!r}, or cluster=. Or else a trend or a season is missing."
+            f"At tau = {listing(taus)} the left-out residuals come in runs along "
+            f"{finding.subject}, so the intervals may be too narrow. If rows that are near in it "
+            f"err together, say serial={finding.subject!r}, or cluster=. Or else a trend or a "
+            "season is missing."
         )
 
 
@@ -227,6 +228,10 @@ _SENTENCES: dict[Cause, Callable[[Model, Cases], Iterable[str]]] = {
     Cause.MANY_GROUPS: _many_groups,
     Cause.RUNS_IN_TIME: _runs_in_time,
     Cause.THIN_TAIL: _thin_tail,
+    Cause.HEAVY_TAIL: _at_taus(
+        "few rows lie beyond the quantile, in a heavy tail. The intervals are then often too "
+        "short. Fit the logarithm of a positive response, or a level nearer the median."
+    ),
     Cause.SMALL_GROUPS: _small_groups,
     Cause.THIN_PLACE: _thin_places,
     Cause.MISSED_SHARE: _missed_shares,

@@ -9,6 +9,8 @@ from staqr.calibration.ties import Ties
 from staqr.calibration.units import Way, ways_of
 from staqr.checks.findings import Checks, few_units
 from staqr.checks.runs import RunsTest
+from staqr.checks.shares import Shares
+from staqr.checks.tails import Tails
 from staqr.inference import pilot
 from staqr.inference.cost import Pace
 from staqr.inference.detail import Detail, find_detail
@@ -68,16 +70,18 @@ class Groundwork:
             detail = replace(detail, start=groups.start)
         if model.response.dropout_side:
             ladder = Ladder(start, circumstances, tuned)
+        fitted = detail.start.joint.model
         checks = Checks(
-            detail.start.joint.model,
+            fitted,
             circumstances,
+            Shares(fitted, ties, constants.checks, tuned.touching),
+            Tails(fitted, sharable.names, constants.checks),
             detail.runs_test,
             RunsTest.of_dates(draft.dates, model, constants.checks),
             (*detail.findings, *few_units(ways, constants.checks)),
-            sharable.names,
+            start.tally,
             n_quantiles,
             constants.checks,
-            tuned.touching,
         )
         rest = checks, ways, groups, ladder, sharable.names
         return cls(options, model, detail, circumstances, piloted_terms(model), size, *rest)

@@ -23,7 +23,8 @@ OUTLINE_ROWS = 4001
 OUTLINE_ROWS_PER_LABEL = 4  # which leaves the common labels about their share
 GRID_POINTS = {1: 200, 2: 38}  # along each axis, of a curve and of a surface
 
-# Checking lifetimes
+# Lifetimes
+HORIZON_SPANS = 4.0  # times the range of the times, beyond the last; crq extrapolates as freely
 STRATUM_ROWS = 100  # with a like prediction, among which the dropout is estimated
 MOST_STRATA = 30  # by which predictions within one hardly differ
 

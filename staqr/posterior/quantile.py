@@ -168,6 +168,7 @@ class Cause(StrEnum):
     MANY_GROUPS = auto()
     RUNS_IN_TIME = auto()
     THIN_TAIL = auto()
+    HEAVY_TAIL = auto()
     SMALL_GROUPS = auto()
     THIN_PLACE = auto()
     MISSED_SHARE = auto()

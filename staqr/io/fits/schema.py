@@ -76,7 +76,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "exact": (Exact, _RESPONSE),
     "binary": (Binary, f"{_RESPONSE} labels"),
     "censored": (Censored, f"{_RESPONSE} limits"),
-    "lifetime": (Lifetime, f"{_RESPONSE} event limit side last"),
+    "lifetime": (Lifetime, f"{_RESPONSE} event limit side horizon"),
     "observations": (Observations, "values sides case_weights offset limits sampling"),
     "map": (Map, "graph=_graph outlines=_outlines crs=_crs"),
     "graph": (Graph, "labels pairs"),

@@ -56,8 +56,8 @@ class Censored(Bounded):
         values = continuous(column)
         if isinstance(name := self.limits[1], str) and _is_flag(high, values):
             raise StaqrError(
-                f"censored: {name} looks like a flag, and not like each row's limit. For lifetimes, "
-                f"write event={name!r}, with 1 where the event was seen and 0 elsewhere."
+                f"censored: {name} looks like a flag, and not like each row's limit. For "
+                f"lifetimes, write event={name!r}, with 1 where the event was seen and 0 elsewhere."
             )
         if (low >= high).any():
             row = column.index[np.argmax(low >= high)]

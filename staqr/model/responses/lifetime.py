@@ -25,10 +25,11 @@ NOT_IN_PARTITIONS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Lifetime(Bounded):
-    """The time of an event, or of *dropping out* before it. Given the predictors, that is by chance.
+    """The time of an event, or of *dropping out*, which given the predictors is by chance.
 
     A row drops out where its ``event`` column is 0, or where it reaches its ``limit``. With the
-    ``side`` -1 all is mirrored, as for a detection limit. No row goes beyond the ``last`` value.
+    ``side`` -1 all is mirrored, as for a detection limit. A quantile may be extrapolated beyond
+    the follow-up, as far as the ``horizon``.
 
     Fits are judged by Powell's rule, as if every row had a limit. The unknown one of an event is
     averaged over Kaplan and Meier's estimate ``G`` of still being followed, among the rows with a
@@ -38,7 +39,7 @@ class Lifetime(Bounded):
     event: str | None = None
     limit: str | None = None
     side: int = 1
-    last: float = math.inf
+    horizon: float = math.inf
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,7 +68,8 @@ class Lifetime(Bounded):
         return Observations(values, (self.side * dropped).astype(np.int8), limits=limits)
 
     def learned(self, observed: Observations) -> Response:
-        return replace(self, last=self.side * float(np.max(self.side * observed.values)))
+        last, span = np.max(self.side * observed.values), np.ptp(observed.values)
+        return replace(self, horizon=self.side * float(last + constants.HORIZON_SPANS * span))
 
     def review(self, name: str, by_side: Array, span: Range) -> list[str]:
         n_events, n_dropped = by_side[1], by_side[1 + self.side]
@@ -81,7 +83,7 @@ class Lifetime(Bounded):
         ]
 
     def informative(self, observed: Observations, quantiles: Array) -> Array:
-        return np.asarray(self.side * quantiles <= self.side * self.last)
+        return np.asarray(self.side * quantiles <= self.side * self.horizon)
 
     def share_weights(self, observed: Observations, quantiles: Array, bins: Array) -> Array:
         """Return the chance of being followed until the quantile: ``G(q) / G(y)`` for an event."""
@@ -95,7 +97,7 @@ class Lifetime(Bounded):
         return laplace.check_loss(times[:, None] - reached, taus)
 
     def _followed(self, observed: Observations, quantiles: Array, bins: Array) -> Array:
-        """Return each row's chance that its limit lies beyond its quantile, and ``E min(q, limit)``."""
+        """Return each row's ``P(limit >= q)`` and ``E min(q, limit)``."""
         times, dropped = np.clip(observed.values, *observed.window), np.isfinite(observed.window)
         times, quantiles, dropped = self.side * times, self.side * quantiles, dropped.any(axis=0)
         weights, result = observed.weighted(np.ones(len(times))), np.empty((2, len(times)))

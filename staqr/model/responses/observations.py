@@ -65,6 +65,11 @@ class Observations:
         """The ``limits``, which are infinite if there are none."""
         return np.array([[-np.inf], [np.inf]]) if self.limits is None else self.limits
 
+    def taken(self, rows: Array) -> "Observations":
+        """Return those of some rows."""
+        arrays = {n: v[..., rows] for n, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
     def weighted(self, values: Array) -> Array:
         """Multiply each row's value by its case weight."""
         return values if self.case_weights is None else values * self.case_weights
