@@ -154,11 +154,14 @@ class Meat:
         loadings = np.vstack([u for u, way in zip(influences, ways, strict=True) if way.sign > 0])
         loadings = _sketched(loadings, constants.most_units)
         loadings = loadings @ _power(loadings.T @ loadings, -0.5) @ _power(of_units, 0.5)
-        freedom, both = (
-            min(w.freedom for w in ways),
-            map(system.in_model_order, (directions, responses)),
+        dependent = Dependent(
+            system.in_model_order(directions),
+            system.in_model_order(responses),
+            _power(remainder, 0.5),
+            loadings,
+            min(way.freedom for way in ways),
+            design_effect,
         )
-        dependent = Dependent(*both, _power(remainder, 0.5), loadings, freedom, design_effect)
         return Clustered(
             dependent, _resting_on_few(joint, ways, breads, ranks, dependent, constants)
         )

@@ -41,8 +41,9 @@ def draw(
     if (placed := not groundwork.piloted) and options.usual_warmup:
         schedule = replace(schedule, warmup=PLACED_WARMUP)
     warmups, thins = np.zeros(len(fits), int), np.ones(len(fits), int)
-    centre = groundwork.groups and groundwork.groups.centre
-    run = Run(schedule, tuple(fits), [[] for _ in fits], {}, warmups, thins, centre=centre)
+    run = Run(
+        schedule, tuple(fits), [[] for _ in fits], {}, warmups, thins, centre=groundwork.centre
+    )
     source = _Source(model, run, replace(groundwork.joint.system, tick=None), constants)
     if not run.chained:
         usual = -(-constants.independent_draws // schedule.chains)

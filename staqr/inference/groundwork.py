@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from staqr.calibration.centre import SharedGroups, share
-from staqr.calibration.scale import Circumstances, calibrate
+from staqr.calibration.scale import Circumstances, Lower, calibrate
 from staqr.calibration.ties import Ties
 from staqr.calibration.units import Way, ways_of
 from staqr.checks.findings import Checks, few_units
@@ -21,6 +21,7 @@ from staqr.inference.options import Options
 from staqr.model.build import Draft
 from staqr.model.model import Model
 from staqr.posterior.likelihood import WorkingLikelihood
+from staqr.posterior.quantile import Centre
 from staqr.propagation.joint import JointModel
 from staqr.propagation.solution import Solution, solve
 from staqr.propagation.start import LeastSquares
@@ -101,15 +102,24 @@ class Groundwork:
         """The method that was asked for, except that "auto" draws no term from its stand-in."""
         return "mcmc" if self.piloted and self.options.method == "auto" else self.options.method
 
+    @property
+    def centre(self) -> Centre | None:
+        """The model of the groups that all quantiles share."""
+        return self.groups.centre if self.groups else None
+
+    def lower(self, tau: float) -> Lower | None:
+        """Return what lower quantiles tell of rows that drop out."""
+        return self.ladder.under(tau) if self.ladder else None
+
     def solve(self, tau: float) -> tuple[Solution, pilot.Visited]:
         """Bring the sites to rest; and again with this quantile's stand-ins, if it needs any."""
-        start, lower = self.detail.start_at(tau), self.ladder and self.ladder.under(tau)
+        start, lower = self.detail.start_at(tau), self.lower(tau)
         solution = self._solve_from(start, tau, replace(self.circumstances, lower=lower))
         if not self.piloted:
             return solution, ()
         stand_ins, visited = pilot.at_solution(solution, self.piloted, self.options)
         start = LeastSquares.of(start.joint, stand_ins, start.target, start.design_effect)
-        afresh = replace(self.circumstances, lower=lower and lower._replace(solution=None))
+        afresh = replace(self.circumstances, lower=Lower(lower.ranks, None) if lower else None)
         return self._solve_from(start, tau, afresh), visited
 
     def _solve_from(self, start: LeastSquares, tau: float, rows: Circumstances) -> Solution:

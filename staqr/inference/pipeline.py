@@ -80,12 +80,14 @@ def fit_quantile(
     # 2. The sandwich, and the checks on left-out rows.
     robust, findings = None, tuple[Finding, ...]()
     if isinstance(solution, CalibratedSolution) and groundwork.checks:
-        groups, lower = groundwork.groups, groundwork.ladder and groundwork.ladder.under(tau).ranks
+        groups, lower = groundwork.groups, groundwork.lower(tau)
         robust, loo_residual = sandwich(solution, ties, held.rows, groups, constants.calibration)
-        findings = groundwork.checks.findings(solution, loo_residual, held, lower)
+        findings = groundwork.checks.findings(
+            solution, loo_residual, held, lower.ranks if lower else None
+        )
         if groundwork.ways:
             unclustered = QuantileFit(tau, "ep", solution.likelihood, approximation, None, robust)
-            meat = Meat(groundwork.joint, groundwork.model, groups and groups.centre, unclustered)
+            meat = Meat(groundwork.joint, groundwork.model, groundwork.centre, unclustered)
             dependent, few = meat.clustered(
                 groundwork.ways, solution.design_effect, constants.calibration
             )

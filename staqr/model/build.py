@@ -86,8 +86,9 @@ class Draft:
         response = learning.declared(spec.weights, spec.offset, spec.censored, spec.event)
         self._dependence = dependence = Dependence.declared(spec.cluster, spec.serial)
         formula, recipe, predictors, used = _read(spec, source.example, response, dependence)
-        measured = formula.measured(list(source.example))
-        measured = [*measured, *([spec.serial] if spec.serial else [])]
+        measured = formula.measured(list(source.example)) | (
+            {spec.serial} if spec.serial else set()
+        )
         aside = [n for n in source.dates if n not in used] if isinstance(source, LocalTable) else []
         dated, n_rows, notes = complete_rows(source, used + aside, measured, response, spec.missing)
         data = dated[used] if aside else dated

@@ -98,8 +98,8 @@ class Lifetime(Bounded):
 
     def _followed(self, observed: Observations, quantiles: Array, bins: Array) -> Array:
         """Return each row's ``P(limit >= q)`` and ``E min(q, limit)``."""
-        times, dropped = np.clip(observed.values, *observed.window), np.isfinite(observed.window)
-        times, quantiles, dropped = self.side * times, self.side * quantiles, dropped.any(axis=0)
+        times = self.side * np.clip(observed.values, *observed.window)
+        quantiles, dropped = self.side * quantiles, np.isfinite(observed.window[int(self.side > 0)])
         weights, result = observed.weighted(np.ones(len(times))), np.empty((2, len(times)))
         for rows in _strata(quantiles, bins):
             result[:, rows] = _until(quantiles[rows], times[rows], dropped[rows], weights[rows])
