@@ -91,6 +91,8 @@ def cross_validate(
         Draft(spec, LocalTable(table)).model()  # errors then name the user's rows
         model = Draft(spec, LocalTable(numbered)).model()
     kept = model.rows.data.index.to_numpy()
+    if group is None and not np.ndim(folds) and model.dependence.clusters:
+        group = model.dependence.clusters[0]
     labels = _fold_labels(folds, group, table, kept, seed)
     observed = Observed.fitted(model)
     draws, chains = options.get("draws", "auto"), options.get("chains", 4)

@@ -15,28 +15,37 @@ from staqr.propagation.solution import Solution
 
 
 class Pinned(NamedTuple):
-    """The tied ``rows`` that hold their fit in place, and their total ``weight``.
+    """The tied ``rows`` that hold their fit in place.
 
-    The quantile is ``in_atom`` if it may equal an atom's value in most of that atom's rows.
+    The quantile is ``in_atom`` if those are many, or if it may equal an atom's value in most of
+    that atom's rows. It is ``inside`` if that holds without the least and the greatest response.
     """
 
     rows: Array
-    weight: float
-    in_atom: bool
+    in_atom: bool = False
+    inside: bool = False
 
 
-def pinned(solution: Solution, ties: Ties, constants: Constants) -> Pinned:
-    """Find the tied rows that touch their fit and make it far more precise than a density would."""
-    rows, nothing = solution.propagation.rows, Pinned(_no_row(ties.rows), 0.0, False)
+def pinned(solution: Solution, ties: Ties, many: float, constants: Constants) -> Pinned:
+    """Find the tied rows that touch their fit and make it far more precise than a density would.
+
+    They are ``many`` from that weight.
+    """
+    rows, marks, weights = solution.propagation.rows, _no_row(ties.rows), np.zeros(2)
     if not ties.any:
-        return nothing
+        return Pinned(marks)
+    edges = ties.support.low, ties.support.high
     excesses = later(_excess_touching, ties.rows, rows, constants.touching)
     if isinstance(solution, CalibratedSolution):  # only then is there a precision to expect
-        marks = _sharp(ties.rows, rows, solution.likelihood, solution.leverage, constants)
-        count, weight = _count(kept(marks), ties.rows, solution.likelihood)
+        sharp = _sharp(ties.rows, rows, solution.likelihood, solution.leverage, constants)
+        count, of_sharp = _count(kept(sharp), ties.rows, solution.likelihood, edges)
         if count >= constants.fewest_rows:
-            return Pinned(marks, weight, bool((excesses() > 0).any()))
-    return nothing._replace(in_atom=bool((excesses() > 0).any()))
+            marks, weights = sharp, of_sharp
+    else:  # no prediction is stopped at an edge
+        edges = -np.inf, np.inf
+    touched = np.array(ties.atoms)[excesses() > 0]
+    inside = weights[1] > many or not np.isin(touched, edges).all()
+    return Pinned(marks, bool(weights[0] > many or len(touched)), bool(inside))
 
 
 @rowwise
@@ -58,8 +67,13 @@ def _sharp(
 
 
 @summed
-def _count(marks: Array, ties: TiedRows, likelihood: WorkingLikelihood) -> tuple[float, float]:
-    return float(ties.copies @ marks), float(likelihood.observed.weighted(1.0 * marks).sum())
+def _count(
+    marks: Array, ties: TiedRows, likelihood: WorkingLikelihood, edges: tuple[float, float]
+) -> tuple[float, Array]:
+    """Return the marked rows' number; and their weight, with and without those on the edges."""
+    weights = likelihood.observed.weighted(1.0 * marks)
+    inner = weights[~np.isin(likelihood.observed.values, edges)]
+    return float(ties.copies @ marks), np.array([weights.sum(), inner.sum()])
 
 
 @summed

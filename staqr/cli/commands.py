@@ -57,6 +57,9 @@ def staqr() -> None:
 @_choice("--weighting", ["auto", "copies", "sampling"], "What the weights are.")
 @click.option("--offset", metavar="COLUMN", help="A part of the predictor that is known.")
 @click.option("--censored", metavar="LOW,HIGH", help="Limits or their columns; one may be empty.")
+@click.option("--event", metavar="COLUMN", help="For lifetimes: 1 where the event was seen.")
+@click.option("--cluster", metavar="COLUMN", multiple=True, help="Rows that may err together.")
+@click.option("--serial", metavar="COLUMN", help="The order of rows whose errors may last.")
 @click.option("--prior-variance", type=float, help="A normal prior for the linear coefficients.")
 @_choice("--missing", ["drop", "raise"], "What to do with incomplete rows.")
 @click.option("--draws", default="auto", help="Draws for each chain; 'auto' runs until converged.")
@@ -103,6 +106,7 @@ def fit(data: tuple[Path, ...], formula: str, out: Path | None, **settings: Any)
     settings |= {name: options.number_or_word(settings[name]) for name in ("scale", "draws")}
     settings["tau"] = options.comma_separated(settings["tau"])
     settings["censored"] = options.limits(settings["censored"])
+    settings["cluster"] = settings["cluster"] or None
     source: AbstractContextManager[Any]
     if parts:
         options.refuse_table_options(settings)
@@ -136,6 +140,7 @@ def _table(path: Path, formula: str, settings: dict[str, Any]) -> Any:
 
     cells = options.read_cells(path, settings)
     extras = [settings["weights"], settings["offset"], *(settings["censored"] or ())]
+    extras += [settings["event"], settings["serial"], *(settings["cluster"] or ())]
     # Row names are no column, unless they are asked for by name.
     table = cells.table if UNNAMED in f"{formula} {extras}" else cells.table[cells.columns]
     used = {*extras, *read_formula(formula, table, extras).inputs(list(table))}

@@ -41,9 +41,10 @@ def doubt(
 ) -> Cause | None:
     """Return any reason to think that the posterior is far from its approximation.
 
-    ``rows_beyond`` is how many rows a typical group expects beyond the quantile.
+    ``rows_beyond`` is how many rows a typical group expects beyond the quantile. An atom at the
+    edge is no such reason: predictions stop at it, which leaves the two methods alike.
     """
-    if pinned.in_atom:
+    if pinned.inside:
         return Cause.IN_ATOM
     if rows_beyond < constants.fewest_beyond:
         return Cause.SKEWED_GROUPS

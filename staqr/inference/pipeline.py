@@ -72,9 +72,8 @@ def fit_quantile(
 
     # 1. The scale and the sites, and then the posterior of the variances.
     solution, visited = groundwork.solve(tau)
-    held = pinned(solution, ties, constants.calibration)
-    if held.weight > constants.pinned_share * model.training.count:
-        held = held._replace(in_atom=True)
+    many = constants.pinned_share * model.training.count
+    held = pinned(solution, ties, many, constants.calibration)
     approximation = approximate(solution, visited if groundwork.method == "ep" else ())
 
     # 2. The sandwich, and the checks on left-out rows.
