@@ -72,7 +72,8 @@ def cross_validate(
         How many random folds to make, or each row's fold.
     group
         A column whose rows stay in one fold together. Here and in any fold, rows of groups that a
-        random effect has not seen get marginal quantiles, which hold their level.
+        random effect has not seen get marginal quantiles, which hold their level. By default
+        it is the first column of any ``cluster``.
     seed, jobs, executor, progress
         As for ``fit``; here whole folds run in parallel.
     **options

@@ -17,6 +17,7 @@ from tests.support import default, lattice, toy, tuned, unwarned
 
 DATA = toy(300)
 ZEROS = DATA.assign(y=np.maximum(np.random.default_rng(5).normal(size=300), 0))
+SPIKE = ZEROS.assign(y=ZEROS.y.mask(ZEROS.index < 6, -1.0 - ZEROS.index))  # zero is no edge here
 
 
 @pytest.mark.parametrize(
@@ -67,13 +68,19 @@ def test_what_propagation_cannot_fit_is_refused(formula, options, message):
         default(formula, DATA, **{"method": "ep", **options})
 
 
-def test_a_quantile_in_an_atom_gets_chains():
-    fit = default("y ~ x", ZEROS, tau=[0.2, 0.8])
+def test_a_quantile_in_an_atom_at_the_edge_needs_no_chains():
+    fit = default("y ~ x + s(z)", ZEROS, tau=0.2)
+    assert fit.methods.item() == "ep"
+    np.testing.assert_allclose(fit.credible(), 0, atol=0.01)
+
+
+def test_a_quantile_in_another_atom_gets_chains():
+    fit = default("y ~ x", SPIKE, tau=[0.2, 0.8])
     assert fit.methods.to_dict() == {0.2: "mcmc", 0.8: "ep"}
     assert "At tau = 0.2 the quantile sits on a value that many responses share" in str(fit)
     np.testing.assert_allclose(fit.predict()[0.2], 0, atol=0.01)
     with pytest.warns(StaqrWarning, match="so the draws may be off"):
-        default("y ~ x", ZEROS, tau=0.2, method="ep")
+        default("y ~ x", SPIKE, tau=0.2, method="ep")
 
 
 @tuned(propagation={"tolerance": 0.0})
@@ -101,14 +108,14 @@ def test_a_scale_that_is_far_from_its_target_is_reported(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("right", ["x + s(z)", "te(x, z, knots=5)"])
 def test_chains_converge_soon_in_an_atom(right):
-    fit = default(f"y ~ {right}", ZEROS, tau=0.1)
+    fit = default(f"y ~ {right}", ZEROS, tau=0.1, method="mcmc")
     assert fit._run.length * fit._run.thins[0] < 3000
     np.testing.assert_allclose(fit.predict(), 0, atol=0.02)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")
-@pytest.mark.parametrize("data", [DATA, ZEROS], ids=["ep", "mixed"])
+@pytest.mark.parametrize("data", [DATA, SPIKE], ids=["ep", "mixed"])
 def test_the_fit_does_all_that_one_from_chains_does(data, tmp_path):
     fit = unwarned("y ~ x + s(z) + re(1 | g)", data, tau=[0.2, 0.8])
     before = fit.posterior.copy(deep=True)
@@ -116,7 +123,7 @@ def test_the_fit_does_all_that_one_from_chains_does(data, tmp_path):
     loaded = staqr.load(tmp_path / "fit.nc")
     assert str(loaded) == str(fit)
     pd.testing.assert_series_equal(loaded.methods, fit.methods)
-    for table in (fit.summary(cluster=data.region, adjusted=True)[:2], fit.dic(), fit.loo()):
+    for table in (fit.summary(cluster=data.index // 10, adjusted=True)[:2], fit.dic(), fit.loo()):
         assert np.isfinite(table).all(axis=None)
     assert fit.plot_trace(["x"]).axes
     fit.report(tmp_path / "report.html")

@@ -43,7 +43,7 @@ class Lifetime(Bounded):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.event or self.limit, str):
+        if not isinstance(self.limit if self.event is None else self.event, str):
             raise StaqrError("event must be the name of a column: 1 or true where it was seen.")
 
     @property

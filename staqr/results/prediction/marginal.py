@@ -163,7 +163,8 @@ def _corrected(
         ridge = np.full(len(kept), constants.FIRST_RIDGE)
         for _ in range(constants.CENSORED_ROUNDS if model.response.bounded else 1):
             first = Regression.of(matrix, target, weights_at(fitted), tau, ridge, coarsest)
-            fitted = means[:, k] + matrix @ first.coefficients * spread
+            # Half a step, or the rows that count can swing between two sets.
+            fitted = (fitted + means[:, k] + matrix @ first.coefficients * spread) / 2
         errors = np.maximum(clustered(first.influence, clusters).diagonal(), 1 / len(rows))
         variances = corrections.prior_variances(first.coefficients, errors, roughness, blocks)
         ridge = errors / variances
