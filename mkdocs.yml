@@ -6,6 +6,7 @@ nav:
       - tutorials/rent-index.md
       - tutorials/growth-chart.md
       - tutorials/growth.md
+      - tutorials/survival.md
       - tutorials/linear.md
       - tutorials/large-data.md
   - Using it:

@@ -15,37 +15,28 @@ from staqr.propagation.solution import Solution
 
 
 class Pinned(NamedTuple):
-    """The tied ``rows`` that hold their fit in place.
+    """The tied ``rows`` that hold their fit in place, and their total ``weight``.
 
-    The quantile is ``in_atom`` if those are many, or if it may equal an atom's value in most of
-    that atom's rows. It is ``inside`` if that holds without the least and the greatest response.
+    The quantile is ``in_atom`` if it may equal an atom's value in most of that atom's rows.
     """
 
     rows: Array
-    in_atom: bool = False
-    inside: bool = False
+    weight: float
+    in_atom: bool
 
 
-def pinned(solution: Solution, ties: Ties, many: float, constants: Constants) -> Pinned:
-    """Find the tied rows that touch their fit and make it far more precise than a density would.
-
-    They are ``many`` from that weight.
-    """
-    rows, marks, weights = solution.propagation.rows, _no_row(ties.rows), np.zeros(2)
+def pinned(solution: Solution, ties: Ties, constants: Constants) -> Pinned:
+    """Find the tied rows that touch their fit and make it far more precise than a density would."""
+    rows, nothing = solution.propagation.rows, Pinned(_no_row(ties.rows), 0.0, False)
     if not ties.any:
-        return Pinned(marks)
-    edges = ties.support.low, ties.support.high
+        return nothing
     excesses = later(_excess_touching, ties.rows, rows, constants.touching)
     if isinstance(solution, CalibratedSolution):  # only then is there a precision to expect
-        sharp = _sharp(ties.rows, rows, solution.likelihood, solution.leverage, constants)
-        count, of_sharp = _count(kept(sharp), ties.rows, solution.likelihood, edges)
+        marks = _sharp(ties.rows, rows, solution.likelihood, solution.leverage, constants)
+        count, weight = _count(kept(marks), ties.rows, solution.likelihood)
         if count >= constants.fewest_rows:
-            marks, weights = sharp, of_sharp
-    else:  # no prediction is stopped at an edge
-        edges = -np.inf, np.inf
-    touched = np.array(ties.atoms)[excesses() > 0]
-    inside = weights[1] > many or not np.isin(touched, edges).all()
-    return Pinned(marks, bool(weights[0] > many or len(touched)), bool(inside))
+            return Pinned(marks, weight, bool((excesses() > 0).any()))
+    return nothing._replace(in_atom=bool((excesses() > 0).any()))
 
 
 @rowwise
@@ -67,13 +58,8 @@ def _sharp(
 
 
 @summed
-def _count(
-    marks: Array, ties: TiedRows, likelihood: WorkingLikelihood, edges: tuple[float, float]
-) -> tuple[float, Array]:
-    """Return the marked rows' number; and their weight, with and without those on the edges."""
-    weights = likelihood.observed.weighted(1.0 * marks)
-    inner = weights[~np.isin(likelihood.observed.values, edges)]
-    return float(ties.copies @ marks), np.array([weights.sum(), inner.sum()])
+def _count(marks: Array, ties: TiedRows, likelihood: WorkingLikelihood) -> tuple[float, float]:
+    return float(ties.copies @ marks), float(likelihood.observed.weighted(1.0 * marks).sum())
 
 
 @summed

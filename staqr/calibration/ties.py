@@ -49,6 +49,12 @@ class Ties:
     atoms: tuple[float, ...]
     support: Support
 
+    @property
+    def has_inner_spike(self) -> bool:
+        """Whether some atom is neither an edge nor a count, for both of which bands allow."""
+        support = self.support
+        return not support.whole and bool({*self.atoms} - {support.low, support.high})
+
     @classmethod
     def of(cls, observed: Observations, count: float, constants: Constants) -> "Ties":
         """Find them, among rows that ``count`` as so many."""

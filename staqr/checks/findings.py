@@ -73,6 +73,8 @@ class Checks:
             findings += [
                 Finding(Cause.RUNS_IN_TIME, self.along_dates.column(k)) for k in of_dates()
             ]
+        elif ties.has_inner_spike and any(term.offers().knots for term in model.terms):
+            findings.append(Finding(Cause.IN_ATOM))
         if not pinned.in_atom and len(ties.atoms) < 2:  # stairs show no tail's shape
             findings += heavy_tail(self.residuals, model.training.count, solution.tau, constants)
         if ties.any and rounding():

@@ -15,7 +15,6 @@ Cases = dict[Finding, list[float]]
 """The findings of one cause, each with the quantiles that have it."""
 
 _DOUBTS = {
-    Cause.IN_ATOM: "the quantile sits on a value that many responses share",
     Cause.SKEWED_GROUPS: "a typical group or coefficient has hardly a row beyond the quantile",
     Cause.NOT_CONVERGED: "expectation propagation did not converge",
 }
@@ -237,6 +236,10 @@ _SENTENCES: dict[Cause, Callable[[Model, Cases], Iterable[str]]] = {
     Cause.MISSED_SHARE: _missed_shares,
     Cause.RUNS: _runs,
     Cause.FOLLOWS_ROWS: _follows_rows,
+    Cause.IN_ATOM: _at_taus(
+        "the quantile sits on a value that many responses share. Where it leaves that value it has "
+        "a corner, which a curve rounds off, so the band is too narrow there."
+    ),
     Cause.COARSE_ROUNDING: _at_taus(
         "the fit sits on tied responses, whose rounding is coarse beside its uncertainty. The "
         "estimate moves in steps, which intervals allow for only in part. To estimate the "

@@ -12,8 +12,8 @@ from staqr.sampler.constants import Constants as Sampler
 class Constants:
     """All that `staqr.inference.pipeline.infer` is tuned by. A test can pass in others."""
 
-    # Where expectation propagation gives way to MCMC; each has a test that fails without it
-    pinned_share: float = 0.05  # of the rows, held by an atom: then it is far from normal
+    # What decides the method and the moves; each has a test that fails without it
+    pinned_share: float = 0.05  # of the rows, held by an atom: then the quantile is in it
     fewest_beyond: float = 0.8  # of a group's rows; with fewer, its interval is over 7% too narrow
 
     # The knots of a curve

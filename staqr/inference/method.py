@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 
-from staqr.calibration.atoms import Pinned
 from staqr.errors import StaqrError, listing
 from staqr.inference.constants import Constants
 from staqr.model.model import IN_MEMORY, Model
@@ -36,16 +35,11 @@ def require_reach(model: Model) -> None:
     raise StaqrError(f"method='ep' cannot fit {reason}. Use method='mcmc' or 'auto'.")
 
 
-def doubt(
-    approximation: Approximation, pinned: Pinned, rows_beyond: float, constants: Constants
-) -> Cause | None:
+def doubt(approximation: Approximation, rows_beyond: float, constants: Constants) -> Cause | None:
     """Return any reason to think that the posterior is far from its approximation.
 
-    ``rows_beyond`` is how many rows a typical group expects beyond the quantile. An atom at the
-    edge is no such reason: predictions stop at it, which leaves the two methods alike.
+    ``rows_beyond`` is how many rows a typical group expects beyond the quantile.
     """
-    if pinned.inside:
-        return Cause.IN_ATOM
     if rows_beyond < constants.fewest_beyond:
         return Cause.SKEWED_GROUPS
     return None if approximation.converged else Cause.NOT_CONVERGED

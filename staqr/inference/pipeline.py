@@ -72,8 +72,9 @@ def fit_quantile(
 
     # 1. The scale and the sites, and then the posterior of the variances.
     solution, visited = groundwork.solve(tau)
-    many = constants.pinned_share * model.training.count
-    held = pinned(solution, ties, many, constants.calibration)
+    held = pinned(solution, ties, constants.calibration)
+    if held.weight > constants.pinned_share * model.training.count:
+        held = held._replace(in_atom=True)
     approximation = approximate(solution, visited if groundwork.method == "ep" else ())
 
     # 2. The sandwich, and the checks on left-out rows.
@@ -94,9 +95,7 @@ def fit_quantile(
             findings += tuple(Finding(Cause.FEW_INFORMING, name) for name in few)
 
     # 3. The method.
-    doubt = method.doubt(
-        approximation, held, groundwork.group_size() * min(tau, 1 - tau), constants
-    )
+    doubt = method.doubt(approximation, groundwork.group_size() * min(tau, 1 - tau), constants)
     chained = groundwork.method == "mcmc" or (groundwork.method == "auto" and doubt)
     pace.quantile_done()
     return QuantileFit(
@@ -107,6 +106,7 @@ def fit_quantile(
         doubt,
         robust,
         findings,
+        held.in_atom,
     )
 
 

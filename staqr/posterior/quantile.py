@@ -156,10 +156,10 @@ class Cause(StrEnum):
     """What a check can find. `staqr.checks.wording` has a sentence for each."""
 
     # Reasons to distrust expectation propagation.
-    IN_ATOM = auto()
     SKEWED_GROUPS = auto()
     NOT_CONVERGED = auto()
     # Reasons to distrust a calibrated fit by either method.
+    IN_ATOM = auto()
     UNDETERMINED = auto()
     ALL_CENSORED = auto()
     BEYOND_FOLLOW_UP = auto()
@@ -193,7 +193,8 @@ class QuantileFit:
     """One quantile's likelihood, and the ``method`` that draws from its posterior.
 
     There is an ``approximation`` if expectation propagation ran, a ``doubt`` if that may be poor,
-    and a ``sandwich`` if the scale is calibrated. The ``likelihood`` is None without the rows.
+    and a ``sandwich`` if the scale is calibrated. The ``likelihood`` is None without the rows. The
+    quantile is ``in_atom`` if it sits on a value that many responses share.
     """
 
     tau: float
@@ -203,6 +204,7 @@ class QuantileFit:
     doubt: Cause | None = None
     sandwich: Sandwich | None = None
     findings: tuple[Finding, ...] = ()
+    in_atom: bool = False
 
     def without_rows(self) -> "QuantileFit":
         """Return a copy with nothing that has a value for each row."""

@@ -43,7 +43,9 @@ def plan_guide(inputs: PlanInputs, fit: QuantileFit) -> Guide | None:
         precision = np.maximum(precision, expected / (1 + tail_rows))
     shift = rows.loo_residual - variance * slope - slope / precision
     proposals = _proposals(inputs.terms, fitted, inputs.constants.leap_widening)
-    smooth = fitted.converged and fit.doubt != Cause.IN_ATOM
+    smooth = (
+        fitted.converged and not fit.in_atom and fit.doubt != Cause.IN_ATOM
+    )  # as older files say it
     return Guide(precision, slope, shift, fitted.mean, fitted.states, proposals, smooth)
 
 

@@ -119,10 +119,10 @@ def small_cells_beside_a_large_one_keep_the_better_estimate():
     return cell_fits([1, 1], [400, 1], 0.95)[0][1] > 0
 
 
-def an_atom_of_one_group_gets_chains():
+def an_atom_of_one_group_is_found():
     data = cells([1, 1], [1000, 200])
     data["y"] = data.y.where((data.g == 0) | (data.y.abs() > 0.7), 0.0)
-    return unwarned("y ~ C(g)", data).methods.item() == "mcmc"
+    return unwarned("y ~ C(g)", data)._run.fits[0].in_atom
 
 
 def an_atom_does_not_take_the_scale_to_zero():
@@ -130,14 +130,16 @@ def an_atom_does_not_take_the_scale_to_zero():
     return unwarned("y ~ x", data, tau=0.1).posterior["scale"].mean() > 1e-4
 
 
-def a_common_count_gets_chains():
+def a_common_count_is_an_atom():
     data = toy(2000).assign(y=lambda d: np.random.default_rng(7).poisson(np.exp(0.5 + 0.2 * d.x)))
-    return unwarned("y ~ x + s(z, knots=20, tension=True)", data, tau=0.4).methods.item() == "mcmc"
+    return unwarned("y ~ x + s(z, knots=20, tension=True)", data, tau=0.4)._run.fits[0].in_atom
 
 
 def small_groups_get_chains_in_a_tail():
     data = toy(300).assign(id=np.arange(300) // 6)
-    return unwarned("y ~ x + re(1 | id)", data, tau=0.1).methods.item() == "mcmc"
+    return (
+        unwarned("y ~ x + re(1 | id)", data, tau=0.1, censored=(None, 9)).methods.item() == "mcmc"
+    )
 
 
 def a_thin_tail_is_named():
@@ -220,9 +222,9 @@ CASES = {
         ("near_minimiser", OFF, a_line_is_beside_the_minimiser),
         ("plenty", 0, few_rows_for_each_column_keep_the_better_estimate),
         ("enough", 0, small_cells_beside_a_large_one_keep_the_better_estimate),
-        ("atom_share", 1, a_common_count_gets_chains),
-        ("touching", 0, an_atom_of_one_group_gets_chains),
-        ("sharper", OFF, an_atom_of_one_group_gets_chains),
+        ("atom_share", 1, a_common_count_is_an_atom),
+        ("touching", 0, an_atom_of_one_group_is_found),
+        ("sharper", OFF, an_atom_of_one_group_is_found),
     ],
     "checks": [
         ("fewest_tail_rows", 0, a_thin_tail_is_named),
@@ -238,7 +240,7 @@ CASES = {
         ("heavy_rows", 0, a_heavy_tail_is_named),
     ],
     "inference": [
-        ("pinned_share", 1, an_atom_of_one_group_gets_chains),
+        ("pinned_share", 1, an_atom_of_one_group_is_found),
         ("fewest_beyond", 0, small_groups_get_chains_in_a_tail),
     ],
     "propagation": [("long_step", OFF, a_narrow_cell_converges)],

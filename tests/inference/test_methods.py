@@ -18,6 +18,7 @@ from tests.support import default, lattice, toy, tuned, unwarned
 DATA = toy(300)
 ZEROS = DATA.assign(y=np.maximum(np.random.default_rng(5).normal(size=300), 0))
 SPIKE = ZEROS.assign(y=ZEROS.y.mask(ZEROS.index < 6, -1.0 - ZEROS.index))  # zero is no edge here
+GROUPED = "y ~ x + mrf(region)"
 
 
 @pytest.mark.parametrize(
@@ -68,19 +69,20 @@ def test_what_propagation_cannot_fit_is_refused(formula, options, message):
         default(formula, DATA, **{"method": "ep", **options})
 
 
-def test_a_quantile_in_an_atom_at_the_edge_needs_no_chains():
+def test_a_quantile_in_an_atom_needs_no_chains():
     fit = default("y ~ x + s(z)", ZEROS, tau=0.2)
     assert fit.methods.item() == "ep"
     np.testing.assert_allclose(fit.credible(), 0, atol=0.01)
+    with pytest.warns(StaqrWarning, match="tau = 0.2 the quantile sits on a value that many"):
+        default("y ~ x + s(z)", SPIKE, tau=0.2)
 
 
-def test_a_quantile_in_another_atom_gets_chains():
-    fit = default("y ~ x", SPIKE, tau=[0.2, 0.8])
-    assert fit.methods.to_dict() == {0.2: "mcmc", 0.8: "ep"}
-    assert "At tau = 0.2 the quantile sits on a value that many responses share" in str(fit)
-    np.testing.assert_allclose(fit.predict()[0.2], 0, atol=0.01)
+def test_a_tail_with_few_rows_in_each_group_gets_chains():
+    fit = unwarned(GROUPED, DATA, tau=[0.02, 0.5], maps={"region": lattice(4)})
+    assert fit.methods.to_dict() == {0.02: "mcmc", 0.5: "ep"}
+    assert "hardly a row beyond the quantile, so MCMC was used" in str(fit)
     with pytest.warns(StaqrWarning, match="so the draws may be off"):
-        default("y ~ x", SPIKE, tau=0.2, method="ep")
+        default(GROUPED, DATA, tau=0.02, maps={"region": lattice(4)}, method="ep")
 
 
 @tuned(propagation={"tolerance": 0.0})
@@ -115,9 +117,11 @@ def test_chains_converge_soon_in_an_atom(right):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")
-@pytest.mark.parametrize("data", [DATA, SPIKE], ids=["ep", "mixed"])
-def test_the_fit_does_all_that_one_from_chains_does(data, tmp_path):
-    fit = unwarned("y ~ x + s(z) + re(1 | g)", data, tau=[0.2, 0.8])
+@pytest.mark.parametrize("low", [0.2, 0.04], ids=["ep", "mixed"])
+def test_the_fit_does_all_that_one_from_chains_does(low, tmp_path):
+    data, formula = DATA, f"{GROUPED} + s(z, knots=6) + re(1 | g)"
+    fit = unwarned(formula, data, tau=[low, 0.8], maps={"region": lattice(4)})
+    assert (fit.methods[low] == "mcmc") == (low < 0.1)
     before = fit.posterior.copy(deep=True)
     fit.save(tmp_path / "fit.nc")
     loaded = staqr.load(tmp_path / "fit.nc")

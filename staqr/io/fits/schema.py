@@ -115,7 +115,10 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "support": (Support, "low high whole"),
     "schedule": (Schedule, "draws warmup chains thin seed moves cholesky"),
-    "quantile": (QuantileFit, "tau method likelihood approximation doubt sandwich findings"),
+    "quantile": (
+        QuantileFit,
+        "tau method likelihood approximation doubt sandwich findings in_atom",
+    ),
     "likelihood": (
         WorkingLikelihood,
         "response observed tau scale taus rates scale_prior dispersion",
