@@ -87,7 +87,7 @@ class By(Term):
         rows = context._rows(data)
         if data[self.column].dtype.kind in "iuf":
             summary = moments(rows, partial(numeric, column=self.column, user=self.name))
-            origin = float(summary.means) if self.term.name in context.names else 0.0
+            origin = float(summary.means) if self._has_main_effect(context) else 0.0
             size = float(np.sqrt(summary.squares / summary.weight + (summary.means - origin) ** 2))
             if not size > 1e-12 * abs(origin):
                 value = "the same" if origin else "zero"
@@ -110,6 +110,12 @@ class By(Term):
         varying = replace(self, _copies=copies, _levels=categories, _free=free)
         common = self.gaussian and self.term.name in context.names
         return varying._as_departures(rows) if common else varying
+
+    def _has_main_effect(self, context: Context) -> bool:
+        """Tell whether another term gives the effect itself, so that a number's zero is free."""
+        return self.term.name in context.names or any(
+            {*self.term.columns} <= {*columns} for columns in context._effects
+        )
 
     def completed(self, lacks: Callable[[Array], bool]) -> Self:
         def within(copy: Term, place: Array) -> Term:

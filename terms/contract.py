@@ -69,6 +69,7 @@ class Context:
     names: tuple[str, ...] = ()
     _elsewhere: Elsewhere | None = field(default=None, repr=False)
     _bounded: bool = field(default=False, repr=False)  # whether some rows may give only a bound
+    _effects: tuple[tuple[str, ...], ...] = field(default=(), repr=False)  # each term's columns
     _knots: int = field(default=constants.KNOTS, repr=False)  # for a curve that chooses its own
 
     @property

@@ -29,6 +29,7 @@ from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.prior import Prior
 from staqr.posterior.quantile import Centre, Loading
 from staqr.propagation.iteration import Propagation
+from staqr.propagation.joint import JointModel
 from staqr.propagation.sites import RowPosterior, Sites, sum_sites
 from staqr.propagation.solution import exactly
 from staqr.propagation.start import LeastSquares
@@ -73,7 +74,9 @@ class SharedGroups:
 
 def share(start: LeastSquares, shared: Array, constants: Constants) -> SharedGroups:
     """Fit the centre, for the ``shared`` ones among all coefficients in the model's order."""
-    joint, model = start.joint, start.joint.model
+    joint = _without_sampling_weights(start.joint)
+    model, count = joint.model, start.joint.model.training.count
+    count = model.n_rows if model.response.sampling_factor else count
     observed, design, inside = joint.observed, joint.design, joint.system.in_block_order(shared)
     sites = _sites(observed, start.target, spread := _constant(observed, model.response.unit))
     fit = Propagation(
@@ -84,9 +87,9 @@ def share(start: LeastSquares, shared: Array, constants: Constants) -> SharedGro
     for done in range(constants.centre_rounds):
         sizes = kept(_sizes(fit.rows, spread, constants.centre_bend if done else math.inf))
         if done in constants.spread_rounds:
-            spread, growth = _spread(fit, sizes, inside, constants)
-        change = math.sqrt(_squares(sizes, spread, observed) / model.training.count)
-        spread = kept(_scaled(spread, change, joint.least_sd * math.sqrt(model.training.count)))
+            spread, growth = _spread(fit, sizes, inside, count, constants)
+        change = math.sqrt(_squares(sizes, spread, observed) / count)
+        spread = kept(_scaled(spread, change, joint.least_sd * math.sqrt(count)))
         sites = kept(_robust_sites(observed, fit.rows, spread, constants.centre_bend))
         sums = SiteSums(fit.posterior.mean, *sum_sites(sites, design, observed))
         fit.climb(sites, sums, joint.constants.start_move)
@@ -105,6 +108,21 @@ def share(start: LeastSquares, shared: Array, constants: Constants) -> SharedGro
         growth,
         float(Moments.of(errors, observed.case_weights).means),
     )
+
+
+def _without_sampling_weights(joint: JointModel) -> JointModel:
+    """Take the rows as they are. Such a weight does not make a row tell more of its group."""
+    model = joint.model
+    if not model.response.sampling_factor:
+        return joint
+    return replace(
+        joint, model=model.with_rows(replace(model.rows, observed=_plain(joint.observed)))
+    )
+
+
+@rowwise
+def _plain(observed: Observations) -> Observations:
+    return replace(observed, case_weights=None, sampling=False)
 
 
 def _only_groups(start: LeastSquares, inside: Array) -> Prior:
@@ -133,7 +151,7 @@ def _group_effects(fit: Propagation, inside: Array) -> GroupEffects:
 
 
 def _spread(
-    fit: Propagation, sizes: Array, inside: Array, constants: Constants
+    fit: Propagation, sizes: Array, inside: Array, count: float, constants: Constants
 ) -> tuple[Array, Loading]:
     """Regress the residuals' sizes on the other terms and on the group effects."""
     joint, effects = fit.joint, kept(_group_effects(fit, inside))
@@ -147,7 +165,7 @@ def _spread(
     spread = _fitted_spread(joint.design, solved @ [1, -growth], effects, growth, least)
     # The final spread is in units of the noise's standard deviation, and not of its mean size.
     spread = kept(spread)
-    factor = math.sqrt(_squares(sizes, spread, joint.observed) / joint.model.training.count)
+    factor = math.sqrt(_squares(sizes, spread, joint.observed) / count)
     return spread, Loading(growth * factor, math.sqrt(variance) * factor)
 
 

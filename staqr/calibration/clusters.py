@@ -330,7 +330,9 @@ def _resting_on_few(
         if by_cell is not None and way.cosines is None and way.sign > 0:
             shares = np.einsum("caj,aj->cj", by_cell @ loads, loads)
             few |= shares.sum(axis=0) ** 2 < constants.fewest_informing * (shares**2).sum(axis=0)
-    few &= np.isin(ranks, refined)
+    # A column within one cluster is as bad, unless it is one of a dummy for each.
+    confined = ~np.isin(ranks, refined)
+    few[confined] = 2 * confined.sum() < min(way.count for way in ways)
     return [name for name, is_few in zip(names, few, strict=True) if is_few]
 
 

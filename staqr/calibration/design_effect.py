@@ -105,6 +105,19 @@ class DesignEffect:
             )
         return dict(zip(self.terms, effects.tolist(), strict=True))
 
+    def criterion(self, residual: Array, freedom: float) -> float:
+        """Return Akaike's criterion of a fit with so many degrees of ``freedom``.
+
+        The mean of a log spectrum is the log variance of the innovations (Kolmogorov's formula).
+        """
+        total, n_rows = 0.0, len(residual)
+        for way in self.cells:
+            between, within = way.spectrum(_standardised(residual), self.most_lags)
+            n_cells, logs = way.codes.max() + 1, np.log(np.maximum([*between, within], 1e-300))
+            total += n_cells * logs[:-1].mean() + (n_rows - n_cells) * logs[-1]
+            total += n_rows * np.log(max(residual.var(), 1e-300)) + 2 * freedom
+        return float(total)
+
     def largest(self, scores: Array) -> float:
         """Return the factor on the scale."""
         return max([1.0, *self.by_term(scores).values()])

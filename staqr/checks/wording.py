@@ -57,14 +57,16 @@ def of_circumstances(model: Model, ways: Sequence[Way], shared: Sequence[str]) -
     notes = [f"All intervals allow for dependence {' and '.join(parts)}."] if parts else []
     if any(model.dependence.serial in term.offers().effect_over for term in model.terms):
         notes.append(
-            f"Short swings along {model.dependence.serial} count as dependent noise, and not as "
-            "part of its curve. Give a season a cyclic term."
+            f"Short swings along {model.dependence.serial} may count as dependent noise, and not "
+            "as part of its curve. Give a season a cyclic term."
         )
     if shared:
         notes.append(
             f"The groups of {listing(shared)} are small, so all quantiles share their effects, "
             "each up to a factor."
         )
+    if shared and model.response.sampling_factor:
+        notes.append("The sampling weights do not enter those effects, or how the groups compare.")
     return tuple(notes)
 
 
@@ -145,6 +147,24 @@ def _runs_in_time(model: Model, cases: Cases) -> Iterator[str]:
         )
 
 
+def _two_readings(model: Model, cases: Cases) -> Iterator[str]:
+    for finding in cases:
+        yield (
+            f"{finding.subject} takes its swings for dependent noise, but a curve of "
+            f"{finding.value:.0f} degrees of freedom would explain them too. Its band is for the "
+            "trend without them. If they are a season, give that a cyclic term."
+        )
+
+
+def _runaway(model: Model, cases: Cases) -> Iterator[str]:
+    for finding, taus in cases.items():
+        yield (
+            f"{finding.subject}: at tau = {listing(taus)} some of its effects rest on censored "
+            "rows alone and have run away, which spoils every estimate at that level. Leave the "
+            "term out and use cluster=."
+        )
+
+
 def _thin_tail(model: Model, cases: Cases) -> Iterator[str]:
     counting = f", which count as {model.training.count:,.4g}," if model.response.weights else ""
     for finding, taus in cases.items():
@@ -197,10 +217,12 @@ def _runs(model: Model, cases: Cases) -> Iterator[str]:
         else:
             cause = f"Its {knots} knots may be too few: give more with knots=. Or else"
             cause = cause if knots else "It may be too smooth. Or else"
+        declared = " in a way that was not declared" if model.dependence.columns else ""
         yield (
             f"{finding.subject}: at tau = {listing(taus)} the left-out residuals come in runs "
             f"along {columns}, so its band is too narrow. {cause} rows that are near each other "
-            "err together, which serial= or cluster= allows for, or a term is missing."
+            f"err together{declared or ', which serial= or cluster= allows for'}, or a term is "
+            "missing."
         )
 
 
@@ -219,6 +241,8 @@ def _at_taus(sentence: str) -> Callable[[Model, Cases], list[str]]:
 
 
 _SENTENCES: dict[Cause, Callable[[Model, Cases], Iterable[str]]] = {
+    Cause.RUNAWAY: _runaway,
+    Cause.TWO_READINGS: _two_readings,
     Cause.ALL_CENSORED: _all_censored,
     Cause.BEYOND_FOLLOW_UP: _beyond_follow_up,
     Cause.UNDETERMINED: _undetermined,

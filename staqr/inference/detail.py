@@ -12,6 +12,7 @@ from staqr.errors import collecting
 from staqr.inference import pilot
 from staqr.inference.constants import Constants
 from staqr.inference.cost import Pace
+from staqr.inference.dependence import signal_or_noise
 from staqr.inference.method import piloted_terms
 from staqr.inference.options import Options
 from staqr.model.build import Draft
@@ -77,13 +78,18 @@ class _Attempt:
 def find_detail(draft: Draft, model: Model, test: RunsTest, options: Options, pace: Pace) -> Detail:
     """Find the knots and the variances that the mean needs, and then those that the spread does."""
     search, constants = _Search(draft, test, options, pace), options.constants
-    first, design_effect = search.attempt({}, search.prepared(model), None, set()), None
+    first = search.attempt({}, search.prepared(model), None, set())
+    mean, of_spread, design_effect = search.grown(first), {}, None
+    of_noise = list[Finding]()
     if model.dependence.columns:
-        design_effect, fit, noisy = _tempered(first.fit, constants)
-        if noisy:
-            search = replace(search, test=(test := test.without(noisy)), effect=fit.design_effect)
-            first = _Attempt({}, fit, search.runs(fit), set(), set())
-    mean, of_spread = search.grown(first), {}
+        tempered, of_noise = signal_or_noise(first.fit, mean.fit, constants)
+        design_effect, fit = tempered.design_effect, tempered.fit
+        chosen = mean if fit.joint is mean.fit.joint else first
+        mean = replace(chosen, had_runs=set())
+        if tempered.noisy:
+            test = test.without(tempered.noisy)
+            search = replace(search, test=test, effect=fit.design_effect)
+            mean = search.grown(_Attempt(chosen.knots, fit, search.runs(fit), set(), set()))
     sizes = _sizes(mean.fit.loo_residual, *mean.fit.tally.quantiles([0.01, 0.99]))
     if test.any and _runs(sizes, mean.fit.joint, test):
         same = mean.fit.joint, mean.fit.prior.stand_ins
@@ -103,30 +109,7 @@ def find_detail(draft: Draft, model: Model, test: RunsTest, options: Options, pa
     # A tail has too few rows to hold a curve at the mode that least squares has found.
     rough = _rough(mean, constants)
     start = mean.fit.kept_rough(rough) if rough else mean.fit
-    return Detail(start, of_spread, findings, test, design_effect)
-
-
-def _tempered(
-    fit: LeastSquares, constants: Constants
-) -> tuple[DesignEffect, LeastSquares, list[int]]:
-    """Let the design effect and the curves follow each other, and say in which it matters.
-
-    It starts high, since a curve that follows the noise leaves no sign of it in the residuals.
-    """
-    design_effect = DesignEffect.of(fit.joint, fit.posterior, constants.calibration)
-    factor, of_terms = (
-        max(constants.first_design_effect, design_effect.if_equal),
-        dict[int, float](),
-    )
-    for _ in range(constants.effect_rounds if design_effect.terms else 0):
-        fit = fit.tempered(factor)
-        design_effect = DesignEffect.of(fit.joint, fit.posterior, constants.calibration)
-        scores = _clipped(fit.loo_residual, *fit.tally.quantiles([0.05, 0.95]))
-        factor = max([1.0, *(of_terms := design_effect.by_term(scores)).values()])
-        if abs(np.log(factor / fit.design_effect)) < np.log(constants.effect_settled):
-            break
-    noisy = [k for k, effect in of_terms.items() if effect > constants.effect_settled]
-    return design_effect, fit, noisy
+    return Detail(start, of_spread, (*findings, *of_noise), test, design_effect)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,9 +167,13 @@ class _Search:
         runs = self.runs(fit := LeastSquares.of(*prepared, target, self.effect))
         sizes = fit.joint.model.sizes
         suspects = suspects | {k for k in runs if runs[k].cells <= 2 * sizes[k]}
-        if suspects and (rough := fit.from_rough(suspects)).loss < fit.loss:
-            return _Attempt(knots, rough, self.runs(rough), suspects, suspects)
-        return _Attempt(knots, fit, runs, suspects, set())
+        best, tuned = _Attempt(knots, fit, runs, suspects, set()), fit.joint.constants
+        for factor in (tuned.rough_start, tuned.rougher_start) if suspects else ():
+            if (rough := fit.from_rough(suspects, factor)).loss < best.fit.loss:
+                best = _Attempt(knots, rough, self.runs(rough), suspects, suspects)
+            if not any(k in best.runs and best.runs[k].cells <= 2 * sizes[k] for k in suspects):
+                break
+        return best
 
     def runs(self, fit: LeastSquares) -> dict[int, Runs]:
         """Test the residuals, clipped against outliers."""

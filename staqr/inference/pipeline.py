@@ -11,6 +11,7 @@ from staqr.calibration.clusters import Meat
 from staqr.calibration.sandwich import sandwich
 from staqr.calibration.scale import CalibratedSolution
 from staqr.checks import wording
+from staqr.checks.censoring import runaways
 from staqr.errors import StaqrError, warn
 from staqr.inference import method
 from staqr.inference.cost import Pace, review_quantiles
@@ -59,7 +60,17 @@ def infer(draft: Draft, taus: Sequence[float], options: Options) -> tuple[Model,
     if groundwork:
         notes += wording.of_circumstances(model, groundwork.ways, groundwork.shared_names)
         run = replace(run, atoms=groundwork.ties.atoms, support=groundwork.ties.support)
-    return model, replace(run, notes=notes, cautions=cautions)
+    return model, _with_runaways(model, replace(run, notes=notes, cautions=cautions))
+
+
+def _with_runaways(model: Model, run: Run) -> Run:
+    """Add the one check that needs the draws."""
+    pairs = list(zip(run.fits, runaways(model, run), strict=True))
+    texts = wording.sentences(model, ((late, fit.tau) for fit, lates in pairs for late in lates))
+    for text in texts:
+        warn(text)
+    fits = tuple(replace(fit, findings=fit.findings + lates) for fit, lates in pairs)
+    return replace(run, fits=fits, cautions=(*texts, *run.cautions))
 
 
 def fit_quantile(

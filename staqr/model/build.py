@@ -28,7 +28,7 @@ from staqr.model.training import InMemory, Summarised, TrainingData, TrainingRow
 from staqr.numerics.jit import Array
 from staqr.partitions.merging import first
 from staqr.partitions.sharded import is_sharded, later, rowwise
-from staqr.terms import Context, Term
+from staqr.terms import Context, Interaction, Term
 from staqr.terms.columns import alike_but_case, codes_of, levels_of
 from staqr.terms.contract import overrides
 from staqr.terms.linear import Columnwise, linear_part
@@ -121,6 +121,8 @@ class Draft:
             weighting="sampling" if dependence.columns else spec.weighting,
             calibrated=spec.scale in (None, "calibrated"),
         )
+        if spec.event:
+            _require_rising(formula.response, column, data)
         self._observed = observed = learning.observe(self._response, column, data)
         self._scale = spec.scale or (1.0 if self._response.latent else "calibrated")
         if dependence.columns and self._scale != "calibrated":
@@ -145,6 +147,7 @@ class Draft:
             main_effects=_main_effects(formula, terms),
             names=tuple(term.name for term in terms),
             _bounded=self._response.bounded,
+            _effects=_whole_effects(terms, self._frame_outline),
             _elsewhere=Elsewhere(self._frame_outline, self._weighted) if is_sharded(data) else None,
         )
 
@@ -160,7 +163,7 @@ class Draft:
         for means in missing_means(terms, frame, outline, self._recipe, context):
             terms.insert(bool(context.linear), means)
             notes.append(means_note(means))
-        notes += [_origin_note(term) for term in terms if term.offers().origin]
+        notes += [_origin_note(term, context.names) for term in terms if term.offers().origin]
         _require_distinct_names(terms)
         rows = TrainingRows(self._data, frame, observed, working_designs(frame, terms))
         _require_scale_suits(scale, response.latent, terms)
@@ -249,8 +252,9 @@ def _learned(term: Term, data: pd.DataFrame, context: Context) -> Term:
     return learned
 
 
-def _origin_note(term: Term) -> str:
+def _origin_note(term: Term, names: Sequence[str]) -> str:
     common, column = term.name.removesuffix(f":{term.columns[-1]}"), term.columns[-1]
+    common = common if common in names else "The rest of the model"
     return (
         f"{common} is the effect at {column} = {term.offers().origin:.6g}, its mean, and "
         f"{term.name} the change for each unit of {column} from there."
@@ -276,6 +280,32 @@ def _main_effects(formula: Formula, terms: Sequence[Term]) -> tuple[str, ...]:
         inner = pieces(code[2:-1], ",")[0] if code.startswith("C(") and code.endswith(")") else code
         names += [display_name(code), display_name(inner), f"C({inner})"]
     return tuple(names)
+
+
+def _whole_effects(terms: Sequence[Term], frame: pd.DataFrame) -> tuple[tuple[str, ...], ...]:
+    """List the columns of each curve, surface or field that no number multiplies."""
+    effects = []
+    for term in terms:
+        over = tuple((offers := term.offers()).effect_over)
+        multiplied = any(
+            frame[c].dtype.kind in "iuf" for c in {*term.columns} - {*over} if c in frame
+        )
+        inner = getattr(term, "_delegate", term)
+        if over and not (multiplied or offers.groups or isinstance(inner, Interaction)):
+            effects.append(over)
+    return tuple(effects)
+
+
+def _require_rising(left_side: str, column: pd.Series, data: pd.DataFrame) -> None:
+    """Refuse a transformed time that turns a lower bound into an upper one."""
+    inputs = columns_in(left_side, list(data))
+    if len(inputs) == 1 and data[inputs[0]].dtype.kind in "iuf":
+        times, values = data[inputs[0]].to_numpy(), column.to_numpy()
+        if values[times.argmax()] < values[times.argmin()]:
+            raise StaqrError(
+                f"event: {display_name(left_side)} falls as {inputs[0]} rises, so a censored row "
+                "would be bounded on the wrong side. Model the time, or its logarithm."
+            )
 
 
 def _warn_of_case(data: pd.DataFrame) -> None:

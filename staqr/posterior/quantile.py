@@ -167,6 +167,8 @@ class Cause(StrEnum):
     FEW_INFORMING = auto()
     MANY_GROUPS = auto()
     RUNS_IN_TIME = auto()
+    TWO_READINGS = auto()
+    RUNAWAY = auto()
     THIN_TAIL = auto()
     HEAVY_TAIL = auto()
     SMALL_GROUPS = auto()
@@ -205,6 +207,12 @@ class QuantileFit:
     sandwich: Sandwich | None = None
     findings: tuple[Finding, ...] = ()
     in_atom: bool = False
+
+    @property
+    def censored(self) -> bool:
+        """Whether in some rows the quantile is not seen, and its estimate may be anything."""
+        causes = Cause.ALL_CENSORED, Cause.BEYOND_FOLLOW_UP, Cause.UNDETERMINED, Cause.RUNAWAY
+        return any(finding.cause in causes for finding in self.findings)
 
     def without_rows(self) -> "QuantileFit":
         """Return a copy with nothing that has a value for each row."""

@@ -175,6 +175,21 @@ class Run:
         """One for each quantile, or none if the scale is not calibrated."""
         return [fit.sandwich for fit in self.fits if fit.sandwich]
 
+    def rearranged(self, quantiles: Array) -> Array:
+        """Sort quantiles along their last axis. A level that is censored gives way to the others."""
+        seen = np.array([not fit.censored for fit in self.fits])
+        if seen.all() or not seen.any():
+            return np.sort(quantiles)
+        result, places = quantiles.copy(), np.flatnonzero(seen)
+        result[..., seen] = np.sort(quantiles[..., seen])
+        for k in np.flatnonzero(~seen):
+            low, high = places[places < k][-1:], places[places > k][:1]
+            least = result[..., low].max(axis=-1, initial=-np.inf)
+            result[..., k] = result[..., k].clip(
+                least, result[..., high].min(axis=-1, initial=np.inf)
+            )
+        return np.sort(result)
+
     @property
     def bytes_per_draw(self) -> int:
         """The memory that one more draw of every chain takes."""

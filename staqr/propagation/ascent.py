@@ -15,7 +15,7 @@ class Ascent:
         self.log_variances, self.distance, self._constants = prior.start, 0.0, constants
         self._parts, size = prior.parts, len(prior.start)
         self._move, self._damping = np.zeros(size), np.ones(size)
-        self._covariance = np.zeros((size, size))
+        self._covariance, self._swings = np.zeros((size, size)), np.zeros(size)
         self._measured_at, self._age = prior.start + np.inf, np.zeros(size)
 
     def step(self, posterior: GaussianPosterior, longest: float) -> None:
@@ -33,7 +33,9 @@ class Ascent:
         move = self._covariance @ (slope := posterior.gradient)
         self.distance = float(np.sqrt(move @ slope / len(move))) / self._constants.slack
         swings = (move * self._move < 0) & (abs(move) > abs(self._move) / 2)
-        self._damping = np.where(swings, self._damping / 2, np.minimum(self._damping * 1.3, 1))
+        self._swings += swings  # on a plateau they would otherwise go on for ever
+        most = np.minimum(self._constants.free_swings / np.maximum(self._swings, 1), 1) ** 2
+        self._damping = np.where(swings, self._damping / 2, np.minimum(self._damping * 1.3, most))
         self._move = move.copy()
         for part in self._parts:
             move[part.variances] /= max(abs(move[part.variances]).max() / longest, 1)

@@ -13,7 +13,8 @@ class Constants:
     start_move: float = 2.0  # of a curve's log variance in a round; normal sites hold at any
     start_tolerance: float = 0.05  # as the sites' tolerance
     huber: float = 2.0  # standard deviations of the noise, beyond which a row counts less for them
-    rough_start: float = 20.0  # factor on a curve's first variances that lets it follow anything
+    rough_start: float = 20.0  # factor on a curve's first variances that lets it follow most things
+    rougher_start: float = 1000.0  # and even a cycle of three knots
     smoothing_step: float = 1.5  # of the log variances, on the way down from there
     finest: float = 1e-6  # least sd of a fit, in units; less would round any prior away
 
@@ -30,6 +31,7 @@ class Constants:
     longest_move: float = 1.0  # of a log variance in one step
     stale_distance: float = 1.01  # that outdates the curvature; at exactly 1, rounding would decide
     stale_steps: tuple[int, int] = (3, 6)  # until the first it may go twice that; the last ends it
+    free_swings: int = 2  # of a variance, after which its steps stay shorter
     slack: float = 5.0  # fitted values follow a variance by under a fifth, in standard deviations
 
     # The profiles of the variances

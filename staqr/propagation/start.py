@@ -67,8 +67,8 @@ class LeastSquares:
         """Fit another target, and leave the variances where the ``prior`` has them."""
         return _Regression(joint, target, self.design_effect, prior).moved(0 * prior.start)
 
-    def from_rough(self, chosen: Collection[int]) -> "LeastSquares":
-        """Fit again, from variances at which the ``chosen`` terms can follow anything.
+    def from_rough(self, chosen: Collection[int], factor: float) -> "LeastSquares":
+        """Fit again, from a large ``factor`` times the ``chosen`` terms' first variances.
 
         The evidence can prefer a straight line to a cycle that predicts far better. So those
         variances first come down together, for as long as that lowers the leave-one-out loss. The
@@ -80,7 +80,7 @@ class LeastSquares:
             states[k] = system.terms[k].start(Random.seeded(0))
             sizing[self.prior.of_term[k]] = self.prior.sizing(k)
         usual = Prior(system, states, self.prior.stand_ins)
-        rough = usual.at(usual.start + math.log(constants.rough_start) * sizing)
+        rough = usual.at(usual.start + math.log(factor) * sizing)
         regress = partial(_Regression, self.joint, self.target, self.design_effect)
         regression = regress(rough)
         best, step = regression.moved(0 * sizing), -constants.smoothing_step * sizing

@@ -34,7 +34,7 @@ DESIGNS = {
     "heavy tails": ("s(x)", _uniform(600), lambda d, u: 2 * np.cos(4 * d.x) + t.ppf(u, 2.5)),
     "many columns": (".", _wide, lambda d, u: d.v0 + norm.ppf(u)),
     "small cells": ("C(g)", _cells(150, *[10] * 15), lambda d, u: d.g % 3 + norm.ppf(u)),
-    "tiny cells": ("C(g)", _cells(*[4] * 40), lambda d, u: d.g % 3 + norm.ppf(u)),
+    "tiny cells": ("0 + C(g)", _cells(*[4] * 40), lambda d, u: d.g % 3 + norm.ppf(u)),
     "triples": (
         "re(1 | g)",
         lambda rng: _cells(*[3] * 300)(rng).assign(group_effect=rng.normal(size=300).repeat(3)),

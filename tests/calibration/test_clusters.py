@@ -86,9 +86,12 @@ def test_few_clusters_get_students_intervals_and_a_warning():
     assert np.mean(held) > 0.88  # normal intervals without the correction cover 0.81
 
 
-def test_a_treatment_of_two_clusters_is_named():
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_treatment_of_few_clusters_is_named(count):
     with pytest.warns(StaqrWarning, match="only a few clusters tell of treated"):
-        default("y ~ x + treated", clusters(0).eval("treated = 1 * (unit < 2)"), cluster="unit")
+        default(
+            "y ~ x + treated", clusters(0).eval(f"treated = 1 * (unit < {count})"), cluster="unit"
+        )
 
 
 @pytest.mark.slow
@@ -112,6 +115,13 @@ def test_clusters_reach_the_intercept_through_groups_within_them():
     tables = (clusters(seed).eval("pupil = index // 4") for seed in range(6))
     errors = mean_error(tables, "y ~ 1 + (1 | pupil)", cluster="unit")
     assert errors[0] == pytest.approx(np.sqrt(0.5 / 100 + 0.5 * np.pi / 2 / 2000), rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_strong_cycle_is_not_taken_for_dependence():
+    data, cycle = series(0, rho=0.5), 3 * np.sin(np.arange(1500) / 16)
+    fit = default("y ~ s(date)", data.assign(y=data.y + cycle), serial="date")
+    assert np.std(fit.predict()[0.5] - cycle) < 0.5
 
 
 def test_dependence_along_a_date_is_named_even_outside_the_formula():

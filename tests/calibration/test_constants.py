@@ -17,6 +17,7 @@ from staqr.terms import Linear
 from tests.calibration.designs import performance
 from tests.support import ROOT, default, toy, tuned, unwarned
 
+UNSHARED = {"method": "ep", "censored": (None, 99)}  # so that each quantile has its own groups
 OFF = 1e9
 
 
@@ -153,11 +154,11 @@ def a_heavy_tail_is_named():
 
 def tiny_groups_are_named():
     data = toy(300).assign(id=np.arange(300) // 3)
-    return "has 3 rows" in cautions("y ~ x + (1 | id)", data, tau=0.05, method="ep")
+    return "has 3 rows" in cautions("y ~ x + (1 | id)", data, tau=0.05, **UNSHARED)
 
 
 def small_groups_keep_their_effects_in_a_tail():
-    return performance("triples", 0.1, 6, method="ep").coverage > 0.87
+    return performance("triples", 0.1, 6, **UNSHARED).coverage > 0.87
 
 
 def a_rare_level_is_named():

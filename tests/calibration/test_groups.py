@@ -93,6 +93,12 @@ def test_chains_partitions_and_a_saved_fit_agree(right, tmp_path):
     xr.testing.assert_identical(loaded.extend(20).posterior, fit.extend(20).posterior)
 
 
+def test_sampling_weights_of_whole_groups_leave_their_variance():
+    data = panel(500, 4).assign(w=np.random.default_rng(1).lognormal(size=500).repeat(4))
+    fit = default("y ~ x + (1 | id)", data, weights="w", weighting="sampling")
+    assert is_near(fit.summary().loc[(0.5, VARIANCE)], data.effect.var())
+
+
 def test_groups_that_cannot_be_shared_are_warned_of_by_their_number():
     data = panel(400, 8)
     with pytest.warns(StaqrWarning, match="with 400 groups of some 8 rows"):

@@ -10,7 +10,7 @@ import staqr
 from staqr import StaqrError, StaqrWarning
 from staqr.cli import main
 from staqr.numerics.laplace import check_loss
-from tests.support import default, quick
+from tests.support import default, quick, unwarned
 
 
 def trial(n_rows=4000, seed=0):
@@ -100,6 +100,7 @@ def test_a_level_beyond_the_follow_up_is_named():
         ("time ~ arm", {"event": "status"}, r"data\['status'\] == 2"),
         ("time ~ arm", {"event": DATA.died}, "the name of a column"),
         ("time ~ arm", {"event": "died", "censored": (0, None)}, "not both"),
+        ("I(1 / time) ~ arm", {"event": "died"}, "bounded on the wrong side"),
         ("time ~ arm", {"event": "never"}, "censored in nearly every row"),
     ],
 )
@@ -140,3 +141,19 @@ def test_a_level_that_is_censored_everywhere_spoils_no_other():
         predicted = default("y ~ s(x) + C(g)", data, tau=[0.02, 0.6], censored=(0, None)).predict()
     assert predicted[0.02].between(-data.y.max(), 0).mean() > 0.95
     assert (data.y < predicted[0.6]).mean() == pytest.approx(0.6, abs=0.02)
+
+
+def test_a_level_beyond_the_follow_up_displaces_no_other():
+    ended = DATA.assign(time=DATA.time.clip(upper=1), died=DATA.died & (DATA.time < 1))
+    run = unwarned("time ~ 1", ended, tau=[0.2, 0.4, 0.9], event="died")._run
+    crossed = np.array([[2.0, 1.0, -5.0], [1.0, 2.0, 3.0]])
+    np.testing.assert_array_equal(run.rearranged(crossed), [[1, 2, 2], [1, 2, 3]])
+
+
+@pytest.mark.slow
+def test_groups_that_run_away_are_named():
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(100), 5)
+    life = 2 * rng.normal(size=100)[ids] + 0.5 * rng.normal(size=500)
+    dropout = rng.normal(size=500)
+    data = pd.DataFrame({"id": ids, "time": np.minimum(life, dropout), "died": life <= dropout})
+    assert "have run away" in str(unwarned("time ~ (1 | id)", data, event="died", method="ep"))

@@ -85,8 +85,7 @@ def test_unequal_spreads_are_sharpened_alike():
         ("y ~ x + g", DATA.assign(g=DATA.g.mask(DATA.index < 12, "rare")), 0.95, "g = rare (12"),
         ("y ~ x + s(z)", DATA.assign(z=DATA.z.mask(DATA.index == 0, 500)), 0.5, "z = 500 (1 row)"),
         ("y ~ x + z", DATA, 0.5, "misses its level"),
-        ("y ~ x", DATA.assign(y=DATA.x.clip(0).sample(frac=1, random_state=0).array), 0.2, "share"),
-        ("y ~ x + (1 | id)", DATA.assign(id=DATA.index // 3), 0.05, "has 3 rows"),
+        ("y ~ s(z)", DATA.assign(y=DATA.x.mask(DATA.x.abs() < 0.7, 0)), 0.5, "responses share"),
     ],
 )
 def test_the_calibration_warns_from_all_partitions(formula, data, tau, words):
@@ -97,8 +96,8 @@ def test_the_calibration_warns_from_all_partitions(formula, data, tau, words):
 
 def test_a_heap_among_very_many_other_values_is_found():
     data = table(60_000).assign(y=lambda d: d.u.clip(upper=2.5))
-    with pytest.warns(staqr.StaqrWarning, match="value that many responses share"):
-        fit = default("y ~ x", cut(data), tau=0.95)
+    fit = default("y ~ x", cut(data), tau=0.95)
+    assert fit._run.fits[0].in_atom
     assert fit._run.atoms == (2.5,)
 
 

@@ -188,3 +188,19 @@ def test_a_grown_curve_is_saved_whole(tmp_path):
     loaded = staqr.load(tmp_path / "fit.nc")
     assert knots(loaded) == knots(fit) != [20]
     pd.testing.assert_frame_equal(*(f.extend(50).credible(data)[0] for f in (fit, loaded)))
+
+
+def test_a_cycle_of_three_knots_is_followed():
+    cycle = 3 * np.sin(np.arange(240) * np.pi / 6)
+    data = pd.DataFrame({"x": range(240), "y": cycle + np.random.default_rng(0).normal(size=240)})
+    assert np.std(unwarned("y ~ s(x)", data).predict()[0.5] - cycle) < 0.8
+
+
+@pytest.mark.slow
+def test_a_numbers_zero_is_free_beside_any_term_that_has_the_curve():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((400, 3)), columns=["x", "z", "t"])
+    data["y"] = np.sin(6 * data.x) * data.t + 0.3 * rng.normal(size=400)
+    formula = "y ~ t + te(x, z, knots=5) + s(x, by=t)"
+    near, far = (unwarned(formula, data.assign(t=data.t + zero)).predict() for zero in (0, 2000))
+    np.testing.assert_allclose(near, far, atol=0.02)

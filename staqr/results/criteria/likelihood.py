@@ -1,6 +1,6 @@
 """How well a model fits: by the working likelihood, and by the check loss of left-out rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,9 +101,9 @@ class LeftOut:
         columns = [(part.elpd, part.within, part.residual, part.unreliable) for part in by_tau]
         return LeftOut(first.response, first.observed, taus, *np.concatenate(columns, axis=-1))
 
-    def predicted(self) -> pd.DataFrame:
-        """Return the quantiles, sorted in each row."""
-        values = np.sort(self.observed.values[:, None] - self.residual, axis=1)
+    def predicted(self, rearranged: Callable[[Array], Array] = np.sort) -> pd.DataFrame:
+        """Return the quantiles, in order in each row."""
+        values = rearranged(self.observed.values[:, None] - self.residual)
         return pd.DataFrame(values, columns=self.taus)
 
     def losses(self) -> Array:

@@ -75,7 +75,8 @@ class Quantiles:
         """Return the posterior means as a table."""
         rows = self.rows(data)
         mean = self._mean(rows.frame) if len(rows.frame) else None
-        return rows.table(np.sort(mean) if rearrange and mean is not None else mean, self.run)
+        mean = self.run.rearranged(mean) if rearrange and mean is not None else mean
+        return rows.table(mean, self.run)
 
     def credible(
         self, data: Any, probability: float, rearrange: bool
@@ -84,7 +85,9 @@ class Quantiles:
         rows, lower, upper = self.rows(data), None, None
         if len(rows.frame):
             bounds = (predictor := self.at(rows.frame)).bounds(probability)
-            lower, upper = band_around_sorted(bounds, predictor.mean()) if rearrange else bounds
+            if rearrange:
+                bounds = band_around_sorted(bounds, predictor.mean(), self.run)
+            lower, upper = bounds
         return rows.table(lower, self.run), rows.table(upper, self.run)
 
     def probabilities(self, data: Any) -> pd.Series:
@@ -108,7 +111,9 @@ class Quantiles:
             return self
         one_row = InMemory(model.outline[:1], Observations(np.zeros(1), np.zeros(1, np.int8)))
         model = replace(model, training=one_row, maps={})  # which still has the columns' types
-        fits = tuple(QuantileFit(fit.tau, fit.method, None) for fit in run.fits)
+        fits = tuple(
+            QuantileFit(fit.tau, fit.method, None, findings=fit.findings) for fit in run.fits
+        )
         draws = run.draws
         if means and not self.unit.steps:
             draws = {name: draws[name].mean(axis=(0, 1), keepdims=True) for name in draws}
@@ -151,9 +156,9 @@ class Quantiles:
             )
 
 
-def band_around_sorted(bounds: Array, mean: Array) -> Array:
+def band_around_sorted(bounds: Array, mean: Array, run: Run) -> Array:
     """Stretch each tau's band where that is needed for it to hold the sorted prediction."""
-    ordered = np.sort(mean, axis=1)
+    ordered = run.rearranged(mean)
     ordered = np.where(ordered != mean, ordered, np.nan)
     return np.stack([np.fmin(bounds[0], ordered), np.fmax(bounds[1], ordered)])
 

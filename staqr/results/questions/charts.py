@@ -99,8 +99,9 @@ class Chart:
         if not rows.complete.all():
             raise StaqrError("at holds a missing value.")
         predictor = self.quantiles.at(rows.frame)
-        lower, upper = band_around_sorted(predictor.bounds(probability), mean := predictor.mean())
-        table = band_table(self.grid, taus, mean=np.sort(mean, axis=1), lower=lower, upper=upper)
+        mean, run = predictor.mean(), self.quantiles.run
+        lower, upper = band_around_sorted(predictor.bounds(probability), mean, run)
+        table = band_table(self.grid, taus, mean=run.rearranged(mean), lower=lower, upper=upper)
         table.attrs |= {"response": self.response, "held": dict(self.held)}
         return table
 
@@ -125,8 +126,8 @@ class Chart:
         if len(rows) and not moved.equals(sample):
             plain = replace(self.quantiles, unit=Unit(model.left_side))
             with collecting():  # the chart's grid has raised the same warnings
-                old = np.sort(plain.at(plain.rows(sample).frame).mean())
-                new = np.sort(plain.at(plain.rows(moved).frame).mean())
+                old = plain.run.rearranged(plain.at(plain.rows(sample).frame).mean())
+                new = plain.run.rearranged(plain.at(plain.rows(moved).frame).mean())
             values = within(plain.support, _carried(values, old, new))
         with collecting():  # a point may be moved below a square root's zero
             values = self.quantiles.unit(values)

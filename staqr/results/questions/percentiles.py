@@ -44,7 +44,7 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
         values = one_column(model.left_side, measured, model.recipe.memory)
         values = finite(model.left_side, values, measured)
         _warn_of_censoring(quantiles, table[rows.complete], values)
-        fitted = np.sort(_fitted(quantiles, rows), axis=1)
+        fitted = quantiles.run.rearranged(_fitted(quantiles, rows))
         _warn_of_ties(quantiles, values, fitted)
         scores = normal_scores(values, fitted, ndtri(taus), model.response.unit)
         beyond = (values < fitted[:, 0]) | (values > fitted[:, -1])

@@ -53,7 +53,7 @@ def _shares(model: Model, run: Run, columns: list[str]) -> dict[str, pd.DataFram
     if run.recorded:
         loo(model, run)  # for its warning
         return recorded_shares(run.recorded)
-    observed, predicted = Observed.fitted(model), LeftOut.of(model, run).predicted()
+    observed, predicted = Observed.fitted(model), LeftOut.of(model, run).predicted(run.rearranged)
     return {name: observed.shares(predicted, name or None) for name in ["", *columns]}
 
 
