@@ -105,8 +105,8 @@ class DesignEffect:
             )
         return dict(zip(self.terms, effects.tolist(), strict=True))
 
-    def criterion(self, residual: Array, freedom: float) -> float:
-        """Return Akaike's criterion of a fit with so many degrees of ``freedom``.
+    def deviance(self, residual: Array) -> float:
+        """Return minus twice the log likelihood of residuals that are dependent in these ways.
 
         The mean of a log spectrum is the log variance of the innovations (Kolmogorov's formula).
         """
@@ -115,7 +115,7 @@ class DesignEffect:
             between, within = way.spectrum(_standardised(residual), self.most_lags)
             n_cells, logs = way.codes.max() + 1, np.log(np.maximum([*between, within], 1e-300))
             total += n_cells * logs[:-1].mean() + (n_rows - n_cells) * logs[-1]
-            total += n_rows * np.log(max(residual.var(), 1e-300)) + 2 * freedom
+            total += n_rows * np.log(max(residual.var(), 1e-300))
         return float(total)
 
     def largest(self, scores: Array) -> float:

@@ -25,6 +25,7 @@ class Constants:
     # Dependent rows
     first_design_effect: float = 4.0  # at least, from which it is sought
     effect_rounds: int = 6  # the most in which it and the curves follow each other
+    freedom_price: float = 4.0  # twice Akaike's, since the knots were chosen to follow these rows
     effect_settled: float = 1.25  # factor within which it has come to rest, or does not matter
 
     # Groups whose effects all quantiles share

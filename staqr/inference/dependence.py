@@ -14,12 +14,13 @@ from staqr.propagation.start import LeastSquares
 class Tempered(NamedTuple):
     """A ``fit`` under the ``design_effect`` of its own residuals, which ``noisy`` terms feel.
 
-    ``criterion`` is Akaike's, for residuals that are dependent in the declared ways.
+    ``criterion`` is the deviance of its residuals plus a price for each degree of ``freedom``.
     """
 
     fit: LeastSquares
     design_effect: DesignEffect
     noisy: list[int]
+    freedom: float
     criterion: float
 
 
@@ -29,13 +30,20 @@ def signal_or_noise(
     """Choose between two readings of the swings that a ``detailed`` fit follows.
 
     A curve that follows dependent noise leaves no sign of it, and one that misses a cycle takes
-    that for dependence. So the design effect is sought from above, and from below. If noise is
-    the better reading, but the other holds up too, there is a finding.
+    that for dependence. So the design effect starts high, with the ``plain`` fit's knots and with
+    the other's. A curve that follows nearly every row is noise. If noise is the better reading, but
+    the other holds up too, there is a finding.
     """
     equal = DesignEffect.of(plain.joint, plain.posterior, constants.calibration).if_equal
-    as_noise = _settled(plain.tempered(max(constants.first_design_effect, equal)), constants)
-    as_signal = _settled(detailed, constants)
-    if as_signal.criterion <= as_noise.criterion:
+    first = max(constants.first_design_effect, equal)
+    as_noise = as_signal = _settled(plain.tempered(first), constants)
+    most = plain.joint.model.n_rows / constants.rows_per_freedom
+    for start in (first, first * constants.first_design_effect) if detailed is not plain else ():
+        if (as_signal := _settled(detailed.tempered(start), constants)).freedom < most:
+            break
+    if as_signal is as_noise or (
+        as_signal.freedom < most and as_signal.criterion < as_noise.criterion
+    ):
         return as_signal, []
     findings = []
     for k in as_noise.noisy:
@@ -61,4 +69,5 @@ def _settled(fit: LeastSquares, constants: Constants) -> Tempered:
     noisy = [k for k, effect in of_terms.items() if effect > constants.effect_settled]
     residual = np.clip(fit.target - fit.joint.design.product(fit.posterior.mean), *limits)
     freedom = sum(float(fit.freedom(k).sum()) for k in design_effect.terms)
-    return Tempered(fit, design_effect, noisy, design_effect.criterion(residual, freedom))
+    criterion = design_effect.deviance(residual) + constants.freedom_price * freedom
+    return Tempered(fit, design_effect, noisy, freedom, criterion)

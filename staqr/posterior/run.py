@@ -176,7 +176,7 @@ class Run:
         return [fit.sandwich for fit in self.fits if fit.sandwich]
 
     def rearranged(self, quantiles: Array) -> Array:
-        """Sort quantiles along their last axis. A level that is censored gives way to the others."""
+        """Sort quantiles along the last axis. A level that is censored gives way to the others."""
         seen = np.array([not fit.censored for fit in self.fits])
         if seen.all() or not seen.any():
             return np.sort(quantiles)

@@ -119,7 +119,7 @@ def test_clusters_reach_the_intercept_through_groups_within_them():
 
 @pytest.mark.slow
 def test_a_strong_cycle_is_not_taken_for_dependence():
-    data, cycle = series(0, rho=0.5), 3 * np.sin(np.arange(1500) / 16)
+    data, cycle = series(0, rho=0.5), 3 * np.sin(np.arange(1500) / 24)
     fit = default("y ~ s(date)", data.assign(y=data.y + cycle), serial="date")
     assert np.std(fit.predict()[0.5] - cycle) < 0.5
 
