@@ -9,7 +9,7 @@ class Constants:
 
     # What is estimated
     inward_rows: float = 0.15  # on each side for each effective parameter, against an outward bias
-    hidden_rows: float = 1.0  # joint weight of the rows whose quantile is censored; they pull
+    hidden_rows: float = 0.001  # joint weight of the rows whose quantile is censored; they pull
     atom_width: float = 0.01  # in units; an atom has no density, and would take the scale to zero
     bread_rows: float = 1.0  # in a fit's tail, at which its density and the pooled one count alike
     meat_rows: float = 5.0  # the same for its squared scores

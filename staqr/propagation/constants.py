@@ -31,7 +31,7 @@ class Constants:
     longest_move: float = 1.0  # of a log variance in one step
     stale_distance: float = 1.01  # that outdates the curvature; at exactly 1, rounding would decide
     stale_steps: tuple[int, int] = (3, 6)  # until the first it may go twice that; the last ends it
-    free_swings: int = 2  # of a variance, after which its steps stay shorter
+    free_swings: int = 4  # of a variance, after which its steps stay shorter
     slack: float = 5.0  # fitted values follow a variance by under a fifth, in standard deviations
 
     # The profiles of the variances

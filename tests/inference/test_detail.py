@@ -142,7 +142,7 @@ def test_independent_rows_show_no_runs(kind):
     ("changes", "curve"),
     [
         ({"saturated": 2.0}, lambda d: 6 * np.sin(36 * d.x)),
-        ({"propagation": {"rough_start": 1e-4}}, waves),
+        ({"propagation": {"rough_start": 1e-4, "rougher_start": 1e-4}}, waves),
     ],
     ids=["saturation", "a rough start"],
 )

@@ -108,7 +108,7 @@ def test_a_scale_that_is_far_from_its_target_is_reported(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("right", ["x + s(z)", "te(x, z, knots=5)"])
+@pytest.mark.parametrize("right", ["x + s(z, tension=True)", "te(x, z, knots=5)"])
 def test_chains_converge_soon_in_an_atom(right):
     fit = default(f"y ~ {right}", ZEROS, tau=0.1, method="mcmc")
     assert fit._run.length * fit._run.thins[0] < 3000
