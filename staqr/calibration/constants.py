@@ -47,6 +47,7 @@ class Constants:
     rung_settled: float = 0.3  # in the place of scale_settled, since ranks need be only rough
     rank_unrest: float = 0.15  # what a step of one standard deviation counts for beside that
     least_rank: float = 1e-6  # as a share of the level, so that a row's own level is positive
+    rows_beyond_horizon: float = 1.0  # joint weight of those; they have no tail to pull by
     rank_steps: int = 8  # of the integrals over the ranks
     least_dispersion: float = 0.01  # so that rows beyond the follow-up still have a leverage
 

@@ -51,7 +51,10 @@ class Hidden:
             return Hidden.none(likelihood), self.count
         n_left = joint.model.n_rows - count
         nearly_all = count > n_left and n_left * min(tau, 1 - tau) < constants.fewest_seen
-        rate = 1.0 if nearly_all else min(constants.hidden_rows / max(count, 1), 1.0)
+        weight = constants.hidden_rows
+        if joint.model.response.dropout_side:
+            weight = constants.rows_beyond_horizon
+        rate = 1.0 if nearly_all else weight / max(count, 1)
         return Hidden(informative, count, rate, nearly_all), n_changed
 
 
