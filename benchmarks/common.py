@@ -19,7 +19,7 @@ from staqr.numerics.diagnostics import ess_and_rhat
 from staqr.posterior.convergence import diagnose
 from staqr.runtime.workers import one_blas_thread
 from staqr.sampler.advance import advance
-from staqr.sampler.problem import Problem
+from staqr.sampler.problem import exact_problems
 
 DATA = Path(os.environ.get("STAQR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 MUNICH = "rentsqm ~ bath + kitchen + cheating + s(area) + s(yearc) + mrf(district)"
@@ -134,7 +134,9 @@ def _speed(fit_with, draws):
 def seconds_per_sweep(fit, sweeps):
     """Continue a fit's first chain three times, and take the fastest."""
     problem, state = (
-        Problem.of(fit._model, fit._run.fits, fit._run.schedule.moves, fit._run.schedule.cholesky),
+        exact_problems(
+            fit._model, fit._run.fits, fit._run.schedule.moves, fit._run.schedule.cholesky
+        ),
         fit._run.states[0][0],
     )
     with one_blas_thread:

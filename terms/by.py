@@ -192,26 +192,20 @@ class By(Term):
         return _joined([copy.update(old, part, scale, rng) for (copy, old), part in pairs])
 
     def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
-        """Call each copy's ``redraw`` with the likelihood of the rows in its category."""
-        design, (weights, totals) = conditional.design, conditional.by_distinct_row()
-        size, drawn = design.size // len(self._copies), []
-        runs = np.searchsorted(design.columns[:, 0], np.arange(len(self._copies) + 1) * size)
+        """Call each copy's ``redraw`` with its likelihood, given the other copies."""
+        conditional = replace(conditional, coefficients=conditional.coefficients.copy())
+        size, states = conditional.design.size // len(self._copies), []
         for k, (copy, substate) in enumerate(self._independent_parts(state)):
-            starts = design.starts[runs[k] : runs[k + 1] + 1]
-            rows, index = slice(starts[0], starts[-1]), np.arange(starts[-1] - starts[0])
-            columns = design.columns[runs[k] : runs[k + 1]] - k * size
-            values = np.ascontiguousarray(design.values[:, rows])
             constraints, freed = copy.constraints(), int(self._free[k])
-            likelihood = Conditional(
-                conditional.coefficients[k * size : (k + 1) * size],
-                Design(values, columns, starts - starts[0], index.astype(np.uint32), size),
-                weights[rows],
-                totals[rows] / weights[rows],
-                None if constraints is None or len(constraints) == freed else constraints[freed:],
-            )
-            drawn.append(copy.redraw(substate, likelihood, rng))
-        states, coefficients = zip(*drawn, strict=True)
-        return _joined(states), np.concatenate(coefficients)
+            held = None if constraints is None or len(constraints) == freed else constraints[freed:]
+            likelihood = conditional._of_columns(columns := slice(k * size, (k + 1) * size), held)
+            drawn, conditional.coefficients[columns] = copy.redraw(substate, likelihood, rng)
+            states.append(drawn)
+        return _joined(states), conditional.coefficients
+
+    @property
+    def _reads_rows(self) -> bool:
+        return self.term._reads_rows
 
     def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
         if not overrides(self.term, "report"):

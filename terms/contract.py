@@ -115,6 +115,25 @@ class Conditional:
         totals = np.bincount(index, self.weights * self.response, count)
         return np.bincount(index, self.weights, count), totals
 
+    def _of_columns(self, columns: slice, constraints: Array | None) -> "Conditional":
+        """Return the likelihood of some coefficients, given the others.
+
+        The design is dense, or else the rows that have those columns have no others.
+        """
+        design, part = self.design, self.coefficients[columns]
+        if design.is_dense:
+            values, places = design.values[columns], design.columns[:, : len(part)]
+            of_others = (self.coefficients @ design.values - part @ values)[design.index]
+            narrow = Design(values, places, design.starts, design.index, len(part))
+            return Conditional(part, narrow, self.weights, self.response - of_others, constraints)
+        first, last = np.searchsorted(design.columns[:, 0], [columns.start, columns.stop])
+        starts, (weights, totals) = design.starts[first : last + 1], self.by_distinct_row()
+        rows, index = slice(starts[0], starts[-1]), np.arange(starts[-1] - starts[0])
+        values = np.ascontiguousarray(design.values[:, rows])
+        places = design.columns[first:last] - columns.start
+        narrow = Design(values, places, starts - starts[0], index.astype(np.uint32), len(part))
+        return Conditional(part, narrow, weights[rows], totals[rows] / weights[rows], constraints)
+
     def cross_products(self) -> tuple[Array, Array]:
         """Return ``Z' W Z`` and ``Z' W response`` as dense arrays."""
         rows, (weights, totals) = self.design.distinct(), self.by_distinct_row()
@@ -254,6 +273,15 @@ class Term(ABC):
     def _scaled(self, state: State, factor: float) -> State:
         """Return a state whose prior has ``factor`` times the variance."""
         raise NotImplementedError
+
+    def _unmixed(self) -> "Term":
+        """Return a term of normal effects that can stand in for it, if it is a mixture of such."""
+        return self
+
+    @property
+    def _reads_rows(self) -> bool:
+        """Whether `redraw` needs its own design, and not just any with the same cross-products."""
+        return overrides(self, "redraw")
 
     def _shrunk(self, precisions: Array) -> Self:
         """Return a copy in which flat priors have become normal, with these precisions."""

@@ -1,7 +1,7 @@
 """Random effects from a Dirichlet process mixture (Waldmann et al., 2013, section 2.4)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from staqr.terms.contract import Axes, Conditional, State
 from staqr.terms.grouped import Grouped
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import canonical
+from staqr.terms.random_effects import RandomEffects
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +132,22 @@ class DPM(Grouped):
             "last_weight": state["weights"][-1],
         }
 
+    @property
+    def _superposable(self) -> bool:
+        return True
+
+    def _unmixed(self) -> "Unmixed":
+        return Unmixed(**{each.name: getattr(self, each.name) for each in fields(Grouped)})
+
+    def _superposed(self, first: State, factors: Array, second: State) -> State:
+        """The second effect is normal, so it widens each cluster."""
+        squares = factors[:, None] ** 2
+        return first | {
+            "variance": squares * first["variance"] + second["variance"],
+            "base_variance": squares * first["base_variance"],
+            "new": factors[:, None] * first["new"] + second["new"],
+        }
+
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         axes = {"base_variance": self._effect_axis(), "labels": {self.group: self._groups}}
         return {**super().hyperparameter_axes(), **axes}
@@ -164,3 +181,27 @@ class DPM(Grouped):
         mean = occupied.mean(axis=0) + np.sqrt(variance / len(occupied)) * noise
         rate = constants.BASE_SCALE * self._squared_units + ((occupied - mean) ** 2).sum(axis=0) / 2
         return mean, rate / rng.standard_gamma(constants.BASE_SHAPE + len(occupied) / 2, len(mean))
+
+
+@dataclass(frozen=True, eq=False)
+class Unmixed(RandomEffects):
+    """Normal effects in the coefficients of a `DPM`, whose last row then has no part in the fit."""
+
+    @property
+    def name(self) -> str:
+        return f"dpm({self.group})"
+
+    def working_design(self, data: pd.DataFrame) -> Design:
+        design = super().working_design(data)
+        return design.widened(design.size + len(self.effects))
+
+    def structure(self) -> Any:
+        if (of_groups := super().structure()) is None:
+            return None
+        return sparse.block_diag([of_groups, sparse.eye_array(len(self.effects))], format="csr")
+
+    def precision(self, state: State) -> Array:
+        return np.append(super().precision(state), (self._sizes / self._unit) ** 2)
+
+    def record(self, state: State) -> State:
+        return Grouped.record(self, state)

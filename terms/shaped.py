@@ -60,6 +60,10 @@ class ShapedSpline(Curve):
     def gaussian(self) -> bool:
         return False
 
+    @property
+    def _reads_rows(self) -> bool:
+        return False
+
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         x = tally(rows := context._rows(data), self.column, self.name)
         basis = Basis.over(x, (self.knots, self.degree, 2), self.name)

@@ -61,6 +61,10 @@ class SSVS(Shrinkage):
         return False
 
     @property
+    def _reads_rows(self) -> bool:
+        return False
+
+    @property
     def unmonitored(self) -> Sequence[str]:
         return ("included",)
 

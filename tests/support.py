@@ -25,7 +25,7 @@ from staqr.numerics.diagnostics import ess_and_rhat
 from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.quantile import QuantileFit
 from staqr.sampler.constants import DEFAULTS
-from staqr.sampler.problem import Problem
+from staqr.sampler.problem import exact_problems
 from staqr.sampler.state import Chain, first_state
 from staqr.sampler.sweep import Sweep
 
@@ -198,7 +198,9 @@ def make_problem(
     rows, prior = (model.response, model.rows.observed), None if scale else (6.0, 2.0)
     likelihood = WorkingLikelihood.plain(*rows, tau, scale or model.response.unit, prior)
     likelihood = replace(likelihood, rates=rates * likelihood.rates)
-    return Problem.of(model, [QuantileFit(tau, "mcmc", likelihood)], moves, constants=constants)
+    return exact_problems(
+        model, [QuantileFit(tau, "mcmc", likelihood)], moves, constants=constants
+    )[0]
 
 
 def joint_draws(problem, statistics, sweeps, seed=0):
@@ -206,9 +208,9 @@ def joint_draws(problem, statistics, sweeps, seed=0):
 
     If the sweep leaves the posterior invariant, the parameters then follow their prior.
     """
-    likelihood, rng = problem.likelihoods[0], np.random.default_rng(seed)
-    chain = Chain(problem, 0, first_state(problem, 0, seed, 0), warmup=500)
-    sweep, values, kept = Sweep(chain), problem.likelihoods[0].observed.values, []
+    likelihood, rng = problem.likelihood, np.random.default_rng(seed)
+    chain = Chain(problem, first_state(problem, seed, 0), warmup=500)
+    sweep, values, kept = Sweep(chain), problem.likelihood.observed.values, []
     for _ in range(sweeps + 500):
         sweep()
         kept.append(statistics(chain))

@@ -72,7 +72,9 @@ class SharedGroups:
         return _with_offset(plain, self.effects, self.loading(tau).value)
 
 
-def share(start: LeastSquares, shared: Array, constants: Constants) -> SharedGroups:
+def share(
+    start: LeastSquares, shared: Array, mixtures: tuple[int, ...], constants: Constants
+) -> SharedGroups:
     """Fit the centre, for the ``shared`` ones among all coefficients in the model's order."""
     joint = _without_sampling_weights(start.joint)
     model, count = joint.model, start.joint.model.training.count
@@ -101,7 +103,7 @@ def share(start: LeastSquares, shared: Array, constants: Constants) -> SharedGro
     standard, errors = _standardised(fit.rows, spread), _error_shares(effects, spread)
     terms = _deviating(model, shared, float(Moments.of(spread).means) * constants.pinned_spread)
     return SharedGroups(
-        Centre(exactly(fit), terms, shared),
+        Centre(exactly(fit), model.terms, terms, shared, mixtures),
         effects,
         _start_of_quantiles(start, fit, effects, terms, inside, constants),
         Tally.of(standard, observed.case_weights),

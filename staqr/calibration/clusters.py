@@ -70,12 +70,10 @@ class Clustered(NamedTuple):
 class Meat:
     """One quantile's ``fit`` of a ``joint`` model, ready to be summed by units.
 
-    The fit may rest on the ``centre`` of the user's ``model``, whose scores then count too.
+    The fit may rest on a ``centre``, whose scores then count too.
     """
 
-    def __init__(
-        self, joint: JointModel, model: Model, centre: Centre | None, fit: QuantileFit
-    ) -> None:
+    def __init__(self, joint: JointModel, centre: Centre | None, fit: QuantileFit) -> None:
         fitted, sandwich, system = fit.approximation, fit.sandwich, joint.system
         if not (fitted and sandwich and fit.likelihood) or sandwich.meat_weights is None:
             raise ValueError("Only a calibrated fit that has its rows can be clustered.")
@@ -100,7 +98,7 @@ class Meat:
         self._centre = None
         if centre and sandwich.sharing:
             earlier = _Equations.of(
-                system.with_terms(model.terms), centre.approximation, joint.observed
+                system.with_terms(centre.normal_terms), centre.approximation, joint.observed
             )
             factors = sandwich.sharing.loading.value * system.in_block_order(centre.shared)
             self._centre = (
@@ -227,11 +225,11 @@ class _Units:
         system, posterior = equations.posterior.system, equations.posterior
         cells = np.full(system.size, -1)
         for term, member in zip(system.terms, system.members, strict=True):
-            groups = term.offers().groups
-            if not groups or len(member.ranks) > len(groups.labels) * len(groups.effects):
+            if not (groups := term.offers().groups) or term.offers().clusters:
                 continue
             if (clusters := cluster_of_groups(groups, joint.model, way.codes)) is not None:
-                cells[member.ranks] = np.repeat(clusters, len(groups.effects))
+                of_effects = np.repeat(clusters, len(groups.effects))
+                cells[member.ranks[: len(of_effects)]] = of_effects
         places = way.codes, np.arange(len(way.codes))
         summing = sparse.csr_array((equations.scores, places), shape=(way.count, len(way.codes)))
         sums = summing @ rows @ directions

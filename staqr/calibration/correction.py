@@ -15,7 +15,7 @@ from scipy.special import chdtri
 from staqr.calibration.constants import Constants
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.numerics.variates import Random
+from staqr.numerics.variates import Random, centred
 from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.prior import absent_precision
 from staqr.posterior.quantile import Sandwich
@@ -85,7 +85,7 @@ class _Map:
         self._holding = np.zeros(system.size)
         for member, term in zip(system.members, model.terms, strict=True):
             if not term.gaussian and (held := self.held[member.ranks]).any():
-                absent = absent_precision(model.rows.designs[member.term], model.response.unit)
+                absent = absent_precision(system, posterior.sums.gram)[member.ranks]
                 self._holding[member.ranks] = absent * held
                 self._precision[member.prior] += self._holding[member.ranks]
         if self._holding.any():
@@ -145,11 +145,6 @@ class _Map:
         step = 1e-4
         firmer = self.system.normal(self._meat_gram, self._precision * (1 + step))
         return np.asarray(np.clip(2 * (firmer.pivots() - self._meat.pivots()) / step, 0, 1))
-
-
-def centred(noise: Array) -> Array:
-    """Take out the mean along the last axis, unless there is a single draw."""
-    return np.asarray(noise - noise.mean(axis=-1, keepdims=True) * (noise.shape[-1] > 1))
 
 
 def _score_correlations(sandwiches: Sequence[Sandwich]) -> Array:

@@ -23,6 +23,7 @@ from staqr.numerics.joint import JointDesign
 from staqr.partitions.sharded import kept, later, rowwise, summed
 from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.quantile import Cavities
+from staqr.propagation.iteration import Propagation
 from staqr.propagation.joint import JointModel, row_variances
 from staqr.propagation.sites import RowPosterior
 from staqr.propagation.solution import Solution
@@ -44,6 +45,13 @@ class CalibratedSolution(Solution):
     scale_distance: float
     design_effect: float
     influence: Array | None
+
+
+class Earlier(NamedTuple):
+    """Sites to go on from, and the ``scale`` that they are for."""
+
+    scale: float
+    propagation: Propagation
 
 
 class Lower(NamedTuple):
@@ -73,6 +81,7 @@ def calibrate(
     circumstances: Circumstances,
     constants: Constants,
     *,
+    earlier: Earlier | None = None,
     settle: bool = True,
 ) -> CalibratedSolution:
     """Alternate between the sites and the likelihood until that settles, and then the sites."""
@@ -90,9 +99,11 @@ def calibrate(
         rows = hidden.informative, hidden.rate, design_effect * dispersion
         return _likelihood(plain, scale, taus, *rows)
 
-    # 1. Start from the least-squares residuals, or from the last quantile.
-    if lower and lower.solution:
-        scale, propagation = lower.solution.scale, lower.solution.propagation.resumed()
+    # 1. Start from the least-squares residuals, or from earlier sites.
+    if earlier is None and lower and lower.solution:
+        earlier = Earlier(lower.solution.scale, lower.solution.propagation.resumed())
+    if earlier:
+        scale, propagation = earlier
         likelihood = working(scale)
     else:
         quantile = float(start.tally.quantiles(tau))

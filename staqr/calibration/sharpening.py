@@ -45,8 +45,7 @@ def sharpened(
     The fit is then shifted until its smoothed scores ``Phi(residual / kernel)`` balance the prior
     as the posterior's did.
     """
-    joint, posterior = solution.propagation.joint, solution.propagation.posterior
-    system, design, rows = joint.system, joint.design, solution.propagation.rows
+    joint, rows = solution.propagation.joint, solution.propagation.rows
     limit = constants.wide_enough * constants.narrowing**0.5 if fit.steps else constants.too_wide
     if fit.steps == constants.most_narrowings or (
         _count_too_wide(fit.kernel_variance, sampling_variance, free, limit)
@@ -55,17 +54,11 @@ def sharpened(
         return None
     kernel = kept(_narrower(fit.kernel_variance, sampling_variance, free, constants))
     balanced = kept(_smoothed_sign(rows.loo_residual, rows.cavity_variance))
-    residual, shift, likelihood = fit.loo_residual, fit.shift, solution.likelihood
-    gram, normal = later(_curvature, design, likelihood, residual, fit.kernel_variance), None
-    for _ in range(4):
-        score = _score(design, likelihood, _smoothed_sign(residual, kernel), balanced)
-        # Newton's steps, with more curvature than the narrower kernel will meet, so that none
-        # overshoots. A part of the sites' keeps it definite where the rows have no density.
-        normal = normal or system.normal(
-            constants.narrowing * gram() + 0.1 * posterior.sums.gram, posterior.precision
-        )
-        step = normal.solve(score - system.pull(posterior.precision, shift))
-        shift, residual = shift + step, kept(residual_after(residual, design, step))
+    # More curvature than the narrower kernel will meet, so that no step overshoots.
+    steeper = fit.kernel_variance, constants.narrowing
+    residual, shift = _rebalanced(
+        fit.loo_residual, fit.shift, kernel, balanced, steeper, solution, 4
+    )
     return SmoothedFit(residual, kernel, shift, fit.steps + 1)
 
 
@@ -73,17 +66,37 @@ def smoothed_again(
     fit: SmoothedFit, kernel: Array, solution: CalibratedSolution, steps: int
 ) -> SmoothedFit:
     """Return the fit under a wider ``kernel``, whose loss is smooth enough for Newton's steps."""
+    balanced = kept(_smoothed_sign(fit.loo_residual, fit.kernel_variance))
+    start = fit.loo_residual, 0 * fit.shift
+    residual, shift = _rebalanced(*start, kernel, balanced, (kernel, 1.0), solution, steps)
+    return SmoothedFit(residual, kernel, fit.shift + shift, fit.steps)
+
+
+def _rebalanced(
+    residual: Array,
+    shift: Array,
+    kernel: Array,
+    balanced: Array,
+    curvature: tuple[Array, float],
+    solution: CalibratedSolution,
+    steps: int,
+) -> tuple[Array, Array]:
+    """Move the residuals and the shift until the smoothed scores sum as the ``balanced`` ones do.
+
+    Newton's steps take a multiple of the ``curvature`` under some kernel. A part of the sites' keeps
+    that definite where the rows have no density.
+    """
     joint, posterior = solution.propagation.joint, solution.propagation.posterior
     system, design, likelihood = joint.system, joint.design, solution.likelihood
-    balanced = kept(_smoothed_sign(residual := fit.loo_residual, fit.kernel_variance))
-    gram, normal = later(_curvature, design, likelihood, residual, kernel), None
-    shift = np.zeros(system.size)
+    gram, normal = later(_curvature, design, likelihood, residual, curvature[0]), None
     for _ in range(steps):
         score = _score(design, likelihood, _smoothed_sign(residual, kernel), balanced)
-        normal = normal or system.normal(gram() + 0.1 * posterior.sums.gram, posterior.precision)
+        normal = normal or system.normal(
+            curvature[1] * gram() + 0.1 * posterior.sums.gram, posterior.precision
+        )
         step = normal.solve(score - system.pull(posterior.precision, shift))
         shift, residual = shift + step, kept(residual_after(residual, design, step))
-    return SmoothedFit(residual, kernel, fit.shift + shift, fit.steps)
+    return residual, shift
 
 
 def kernel_density(residual: Array, variance: Array) -> Array:

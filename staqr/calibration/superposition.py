@@ -47,6 +47,7 @@ def superpose(
     effects, system = of_centre * loadings[:, None] * centre.shared, posterior.system
     draws += effects
     if sandwich.dependent is None:
-        deviations = system.in_block_order((effects - effects.mean(axis=0)).T)
+        assumed = sharing.loading.value * centre.approximation.mean * centre.shared
+        deviations = system.in_block_order((effects - assumed).T)
         draws += system.in_model_order(Following(centre, sandwich, posterior)(deviations)).T
     return loadings

@@ -36,11 +36,12 @@ class Constants:
     independent_draws: int = 1000  # which place the ends of a 95% interval to a tenth of an sd
     many_quantiles: int = 200  # from which a fit says what they will cost
 
-    # The short chain that gives a normal stand-in for another prior
-    pilot_warmup: int = 100  # sweeps
-    pilot_states: int = 32  # one for each cell of the draws
-    pilot_thin: int = 4  # sweeps between them
-    pilot_steps: int = 5  # Metropolis steps of each variance in a sweep on the sites
+    # The sampler on the sites, and its short chains that give normal stand-ins for other priors
+    most_condensed: int = 1000  # coefficients, beyond which their dense algebra is the slower
+    pilot_warmup: int = 50  # sweeps
+    pilot_draws: int = 100  # which give a prior variance to about a fifth
+    pilot_rounds: int = 4  # the most in which the sites and the stand-ins follow each other
+    pilot_settled: float = 0.4  # sd by which new stand-ins move the fit; the sites hold that far
 
     propagation: Propagation = field(default_factory=Propagation)
     calibration: Calibration = field(default_factory=Calibration)

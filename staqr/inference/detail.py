@@ -15,7 +15,6 @@ from staqr.inference.cost import Pace
 from staqr.inference.dependence import signal_or_noise
 from staqr.inference.method import piloted_terms
 from staqr.inference.options import Options
-from staqr.model.build import Draft
 from staqr.model.model import Model
 from staqr.model.responses.observations import Observations
 from staqr.numerics.design import Design
@@ -75,9 +74,15 @@ class _Attempt:
         return self.fit.joint.model
 
 
-def find_detail(draft: Draft, model: Model, test: RunsTest, options: Options, pace: Pace) -> Detail:
+Rebuild = Callable[[dict[str, int]], Model]
+"""Makes the model anew, with these knots for its curves."""
+
+
+def find_detail(
+    rebuild: Rebuild, model: Model, test: RunsTest, options: Options, pace: Pace
+) -> Detail:
     """Find the knots and the variances that the mean needs, and then those that the spread does."""
-    search, constants = _Search(draft, test, options, pace), options.constants
+    search, constants = _Search(rebuild, test, options, pace), options.constants
     first = search.attempt({}, search.prepared(model), None, set())
     mean, of_spread, design_effect = search.grown(first), {}, None
     of_noise = list[Finding]()
@@ -114,9 +119,9 @@ def find_detail(draft: Draft, model: Model, test: RunsTest, options: Options, pa
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """Fits the models of one ``draft`` with more and more knots, under a design ``effect``."""
+    """Fits the models with more and more knots, under a design ``effect``."""
 
-    draft: Draft
+    rebuild: Rebuild
     test: RunsTest
     options: Options
     pace: Pace
@@ -138,7 +143,7 @@ class _Search:
                 return best
             knots = last.knots | {last.model.terms[k].name: count for k, count in more.items()}
             with collecting():  # the first model has given the same warnings
-                prepared = self.prepared(self.draft.model(knots))
+                prepared = self.prepared(self.rebuild(knots))
             suspects = last.had_runs | (more.keys() & beyond.keys())
             last = self.attempt(knots, prepared, first.fit.target, suspects)
             best = min(best, last, key=lambda attempt: attempt.fit.loss)
@@ -150,7 +155,7 @@ class _Search:
             model, self.pace.watched(system, model), options.constants.propagation
         )
         chosen = piloted_terms(model)
-        return joint, pilot.at_median(joint, chosen, options) if chosen else {}
+        return joint, pilot.at_mean(joint, chosen, options) if chosen else {}
 
     def attempt(
         self,

@@ -1,10 +1,11 @@
 """What expectation propagation prepares once for all quantiles."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from staqr.calibration.centre import SharedGroups, share
-from staqr.calibration.scale import Circumstances, Lower, calibrate
+from staqr.calibration.scale import Circumstances, Earlier, Lower, calibrate
 from staqr.calibration.ties import Ties
 from staqr.calibration.units import Way, ways_of
 from staqr.checks.findings import Checks, few_units
@@ -24,7 +25,6 @@ from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.quantile import Centre
 from staqr.propagation.joint import JointModel
 from staqr.propagation.solution import Solution, solve
-from staqr.propagation.start import LeastSquares
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,21 +53,28 @@ class Groundwork:
         cls, draft: Draft, model: Model, n_quantiles: int, options: Options, pace: Pace
     ) -> "Groundwork | None":
         """Return None if expectation propagation has no part in the fit."""
-        if not ((calibrated := model.scale == "calibrated") or options.method == "ep"):
+        calibrated = model.scale == "calibrated"
+        by_default = (
+            model.response.latent and model.scale != "estimate" and options.method == "auto"
+        )
+        if not (calibrated or by_default or options.method == "ep"):
             return None
         constants, tuned = options.constants, options.constants.calibration
         ties = Ties.of(model.rows.observed, model.training.count, tuned)
         sharable = Sharable.of(model, calibrated and not ties.atoms, constants)
         size = group_size(model, sharable.terms)
-        detail = find_detail(draft, model, RunsTest.of(model, constants.checks), options, pace)
+        first, test = sharable.unmixed(model), RunsTest.of(model, constants.checks)
+        detail = find_detail(
+            lambda knots: sharable.unmixed(draft.model(knots)), first, test, options, pace
+        )
         start, circumstances = detail.start, Circumstances(ties, detail.design_effect)
-        model, groups, ladder = start.joint.model, None, None
+        model, groups, ladder = sharable.mixed(start.joint.model, model), None, None
         if not calibrated:
             return cls(options, model, detail, circumstances, piloted_terms(model), size)
 
         ways = ways_of(model.dependence, model.rows.data, start.loo_residual, tuned)
         if sharable.terms:
-            groups = share(start, sharable.marks(model), tuned)
+            groups = share(start, sharable.marks(model), sharable.mixtures, tuned)
             detail = replace(detail, start=groups.start)
         if model.response.dropout_side:
             ladder = Ladder(start, circumstances, tuned)
@@ -85,7 +92,7 @@ class Groundwork:
             constants.checks,
         )
         rest = checks, ways, groups, ladder, sharable.names
-        return cls(options, model, detail, circumstances, piloted_terms(model), size, *rest)
+        return cls(options, model, detail, circumstances, piloted_terms(fitted), size, *rest)
 
     @property
     def joint(self) -> JointModel:
@@ -98,11 +105,6 @@ class Groundwork:
         return self.circumstances.ties
 
     @property
-    def method(self) -> str:
-        """The method that was asked for, except that "auto" draws no term from its stand-in."""
-        return "mcmc" if self.piloted and self.options.method == "auto" else self.options.method
-
-    @property
     def centre(self) -> Centre | None:
         """The model of the groups that all quantiles share."""
         return self.groups.centre if self.groups else None
@@ -111,22 +113,26 @@ class Groundwork:
         """Return what lower quantiles tell of rows that drop out."""
         return self.ladder.under(tau) if self.ladder else None
 
-    def solve(self, tau: float) -> tuple[Solution, pilot.Visited]:
-        """Bring the sites to rest; and again with this quantile's stand-ins, if it needs any."""
-        start, lower = self.detail.start_at(tau), self.lower(tau)
-        solution = self._solve_from(start, tau, replace(self.circumstances, lower=lower))
-        if not self.piloted:
-            return solution, ()
-        stand_ins, visited = pilot.at_solution(solution, self.piloted, self.options)
-        start = LeastSquares.of(start.joint, stand_ins, start.target, start.design_effect)
-        afresh = replace(self.circumstances, lower=Lower(lower.ranks, None) if lower else None)
-        return self._solve_from(start, tau, afresh), visited
+    def solve(self, tau: float) -> Solution:
+        """Bring the sites to rest, and let them follow any stand-ins until those are too."""
+        solution, constants = self._solve(tau, None), self.options.constants
+        for _ in range(constants.pilot_rounds if self.piloted else 0):
+            stand_ins = pilot.at_solution(solution, self.piloted, self.options)
+            moved = solution.propagation.with_stand_ins(stand_ins)
+            moved.measure()
+            distance, moved.distance = moved.distance, math.inf
+            solution = self._solve(tau, Earlier(solution.scale, moved))
+            if distance < constants.pilot_settled:
+                break
+        return solution
 
-    def _solve_from(self, start: LeastSquares, tau: float, rows: Circumstances) -> Solution:
-        model = start.joint.model
-        if model.scale != "calibrated":
-            return solve(start, tau, float(model.scale))
+    def _solve(self, tau: float, earlier: Earlier | None) -> Solution:
+        start = self.detail.start_at(tau)
+        if (model := start.joint.model).scale != "calibrated":
+            return solve(start, tau, float(model.scale), earlier.propagation if earlier else None)
         observed = self.ladder.observed if self.ladder else model.rows.observed
         plain = WorkingLikelihood.plain(model.response, observed, tau, 1.0)
         plain = self.groups.offset(plain, tau) if self.groups else plain
-        return calibrate(start, tau, plain, rows, self.options.constants.calibration)
+        rows = replace(self.circumstances, lower=self.lower(tau))
+        tuned = self.options.constants.calibration
+        return calibrate(start, tau, plain, rows, tuned, earlier=earlier)

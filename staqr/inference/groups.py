@@ -17,11 +17,13 @@ class Sharable:
 
     Fitted at each quantile, groups bias the other terms by some ``sqrt(groups / rows in a group's
     tail)`` standard errors. A factor in the linear part is taken for groups if it has many more
-    categories than each has rows.
+    categories than each has rows. Those of the terms that are ``mixtures`` are fitted as normal
+    effects, and only drawn as what they are.
     """
 
     terms: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
+    mixtures: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, model: Model, wanted: bool, constants: Constants) -> "Sharable":
@@ -39,7 +41,18 @@ class Sharable:
                 if small and count >= constants.many_groups:
                     terms.append(k)
                     names.append(groups.name)
-        return cls(tuple(terms), tuple(names))
+        mixtures = tuple(k for k in terms if model.terms[k]._unmixed() is not model.terms[k])
+        return cls(tuple(terms), tuple(names), mixtures)
+
+    def unmixed(self, model: Model) -> Model:
+        """Put normal effects in the place of the mixtures."""
+        pairs = enumerate(model.terms)
+        return model.with_terms([t._unmixed() if k in self.mixtures else t for k, t in pairs])
+
+    def mixed(self, model: Model, original: Model) -> Model:
+        """Undo that, from the ``original`` model."""
+        pairs = enumerate(model.terms)
+        return model.with_terms([original.terms[k] if k in self.mixtures else t for k, t in pairs])
 
     def marks(self, model: Model) -> Array:
         """Mark their coefficients among all."""

@@ -14,33 +14,31 @@ from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.partitions.sharded import later, summed
 from staqr.posterior.quantile import Approximation, Cause
+from staqr.propagation.solution import Solution
 from staqr.terms.contract import State, Term, overrides
 
 
 def require_reach(model: Model) -> None:
     """Refuse a model that expectation propagation cannot fit."""
-    if names := _beyond_reach(model.terms, model.sizes):
-        reason = f"{listing(names)}, whose prior is not normal"
-    elif model.response.latent:
-        reason = "a binary response"
-    elif model.scale == "estimate":
-        reason = "an estimated scale"
-    else:
-        return
-    if model.summary:
+    on_rows = [term.name for term in model.terms if term._reads_rows]
+    if model.summary and (on_rows or model.scale == "estimate"):
+        reason = f"{listing(on_rows)} without the rows" if on_rows else "an estimated scale"
         raise StaqrError(
             f"A Dask DataFrame is fitted by expectation propagation, which cannot fit {reason}. "
             f"{IN_MEMORY}"
         )
-    raise StaqrError(f"method='ep' cannot fit {reason}. Use method='mcmc' or 'auto'.")
+    if model.scale == "estimate":
+        raise StaqrError("method='ep' cannot fit an estimated scale. Use method='mcmc' or 'auto'.")
 
 
-def doubt(approximation: Approximation, rows_beyond: float, constants: Constants) -> Cause | None:
-    """Return any reason to think that the posterior is far from its approximation.
-
-    ``rows_beyond`` is how many rows a typical group expects beyond the quantile.
-    """
-    if rows_beyond < constants.fewest_beyond:
+def doubt(
+    solution: Solution, approximation: Approximation, group_size: float, constants: Constants
+) -> Cause | None:
+    """Return any reason to think that the posterior is far from its approximation."""
+    tail, terms = min(solution.tau, 1 - solution.tau), solution.propagation.joint.model.terms
+    if any(terms[k]._reads_rows for k in approximation.stand_ins):
+        return Cause.UNTRIED_TERM
+    if group_size * tail < constants.fewest_beyond:
         return Cause.SKEWED_GROUPS
     return None if approximation.converged else Cause.NOT_CONVERGED
 
@@ -62,20 +60,6 @@ def needs_chain(term: Term, size: int) -> bool:
         np.array_equal(term.precision(first), term.precision(updated))
         and all(_same_mean(term, first, other) for other in (updated, doubled))
     )
-
-
-def _beyond_reach(terms: Sequence[Term], sizes: Sequence[int]) -> list[str]:
-    """Name the terms that are not normal given a few numbers, so that no approximation can do.
-
-    A short chain can map out a few numbers, but not a variance or a label for each coefficient.
-    """
-
-    def few_numbers(term: Term) -> bool:
-        plain = term.gaussian and not (term.scaled or overrides(term, "redraw"))
-        return plain and not any(map(np.ndim, term.start(Random.seeded(0)).values()))
-
-    pairs = zip(terms, sizes, strict=True)
-    return [term.name for term, size in pairs if needs_chain(term, size) and not few_numbers(term)]
 
 
 def group_size(model: Model, shared: Collection[int]) -> Callable[[], float]:

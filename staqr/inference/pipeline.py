@@ -56,7 +56,7 @@ def infer(draft: Draft, taus: Sequence[float], options: Options) -> tuple[Model,
             "The data all but fail to determine some coefficients, so the fit is singular. Look "
             "for terms that nearly repeat each other, and transform any column with far values."
         ) from error
-    notes = wording.reasons_for_chains(fits) if groundwork and groundwork.method == "auto" else ()
+    notes = wording.reasons_for_chains(fits) if groundwork and options.method == "auto" else ()
     if groundwork:
         notes += wording.of_circumstances(model, groundwork.ways, groundwork.shared_names)
         run = replace(run, atoms=groundwork.ties.atoms, support=groundwork.ties.support)
@@ -82,11 +82,11 @@ def fit_quantile(
     ties, constants = groundwork.ties, groundwork.options.constants
 
     # 1. The scale and the sites, and then the posterior of the variances.
-    solution, visited = groundwork.solve(tau)
+    solution = groundwork.solve(tau)
     held = pinned(solution, ties, constants.calibration)
     if held.weight > constants.pinned_share * model.training.count:
         held = held._replace(in_atom=True)
-    approximation = approximate(solution, visited if groundwork.method == "ep" else ())
+    approximation = approximate(solution)
 
     # 2. The sandwich, and the checks on left-out rows.
     robust, findings = None, tuple[Finding, ...]()
@@ -98,7 +98,7 @@ def fit_quantile(
         )
         if groundwork.ways:
             unclustered = QuantileFit(tau, "ep", solution.likelihood, approximation, None, robust)
-            meat = Meat(groundwork.joint, groundwork.model, groundwork.centre, unclustered)
+            meat = Meat(groundwork.joint, groundwork.centre, unclustered)
             dependent, few = meat.clustered(
                 groundwork.ways, solution.design_effect, constants.calibration
             )
@@ -106,8 +106,9 @@ def fit_quantile(
             findings += tuple(Finding(Cause.FEW_INFORMING, name) for name in few)
 
     # 3. The method.
-    doubt = method.doubt(approximation, groundwork.group_size() * min(tau, 1 - tau), constants)
-    chained = groundwork.method == "mcmc" or (groundwork.method == "auto" and doubt)
+    doubt = method.doubt(solution, approximation, groundwork.group_size(), constants)
+    asked = groundwork.options.method
+    chained = asked == "mcmc" or (asked == "auto" and doubt)
     pace.quantile_done()
     return QuantileFit(
         tau,

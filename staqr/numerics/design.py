@@ -261,6 +261,12 @@ class Products:
                 score,
             )
 
+    def add_score(self, weights: Array, residual: Array, shift: Array, score: Array) -> None:
+        """Add only ``Z' W (residual - shift)``."""
+        values, columns, starts, index = self.layout
+        _sum_by_row(index, weights, residual, shift, self.sums)
+        _add_totals(values, columns, starts, self.sums, score)
+
     def subtract(self, change: Array, residual: Array) -> None:
         """Subtract ``Z change`` from ``residual``."""
         subtract_product(*self.layout, change, self.sums, residual)
@@ -284,6 +290,16 @@ def _sum_by_row(index: Array, weights: Array, residual: Array, shift: Array, sum
     for last in range(index.size // 4 * 4, index.size):
         sums[0, index[last]] += weights[last]
         sums[1, index[last]] += weights[last] * (residual[last] - shift[last])
+
+
+@kernel
+def _add_totals(values: Array, columns: Array, starts: Array, sums: Array, score: Array) -> None:
+    for run in range(len(columns)):
+        for a in range(len(values)):
+            total = 0.0
+            for row in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
+                total += values[a, row] * sums[1, row]
+            score[columns[run, a]] += total
 
 
 @kernel

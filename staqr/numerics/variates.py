@@ -40,6 +40,15 @@ class Random(np.random.Generator):
         return np.concatenate([self.bit_generator.state["state"]["state"], self.stream])
 
 
+def centred(noise: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    """Take out the mean over the draws, unless there is just one, and keep the variance."""
+    count = noise.size // max((means := noise.mean(axis=axis, keepdims=True)).size, 1)
+    if count > 1:
+        noise -= means
+        noise *= math.sqrt(count / (count - 1))
+    return noise
+
+
 def _ziggurat_edges() -> Array:
     """Right edges of 256 layers of equal area under exp(-x^2 / 2) (Marsaglia and Tsang)."""
     tail = 3.6541528853610088

@@ -30,13 +30,18 @@ def split(model: Terms, coefficients: Array) -> list[Array]:
     return np.split(coefficients, ends[:-1], axis=-1)
 
 
-def reported(model: Terms, coefficients: Array, records: Sequence[State], scales: Array) -> Draws:
-    """Name the draws of working coefficients and of each term's records. Draws come first."""
+def reported(
+    model: Terms, coefficients: Array, records: Sequence[State], scales: Array, whole: bool = True
+) -> Draws:
+    """Name the draws of working coefficients and of each term's records. Draws come first.
+
+    Only a ``whole`` model has the intercept to undo the centring of its working designs.
+    """
     draws, linear = {}, model.terms[0]
     parts = split(model, coefficients)
     for term, working, record in zip(model.terms, parts, records, strict=True):
         draws[term.name], amounts = term.report(working, record)
-        for column, amount in amounts.items():  # undo the centring of its working design
+        for column, amount in amounts.items() if whole else ():
             if not (linear.tabulated and column in linear.columns):
                 raise StaqrError(f"{term.name}: report names {column}, which is no linear column.")
             draws[linear.name] = draws[linear.name].copy()
@@ -66,12 +71,14 @@ class Recorder:
             record = term.record(state) if state else {}
             kept.append({name: _snapshot(value) for name, value in record.items()})
 
-    def draws(self, raw: bool) -> Draws:
+    def draws(self, raw: bool, whole: bool) -> Draws:
         """Return the draws by name, with the ``raw`` coefficients too if they are asked for."""
         if not self._scales:
             return {}
         records, kept = list(map(stacked, self._records)), {RAW: self._coefficients} if raw else {}
-        return reported(self._model, self._coefficients, records, np.array(self._scales)) | kept
+        return (
+            reported(self._model, self._coefficients, records, np.array(self._scales), whole) | kept
+        )
 
 
 def _snapshot(value: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from staqr.numerics.jit import Array
 from staqr.posterior.prior import Prior
-from staqr.posterior.quantile import Approximation
+from staqr.posterior.quantile import Approximation, Centre
 from staqr.posterior.system import System
 
 
@@ -46,6 +46,11 @@ class GaussianPosterior:
         return cls(
             SiteSums(centre, system.as_gram(fitted.gram), score), prior, fitted.log_variances
         )
+
+    @classmethod
+    def of_centre(cls, system: System, centre: Centre) -> "GaussianPosterior":
+        """Do the same for a centre, in the layout of its quantiles' system."""
+        return cls.of(system.with_terms(centre.normal_terms), centre.approximation)
 
     def at(self, log_variances: Array) -> "GaussianPosterior":
         """Return the posterior under the same sites and other variances."""

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from staqr.model.responses.base import Response
+from staqr.model.responses.base import Exact, Response
 from staqr.model.responses.observations import Observations
+from staqr.numerics import laplace
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
 from staqr.partitions.sharded import rowwise
@@ -32,6 +34,9 @@ class WorkingLikelihood:
     rates: Array
     scale_prior: tuple[float, float] | None = None
     dispersion: Array | float = 1.0
+
+    steady: ClassVar[bool] = False
+    """Whether the rows' normal weights are the same in every sweep."""
 
     @staticmethod
     @rowwise
@@ -92,3 +97,29 @@ class WorkingLikelihood:
     def impute(self, rng: Random, scale: float, excess: Array, residual: Array) -> None:
         """See `Response.impute`. The ``scale`` is that of the chain."""
         self.response.impute(self.observed, rng, (self.rates, scale, self.taus), excess, residual)
+
+    def draw_weights(
+        self, rng: Random, scale: float, residual: Array, precision: Array, shift: Array
+    ) -> None:
+        """Draw the latent weights, and write the ``precision`` and the mean of each residual."""
+        laplace.draw_weights(rng.stream, residual, self.rates, scale, self.taus, precision, shift)
+
+
+@dataclass(frozen=True, eq=False)
+class NormalLikelihood(WorkingLikelihood):
+    """Sites in the place of rows, for the sampler: each is normal, with its rate as precision."""
+
+    steady: ClassVar[bool] = True
+
+    @classmethod
+    def of(
+        cls, values: Array, precision: Array, tau: float, scale: float, unit: float
+    ) -> "NormalLikelihood":
+        """Stand in for a likelihood with this ``tau``, ``scale`` and ``unit``."""
+        observed = Observations(values, np.zeros(len(values), dtype=np.int8))
+        return cls(Exact(unit=unit), observed, tau, scale, np.full(len(values), tau), precision)
+
+    def draw_weights(
+        self, rng: Random, scale: float, residual: Array, precision: Array, shift: Array
+    ) -> None:
+        precision[:], shift[:] = self.rates, 0.0

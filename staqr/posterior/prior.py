@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.posterior import constants
 from staqr.posterior.quantile import StandIns
@@ -123,15 +122,6 @@ class Prior:
         """Return the same prior with another ``start``."""
         return Prior(self.system, self.states(log_variances), self.stand_ins)
 
-    def with_states(self, states: Sequence[State]) -> "Prior":
-        """Return the prior in which each stand-in gives way to its term's prior at these states."""
-        stand_ins = {}
-        for k, (_, old_mean) in self.stand_ins.items():
-            precision, mean = self.terms[k].precision(states[k]), self.terms[k].mean(states[k])
-            stand_ins[k] = precision, 0 * old_mean if mean is None else mean
-        mixed = [(states if k in stand_ins else self._states)[k] for k in range(len(states))]
-        return Prior(self.system, mixed, stand_ins)
-
     def sizing(self, term: int) -> Array:
         """Mark those of a term's variances that grow with its size, unlike those that shape it."""
         return ~np.isin(self._names[term], self.terms[term]._shaping)
@@ -165,7 +155,7 @@ class Prior:
             yield Part(term, state, k, share(self.of_term[k], j), share(member.prior, j), ranks)
 
 
-def absent_precision(design: Design, unit: float) -> Array:
-    """Return prior precisions that hold each of a design's coefficients at its prior mean."""
-    squares = np.asarray((design.distinct() ** 2).mean(axis=0)) * len(design.index) / unit**2
+def absent_precision(system: System, gram: Array) -> Array:
+    """Return prior precisions that hold each coefficient at its prior mean, against a gram."""
+    squares = gram[system.block.layout.locate(*[np.arange(system.size)] * 2)]
     return np.asarray(constants.ABSENT * np.where(squares > 0, squares, 1.0))

@@ -56,8 +56,8 @@ class Approximation:
         one standard deviation of a normal one, in proportion to which the coefficients move.
     converged
         Whether the sites came to rest and the profiles to an end.
-    stand_ins, visited
-        Any stand-ins, and some states of the chain from which they were taken.
+    stand_ins
+        For the terms whose draws come from a chain.
     cavities
         None if the rows lie elsewhere.
     """
@@ -73,8 +73,23 @@ class Approximation:
     linear: Array
     converged: bool
     stand_ins: StandIns
-    visited: tuple[tuple[State, ...], ...]
     cavities: Cavities | None
+
+
+@dataclass(frozen=True, eq=False)
+class ChainState:
+    """All that is needed to continue a chain, here or on another machine.
+
+    A new chain that is ``placed`` has its first coefficients already.
+    """
+
+    sweeps: int
+    coefficients: Array
+    hyperparameters: tuple[State, ...]
+    scale: float
+    tuning: dict[str, float]
+    random: Array
+    placed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +97,18 @@ class Centre:
     """The normal mixed model that gives all quantiles the effects of their small groups.
 
     Those are the coefficients that are ``shared``. In a quantile's own fit, which has these
-    ``terms``, they are the deviations from that.
+    ``terms``, they are the deviations from that. Among the centre's ``normal_terms``, normal effects
+    stand in for any ``mixtures``. Their draws come from chains on its sites, which have these
+    ``states`` and keep one sweep in ``thin``.
     """
 
     approximation: Approximation
+    normal_terms: tuple[Term, ...]
     terms: tuple[Term, ...]
     shared: Array
+    mixtures: tuple[int, ...] = ()
+    states: tuple[ChainState, ...] = ()
+    thin: int = 1
 
     def without_rows(self) -> "Centre":
         """Return a copy with nothing that has a value for each row."""
@@ -157,6 +178,7 @@ class Cause(StrEnum):
 
     # Reasons to distrust expectation propagation.
     SKEWED_GROUPS = auto()
+    UNTRIED_TERM = auto()
     NOT_CONVERGED = auto()
     # Reasons to distrust a calibrated fit by either method.
     IN_ATOM = auto()

@@ -16,7 +16,14 @@ from staqr.posterior import constants
 from staqr.posterior.convergence import Diagnosis, diagnose
 from staqr.posterior.draws import Draws
 from staqr.posterior.likelihood import WorkingLikelihood
-from staqr.posterior.quantile import Approximation, Cavities, Centre, QuantileFit, Sandwich
+from staqr.posterior.quantile import (
+    Approximation,
+    Cavities,
+    Centre,
+    ChainState,
+    QuantileFit,
+    Sandwich,
+)
 from staqr.runtime import memory
 from staqr.terms.contract import State, Term
 
@@ -54,22 +61,6 @@ class Schedule:
             secrets.randbits(32) if seed is None else require_integer("seed", seed, 0),
             *methods,
         )
-
-
-@dataclass(frozen=True, eq=False)
-class ChainState:
-    """All that is needed to continue a chain, here or on another machine.
-
-    A new chain that is ``placed`` has its first coefficients already.
-    """
-
-    sweeps: int
-    coefficients: Array
-    hyperparameters: tuple[State, ...]
-    scale: float
-    tuning: dict[str, float]
-    random: Array
-    placed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,9 +137,21 @@ class Run:
         return pd.Index([fit.tau for fit in self.fits], name="tau")
 
     @property
-    def chained(self) -> list[int]:
-        """The positions of the quantiles that have chains."""
+    def exact(self) -> list[int]:
+        """The positions of the quantiles that have chains on the rows."""
         return [k for k, fit in enumerate(self.fits) if fit.method == "mcmc"]
+
+    @property
+    def on_sites(self) -> list[int]:
+        """The positions of those that have chains on the sites, for some terms."""
+        approximated = (fit.approximation if fit.method == "ep" else None for fit in self.fits)
+        return [k for k, sites in enumerate(approximated) if sites and sites.stand_ins]
+
+    @property
+    def chained(self) -> list[int]:
+        """The positions of the quantiles whose draws are not independent."""
+        mixed = self.centre is not None and bool(self.centre.mixtures)
+        return [k for k, states in enumerate(self.states) if states or mixed]
 
     @property
     def methods(self) -> pd.Series:

@@ -117,6 +117,11 @@ class System:
         half = sparse.csr_array((gram[used], (rows[used], columns[used])), shape=(self.size,) * 2)
         return half + half.T - sparse.diags_array(half.diagonal())
 
+    def uncoupled(self, gram: Array, marked: Array) -> Array:
+        """Return a gram without the products between the ``marked`` coefficients and the others."""
+        rows, columns = self._coordinates
+        return np.where(marked[rows] == marked[columns], gram, 0.0)
+
     def prior_matrix(self, precision: Array) -> Any:
         """Return the prior's ``precision`` in the same form."""
         return sparse.csr_array((precision, self.block.entries[:, :2].T), shape=(self.size,) * 2)

@@ -7,34 +7,31 @@ from dataclasses import dataclass
 import numpy as np
 
 from staqr.numerics.jit import Array
-from staqr.numerics.variates import Random, fill_normal
+from staqr.numerics.variates import Random, centred, fill_normal
 from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.prior import Prior
 from staqr.posterior.quantile import Approximation, Profile
 from staqr.propagation.profiles import offsets
-from staqr.terms.contract import State, stacked
+from staqr.terms.contract import State
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Working ``coefficients`` and ``log_variances``, draws first, and each draw's prior."""
+    """Working ``coefficients`` and ``log_variances``, draws first, under a ``prior``."""
 
     coefficients: Array
     log_variances: Array
-    priors: list[Prior]
+    prior: Prior
 
     def states(self, term: int) -> list[State]:
         """Return one term's state in each draw."""
-        pairs = zip(self.priors, self.log_variances, strict=True)
-        return [prior.state(term, logs) for prior, logs in pairs]
+        return [self.prior.state(term, logs) for logs in self.log_variances]
 
     def records(self, position: int) -> State:
         """Return one term's records, with the draws first."""
-        prior, term = self.priors[0], self.priors[0].terms[position]
+        prior, term = self.prior, self.prior.terms[position]
         if not (state := prior.state(position, self.log_variances[0])):
             return {}
-        if position in prior.stand_ins:
-            return stacked(list(map(term.record, self.states(position))))
         return term.records(state, np.exp(self.log_variances[:, prior.of_term[position]]))
 
 
@@ -49,22 +46,18 @@ def draw(
     added last. The variances that are reported fill the space between the cells.
     """
     system, size = mode.system, len(mode.log_variances)
-    profiles, visited = approximation.profiles, approximation.visited
-    cells = min(count, cells) if profiles or visited else 1
+    profiles = approximation.profiles
+    cells = min(count, cells) if profiles else 1
     strata = rng.permuted(np.tile(np.arange(cells), (len(profiles), 1)), axis=1).T
     members = rng.permutation(count) % cells
     centres = mode.log_variances + offsets(profiles, (strata + 0.5) / cells, size)
     uniforms = (strata[members] + rng.random((count, len(profiles)))) / cells
 
     coefficients = _centred_normals(rng, count, system.size)
-    priors = []
     for cell, centre in enumerate(centres):
-        # A term that updates itself takes the states that its chain had.
-        prior = mode.prior.with_states(visited[cell % len(visited)]) if visited else mode.prior
-        posterior, chosen = GaussianPosterior(mode.sums, prior, centre), members == cell
+        posterior, chosen = mode.at(centre), members == cell
         noise = posterior.normal.colour(np.ascontiguousarray(coefficients[chosen].T))
         coefficients[chosen] = system.in_model_order(noise + posterior.mean[:, None]).T
-        priors.append(prior)
     shifts = np.zeros((count, size))
     if len(linear := approximation.linear):
         amounts = _centred_normals(rng, count, len(linear))
@@ -74,7 +67,7 @@ def draw(
         points = rng.permuted(uniforms[:, together], axis=0)
         uniforms[:, together] = _dealt(points, strata[members][:, together])
     log_variances = mode.log_variances + offsets(profiles, uniforms, size) + shifts
-    return Sample(coefficients, log_variances, [priors[cell] for cell in members])
+    return Sample(coefficients, log_variances, mode.prior)
 
 
 def _sharing_variances(profiles: Sequence[Profile]) -> list[list[int]]:
@@ -109,7 +102,4 @@ def _dealt(points: Array, strata: Array) -> Array:
 def _centred_normals(rng: Random, count: int, size: int) -> Array:
     normals = np.empty((count, size))
     fill_normal(rng.stream, normals.ravel())
-    if count > 1:
-        normals -= normals.mean(axis=0)
-        normals *= np.sqrt(count / (count - 1))
-    return normals
+    return centred(normals, axis=0)

@@ -17,6 +17,7 @@ from staqr.partitions.sharded import Prefetched, kept, later
 from staqr.posterior.gaussian import GaussianPosterior, SiteSums
 from staqr.posterior.likelihood import WorkingLikelihood
 from staqr.posterior.prior import Prior
+from staqr.posterior.quantile import StandIns
 from staqr.propagation.ascent import Ascent
 from staqr.propagation.joint import JointModel, residual_after
 from staqr.propagation.overshoot import Overshoot, held_back
@@ -29,6 +30,7 @@ from staqr.propagation.sites import (
     rescaled,
     row_posterior,
     sum_sites,
+    unchanged_sites,
 )
 
 
@@ -63,6 +65,14 @@ class Propagation:
         twin.iterations, twin.distance = 0, math.inf
         twin.ascent = Ascent(twin.prior, self.joint.constants)
         twin._damping, twin.rows = self.joint.constants.damping[1], forgetting(self.rows)
+        return twin
+
+    def with_stand_ins(self, stand_ins: StandIns) -> "Propagation":
+        """Return a copy that goes on from the same sites under other stand-ins."""
+        twin, posterior = self.resumed(), self.posterior
+        twin.prior = Prior(self.joint.system, twin.prior.states(twin.prior.start), stand_ins)
+        twin.ascent = Ascent(twin.prior, self.joint.constants)
+        twin.solve(unchanged_sites(twin.rows), posterior.sums, posterior.mean, twin.prior.start)
         return twin
 
     def advance(self, likelihood: WorkingLikelihood, *, again: bool = False) -> None:

@@ -13,7 +13,6 @@ from staqr.propagation.iteration import Propagation
 from staqr.propagation.profiles import Traced, trace
 from staqr.propagation.sites import cavities_of
 from staqr.propagation.start import LeastSquares
-from staqr.terms.contract import State
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,16 +25,18 @@ class Solution:
     propagation: Propagation
 
 
-def solve(start: LeastSquares, tau: float, scale: float) -> Solution:
-    """Bring the sites to rest under a fixed scale."""
+def solve(
+    start: LeastSquares, tau: float, scale: float, earlier: Propagation | None = None
+) -> Solution:
+    """Bring the sites to rest under a fixed scale, from the start or from ``earlier`` ones."""
     joint = start.joint
     likelihood = WorkingLikelihood.plain(joint.model.response, joint.observed, tau, scale)
-    propagation = start.begin(likelihood, tau)
+    propagation = earlier or start.begin(likelihood, tau)
     propagation.settle(likelihood)
     return Solution(tau, scale, likelihood, propagation)
 
 
-def approximate(solution: Solution, visited: tuple[tuple[State, ...], ...]) -> Approximation:
+def approximate(solution: Solution) -> Approximation:
     """Trace the variances' posterior around the mode, and put it together with the sites."""
     propagation, posterior = solution.propagation, solution.propagation.posterior
     constants = propagation.joint.constants
@@ -43,7 +44,7 @@ def approximate(solution: Solution, visited: tuple[tuple[State, ...], ...]) -> A
     tail_rows = _tail_rows(solution.likelihood.taus) if len(sizes) else 0.0
     doubtful = tail_rows < constants.many_tail_rows * sizes
     traced = trace(posterior, Evidence(propagation, solution.likelihood), doubtful, constants)
-    return _record(propagation, traced, solution.scale, propagation.converged, visited)
+    return _record(propagation, traced, solution.scale, propagation.converged)
 
 
 def exactly(propagation: Propagation) -> Approximation:
@@ -51,16 +52,10 @@ def exactly(propagation: Propagation) -> Approximation:
     posterior = propagation.posterior
     doubtful = np.zeros(len(posterior.log_variances), dtype=bool)
     traced = trace(posterior, None, doubtful, propagation.joint.constants)
-    return _record(propagation, traced, 1.0, True, ())
+    return _record(propagation, traced, 1.0, True)
 
 
-def _record(
-    propagation: Propagation,
-    traced: Traced,
-    scale: float,
-    at_rest: bool,
-    visited: tuple[tuple[State, ...], ...],
-) -> Approximation:
+def _record(propagation: Propagation, traced: Traced, scale: float, at_rest: bool) -> Approximation:
     posterior, (profiles, closed, linear) = propagation.posterior, traced
     prior, system = posterior.prior, posterior.system
     return Approximation(
@@ -75,7 +70,6 @@ def _record(
         linear=linear,
         converged=at_rest and closed,
         stand_ins=prior.stand_ins,
-        visited=visited,
         cavities=cavities_of(propagation.rows),
     )
 

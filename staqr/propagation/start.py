@@ -28,7 +28,7 @@ class LeastSquares:
     """A fit to a ``target``, with a ``tally`` of its leave-one-out residuals.
 
     Their ``loss`` is Huber's, with its bend at one unit, so that any two fits can be compared.
-    The rows count for less by the factor ``design_effect``.
+    The rows count for less by the factor ``design_effect``, which is in the ``noise``'s variance.
     """
 
     joint: JointModel
@@ -40,6 +40,7 @@ class LeastSquares:
     mean_leverage: float
     loss: float
     design_effect: float
+    noise: float
 
     @classmethod
     def of(
@@ -168,7 +169,9 @@ class _Regression:
         mean_leverage, loss = np.divide(sums(), joint.model.training.count).tolist()
         prior = fit.prior.at(posterior.log_variances)
         checks = loo_residual, tally, mean_leverage, loss
-        return LeastSquares(joint, fit.target, prior, posterior, *checks, self._design_effect)
+        return LeastSquares(
+            joint, fit.target, prior, posterior, *checks, self._design_effect, self._noise
+        )
 
 
 @rowwise

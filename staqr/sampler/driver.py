@@ -13,12 +13,12 @@ from staqr.numerics.jit import Array
 from staqr.posterior import constants as thresholds
 from staqr.posterior.convergence import worst
 from staqr.posterior.draws import Recorder
-from staqr.posterior.quantile import QuantileFit
+from staqr.posterior.quantile import ChainState, QuantileFit
 from staqr.posterior.run import Run, Schedule, Start
 from staqr.runtime.progress import Progress
 from staqr.runtime.workers import Workers, check_workers
 from staqr.sampler.advance import Stretch, advance, kept
-from staqr.sampler.constants import DEFAULTS, Constants
+from staqr.sampler.constants import Constants
 from staqr.sampler.problem import Problem
 from staqr.sampler.state import first_state
 
@@ -51,24 +51,24 @@ class Resources:
 
 
 def sample(
-    model: Model,
-    fits: Sequence[QuantileFit],
+    problems: Sequence[Problem],
     schedule: Schedule,
     resources: Resources,
     keeper: Keeper | None = None,
     starts: Starts = (),
-    constants: Constants = DEFAULTS,
+    fits: Sequence[QuantileFit] = (),
 ) -> Run:
-    """Run new chains."""
-    problem = Problem.of(model, fits, schedule.moves, schedule.cholesky, constants)
+    """Run new chains for each problem. The run has the ``fits`` that those were made from."""
+    constants = problems[0].constants
     first = max(constants.first_draws // schedule.chains, constants.fewest_first_draws)
     length = _round_up(first, constants.stride) if schedule.draws == "auto" else schedule.draws
-    run = _empty_run(problem, fits, schedule, starts).with_room_for(length)
+    run = _empty_run(problems, schedule, starts).with_room_for(length)
+    run = replace(run, fits=tuple(fits)) if fits else run
     run = keeper.restore(run) if keeper else run
     total = None if schedule.draws == "auto" else _sweeps_left(run)
-    workers = Workers(problem, resources.jobs, resources.executor)
+    workers = Workers(problems, resources.jobs, resources.executor)
     with Progress("sweeps", total, resources.progress) as bar, workers:
-        driver = _Driver(problem, workers, bar, keeper)
+        driver = _Driver(problems[0], workers, bar, keeper)
         driver.fill(run)
         while schedule.draws == "auto" and ((needed := _growth_needed(run, constants)) != 1).any():
             growth, thinning = _cheapest_growth(run, needed, constants)
@@ -80,42 +80,37 @@ def sample(
     return run
 
 
-def extend(
-    model: Model, run: Run, draws: int, resources: Resources, constants: Constants = DEFAULTS
-) -> Run:
+def extend(problems: Sequence[Problem], run: Run, draws: int, resources: Resources) -> Run:
     """Return a longer copy of a run. The original is left whole if this is interrupted."""
-    run = run.with_room_for(run.length + draws)
-    problem = Problem.of(model, run.fits, run.schedule.moves, run.schedule.cholesky, constants)
-    return _filled(run, problem, resources)
+    return _filled(run.with_room_for(run.length + draws), problems, resources)
 
 
 def sequel(
-    model: Model, run: Run, draws: int, resources: Resources, constants: Constants = DEFAULTS
+    problems: Sequence[Problem],
+    states: list[list[ChainState]],
+    thins: Array,
+    schedule: Schedule,
+    resources: Resources,
 ) -> Run:
-    """Continue the quantiles that have chains, as a separate run that holds only new draws."""
-    fits, states = [run.fits[k] for k in run.chained], [run.states[k] for k in run.chained]
-    problem = Problem.of(model, fits, run.schedule.moves, run.schedule.cholesky, constants)
-    thins = run.thins[run.chained]
-    warmups = run.warmups[run.chained] + run.length * thins
-    more = _empty_run(problem, fits, run.schedule, ())
-    more = replace(more, states=states, warmups=warmups, thins=thins).with_room_for(draws)
-    return _filled(more, problem, resources)
+    """Continue chains for the schedule's draws, as a separate run that holds only those."""
+    warmups = np.array([row[0].sweeps for row in states])
+    more = replace(_empty_run(problems, schedule, ()), states=states, warmups=warmups, thins=thins)
+    return _filled(more.with_room_for(int(schedule.draws)), problems, resources)
 
 
-def _filled(run: Run, problem: Problem, resources: Resources) -> Run:
+def _filled(run: Run, problems: Sequence[Problem], resources: Resources) -> Run:
     """Advance the chains of a run until its arrays are full."""
-    workers = Workers(problem, resources.jobs, resources.executor)
+    workers = Workers(problems, resources.jobs, resources.executor)
     with Progress("sweeps", _sweeps_left(run), resources.progress) as bar, workers:
-        _Driver(problem, workers, bar, None).fill(run)
+        _Driver(problems[0], workers, bar, None).fill(run)
     return run
 
 
-def _empty_run(
-    problem: Problem, fits: Sequence[QuantileFit], schedule: Schedule, starts: Starts
-) -> Run:
+def _empty_run(problems: Sequence[Problem], schedule: Schedule, starts: Starts) -> Run:
     """Start the chains, at any ``starts``, with no draws yet."""
-    seed, chains = schedule.seed, schedule.chains
-    states = [[first_state(problem, k, seed, c) for c in range(chains)] for k in range(len(fits))]
+    seed, chains, problem = schedule.seed, schedule.chains, problems[0]
+    fits = [QuantileFit(each.likelihood.tau, "mcmc", each.likelihood) for each in problems]
+    states = [[first_state(each, seed, c) for c in range(chains)] for each in problems]
     for row, row_starts in zip(states, starts, strict=False):
         for c, (point, term_states) in enumerate(row_starts):
             row[c] = replace(row[c], coefficients=point, hyperparameters=term_states, placed=True)
@@ -123,7 +118,7 @@ def _empty_run(
     recorder.add(example.coefficients, example.hyperparameters, example.scale)
     draws = {
         name: np.empty((chains, 0, len(fits), *values.shape[1:]), values.dtype)
-        for name, values in recorder.draws(problem.raw).items()
+        for name, values in recorder.draws(problem.raw, problem.whole).items()
     }
     warmups, thins = (np.full(len(fits), n) for n in (schedule.warmup, schedule.thin))
     return Run(schedule, tuple(fits), states, draws, warmups, thins)

@@ -42,6 +42,7 @@ class GaussianMove:
         # One narrow term with a sparse factor takes two fused kernels in place of many calls.
         only = self._products[0]
         self._fusible = len(block.members) == 1 and not (only.wide or self._prior.has_mean)
+        self._steady_gram: Array | None = None
         self._rows = (self._precision, chain.residual, self._shift, only.sums)
         self._places = (block.positions[0], block.coefficients, block.anchors, block.least)
 
@@ -68,18 +69,28 @@ class GaussianMove:
             current.note(fused.condition(stream, *data, current.system, structure, self._whitened))
             return
         gram, score = self._gram, self._score
-        gram.fill(0.0)
-        score.fill(0.0)
-        for products in self._products:
-            products.accumulate(self._precision, chain.residual, self._shift, gram, score)
-        for left, right in block.border_pairs:
-            cross_into_border(left, right, self._precision, block.layout.border_of(gram))
-        if block.head_pairs is not None:
-            gram[: block.head_pairs.shape[0]] += block.head_pairs @ self._precision
+        if self._steady_gram is None:
+            self._compute_gram()
+            self._steady_gram = gram.copy() if chain.likelihood.steady else None
+        if self._steady_gram is not None:  # the first time too, so that rounding is the same
+            gram[:], score[:] = self._steady_gram, 0.0
+            for products in self._products:
+                products.add_score(self._precision, chain.residual, self._shift, score)
         gaussian.ground(stream, block.anchors, block.least, gram, score)
         self._prior.refresh()
         current.evaluate()
         gaussian.whiten(stream, current.vectors, self._whitened)
+
+    def _compute_gram(self) -> None:
+        """Sum ``Z' W Z`` and the score over the rows."""
+        block, gram, score = self._block, self._gram, self._score
+        gram[:], score[:] = 0.0, 0.0
+        for products in self._products:
+            products.accumulate(self._precision, self._chain.residual, self._shift, gram, score)
+        for left, right in block.border_pairs:
+            cross_into_border(left, right, self._precision, block.layout.border_of(gram))
+        if block.head_pairs is not None:
+            gram[: block.head_pairs.shape[0]] += block.head_pairs @ self._precision
 
     def _draw(self, correlation: float) -> None:
         """Overrelax the whitened coefficients with this correlation; 1 leaves them as they are."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from staqr.numerics.jit import Array
-from staqr.posterior.quantile import Approximation, Cause, QuantileFit
+from staqr.posterior.quantile import Approximation, QuantileFit
 from staqr.sampler.grouping import PlanInputs
 from staqr.terms.contract import State, Term
 
@@ -43,9 +43,7 @@ def plan_guide(inputs: PlanInputs, fit: QuantileFit) -> Guide | None:
         precision = np.maximum(precision, expected / (1 + tail_rows))
     shift = rows.loo_residual - variance * slope - slope / precision
     proposals = _proposals(inputs.terms, fitted, inputs.constants.leap_widening)
-    smooth = (
-        fitted.converged and not fit.in_atom and fit.doubt != Cause.IN_ATOM
-    )  # as older files say it
+    smooth = fitted.converged and not fit.in_atom
     return Guide(precision, slope, shift, fitted.mean, fitted.states, proposals, smooth)
 
 

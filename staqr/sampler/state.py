@@ -6,14 +6,14 @@ import numpy as np
 
 from staqr.numerics.variates import Random
 from staqr.posterior.draws import split
-from staqr.posterior.run import ChainState
+from staqr.posterior.quantile import ChainState
 from staqr.sampler.problem import Problem
 from staqr.terms.contract import State
 
 
-def first_state(problem: Problem, quantile: int, seed: int, chain: int) -> ChainState:
+def first_state(problem: Problem, seed: int, chain: int) -> ChainState:
     """Start a chain. Its randomness depends on the seed, the quantile and its number alone."""
-    likelihood = problem.likelihoods[quantile]
+    likelihood = problem.likelihood
     rng = Random.seeded(seed, round(likelihood.tau * 1e9), chain)
     hyperparameters = tuple(term.start(rng) for term in problem.terms)
     for term, state in zip(problem.terms, hyperparameters, strict=True):
@@ -32,11 +32,10 @@ class Chain:
     response that is only bounded is imputed, ``excess`` beyond its bound.
     """
 
-    def __init__(self, problem: Problem, quantile: int, state: ChainState, warmup: int) -> None:
+    def __init__(self, problem: Problem, state: ChainState, warmup: int) -> None:
         self.problem, self.constants, self.warmup = problem, problem.constants, warmup
-        self.likelihood = problem.likelihoods[quantile]
-        self.candidates = problem.candidates[quantile]
-        self.guide, self.loss = problem.guides[quantile], 0.0
+        self.likelihood = problem.likelihood
+        self.candidates, self.guide, self.loss = problem.candidates, problem.guide, 0.0
         tau = self.likelihood.tau
         centrality = 4 * tau * (1 - tau) if self.likelihood.scale_prior else 1
         period = round(centrality**self.constants.walk_period_power)

@@ -46,7 +46,8 @@ class Sweep:
             for guided in self._guided:
                 guided()
         if self._conditional:
-            self._draw_latent_weights()
+            weights = chain.row_precision, chain.row_shift
+            likelihood.draw_weights(chain.rng, chain.scale, chain.residual, *weights)
             for move in self._conditional:
                 move()
         states = chain.hyperparameters
@@ -73,11 +74,6 @@ class Sweep:
             shape += len(chain.parts[k]) / 2
             rate += term.precision(chain.hyperparameters[k]) @ chain.parts[k] ** 2 / 2
         chain.scale = rate / chain.rng.standard_gamma(shape)
-
-    def _draw_latent_weights(self) -> None:
-        chain, likelihood = self._chain, self._chain.likelihood
-        rows = chain.residual, likelihood.rates, chain.scale, likelihood.taus
-        laplace.draw_weights(chain.rng.stream, *rows, chain.row_precision, chain.row_shift)
 
     def _review(self) -> None:
         chain = self._chain
@@ -116,7 +112,8 @@ class Sweep:
     def _initialise(self) -> None:
         """Start near the posterior; under Gibbs by least squares, shifted to the quantile."""
         chain = self._chain
-        if self._model_move is None and not chain.placed:
+        # Under steady weights, the first sweep is itself a draw around least squares.
+        if self._model_move is None and not (chain.placed or chain.likelihood.steady):
             chain.recompute_residual()
             observed, unit = chain.likelihood.observed, chain.likelihood.response.unit
             chain.row_precision[:] = unit**-2

@@ -17,7 +17,7 @@ def problem(request):
 
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.1, 1.0, 5.0, 1000.0]))
 def test_the_screened_loss_and_slope_are_exact_at_any_distance(problem, seed, distance):
-    (smooth,) = problem.candidates[0]
+    (smooth,) = problem.candidates
     normal, rows = smooth.approximation, smooth.rows
     change = distance * np.random.default_rng(seed).normal(size=len(normal.root)) @ normal.root
     slope = np.empty(len(change))
@@ -25,11 +25,11 @@ def test_the_screened_loss_and_slope_are_exact_at_any_distance(problem, seed, di
         rows, smooth.reference, change, np.empty(3000), np.empty(len(rows.values)), slope
     )
     design = np.hstack([design.dot(np.eye(design.size)) for design in problem.designs])
-    residual = problem.likelihoods[0].observed.values - design @ (normal.centre + change)
+    residual = problem.likelihood.observed.values - design @ (normal.centre + change)
     assert loss == pytest.approx(RATES @ check_loss(residual, 0.3), rel=1e-10)
     np.testing.assert_allclose(slope, RATES * (0.3 - (residual < 0)) @ design, atol=1e-7)
 
 
 def test_a_change_of_the_posteriors_size_touches_few_rows():
-    (smooth,) = make_problem("y ~ x", toy(40_000), moves="auto").candidates[0]
+    (smooth,) = make_problem("y ~ x", toy(40_000), moves="auto").candidates
     assert 0 < np.searchsorted(smooth.reference.ratios, 3.0) < 5 * 40_000**0.5

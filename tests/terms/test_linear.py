@@ -73,6 +73,6 @@ def test_a_bad_prior_is_refused(options, message):
 
 def test_a_chain_starts_at_the_initial_values():
     problem = make_problem("y ~ x", DATA, terms=[Linear(initial=[100, -3])])
-    chain = Chain(problem, 0, first_state(problem, 0, 0, 0), warmup=0)
+    chain = Chain(problem, first_state(problem, 0, 0), warmup=0)
     Sweep(chain)
-    np.testing.assert_allclose(problem.likelihoods[0].observed.values - chain.residual, 100 - 3 * X)
+    np.testing.assert_allclose(problem.likelihood.observed.values - chain.residual, 100 - 3 * X)

@@ -29,6 +29,7 @@ from staqr.posterior.quantile import (
     Approximation,
     Cavities,
     Centre,
+    ChainState,
     Dependent,
     Finding,
     Loading,
@@ -37,8 +38,9 @@ from staqr.posterior.quantile import (
     Sandwich,
     Sharing,
 )
-from staqr.posterior.run import ChainState, RecordedChecks, Run, Schedule, Support, Whitening
+from staqr.posterior.run import RecordedChecks, Run, Schedule, Support, Whitening
 from staqr.terms.basis import Basis
+from staqr.terms.dpm import Unmixed
 from staqr.terms.graph import Graph
 from staqr.terms.linear import Means
 from staqr.terms.pspline import AdaptiveSpline
@@ -107,6 +109,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         "term column copies=_copies levels=_levels free=_free trends=_trends origin=_origin",
     ),
     "random effects": (terms.RandomEffects, f"{_GROUPED} correlated"),
+    "unmixed": (Unmixed, f"{_GROUPED} correlated"),
     "mixture": (terms.DPM, f"{_GROUPED} components concentration"),
     "run": (
         Run,
@@ -126,12 +129,12 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "approximation": (
         Approximation,
         "scale centre gram score mean states log_variances profiles linear converged stand_ins "
-        "visited cavities",
+        "cavities",
     ),
     "cavities": (Cavities, "site_precision site_slope loo_residual cavity_variance"),
     "profile": (Profile, "positions table"),
     "sandwich": (Sandwich, "bread meat shift scores meat_weights sharing dependent influence"),
-    "centre": (Centre, "approximation terms shared"),
+    "centre": (Centre, "approximation normal_terms terms shared mixtures states thin"),
     "sharing": (Sharing, "loading doubt"),
     "loading": (Loading, "value error"),
     "dependent": (Dependent, "directions responses remainder loadings freedom design_effect"),

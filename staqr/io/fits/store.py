@@ -103,14 +103,14 @@ def _verify(model: Model, run: Run) -> None:
         per_row += [observed.values, observed.sides, likelihood.rates, likelihood.taus]
     for cavities in run.cavities:
         per_row += vars(cavities).values()
-    fresh = [term.start(Random.seeded(0)) for term in model.terms]
+    fresh = [term.start(Random.seeded(0)) for term in run.as_fitted(model).terms]
     expected = [{name: np.shape(value) for name, value in state.items()} for state in fresh]
-    states = [state for row in run.states for state in row]
+    states = [state for k in run.exact if k < len(run.states) for state in run.states[k]]
     if not (
         all(array.shape == (model.n_rows,) for array in per_row)
         and len(run.states) == len(run.fits)
-        and all(len(run.states[k]) == run.schedule.chains for k in run.chained)
-        and len(run.approximations or run.chained) == len(run.fits)
+        and all(len(run.states[k]) == run.schedule.chains for k in run.exact)
+        and len(run.approximations or run.exact) == len(run.fits)
         and all((s.coefficients.shape, s.random.shape) == ((size,), (8,)) for s in states)
         and all(
             np.shape(values[name]) == shape

@@ -17,7 +17,8 @@ from staqr.model.model import Model, checked
 from staqr.model.span import Span, effect_columns
 from staqr.numerics.jit import Array
 from staqr.posterior.draws import split
-from staqr.posterior.run import ChainState, Run
+from staqr.posterior.quantile import ChainState
+from staqr.posterior.run import Run
 from staqr.terms.clusters import centre_and_between
 from staqr.terms.contract import State
 from staqr.terms.dates import is_time

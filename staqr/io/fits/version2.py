@@ -134,5 +134,5 @@ def _approximation(fit: Record, sums: Record, system: System) -> Approximation:
     cavities = None if fit.sums else Cavities(old.weights, old.slopes, old.left_out, old.variance)
     return Approximation(
         *(fit.scale, sums.centre, sums.gram, sums.score, old.mean, old.states, mode),
-        *(profiles, np.zeros((0, len(mode))), old.converged, old.stand_ins, old.visited, cavities),
+        *(profiles, np.zeros((0, len(mode))), old.converged, old.stand_ins, cavities),
     )

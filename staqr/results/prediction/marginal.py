@@ -22,7 +22,7 @@ from staqr.model.model import IN_MEMORY, Model, checked
 from staqr.model.responses.observations import robust_spread
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.numerics.variates import Random
+from staqr.numerics.variates import Random, centred
 from staqr.posterior.run import Run
 from staqr.results.prediction import constants, corrections
 from staqr.results.prediction.corrections import Regression, clustered, outwards
@@ -155,7 +155,7 @@ def _corrected(
         return case_weights * model.response.share_weights(sample, fitted[:, None], one_bin)[:, 0]
 
     changes, influences = np.zeros((*shape, len(kept))), []
-    shared = _centred_noise(rng, shape[:2], len(kept))  # shrinking errs alike at every level
+    shared = centred(rng.standard_normal((*shape[:2], len(kept))), (0, 1))  # alike at every level
     for k, tau in enumerate(run.taus):
         target, fitted = (responses - means[:, k]) / spread, means[:, k]
         # A censored row only lies beyond its quantile.
@@ -177,7 +177,9 @@ def _corrected(
             taken = np.array([design.totals(row / spread) for row in final.follow])
             changes[:, :, k] -= (draws[:, :, k] - draws[:, :, k].mean(axis=(0, 1))) @ taken.T
     values, directions = np.linalg.eigh(clustered(np.hstack(influences), clusters))
-    noise = _centred_noise(rng, shape[:2], len(values)) * np.sqrt(np.maximum(values, 0))
+    noise = centred(rng.standard_normal((*shape[:2], len(values))), (0, 1)) * np.sqrt(
+        np.maximum(values, 0)
+    )
     changes += (noise @ directions.T).reshape(changes.shape)
     parts = np.split(to_coefficients, np.cumsum([len(basis) for basis in vectors[:-1]]))
     return [draws + changes @ part.T for draws, part in zip(guess.draws, parts, strict=True)]
@@ -208,8 +210,3 @@ def _directions(model: Model, term: Term, design: Design, draws: Array) -> tuple
     chosen = np.flatnonzero(shares > 1e-9)[::-1][: constants.MOST_DIRECTIONS]
     roughness = 1 / shares[chosen] - 1
     return free @ vectors[:, chosen], np.where(roughness > 1e-6, roughness, 0.0)
-
-
-def _centred_noise(rng: np.random.Generator, shape: tuple[int, ...], size: int) -> Array:
-    noise = rng.standard_normal((*shape, size))
-    return np.asarray(noise - noise.mean(axis=(0, 1)))

@@ -29,7 +29,7 @@ def degrees_of_freedom(model: Model, run: Run) -> pd.DataFrame:
             values = np.column_stack([_exactly(model, system, fit) for fit in run.approximations])
             if centre := run.centre:  # deviations take their share of what the centre leaves
                 shared = np.array([marks.all() for marks in split(model, centre.shared)])
-                system = system.with_terms(model.terms)
+                system = system.with_terms(centre.normal_terms)
                 of_centre = shared * _exactly(model, system, centre.approximation)
                 values += of_centre[:, None] * (1 - values / np.array(model.sizes)[:, None])
     elif shown:

@@ -130,9 +130,10 @@ def _by_sandwich(model: Model, run: Run, way: Way) -> tuple[Array, list[str]]:
     fitted, variances, few = run.as_fitted(model), [], list[str]()
     joint = JointModel.of(fitted, System.of(fitted, run.schedule.cholesky))
     for fit, sandwich in zip(run.fits, run.sandwiches, strict=True):
-        meat = Meat(joint, model, run.centre, fit)
+        meat = Meat(joint, run.centre, fit)
         effect = sandwich.dependent.design_effect if sandwich.dependent else 1.0
-        dependent, few = meat.clustered([way], effect, Constants().calibration)
+        dependent, at_level = meat.clustered([way], effect, Constants().calibration)
+        few += [name for name in at_level if name not in few]
         variances.append(meat.reported_variances(dependent))
     return np.sqrt(variances), few
 
