@@ -14,7 +14,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
@@ -136,9 +135,11 @@ class Conditional:
 
     def cross_products(self) -> tuple[Array, Array]:
         """Return ``Z' W Z`` and ``Z' W response`` as dense arrays."""
-        rows, (weights, totals) = self.design.distinct(), self.by_distinct_row()
-        gram = rows.T @ (rows * weights[:, None])
-        return gram.toarray() if sparse.issparse(gram) else gram, rows.T @ totals
+        design, (weights, totals) = self.design, self.by_distinct_row()
+        if design.is_dense:
+            return (design.values * weights) @ design.values.T, design.values @ totals
+        rows = design.distinct()
+        return (rows.T @ (rows * weights[:, None])).toarray(), rows.T @ totals
 
 
 class Term(ABC):

@@ -140,7 +140,7 @@ class DPM(Grouped):
         return Unmixed(**{each.name: getattr(self, each.name) for each in fields(Grouped)})
 
     def _superposed(self, first: State, factors: Array, second: State) -> State:
-        """The second effect is normal, so it widens each cluster."""
+        """Let the second effect, which is normal, widen each cluster."""
         squares = factors[:, None] ** 2
         return first | {
             "variance": squares * first["variance"] + second["variance"],

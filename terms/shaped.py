@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import require_choice, require_integer
+from staqr.numerics import rectified
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
-from staqr.numerics.rectified import slide, stretch
+from staqr.numerics.rectified import Walk
 from staqr.numerics.variates import Random
 from staqr.terms import constants
 from staqr.terms.basis import Basis, Knots, count_knots
@@ -97,20 +98,17 @@ class ShapedSpline(Curve):
 
         Given the walk, the variance is inverse gamma and the free coefficients are normal.
         """
-        span = np.eye(self._basis.size)
-        if conditional.constraints is not None:  # the constant follows from the others
-            span = (span - np.outer(span[0], conditional.constraints[0]))[:, 1:]
         gram, score = conditional.cross_products()
-        gram, score = span.T @ gram @ span, span.T @ score
-        free = len(score) - len(state["latent"])
-        root = np.linalg.inv(np.linalg.cholesky(gram[:free, :free]))
-        coupling, white = root @ gram[:free, free:], root @ score[:free]
-
-        rest = gram[free:, free:] - coupling.T @ coupling, score[free:] - coupling.T @ white
-        state = self._walk.moved(state, *rest, (self._shape, self.b * self._unit**2), rng)
-        rises = np.maximum(state["latent"], 0)
-        others = root.T @ (white - coupling @ rises + rng.standard_normal(free))
-        return state, span @ np.concatenate([others, rises])
+        if (constraints := conditional.constraints) is not None:
+            constant = -constraints[0, 1:]  # follows from the other coefficients
+            gram = gram[:, 1:] + gram[:, :1] * constant
+            gram, score = gram[1:] + constant[:, None] * gram[0], score[1:] + score[0] * constant
+        latent, prior = state["latent"].copy(), (float(self._shape), self.b * self._unit**2)
+        gammas = rng.standard_gamma(self._shape + (len(latent) - 1) / 2, constants.SHAPE_ROUNDS)
+        walk = self._walk, prior, gammas, float(state["variance"]), latent
+        variance = rectified.redraw(rng.stream, gram, score, *walk)
+        coefficients = score if constraints is None else np.concatenate([[constant @ score], score])
+        return {"variance": variance, "latent": latent}, coefficients
 
     def report(self, draws: Array, records: State) -> tuple[Array, Mapping[str, Array]]:
         """Take the positive part again, since calibration can stretch a small rise past zero."""
@@ -133,49 +131,22 @@ class ShapedSpline(Curve):
         return np.column_stack([np.ones(size), line, sign * hinges / bends])
 
     @cached_property
-    def _walk(self) -> "_Walk":
+    def _walk(self) -> Walk:
         """The latent prior: a P-spline's penalty for rises, a first-order random walk for bends."""
         size = self._basis.size
         if _SHAPES[self.shape][0] == 1:
             steps = self._basis.roughness() @ np.tri(size, size - 1, -1)
             line = np.diff(self._basis.unpenalised()[1])
-            return _Walk.of(steps, line / line.sum() * self._unit)
+            return _walk_of(steps, line / line.sum() * self._unit)
         parabola = np.full(size - 2, 8 / size**2)  # the bends of one that sags by 1
-        return _Walk.of(np.diff(np.eye(size - 2), axis=0), parabola * self._unit)
+        return _walk_of(np.diff(np.eye(size - 2), axis=0), parabola * self._unit)
 
 
-@dataclass(frozen=True, eq=False)
-class _Walk:
-    """A random walk whose ``steps`` are normal, plus a standard Cauchy multiple of a ``line``.
-
-    ``trend @ latent`` is that multiple, and ``moves`` are as ``rectified.slide`` takes them.
-    """
-
-    steps: Array
-    line: Array
-    trend: Array
-    moves: tuple[Array, Array]
-
-    @classmethod
-    def of(cls, steps: Array, line: Array) -> "_Walk":
-        units = np.eye(len(line))
-        onwards = np.tri(len(line)).T * line
-        # The prior makes a change from one knot onwards easy, and the data make local ones easy.
-        local = [np.diff(units, order, axis=0) for order in range(3)]
-        ways = np.concatenate([onwards, line - onwards[1:], *local])
-        trend = np.full(len(line), 1 / line.sum())
-        return cls(steps, line, trend, (ways, ways @ steps.T @ steps))
-
-    def moved(
-        self, state: State, gram: Array, score: Array, prior: tuple[float, float], rng: Random
-    ) -> State:
-        """Move the walk and its variance under a normal likelihood of the positive part."""
-        latent, rise = state["latent"].copy(), np.empty(len(score))
-        likelihood = rng.stream, gram, score - gram @ np.maximum(latent, 0)
-        slide(*likelihood, self.moves, self.trend, float(state["variance"]), latent, rise)
-        shape, rate = map(float, prior)
-        steps = self.steps @ latent
-        variance = float(rate + steps @ steps / 2) / rng.gamma(shape + len(steps) / 2)
-        wiggle = latent - self.line * (self.trend @ latent)
-        variance = stretch(*likelihood, (shape, rate), variance, wiggle, latent, rise)
-        return {"variance": variance, "latent": latent}
+def _walk_of(steps: Array, line: Array) -> Walk:
+    """Describe a walk whose ``steps`` are normal, plus a standard Cauchy multiple of a ``line``."""
+    units, penalty = np.eye(len(line)), steps.T @ steps
+    onwards = np.tri(len(line)).T * line
+    # The prior makes a change from one knot onwards easy, and the data make local ones easy.
+    local = [np.diff(units, order, axis=0) for order in range(3)]
+    ways = np.ascontiguousarray(np.concatenate([onwards, line - onwards[1:], *local]))
+    return Walk(penalty, line, np.full(len(line), 1 / line.sum()), ways, ways @ penalty)

@@ -113,7 +113,7 @@ class SSVS(Shrinkage):
         shapes, fixed = (float(self.a), float(self.b)), self.probability
         shapes = shapes if fixed is None else (_CERTAIN * fixed, _CERTAIN * (1 - fixed))
         model = (values, weights, values @ totals, precisions, shapes)
-        scan(rng.stream, *model, correlation, noise, included, coefficients)
+        scan(rng.stream, *model, correlation, False, noise, included, coefficients)
         count, forced = np.count_nonzero(included), np.count_nonzero(self._forced)
         probability = fixed or rng.beta(self.a + count - forced, self.b + len(included) - count)
         return {"included": included, "probability": probability}, coefficients

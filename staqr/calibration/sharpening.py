@@ -83,8 +83,8 @@ def _rebalanced(
 ) -> tuple[Array, Array]:
     """Move the residuals and the shift until the smoothed scores sum as the ``balanced`` ones do.
 
-    Newton's steps take a multiple of the ``curvature`` under some kernel. A part of the sites' keeps
-    that definite where the rows have no density.
+    Newton's steps take a multiple of the ``curvature`` under some kernel. A part of the sites'
+    keeps that definite where the rows have no density.
     """
     joint, posterior = solution.propagation.joint, solution.propagation.posterior
     system, design, likelihood = joint.system, joint.design, solution.likelihood

@@ -184,7 +184,10 @@ class Bordered:
         if self._size:
             self._head.forward(vectors)
         rest = vectors[:, self._size :] - vectors[:, : self._size] @ self._coupling
-        vectors[:, self._size :] = blas.dtrsm(1.0, self._corner.T, rest.T, lower=1).T
+        if len(rest) > constants.FEW_VECTORS:
+            vectors[:, self._size :] = blas.dtrsm(1.0, self._corner.T, rest.T, lower=1).T
+        else:
+            vectors[:, self._size :] = [blas.dtrsv(self._corner.T, row, lower=1) for row in rest]
 
     def backward(self, vector: Array) -> None:
         rest = blas.dtrsv(self._corner.T, vector[self._size :], lower=1, trans=1)

@@ -12,5 +12,6 @@ FEW_VECTORS = 2  # right-hand sides up to which BLAS solves faster one at a time
 SECONDS_PER_OPERATION = 3e-9  # for each sparse multiplication of the factorisation
 SECONDS_PER_ENTRY = 2e-8  # for each entry that is stored
 WIDE = 24  # dense columns from which BLAS forms the cross-products faster than the kernel
+MOST_UNUSUAL = 0.25  # share of their entries, under which a sparse kernel is faster still
 CHUNK_ROWS, WIDE_CHUNK_ROWS = 256, 2048  # dense rows that stay in the caches: kernel, BLAS
 PROBE_ROWS, FEW_DISTINCT = 256, 64  # merging equal rows pays if so many have so few distinct ones

@@ -90,7 +90,7 @@ class Design:
     @property
     def is_dense(self) -> bool:
         """Whether every row stores every column."""
-        return len(self.columns) == 1 and np.array_equal(self.columns[0], np.arange(self.size))
+        return len(self.columns) == 1 and self.columns[0].tolist() == list(range(self.size))
 
     def entries(self) -> Entries:
         """Return the rows without their runs."""

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
-from staqr.numerics import constants
+from staqr.numerics import constants, indicators
 from staqr.numerics.cholesky import Layout
 from staqr.numerics.design import Design
+from staqr.numerics.indicators import Indicators
 from staqr.numerics.jit import Array, kernel
 
 
@@ -19,7 +21,8 @@ class JointDesign:
 
     The last columns are ``dense``, stored as (column, row). Of the others, row ``i`` has the
     entries ``values[i]`` at the ascending ``columns[i]``. The first ``heads`` of those lie in the
-    layout's head, and ``pairs[i]`` says where their products are stored.
+    layout's head, and ``pairs[i]`` says where their products are stored. Dense columns that are
+    mostly ``dummies`` are kept in that form too.
     """
 
     layout: Layout
@@ -28,6 +31,7 @@ class JointDesign:
     columns: Array
     heads: int
     pairs: Array
+    dummies: Indicators | None
 
     @classmethod
     def of(
@@ -51,7 +55,7 @@ class JointDesign:
         starts, entries = (np.asarray(a, np.uint32) for a in (layout.head.starts, layout.head.rows))
         _find_pairs(columns, heads, starts, entries, pairs)
         stacked = full[0] if len(full) == 1 else np.concatenate([np.empty((0, n_rows)), *full])
-        return cls(layout, stacked, values, columns, heads, pairs)
+        return cls(layout, stacked, values, columns, heads, pairs, Indicators.of(stacked))
 
     @property
     def rows(self) -> int:
@@ -80,11 +84,19 @@ class JointDesign:
         if self.values.size:
             _add_gram(*self._sparse, weights, np.empty(size), gram, border)
         corner = border[self._first_dense :, self.layout.border - size :]
-        if size < constants.WIDE:
+        if self.dummies:
+            indicators.add_gram(self.dummies, self.values, self.columns, weights, border)
+            totals, usual = self.totals(weights), self.dummies.usual
+            border[:, self.layout.border - size :] += np.outer(totals, usual)
+            corner += np.outer(usual, totals[self._first_dense :] - weights.sum() * usual)
+        elif size < constants.WIDE:
             scratch = np.empty(constants.CHUNK_ROWS)
             _add_dense_gram(self.dense, weights, scratch, self._first_dense, border)
         for rows, part in self._wide_chunks():
-            corner += (part * weights[rows]) @ part.T
+            if weights[rows].min() < 0:
+                corner += (part * weights[rows]) @ part.T
+            else:  # a product with itself takes half the time
+                corner += (rooted := part * np.sqrt(weights[rows])) @ rooted.T
         return gram
 
     def variances(self, covariance: Array) -> Array:
@@ -92,10 +104,15 @@ class JointDesign:
         result, size = np.zeros(self.rows), len(self.dense)
         border = self.layout.border_of(covariance)
         corner = border[self._first_dense :, self.layout.border - size :].copy()
-        if size < constants.WIDE:
+        if self.dummies:
+            indicators.add_variances(self.dummies, self.values, self.columns, border, result)
+            pulled = border[:, self.layout.border - size :] @ (usual := self.dummies.usual)
+            result += 2 * self.product(pulled) - usual @ pulled[self._first_dense :]
+        elif size < constants.WIDE:
             _dense_variances(self.dense, corner, np.empty(constants.CHUNK_ROWS), result)
-        for rows, part in self._wide_chunks():
-            np.einsum("ij,ij->j", corner @ part, part, out=result[rows])
+        for rows, part in self._wide_chunks():  # a triangle holds half of each product
+            halves = blas.dtrmm(2.0, corner.T - np.diag(corner.diagonal() / 2), part.T, side=1)
+            np.einsum("ji,ij->j", halves, part, out=result[rows])
         if self.values.size:
             _add_variances(*self._sparse, np.empty(size), covariance, border, result)
         return result
@@ -117,12 +134,18 @@ class JointDesign:
 
     @property
     def _sparse(self) -> tuple[Array, Array, Array, int, Array]:
-        return self.dense, self.values, self.columns, self.heads, self.pairs
+        return (
+            self.dense[: 0 if self.dummies else None],
+            self.values,
+            self.columns,
+            self.heads,
+            self.pairs,
+        )
 
     def _wide_chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield the dense part by rows, if it is wide enough for BLAS to be the faster."""
-        step = constants.WIDE_CHUNK_ROWS
-        for start in range(0, self.rows if len(self.dense) >= constants.WIDE else 0, step):
+        step, wide = constants.WIDE_CHUNK_ROWS, len(self.dense) >= constants.WIDE
+        for start in range(0, self.rows if wide and not self.dummies else 0, step):
             yield (rows := slice(start, start + step)), self.dense[:, rows]
 
 

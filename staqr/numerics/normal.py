@@ -76,20 +76,25 @@ class Normal:
         layout, size = self._layout, self._size
         values = np.empty(layout.entries)
         head, border = values[: len(layout.head.rows)], layout.border_of(values)
-        # S = diag(A^-1, 0) + V V' - U U', with A the head's precision, V the last columns of
-        # L'^-1 and U what the constraints take away.
-        left = np.zeros((len(layout.rank), layout.border + self._barred.shape[1]))
-        np.fill_diagonal(left[size:], 1.0)
-        left[:, layout.border :] = self._barred
-        self._backward(left)
-        right = left * np.repeat([-1.0, 1.0], [layout.border, self._barred.shape[1]])
-        np.matmul(left, -right[size:].T, out=border)
+        # With A the head's precision, C its coupling to the border, T the border's covariance and
+        # V = -A^-1 C, S is [[A^-1 + V T V', V T], [T V', T]] less the U U' of the constraints.
+        following, barred = -self._coupling, np.array(self._barred, order="C")
+        barred = self._backward(barred) if barred.size else barred
+        if layout.border:
+            lower = np.tril(lapack.dpotri(self._corner.T, lower=1)[0])
+            border[size:] = lower + np.tril(lower, -1).T
         if size:
+            if layout.border:
+                self._triangle.backward(following)
+                np.matmul(following, border[size:], out=border[:size])
             head[:] = self._triangle.selected_inverse()
             starts, rows = (
                 np.asarray(a, np.uint32) for a in (layout.head.starts, layout.head.rows)
             )
-            subtract_products(starts, rows, left, right, head)
+            left = np.hstack([following, barred[:size]])
+            subtract_products(starts, rows, left, np.hstack([-border[:size], barred[:size]]), head)
+        if barred.size:
+            border -= barred @ barred[size:].T
         return values
 
     def pivots(self) -> Array:

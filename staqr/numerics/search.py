@@ -87,11 +87,12 @@ def scan(
     precisions: Array,
     shapes: tuple[float, float],
     correlation: float,
+    backwards: bool,
     noise: Array,
     included: Array,
     coefficients: Array,
 ) -> None:
-    """Propose to flip each column in turn, then draw the included coefficients.
+    """Propose to flip each column in turn, or ``backwards``, then draw the included coefficients.
 
     A coefficient has a normal prior with its entry of ``precisions``; a zero there marks a column
     that is always in, under a flat prior. The number of the others that are in is beta-binomial
@@ -118,8 +119,8 @@ def scan(
         for b in range(a, count):
             noise[0, order[a]] += root[b, a] * coefficients[order[b]]
 
-    for j in range(size):
-        if precisions[j] == 0.0:
+    for place in range(size):
+        if precisions[j := size - 1 - place if backwards else place] == 0.0:
             continue
         if included[j]:
             _remove(root, order, count, j, sums[2])

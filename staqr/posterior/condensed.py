@@ -1,8 +1,8 @@
 """The sites as a small regression on some terms, with all the others integrated out.
 
 With ``c`` the coefficients of those terms, ``o`` the others and ``Q = G_oo + K_o``, the sites' gram
-``G`` leaves ``c`` a normal likelihood with the precision ``G_cc - G_co Q^-1 G_oc``. A square root of
-that is a design with as many rows as columns, however many rows the data have.
+``G`` leaves ``c`` a normal likelihood with the precision ``G_cc - G_co Q^-1 G_oc``. A square root
+of that is a design with as many rows as columns, however many rows the data have.
 """
 
 from collections.abc import Sequence

@@ -97,9 +97,9 @@ class Centre:
     """The normal mixed model that gives all quantiles the effects of their small groups.
 
     Those are the coefficients that are ``shared``. In a quantile's own fit, which has these
-    ``terms``, they are the deviations from that. Among the centre's ``normal_terms``, normal effects
-    stand in for any ``mixtures``. Their draws come from chains on its sites, which have these
-    ``states`` and keep one sweep in ``thin``.
+    ``terms``, they are the deviations from that. Among the centre's ``normal_terms``, normal
+    effects stand in for any ``mixtures``. Their draws come from chains on its sites, which have
+    these ``states`` and keep one sweep in ``thin``.
     """
 
     approximation: Approximation

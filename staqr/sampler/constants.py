@@ -11,6 +11,7 @@ class Constants:
 
     # The length of an automatic run
     first_draws: int = 1600  # over all chains: enough if one draw in four is effective
+    steady_first_draws: int = 1000  # on sites, where about every second one is
     fewest_first_draws: int = 100  # of a chain; fewer give no usable R-hat
     most_sweeps: int = 50_000  # of a chain after warm-up, times the thinning: a run must end
     hopeless: tuple[float, float] = (10, 3)  # stop at a tenth of that if thrice it would not do
@@ -38,6 +39,7 @@ class Constants:
     # Gibbs moves
     plain_sweeps: int = 20  # far from the posterior, overrelaxation only swings to the other side
     mild_overrelaxation: float = -0.6  # for a redrawn term, whose mean would otherwise alternate
+    steady_overrelaxation: float = -0.2  # on sites, where more would only slow the draws' sizes
     # Sweeps between the walks beside guided moves, which leave the far tails; an adaptive curve's
     backup_periods: tuple[int, int] = (10, 3)
     cheap_operations: int = 5000  # multiplications under which skipped walks are made up for

@@ -60,7 +60,10 @@ def sample(
 ) -> Run:
     """Run new chains for each problem. The run has the ``fits`` that those were made from."""
     constants = problems[0].constants
-    first = max(constants.first_draws // schedule.chains, constants.fewest_first_draws)
+    in_all = (
+        constants.steady_first_draws if problems[0].likelihood.steady else constants.first_draws
+    )
+    first = max(in_all // schedule.chains, constants.fewest_first_draws)
     length = _round_up(first, constants.stride) if schedule.draws == "auto" else schedule.draws
     run = _empty_run(problems, schedule, starts).with_room_for(length)
     run = replace(run, fits=tuple(fits)) if fits else run

@@ -34,6 +34,8 @@ class GaussianMove:
         self._correlation = gaussian.OVERRELAXATION
         if any(overrides(chain.problem.terms[k], "redraw") for k in block.terms):
             self._correlation = chain.constants.mild_overrelaxation
+        if chain.likelihood.steady:
+            self._correlation = chain.constants.steady_overrelaxation
         adapts = any(chain.problem.terms[k]._shaping for k in block.terms)
         self._backup_period = chain.constants.backup_periods[adapts]
         self._walks = block.walks and self._prior.has_variances
