@@ -284,6 +284,12 @@ class Term(ABC):
         """Whether `redraw` needs its own design, and not just any with the same cross-products."""
         return overrides(self, "redraw")
 
+    def _proposed(
+        self, state: State, conditional: Conditional, correlation: float, rng: Random
+    ) -> tuple[State, Array]:
+        """Redraw reversibly, which can serve as a proposal, and keep some of the coefficients."""
+        raise NotImplementedError
+
     def _shrunk(self, precisions: Array) -> Self:
         """Return a copy in which flat priors have become normal, with these precisions."""
         raise NotImplementedError

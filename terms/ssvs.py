@@ -96,10 +96,23 @@ class SSVS(Shrinkage):
         return np.where(self._forced, 0.0, self._spreads**2)
 
     def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:
+        # All are zero at the start, which is too far out to overrelax, and in the empty model.
+        correlation = OVERRELAXATION if np.count_nonzero(conditional.coefficients) else 0.0
+        return self._scanned(state, conditional, (correlation, False), rng)
+
+    def _proposed(
+        self, state: State, conditional: Conditional, correlation: float, rng: Random
+    ) -> tuple[State, Array]:
+        return self._scanned(state, conditional, (correlation, rng.random() < 0.5), rng)
+
+    def _scanned(
+        self, state: State, conditional: Conditional, manner: tuple[float, bool], rng: Random
+    ) -> tuple[State, Array]:
         """Draw the slab's precisions, then the model and its coefficients, then the probability.
 
         A Cauchy is a normal whose precision is Gamma(1/2, rate 1/2). Given a coefficient ``c`` the
         precision is exponential with rate ``(1 + c^2) / 2``; without one it follows that prior.
+        ``manner`` has the correlation of the coefficients, and whether the scan goes backwards.
         """
         included, coefficients = state["included"].copy(), conditional.coefficients.copy()
         noise = rng.standard_normal((4, len(included)))
@@ -108,12 +121,10 @@ class SSVS(Shrinkage):
         precisions[self._forced] = 0.0
         weights, totals = conditional.by_distinct_row()
         values = conditional.design.values
-        # All are zero at the start, which is too far out to overrelax, and in the empty model.
-        correlation = OVERRELAXATION if np.count_nonzero(coefficients) else 0.0
         shapes, fixed = (float(self.a), float(self.b)), self.probability
         shapes = shapes if fixed is None else (_CERTAIN * fixed, _CERTAIN * (1 - fixed))
         model = (values, weights, values @ totals, precisions, shapes)
-        scan(rng.stream, *model, correlation, False, noise, included, coefficients)
+        scan(rng.stream, *model, *manner, noise, included, coefficients)
         count, forced = np.count_nonzero(included), np.count_nonzero(self._forced)
         probability = fixed or rng.beta(self.a + count - forced, self.b + len(included) - count)
         return {"included": included, "probability": probability}, coefficients

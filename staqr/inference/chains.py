@@ -10,7 +10,6 @@ from staqr.inference.options import Options
 from staqr.inference.sites import SiteModel, SiteProblem
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
-from staqr.posterior.constants import PLACED_WARMUP
 from staqr.posterior.draws import RAW
 from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.run import Run
@@ -87,8 +86,9 @@ def begin(batches: Sequence[Batch], run: Run, starts: Starts, options: Options) 
             runs.append(driver.sample(batch.problems, schedule, resources, *exact))
             continue
         if options.usual_warmup:
-            quick = batch.site_problems[0].condensed
-            schedule = replace(schedule, warmup=PLACED_WARMUP if quick else options.schedule.warmup)
+            of_rows, condensed = options.constants.site_warmups
+            warmup = condensed if batch.site_problems[0].condensed else of_rows
+            schedule = replace(schedule, warmup=warmup)
         if not batch.quantiles:  # the median's chains have this seed's streams
             schedule = replace(schedule, seed=schedule.seed + 1)
         runs.append(driver.sample(batch.problems, schedule, resources))

@@ -15,6 +15,7 @@ class Constants:
     # What decides the method and the moves; each has a test that fails without it
     pinned_share: float = 0.05  # of the rows, held by an atom: then the quantile is in it
     fewest_beyond: float = 0.8  # of a group's rows; with fewer, its interval is over 7% too narrow
+    rows_per_candidate: float = 10.0  # in the tail; with fewer, inclusion is off by 0.05 or more
 
     # The knots of a curve
     saturated: float = 0.8  # share of three coefficients in a row that the data may decide
@@ -38,8 +39,10 @@ class Constants:
 
     # The sampler on the sites, and its short chains that give normal stand-ins for other priors
     most_condensed: int = 1000  # coefficients, beyond which their dense algebra is the slower
-    pilot_warmup: int = 50  # sweeps
-    pilot_draws: int = 100  # which give a prior variance to about a fifth
+    site_warmups: tuple[int, int] = (120, 40)  # sweeps with a site for each row, and if condensed
+    pilot_warmup: int = 30  # sweeps
+    pilot_draws: int = 70  # which give a prior variance to about a fifth
+    matching_rounds: int = 5  # of half a step each, for a prior that is not normal at all
     pilot_rounds: int = 4  # the most in which the sites and the stand-ins follow each other
     pilot_settled: float = 0.4  # sd by which new stand-ins move the fit; the sites hold that far
 

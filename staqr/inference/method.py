@@ -35,9 +35,14 @@ def doubt(
     solution: Solution, approximation: Approximation, group_size: float, constants: Constants
 ) -> Cause | None:
     """Return any reason to think that the posterior is far from its approximation."""
-    tail, terms = min(solution.tau, 1 - solution.tau), solution.propagation.joint.model.terms
+    tail, model = min(solution.tau, 1 - solution.tau), solution.propagation.joint.model
+    terms, count = model.terms, model.training.count
     if any(terms[k]._reads_rows for k in approximation.stand_ins):
         return Cause.UNTRIED_TERM
+    for k in approximation.stand_ins:
+        columns = len(approximation.stand_ins[k][1])
+        if terms[k].offers().inclusion and count * tail < constants.rows_per_candidate * columns:
+            return Cause.SELECTION_IN_TAIL
     if group_size * tail < constants.fewest_beyond:
         return Cause.SKEWED_GROUPS
     return None if approximation.converged else Cause.NOT_CONVERGED

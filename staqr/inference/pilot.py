@@ -8,8 +8,9 @@ from staqr.errors import collecting
 from staqr.inference.options import Options
 from staqr.inference.sites import SiteModel, SiteProblem
 from staqr.numerics.jit import Array
+from staqr.posterior.condensed import Condensed
 from staqr.posterior.gaussian import GaussianPosterior
-from staqr.posterior.prior import absent_precision
+from staqr.posterior.prior import Prior, absent_precision
 from staqr.posterior.quantile import StandIns
 from staqr.propagation.joint import JointModel
 from staqr.propagation.solution import Solution
@@ -54,15 +55,47 @@ def _stand_ins(
             states.append(tuple(chain.hyperparameters))
             coefficients.append([part.copy() for part in chain.parts])
 
-    stand_ins, absent = {}, absent_precision(posterior.system, posterior.sums.gram)
+    stand_ins, drawn, system = {}, {}, posterior.system
+    absent = absent_precision(system, posterior.sums.gram)
     for k in chosen:
-        term, ranks = posterior.system.terms[k], posterior.system.members[k].ranks
-        j = prepared.positions.index(k)
+        term, ranks, j = system.terms[k], system.members[k].ranks, prepared.positions.index(k)
         if term.gaussian:
             stand_ins[k] = _averaged(term, [row[j] for row in states], chain.scale, len(ranks))
         else:
-            squares = np.mean([row[j] ** 2 for row in coefficients], axis=0)
-            stand_ins[k] = 1 / np.maximum(squares, 1 / absent[ranks]), 0 * squares
+            drawn[k] = np.array([row[j] for row in coefficients])
+            squares = np.maximum(np.mean(drawn[k] ** 2, axis=0), 1 / absent[ranks])
+            stand_ins[k] = 1 / squares, 0 * squares
+    return _matched(posterior, stand_ins, drawn, constants.matching_rounds)
+
+
+def _matched(
+    posterior: GaussianPosterior, loose: StandIns, drawn: dict[int, Array], rounds: int
+) -> StandIns:
+    """Tighten some ``loose`` stand-ins until the posterior has the means and variances of draws.
+
+    This is expectation propagation again, with a site for each coefficient's prior.
+    """
+    system, stand_ins = posterior.system, dict(loose)
+    states = posterior.prior.states(posterior.log_variances)
+    absent = absent_precision(system, posterior.sums.gram)
+    for _ in range(rounds if drawn else 0):
+        prior = Prior(system, states, stand_ins)
+        normal = GaussianPosterior(posterior.sums, prior, prior.start)
+        for k, draws in drawn.items():
+            (precision, mean), member = stand_ins[k], system.members[k]
+            variance = np.maximum(normal.covariance[system.stored[member.prior]], 1e-300)
+            wanted = np.maximum(draws.var(axis=0), 1 / absent[member.ranks])
+            tighter = np.maximum(precision + (1 / wanted - 1 / variance) / 2, loose[k][0])
+            stand_ins[k] = np.minimum(tighter, absent[member.ranks]), mean
+    if drawn:
+        condensed = Condensed.of(posterior, list(drawn))
+        means = np.concatenate([draws.mean(axis=0) for draws in drawn.values()])
+        slopes = (condensed.response - condensed.design @ means) @ condensed.design
+        ends = np.cumsum([draws.shape[1] for draws in drawn.values()])[:-1]
+        for k, mean, slope in zip(
+            drawn, np.split(means, ends), np.split(slopes, ends), strict=True
+        ):
+            stand_ins[k] = stand_ins[k][0], mean - slope / stand_ins[k][0]
     return stand_ins
 
 

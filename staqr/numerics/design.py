@@ -354,6 +354,8 @@ def subtract_product(
     for run in range(len(columns)):
         for a in range(len(values)):
             step = change[columns[run, a]]
+            if step == 0.0:  # as for most candidates of a selection
+                continue
             for row in range(np.uint64(starts[run]), np.uint64(starts[run + 1])):
                 scratch[0, row] += values[a, row] * step
     for i in range(index.size):

@@ -124,3 +124,15 @@ class Normal:
         if self._size:
             self._triangle.backward(head)
         return matrix
+
+
+def square_root(gram: Array, squares: Array) -> tuple[Array, Array]:
+    """Return a square ``R`` with ``R' R = gram``, and the pseudo-inverse of ``R'``.
+
+    A direction in which the gram is only rounding, beside the columns' ``squares``, gets zeros.
+    """
+    sizes = np.sqrt(np.where(squares > 0, squares, 1.0))
+    values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
+    informed = (values > 1e-13 * len(values))[:, None]
+    roots = np.sqrt(np.where(informed, values[:, None], 1.0))
+    return informed * roots * vectors.T * sizes, informed / roots * vectors.T / sizes

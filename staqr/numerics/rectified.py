@@ -132,7 +132,7 @@ def _roughness(penalty: Array, latent: Array) -> float:
 
 @helper
 def _factorise(gram: Array, walk: Walk, variance: float, root: Array) -> float:
-    """Write the Cholesky factor ``L`` of the precision that would hold if no rise were cut off.
+    """Write the Cholesky factor ``L`` of ``gram`` plus the prior, as if that were normal.
 
     Returns ``log det L``, or infinity if rounding has spoilt it.
     """
@@ -172,7 +172,8 @@ def _backward(root: Array, vector: Array) -> None:
 def _carry(
     stream: Array,
     gram: Array,
-    scores: tuple[Array, Array],
+    score: Array,
+    at_zero: Array,
     walk: Walk,
     prior: tuple[float, float],
     variance: float,
@@ -181,25 +182,29 @@ def _carry(
 ) -> float:
     """Move the variance by Metropolis steps that keep ``u = L' latent - L^-1 score`` as it is.
 
-    Where no rise is cut off, that integrates the latent vector out. ``scores`` has the likelihood's
-    slope at zero, and at the current point.
+    That score is the likelihood's slope ``at_zero``. Where no rise is cut off, the move integrates
+    the latent vector out.
     """
-    (root, vectors), (shape, rate), size = work, prior, latent.size
+    root, vectors = work
+    shape, rate, size = prior[0], prior[1], latent.size
     white, way, rise = vectors[0], vectors[1], vectors[2]
-    if (log_root := _factorise(gram, walk, variance, root)) == math.inf:
+    log_root = _factorise(gram, walk, variance, root)
+    if log_root == math.inf:
         return variance
     for a in range(size):
         white[a] = 0.0
         for b in range(a, size):
             white[a] += root[b, a] * latent[b]
-    _add_forward(root, scores[0], -1.0, white, rise)
+    _add_forward(root, at_zero, -1.0, white, rise)
     for _ in range(_STRETCHES):
-        trial = variance * math.exp(jump := 1.5 * normal(stream))
-        if (trial_root := _factorise(gram, walk, trial, root)) == math.inf:
+        jump = 1.5 * normal(stream)
+        trial = variance * math.exp(jump)
+        trial_root = _factorise(gram, walk, trial, root)
+        if trial_root == math.inf:
             continue
         for a in range(size):
             way[a] = white[a]
-        _add_forward(root, scores[0], 1.0, way, rise)
+        _add_forward(root, at_zero, 1.0, way, rise)
         _backward(root, way)
         gain = log_root - trial_root - (shape + (size - 1) / 2) * jump
         gain += (rate + _roughness(walk.penalty, latent) / 2) / variance
@@ -207,8 +212,8 @@ def _carry(
         gain += math.log1p(_dot(walk.trend, latent) ** 2) - math.log1p(_dot(walk.trend, way) ** 2)
         for a in range(size):
             way[a] -= latent[a]
-        if math.log(uniform(stream)) < gain + _gain(gram, scores[1], latent, way, 1.0, rise):
-            _take(gram, scores[1], latent, way, 1.0, rise)
+        if math.log(uniform(stream)) < gain + _gain(gram, score, latent, way, 1.0, rise):
+            _take(gram, score, latent, way, 1.0, rise)
             variance, log_root = trial, trial_root
     return variance
 
@@ -257,11 +262,10 @@ def redraw(
         for b in range(size):
             gram[a, b] = whole_gram[free + a, free + b]
             score[a] -= gram[a, b] * max(latent[b], 0.0)
-
     for turn in range(gammas.size):
-        if turn == 0:
-            fixed = walk.ways, walk.pulls, 0.0
-            _slide(stream, gram, score, fixed, walk.trend, variance, latent, rise)
+        _slide(
+            stream, gram, score, (walk.ways, walk.pulls, 0.0), walk.trend, variance, latent, rise
+        )
         if _factorise(gram, walk, variance, root) < math.inf:
             _standard_ways(root, walk.penalty, ways, pulls)
             _slide(stream, gram, score, (ways, pulls, 1.0), walk.trend, variance, latent, rise)
@@ -270,8 +274,9 @@ def redraw(
         for a in range(size):
             wiggle[a] = latent[a] - height * walk.line[a]
         variance = _stretch(stream, gram, score, prior, variance, wiggle, latent, rise)
-        scores = whole_score[free:], score
-        variance = _carry(stream, gram, scores, walk, prior, variance, latent, (root, vectors))
+        variance = _carry(
+            stream, gram, score, whole_score[free:], walk, prior, variance, latent, (root, vectors)
+        )
 
     for a in range(size):
         whole_score[free + a] = max(latent[a], 0.0)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from staqr.numerics.jit import Array
+from staqr.numerics.normal import square_root
 from staqr.posterior.gaussian import GaussianPosterior
 
 
@@ -42,12 +43,8 @@ class Condensed:
         score = sums.score[ranks] - columns.T @ posterior.step
 
         # What the others explain in full, such as a curve's constant, is left with only rounding.
-        sizes = np.sqrt(np.where((squares := columns[ranks].diagonal()) > 0, squares, 1.0))
-        values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
-        informed = values > 1e-13 * len(ranks)
-        roots = np.sqrt(np.where(informed, values, 1.0))
-        design = (informed * roots)[:, None] * vectors.T * sizes
-        response = design @ posterior.mean[ranks] + informed * (score / sizes @ vectors) / roots
+        design, inverse = square_root(gram, columns[ranks].diagonal())
+        response = design @ posterior.mean[ranks] + inverse @ score
         places = system.block.coefficients[ranks]
         return cls(design, response, places, system.in_model_order(following))
 

@@ -179,6 +179,7 @@ class Cause(StrEnum):
     # Reasons to distrust expectation propagation.
     SKEWED_GROUPS = auto()
     UNTRIED_TERM = auto()
+    SELECTION_IN_TAIL = auto()
     NOT_CONVERGED = auto()
     # Reasons to distrust a calibrated fit by either method.
     IN_ATOM = auto()

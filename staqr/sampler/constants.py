@@ -48,6 +48,7 @@ class Constants:
 
     # Moves that expectation propagation guides
     guided_acceptance: float = 0.5  # trades the angle's size against refusals
+    redraw_period: int = 5  # sweeps between a term's Gibbs draws, beside its guided ones
     first_angle: float = 0.6  # modest, since warm-up widens it where the sites are good
     least_angle: float = 0.3  # under which Gibbs does better
     leap_acceptance: float = 0.35  # about the best for a Metropolis step in a few dimensions

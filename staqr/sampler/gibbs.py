@@ -116,15 +116,21 @@ class GaussianMove:
 
 
 class RedrawMove:
-    """Hand a term the Gaussian likelihood of its coefficients, and take back what it draws."""
+    """Hand a term the Gaussian likelihood of its coefficients, and take back what it draws.
 
-    def __init__(self, position: int, chain: Chain) -> None:
+    As the ``backup`` of a guided move, it is made less often.
+    """
+
+    def __init__(self, position: int, chain: Chain, backup: bool = False) -> None:
+        self._period = chain.constants.redraw_period if backup else 1
         self._position, self._chain = position, chain
         self._term = chain.problem.terms[position]
         self._design, self._constraints = chain.problem.designs[position], self._term.constraints()
 
     def __call__(self) -> None:
         chain, position, design = self._chain, self._position, self._design
+        if chain.sweeps % self._period:
+            return
         coefficients = chain.parts[position]
         design.subtract(-coefficients, chain.residual)
         response = chain.residual - chain.row_shift

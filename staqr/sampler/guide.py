@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from staqr.numerics.jit import Array
+from staqr.numerics.normal import square_root
 from staqr.posterior.quantile import Approximation, QuantileFit
 from staqr.sampler.grouping import PlanInputs
-from staqr.terms.contract import State, Term
+from staqr.terms.contract import Conditional, State, Term, overrides
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Guide:
     Their logarithms have the ``site_slope`` at the ``mean``. ``proposals`` stacks, for each term,
     its log variances' mean on a root of their covariance. The posterior is ``smooth`` unless the
     sites did not come to rest or an atom holds the fit, where Hamiltonian trajectories get stuck.
+    A term that makes proposals of its own has the ``roots`` of `staqr.numerics.normal.square_root`.
     """
 
     site_precision: Array
@@ -27,12 +29,15 @@ class Guide:
     states: tuple[State, ...]
     proposals: dict[int, Array]
     smooth: bool
+    roots: dict[int, tuple[Array, Array]]
 
 
 def plan_guide(inputs: PlanInputs, fit: QuantileFit) -> Guide | None:
     """Prepare one quantile's guided moves, if its sites approximate what a chain samples."""
     fitted, observed = fit.approximation, inputs.observed
-    if not (fitted and (rows := fitted.cavities)) or fitted.stand_ins or observed.any_bound:
+    if not (fitted and (rows := fitted.cavities)) or observed.any_bound:
+        return None
+    if not all(overrides(inputs.terms[k], "_proposed") for k in fitted.stand_ins):
         return None
     precision, slope = observed.copied(rows.site_precision), observed.copied(rows.site_slope)
     variance = rows.cavity_variance / (1.0 if observed.copies is None else observed.copies)
@@ -44,7 +49,11 @@ def plan_guide(inputs: PlanInputs, fit: QuantileFit) -> Guide | None:
     shift = rows.loo_residual - variance * slope - slope / precision
     proposals = _proposals(inputs.terms, fitted, inputs.constants.leap_widening)
     smooth = fitted.converged and not fit.in_atom
-    return Guide(precision, slope, shift, fitted.mean, fitted.states, proposals, smooth)
+    roots = {}
+    for k in fitted.stand_ins:
+        weighted = Conditional(np.empty(0), inputs.designs[k], precision, shift)
+        roots[k] = square_root(gram := weighted.cross_products()[0], gram.diagonal())
+    return Guide(precision, slope, shift, fitted.mean, fitted.states, proposals, smooth, roots)
 
 
 def _proposals(terms: Sequence[Term], fitted: Approximation, widening: float) -> dict[int, Array]:

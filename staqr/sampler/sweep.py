@@ -7,7 +7,7 @@ import numpy as np
 from staqr.numerics import laplace
 from staqr.sampler.candidates import SmoothModel, SmoothTerm
 from staqr.sampler.gibbs import GaussianMove, RedrawMove
-from staqr.sampler.guided import GuidedMove, is_guided
+from staqr.sampler.guided import GuidedMove, GuidedRedraw, is_guided
 from staqr.sampler.hamiltonian import ModelMove, TermMove, is_chosen, measure_density
 from staqr.sampler.state import Chain
 from staqr.terms.contract import overrides
@@ -101,12 +101,15 @@ class Sweep:
             for block in smooth
         ]
         self._model_move = next((m for m in self._marginal if isinstance(m, ModelMove)), None)
-        self._guided = [GuidedMove(block, chain, guide) for block in guided] if guide else []
+        self._guided: list[Callable[[], None]] = []
+        if guide:
+            self._guided += [GuidedMove(block, chain, guide) for block in guided]
+            self._guided += [GuidedRedraw(k, chain, guide) for k in guide.roots]
         latent, backups = (chain.row_precision, chain.row_shift), [] if chain.adapting else guided
         redrawn = [k for k, term in enumerate(chain.problem.terms) if overrides(term, "redraw")]
         self._conditional: list[Callable[[], None]] = [
             *(GaussianMove(block, chain, latent, backup=block in backups) for block in blocks),
-            *(RedrawMove(k, chain) for k in redrawn),
+            *(RedrawMove(k, chain, backup=bool(guide and k in guide.roots)) for k in redrawn),
         ]
 
     def _initialise(self) -> None:
