@@ -117,7 +117,9 @@ def bayesqr(
         spec = Specification(formula, terms=[normal], scale=scale)
     keep = require_integer("keep", keep, 1)
     draws = require_integer("ndraw", ndraw, keep) // keep
-    spec = replace(spec, scale_prior=(scale_prior[0], scale_prior[1]) if scale_prior else None)
+    spec = replace(
+        spec, stepped=True, scale_prior=(scale_prior[0], scale_prior[1]) if scale_prior else None
+    )
     schedule = Schedule.checked(draws, None, chains, keep, seed)
     settings = Options("mcmc", schedule, Resources(jobs, None, progress))
     return fit_model(spec, table, quantile, settings, adjusted=normal_approx and not binary)

@@ -1,4 +1,4 @@
-"""An estimator for scikit-learn, which the extra ``sklearn`` installs."""
+"""Estimators for scikit-learn, which the extra ``sklearn`` installs."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,9 +12,10 @@ from joblib import effective_n_jobs
 from scipy import sparse
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.metrics import d2_pinball_score
     from sklearn.utils import check_consistent_length, check_random_state, column_or_1d
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("staqr.sklearn needs scikit-learn: pip install scikit-learn.") from error
@@ -28,10 +29,77 @@ from staqr.model.formula.syntax import normalise, pieces, quote, split
 from staqr.numerics.jit import Array
 from staqr.terms import Linear, Term
 
-__all__ = ["QuantileRegressor"]
+__all__ = ["QuantileClassifier", "QuantileRegressor"]
 
 
-class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+_SETTINGS = "tau", "maps", "terms", "scale", "method", "weighting", "draws", "warmup", "chains"
+_COLUMNS = "event", "cluster", "serial"
+
+
+class _Estimator(BaseEstimator):  # type: ignore[misc]
+    """What the two estimators share: from arrays and a right side to a fit, and its new rows."""
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, response: Any) -> Self:
+        table, y = self._table(X, reset=True), column_or_1d(y, warn=True)
+        check_consistent_length(table, y, sample_weight)
+        *left, right = pieces(normalise(self.formula, list(table.columns)), "~")
+        target = _unused(column_name(parse(left[0])) if any(left) else "y", table)
+        weights = None if sample_weight is None else _unused("weight", table)
+        columns = {target: y} | ({weights: np.asarray(sample_weight)} if weights else {})
+        seed = self.random_state
+        if not isinstance(seed, int | None):
+            seed = int(check_random_state(seed).randint(2**31))
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        declared = {name: getattr(self, name, None) for name in _COLUMNS}
+        formula, table = f"{quote(target)} ~ {right}", table.assign(**columns)
+        aside = [name for names in declared.values() if names for name in np.ravel(names).tolist()]
+        redundancy = _redundancy(formula, table, weights, aside, self.terms)
+        self.redundant_ = redundancy.columns
+        self._redundancy = astuple(redundancy)  # so that a pickle names no private class
+        jobs = self.n_jobs or 1
+        self.fit_ = fit(
+            formula,
+            table.drop(columns=self.redundant_),
+            response=response,
+            missing="raise",
+            weights=weights,
+            seed=seed,
+            jobs=effective_n_jobs(jobs) if isinstance(jobs, Integral) and int(jobs) < 0 else jobs,
+            progress=False,
+            **settings,
+            **declared,
+        )
+        return self
+
+    def _new_rows(self, X: Any) -> pd.DataFrame:
+        check_is_fitted(self)
+        table = self._table(X, reset=False)
+        if self.redundant_ and (broken := Redundancy(*self._redundancy).broken(table)).any():
+            names = listing(np.array(self.redundant_)[broken.any(axis=0)])
+            rows = counted(broken.any(axis=1).sum(), "row")
+            warn(
+                f"In the fitted data {names} followed from the other columns, but not in {rows} "
+                "here, as with a category that was never seen. The data do not determine the "
+                "predictions for such rows: leave them out, or fit with some like them."
+            )
+        return table
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _table(self, X: Any, *, reset: bool) -> pd.DataFrame:
+        named = isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns)
+        checked = validate_data(self, X, reset=reset, skip_check_array=named, accept_sparse="csr")
+        if named:
+            return X
+        checked = checked.toarray() if sparse.issparse(checked) else checked
+        numbered = [f"x{k}" for k in range(self.n_features_in_)]
+        return pd.DataFrame(checked, columns=getattr(self, "feature_names_in_", numbered))
+
+
+class QuantileRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     """Bayesian additive quantile regression for pipelines and model selection.
 
     Parameters
@@ -44,6 +112,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         One level, or several; then ``predict`` has a column for each, in increasing order.
     maps, terms, scale, method, weighting, draws, warmup, chains
         As for ``staqr.fit``.
+    event, cluster, serial
+        As for ``staqr.fit``. They name columns of ``X``.
     random_state, n_jobs
         Its ``seed`` and ``jobs``. As elsewhere in scikit-learn, -2 means all cores but one.
 
@@ -65,6 +135,67 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         scale: Any = None,
         method: str = "auto",
         weighting: str = "auto",
+        event: str | None = None,
+        cluster: str | Sequence[str] | None = None,
+        serial: str | None = None,
+        draws: Any = "auto",
+        warmup: int | None = None,
+        chains: int = 4,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.formula, self.tau, self.maps, self.terms, self.scale = formula, tau, maps, terms, scale
+        self.method, self.weighting = method, weighting
+        self.event, self.cluster, self.serial = event, cluster, serial
+        self.draws, self.warmup, self.chains = draws, warmup, chains
+        self.random_state, self.n_jobs = random_state, n_jobs
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give an older pickle the parameters that it lacks."""
+        super().__setstate__(dict.fromkeys(_COLUMNS) | state)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Sample the posterior. ``sample_weight`` is read as ``weighting`` says."""
+        return self._fit(X, y, sample_weight, "continuous")
+
+    def predict(self, X: Any) -> Array:
+        """Return the posterior mean of the quantiles.
+
+        Rows of a group that the fit has not seen get marginal quantiles, which hold their level.
+        """
+        table = self._new_rows(X)
+        values = np.array(self.fit_._response_quantiles().predicted(table))
+        return values if np.ndim(self.tau) else values[:, 0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of the check loss that the model explains, averaged over the levels."""
+        if self.event:  # then y is only a bound in some rows
+            raise StaqrError("score cannot allow for censoring. Use staqr.cross_validate.")
+        predicted = self.predict(X).reshape(len(y), -1).T
+        scores = [
+            d2_pinball_score(y, values, alpha=tau, sample_weight=sample_weight)
+            for tau, values in zip(self.fit_.tau, predicted, strict=True)
+        ]
+        return float(np.mean(scores))
+
+
+class QuantileClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
+    """Binary quantile regression, with the probabilities of ``staqr.Fit.predict_proba``.
+
+    It has the parameters and attributes of `QuantileRegressor`, apart from ``event``, ``cluster``
+    and ``serial``. ``classes_`` holds the two labels, in the order of the probabilities.
+    """
+
+    def __init__(
+        self,
+        formula: str = ".",
+        *,
+        tau: float | Sequence[float] = (0.25, 0.5, 0.75),
+        maps: Mapping[str, Any] | None = None,
+        terms: Sequence[Term] = (),
+        scale: Any = None,
+        method: str = "auto",
+        weighting: str = "auto",
         draws: Any = "auto",
         warmup: int | None = None,
         chains: int = 4,
@@ -77,84 +208,40 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.random_state, self.n_jobs = random_state, n_jobs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Sample the posterior. ``sample_weight`` is read as ``weighting`` says."""
-        table, y = self._table(X, reset=True), column_or_1d(y, warn=True)
-        check_consistent_length(table, y, sample_weight)
-        *left, right = pieces(normalise(self.formula, list(table.columns)), "~")
-        target = _unused(column_name(parse(left[0])) if any(left) else "y", table)
-        weights = None if sample_weight is None else _unused("weight", table)
-        columns = {target: y} | ({weights: np.asarray(sample_weight)} if weights else {})
-        seed = self.random_state
-        if not isinstance(seed, int | None):
-            seed = int(check_random_state(seed).randint(2**31))
-        names = "tau", "maps", "terms", "scale", "method", "weighting", "draws", "warmup", "chains"
-        formula, table = f"{quote(target)} ~ {right}", table.assign(**columns)
-        redundancy = _redundancy(formula, table, weights, self.terms)
-        self.redundant_ = redundancy.columns
-        self._redundancy = astuple(redundancy)  # so that a pickle names no private class
-        jobs = self.n_jobs or 1
-        self.fit_ = fit(
-            formula,
-            table.drop(columns=self.redundant_),
-            response="continuous",
-            missing="raise",
-            weights=weights,
-            seed=seed,
-            jobs=effective_n_jobs(jobs) if isinstance(jobs, Integral) and int(jobs) < 0 else jobs,
-            progress=False,
-            **{name: getattr(self, name) for name in names},
-        )
-        return self
+        """Sample the posterior. ``sample_weight`` counts copies, unless ``weighting`` says not."""
+        check_classification_targets(y := column_or_1d(y, warn=True))
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) != 2:
+            raise StaqrError(
+                "Only binary classification is supported, and y has the classes "
+                f"{listing(self.classes_)}. For more, use OneVsRestClassifier."
+            )
+        return self._fit(X, codes, sample_weight, "binary")
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return the probability of each class."""
+        table = self._new_rows(X)
+        second = self.fit_.predict_proba(table).to_numpy()
+        return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> Array:
-        """Return the posterior mean of the quantiles.
-
-        Rows of a group that the fit has not seen get marginal quantiles, which hold their level.
-        """
-        check_is_fitted(self)
-        table = self._table(X, reset=False)
-        values = np.array(self.fit_._response_quantiles().predicted(table))
-        if self.redundant_ and (broken := Redundancy(*self._redundancy).broken(table)).any():
-            names = listing(np.array(self.redundant_)[broken.any(axis=0)])
-            rows = counted(broken.any(axis=1).sum(), "row")
-            warn(
-                f"In the fitted data {names} followed from the other columns, but not in {rows} "
-                "here, as with a category that was never seen. The data do not determine the "
-                "predictions for such rows: leave them out, or fit with some like them."
-            )
-        return values if np.ndim(self.tau) else values[:, 0]
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the share of the check loss that the model explains, averaged over the levels."""
-        predicted = self.predict(X).reshape(len(y), -1).T
-        scores = [
-            d2_pinball_score(y, values, alpha=tau, sample_weight=sample_weight)
-            for tau, values in zip(self.fit_.tau, predicted, strict=True)
-        ]
-        return float(np.mean(scores))
+        """Return the more probable class."""
+        likelier = self.predict_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[likelier])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.classifier_tags.multi_class = False
         return tags
-
-    def _table(self, X: Any, *, reset: bool) -> pd.DataFrame:
-        named = isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns)
-        checked = validate_data(self, X, reset=reset, skip_check_array=named, accept_sparse="csr")
-        if named:
-            return X
-        checked = checked.toarray() if sparse.issparse(checked) else checked
-        numbered = [f"x{k}" for k in range(self.n_features_in_)]
-        return pd.DataFrame(checked, columns=getattr(self, "feature_names_in_", numbered))
 
 
 def _redundancy(
-    formula: str, table: pd.DataFrame, weights: str | None, terms: Sequence[Any]
+    formula: str, table: pd.DataFrame, weights: str | None, aside: list[str], terms: Sequence[Any]
 ) -> Redundancy:
     """Find the columns that ``.`` would add in vain: without them the posterior is the same."""
     instances = [term for term in terms if isinstance(term, Term)]
     reserved = [column for term in instances for column in term.columns]
-    reserved += [weights] if weights else []
+    reserved += [*aside, weights] if weights else aside
     read = read_formula(formula, table, reserved, [t for t in terms if isinstance(t, type)])
     intercept, right = () in read.linear.products, pieces(formula, "~")[1]
     kinds = "iufb" if intercept else "iuf"  # without it, a factor's coding may bring one

@@ -20,6 +20,7 @@ from staqr.model.source import LocalTable
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Schedule
 from staqr.results.criteria.checks import Observed
+from staqr.results.criteria.probabilities import log_losses
 from staqr.runtime.progress import Progress
 from staqr.runtime.workers import Workers
 
@@ -32,9 +33,11 @@ class CrossValidation:
     ----------
     scores
         For each level: the mean held-out check ``loss``, its standard error ``se`` from the
-        spread between folds, and the ``share`` of responses under the prediction.
+        spread between folds, and the ``share`` of responses under the prediction. A binary
+        response has one row, ``"probability"``: the log ``loss``, its ``se``, and the ``share`` of
+        ones beside the ``predicted`` one.
     predictions
-        Each complete row's quantiles, from the fit that did not see it.
+        Each complete row's quantiles, or its ``"probability"``, from the fit that did not see it.
     folds
         Each of those rows' fold.
     """
@@ -67,7 +70,7 @@ def cross_validate(
     Parameters
     ----------
     formula, data
-        As for ``fit``. The response must be continuous.
+        As for ``fit``.
     folds
         How many random folds to make, or each row's fold.
     group
@@ -99,7 +102,8 @@ def cross_validate(
     draws, chains = options.get("draws", "auto"), options.get("chains", 4)
     review_quantiles(model, len(taus), Schedule.checked(draws, None, chains, 1, seed), Constants())
 
-    names, values, unconverged = pd.unique(labels), np.empty((len(kept), len(taus))), 0
+    columns = pd.Index(["probability"]) if model.response.latent else taus
+    names, values, unconverged = pd.unique(labels), np.empty((len(kept), len(columns))), 0
     workers = Workers((formula, table.iloc[kept], labels, options), jobs, executor)
     with Progress("folds", len(names), progress) as bar, workers:
         workers.expect(math.inf, len(names))
@@ -115,11 +119,27 @@ def cross_validate(
             f"The fits of {unconverged} of {len(names)} folds did not converge.", ConvergenceWarning
         )
 
-    predictions = pd.DataFrame(values, table.index[kept], taus)
-    by_fold = pd.DataFrame([observed.loss(predictions, labels == name) for name in names])
-    share = observed.shares(predictions)["share"]
-    scores = pd.DataFrame({"loss": observed.loss(predictions), "se": by_fold.sem(), "share": share})
+    predictions = pd.DataFrame(values, table.index[kept], columns)
+    score = _binary_scores if model.response.latent else _scores
+    scores = score(observed, predictions, [labels == name for name in names])
     return CrossValidation(scores, predictions, pd.Series(labels, predictions.index, name="fold"))
+
+
+def _scores(observed: Observed, predictions: pd.DataFrame, folds: Sequence[Array]) -> pd.DataFrame:
+    by_fold = pd.DataFrame([observed.loss(predictions, rows) for rows in folds])
+    share = observed.shares(predictions)["share"]
+    return pd.DataFrame({"loss": observed.loss(predictions), "se": by_fold.sem(), "share": share})
+
+
+def _binary_scores(
+    observed: Observed, predictions: pd.DataFrame, folds: Sequence[Array]
+) -> pd.DataFrame:
+    ones, weights = observed.response.reported(observed.observed), observed.weights
+    losses = log_losses(ones, probability := predictions["probability"].to_numpy())
+    loss, share, predicted = np.average([losses, ones, probability], axis=1, weights=weights)
+    se = pd.Series([np.average(losses[rows], weights=weights[rows]) for rows in folds]).sem()
+    scores = {"loss": loss, "se": se, "share": share, "predicted": predicted}
+    return pd.DataFrame(scores, predictions.columns)
 
 
 def _fold_labels(
@@ -147,7 +167,11 @@ def _predict_fold(shared: Any, name: Any) -> tuple[Array, bool]:
     with collecting() as raised:
         try:
             result = fit(formula, table[labels != name], **options)
-            predicted = result._response_quantiles().predicted(table[labels == name]).to_numpy()
+            quantiles, held_out = result._response_quantiles(), table[labels == name]
+            if quantiles.model.response.latent:
+                predicted = quantiles.probabilities(held_out).to_numpy()[:, None]
+            else:
+                predicted = quantiles.predicted(held_out).to_numpy()
         except StaqrError as error:
             raise StaqrError(f"With fold {name} held out: {error}") from None
     return predicted, not any(isinstance(warning, ConvergenceWarning) for warning in raised)

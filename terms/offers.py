@@ -49,6 +49,8 @@ class Offers:
         The number of a spline's knots in each column; and if the fit may add some, up to how many.
     origin
         The value from which a numeric last column, which multiplies the effect, is counted.
+    shrinks
+        Whether its prior pulls coefficients of the summary towards zero.
     """
 
     effect_over: Sequence[str] = ()
@@ -59,3 +61,4 @@ class Offers:
     knots: Sequence[int] = field(default=(), compare=False)
     most_knots: int = field(default=0, compare=False)
     origin: float = 0.0
+    shrinks: bool = False

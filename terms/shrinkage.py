@@ -11,6 +11,7 @@ from staqr.errors import StaqrError, listing, require_flag, require_positive
 from staqr.numerics.jit import Array
 from staqr.terms.contract import INTERCEPT, Context
 from staqr.terms.linear import Columnwise
+from staqr.terms.offers import Offers
 from staqr.terms.summaries import moments
 
 
@@ -68,6 +69,9 @@ class LearnedShrinkage(Shrinkage):
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         return replace(super().learn(data, context), _shape=self.a or context.vague_shape)
+
+    def offers(self) -> Offers:
+        return Offers(shrinks=True)
 
     def _log_prior(self, variance: float, shape: float, rate: float) -> float:
         """Return ``log_prior`` for one variance that multiplies those of all coefficients."""

@@ -7,7 +7,7 @@ whose noise follows the other terms. Each quantile is fitted with the offset ``l
 deviation.
 
 The *loading* is ``1 + gamma q``, if the size of the noise grows with ``o`` at the rate ``gamma``
-and ``q`` is the quantile of the standardised noise.
+and ``q`` is the quantile of the standardised noise. Censored rows enter as in a Tobit model.
 """
 
 import math
@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erfcx
 
 from staqr.calibration.constants import Constants
 from staqr.model.model import Model
@@ -87,7 +88,9 @@ def share(
 
     # Alternate between the groups' variances and the noise. Twice, let that follow the terms.
     for done in range(constants.centre_rounds):
-        sizes = kept(_sizes(fit.rows, spread, constants.centre_bend if done else math.inf))
+        sizes = kept(
+            _sizes(observed, fit.rows, spread, constants.centre_bend if done else math.inf)
+        )
         if done in constants.spread_rounds:
             spread, growth = _spread(fit, sizes, inside, count, constants)
         change = math.sqrt(_squares(sizes, spread, observed) / count)
@@ -100,7 +103,7 @@ def share(
             break
 
     effects = kept(_group_effects(fit, inside))
-    standard, errors = _standardised(fit.rows, spread), _error_shares(effects, spread)
+    standard, errors = _standardised(observed, fit.rows, spread), _error_shares(effects, spread)
     terms = _deviating(model, shared, float(Moments.of(spread).means) * constants.pinned_spread)
     return SharedGroups(
         Centre(exactly(fit), model.terms, terms, shared, mixtures),
@@ -212,21 +215,49 @@ def _sites(
     return Sites(precision, precision * residual)
 
 
-def _huber_weights(rows: RowPosterior, spread: Array, bend: float) -> Array:
-    standard = np.abs(rows.loo_residual) / np.sqrt(spread**2 + rows.cavity_variance)
-    return np.asarray(1 / np.maximum(standard / bend, 1.0))
+def _standard(rows: RowPosterior, spread: Array) -> tuple[Array, Array]:
+    """Return the leave-one-out residuals over their standard deviations, and those."""
+    total = np.sqrt(spread**2 + rows.cavity_variance)
+    return rows.loo_residual / total, total
+
+
+def _huber_weights(observed: Observations, standard: Array, bend: float) -> Array:
+    """Weigh outliers down. A bound that the fit meets easily is none."""
+    distance = np.where(observed.exact, np.abs(standard), observed.sides * standard)
+    return np.asarray(1 / np.maximum(distance / bend, 1.0))
+
+
+def _hazard(standard: Array) -> Array:
+    """Return the mean of a standard normal variable that exceeds these values."""
+    return np.asarray(math.sqrt(2 / math.pi) / erfcx(np.maximum(standard, -6.0) / math.sqrt(2)))
 
 
 @rowwise
 def _robust_sites(observed: Observations, rows: RowPosterior, spread: Array, bend: float) -> Sites:
-    return _sites(observed, rows.residual, spread, _huber_weights(rows, spread, bend))
+    """Return normal sites. That of a bound matches the moments of a truncated normal."""
+    standard, total = _standard(rows, spread)
+    shares, residual = _huber_weights(observed, standard, bend), rows.residual
+    if observed.any_bound:
+        hazard = _hazard(beyond := observed.sides * standard)
+        curvature = np.where(observed.exact, 1.0, hazard * (hazard - beyond).clip(1e-6)).clip(max=1)
+        site_variance = total**2 / curvature - rows.cavity_variance
+        ahead = observed.sides * total * hazard / curvature - rows.loo_residual
+        shares, residual = shares * spread**2 / site_variance, residual + ahead * ~observed.exact
+    return _sites(observed, residual, spread, shares)
 
 
 @rowwise
-def _sizes(rows: RowPosterior, spread: Array, bend: float) -> Array:
-    """Return ``sqrt(r r_loo)``, whose square is unbiased for the noise, less for outliers."""
-    products = np.abs(rows.residual * rows.loo_residual)
-    return np.asarray(np.sqrt(products * _huber_weights(rows, spread, bend)))
+def _sizes(observed: Observations, rows: RowPosterior, spread: Array, bend: float) -> Array:
+    """Return ``sqrt(r r_loo)``, whose square is unbiased for the noise, less for outliers.
+
+    For a bound, it is the root of what that square is expected to be.
+    """
+    standard, products = _standard(rows, spread)[0], np.abs(rows.residual * rows.loo_residual)
+    if observed.any_bound:
+        beyond = observed.sides * standard
+        expected = spread**2 * (1 + beyond.clip(-6.0) * _hazard(beyond))
+        products = np.where(observed.exact, products, expected)
+    return np.asarray(np.sqrt(products * _huber_weights(observed, standard, bend)))
 
 
 @summed
@@ -270,8 +301,9 @@ def _fitted_spread(
 
 
 @rowwise
-def _standardised(rows: RowPosterior, spread: Array) -> Array:
-    return np.asarray(np.sign(rows.residual) * _sizes(rows, spread, math.inf) / spread)
+def _standardised(observed: Observations, rows: RowPosterior, spread: Array) -> Array:
+    signs = np.where(observed.exact, np.sign(rows.residual), observed.sides)
+    return np.asarray(signs * _sizes(observed, rows, spread, math.inf) / spread)
 
 
 @rowwise

@@ -42,6 +42,8 @@ def deconvolved(
         _scores(step.loo_residual, step.kernel_variance, solution.tau) for step in (fit, noisier)
     )
     influence = _mixed(first, second, math.sqrt(1 + groups.error_share))
+    if solution.influence is not None:  # of rows that drop out, which gains as much as a score
+        influence = solution.influence + influence - first
     return Deconvolved(fit.shift - noisier.shift, kept(influence))
 
 

@@ -96,7 +96,7 @@ def find_detail(
             search = replace(search, test=test, effect=fit.design_effect)
             mean = search.grown(_Attempt(chosen.knots, fit, search.runs(fit), set(), set()))
     sizes = _sizes(mean.fit.loo_residual, *mean.fit.tally.quantiles([0.01, 0.99]))
-    if test.any and _runs(sizes, mean.fit.joint, test):
+    if test.any and not model.response.latent and _runs(sizes, mean.fit.joint, test):
         same = mean.fit.joint, mean.fit.prior.stand_ins
         spread = search.grown(search.attempt(mean.knots, same, sizes, set()))
         prior = spread.fit.prior

@@ -77,7 +77,7 @@ class Groundwork:
             groups = share(start, sharable.marks(model), sharable.mixtures, tuned)
             detail = replace(detail, start=groups.start)
         if model.response.dropout_side:
-            ladder = Ladder(start, circumstances, tuned)
+            ladder = Ladder(detail.start, circumstances, groups, tuned)
         fitted = detail.start.joint.model
         checks = Checks(
             fitted,

@@ -27,8 +27,8 @@ class Sharable:
 
     @classmethod
     def of(cls, model: Model, wanted: bool, constants: Constants) -> "Sharable":
-        """Find them. Their normal model needs a response that is seen in every row."""
-        if not wanted or model.response.bounded:
+        """Find them."""
+        if not wanted:
             return cls()
         names, linear = _factors(model, constants), model.terms[0]
         terms, sizes = [0] if names else [], typical_sizes(model)() if model.groups else {}

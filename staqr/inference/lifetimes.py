@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from staqr.calibration.centre import SharedGroups
 from staqr.calibration.constants import Constants
 from staqr.calibration.lifetimes import Ranks, beyond_all
 from staqr.calibration.scale import Circumstances, Lower, calibrate
@@ -16,9 +17,13 @@ class Ladder:
     """
 
     def __init__(
-        self, start: LeastSquares, circumstances: Circumstances, constants: Constants
+        self,
+        start: LeastSquares,
+        circumstances: Circumstances,
+        groups: SharedGroups | None,
+        constants: Constants,
     ) -> None:
-        self._start, self._circumstances = start, circumstances
+        self._start, self._circumstances, self._groups = start, circumstances, groups
         self._constants = replace(constants, scale_settled=constants.rung_settled)
         self._response, observed = start.joint.model.response, start.joint.observed
         self.observed = beyond_all(observed, side := self._response.dropout_side)
@@ -32,6 +37,7 @@ class Ladder:
             lower = rungs[-1]
             level = lower.ranks.mirrored((len(rungs) - 0.5) * step)
             plain = WorkingLikelihood.plain(self._response, self.observed, level, 1.0)
+            plain = self._groups.offset(plain, level) if self._groups else plain
             circumstances = replace(self._circumstances, lower=lower)
             rung = calibrate(
                 self._start, level, plain, circumstances, self._constants, settle=False

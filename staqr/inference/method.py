@@ -12,7 +12,8 @@ from staqr.model.responses.observations import Observations
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
 from staqr.numerics.variates import Random
-from staqr.partitions.sharded import later, summed
+from staqr.partitions.sharded import later, rowwise, summed
+from staqr.partitions.tally import Moments
 from staqr.posterior.quantile import Approximation, Cause
 from staqr.propagation.solution import Solution
 from staqr.terms.contract import State, Term, overrides
@@ -37,6 +38,11 @@ def doubt(
     """Return any reason to think that the posterior is far from its approximation."""
     tail, model = min(solution.tau, 1 - solution.tau), solution.propagation.joint.model
     terms, count = model.terms, model.training.count
+    if model.response.latent:  # what is scarce then is the rarer outcome
+        ones = float(
+            Moments.of(_ones(observed := model.rows.observed), observed.case_weights).means
+        )
+        tail = min(ones, 1 - ones)
     if any(terms[k]._reads_rows for k in approximation.stand_ins):
         return Cause.UNTRIED_TERM
     for k in approximation.stand_ins:
@@ -85,6 +91,11 @@ def group_size(model: Model, shared: Collection[int]) -> Callable[[], float]:
         return float(min(sizes))
 
     return cache(fewest)
+
+
+@rowwise
+def _ones(observed: Observations) -> Array:
+    return np.asarray(1.0 * (observed.sides > 0))
 
 
 @summed

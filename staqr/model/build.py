@@ -53,6 +53,7 @@ class Specification:
     event: str | None = None
     cluster: str | Sequence[str] | None = None
     serial: str | None = None
+    stepped: bool = False
 
     def __post_init__(self) -> None:
         require_choice("missing", self.missing, ["drop", "raise"])
@@ -120,6 +121,7 @@ class Draft:
             kind=spec.response,
             weighting="sampling" if dependence.columns else spec.weighting,
             calibrated=spec.scale in (None, "calibrated"),
+            stepped=spec.stepped,
         )
         if spec.event:
             _require_rising(formula.response, column, data)

@@ -110,6 +110,17 @@ def _in_view(ax: Any, table: pd.DataFrame, points: pd.DataFrame, within: Any) ->
     return points[shown]
 
 
+def event_shares(table: pd.DataFrame, ax: Any) -> Any:
+    """Draw each bin's share of ones against the predicted one, with the range of chance."""
+    (ax,) = style.panels(1, ax, (4.8, 4.6))
+    predicted, rows = table["predicted"].to_numpy(), table["rows"].to_numpy()
+    ax.vlines(predicted, *(binom.interval(0.95, rows, predicted) / rows), "0.85", linewidth=8)
+    ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    ax.scatter(predicted, table["share"], color=style.colour(0.5), zorder=3)
+    style.tidy(ax, "predicted probability", "share of ones (grey: 95% range by chance)")
+    return ax
+
+
 def shares(table: pd.DataFrame, ax: Any) -> Any:
     """Draw each share with the range in which chance would put it 95 times in 100."""
     (ax,) = style.panels(1, ax, (6.0, 4.0))

@@ -148,6 +148,12 @@ class Run:
         return [k for k, sites in enumerate(approximated) if sites and sites.stand_ins]
 
     @property
+    def terms_on_sites(self) -> list[int]:
+        """The positions of the terms that have chains on some quantile's sites, or the centre's."""
+        of_quantiles = (j for k in self.on_sites for j in self.approximations[k].stand_ins)
+        return sorted({*of_quantiles, *(self.centre.mixtures if self.centre else ())})
+
+    @property
     def chained(self) -> list[int]:
         """The positions of the quantiles whose draws are not independent."""
         mixed = self.centre is not None and bool(self.centre.mixtures)

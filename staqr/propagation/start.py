@@ -56,7 +56,9 @@ class LeastSquares:
         """
         observed, states = joint.observed, [t.start(Random.seeded(0)) for t in joint.system.terms]
         if target is None:
-            target = _winsorised(observed, joint.model.response.unit, Tally.of(observed.target))
+            response = joint.model.response
+            observed = rowwise(type(response).rough_values)(response, observed)
+            target = _winsorised(observed, response.unit, Tally.of(observed.target))
         prior = Prior(joint.system, states, stand_ins)
         return _Regression(joint, target, design_effect, prior).climbed()
 

@@ -67,7 +67,7 @@ class Fit:
 
     @property
     def methods(self) -> pd.Series:
-        """How each level was fitted: ``"ep"`` or ``"mcmc"``."""
+        """How each level was fitted: ``"ep"``, perhaps with chains on its sites, or ``"mcmc"``."""
         return self._run.methods
 
     @property
@@ -190,6 +190,9 @@ class Fit:
 
         With ``along``, do so in bins of that column, labelled by their medians. Rows of groups
         that the fit has not seen are held against their marginal quantiles.
+
+        For a binary response it is the ``share`` of ones beside the ``predicted`` one, by tenths of
+        the probability unless ``along`` is given.
         """
         return checks.shares(self._response_quantiles(), data, along, bins)
 
@@ -255,8 +258,8 @@ class Fit:
     def predict_proba(self, data: Table | None = None, *, groups: Groups = "fitted") -> pd.Series:
         """Return the probability that a binary response is 1.
 
-        From several levels it is Kordas's estimate, whose resolution is that of the grid of
-        levels. From a single level it is the probability under the working likelihood.
+        It is ``1 - tau`` where the latent quantile at a fitted ``tau`` is zero. Between and beyond
+        those places it follows the nearest levels' working likelihoods.
         """
         return predictions.probabilities(self._quantiles(groups), data)
 
@@ -285,11 +288,12 @@ class Fit:
         ratio
             Divide instead. For a left side such as ``log(y)``, set ``back_transform`` too.
         back_transform, groups
-            As for ``predict``.
+            As for ``predict``. For a binary response, ``back_transform`` compares the
+            probabilities of ``predict_proba``, and the index has no ``tau``.
         level
             The probability within each interval.
         """
-        quantiles = self._quantiles(groups, back_transform)
+        quantiles = Quantiles.for_differences(self._model, self._run, groups, back_transform)
         return differences.contrast(quantiles, a, b, average, ratio, level)
 
     def slopes(
@@ -306,7 +310,7 @@ class Fit:
 
         It goes through every term that reads the column. For a date it is the change in a day.
         """
-        quantiles = self._quantiles(groups, back_transform)
+        quantiles = Quantiles.for_differences(self._model, self._run, groups, back_transform)
         return differences.slopes(quantiles, column, data, average, level)
 
     def compare_levels(
@@ -499,9 +503,10 @@ class Fit:
         ax: Any = None,
     ) -> Any:
         """Draw the table of ``calibration`` against what chance allows."""
-        from staqr.plots.quantiles import shares
+        from staqr.plots.quantiles import event_shares, shares
 
-        return shares(self.calibration(data, along, bins), ax)
+        draw = event_shares if self._model.response.latent else shares
+        return draw(self.calibration(data, along, bins), ax)
 
     # ---- More draws, and files
 

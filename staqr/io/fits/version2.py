@@ -108,8 +108,10 @@ def _response(old: Record) -> Response:
     if rows.sampling:  # where the rows are gone, it only matters that there is a factor
         factor = 1.0 if old.outline else float(rows.weights[0] / old.data[extras.weights].iloc[0])
     response = declared(extras.weights, extras.offset, extras.censored)
-    if rows.labels:
-        response = Binary(weights=extras.weights, offset=extras.offset, labels=rows.labels)
+    if rows.labels:  # whose probabilities were in steps, and stay so
+        response = Binary(
+            weights=extras.weights, offset=extras.offset, labels=rows.labels, stepped=True
+        )
     return replace(response, unit=rows.unit, sampling_factor=factor)
 
 

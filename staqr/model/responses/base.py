@@ -108,6 +108,14 @@ class Response(ABC):
         """Return the response as the user knows it."""
         return observed.values
 
+    def rough_values(self, observed: Observations) -> Observations:
+        """Return rows whose values least squares can fit, for a start."""
+        return observed
+
+    def probability(self, at_taus: Array, quantiles: Array, taus: Array) -> Array:
+        """Return the chance of a 1, from that at each tau and the quantiles, as (row, tau)."""
+        raise StaqrError("predict_proba needs a binary response. Use predict.")
+
     # ---- The likelihood
 
     @property

@@ -1,10 +1,11 @@
 """A response with two values, which tell the sign of a latent variable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from staqr.errors import StaqrError, listing
 from staqr.model import constants
@@ -21,25 +22,56 @@ from staqr.terms.columns import alike_but_case, codes_of, is_measured, levels_of
 
 @dataclass(frozen=True, kw_only=True)
 class Binary(Bounded):
-    """Each row is a bound at zero: the latent variable is above it for the second of the labels."""
+    """Each row is a bound at zero: the latent variable is above it for the second of the labels.
+
+    If it is ``stepped``, its probabilities are those of the R package bayesQR.
+    """
 
     labels: tuple[Any, ...]
+    stepped: bool = False
 
     latent: ClassVar[bool] = True
 
     def read(self, column: pd.Series, data: pd.DataFrame) -> Observations:
-        sides = 2 * codes_of(column, self.labels) - 1
+        if (codes := codes_of(column, self.labels)).min(initial=0) < 0:
+            raise StaqrError(
+                f"The response has the values {listing(self.labels)}, but in row "
+                f"{column.index[codes.argmin()]} it is {column.iloc[codes.argmin()]}."
+            )
+        sides = 2 * codes - 1
         return Observations(np.zeros(len(column)), sides.astype(np.int8))
 
     def review(self, name: str, by_side: Array, span: Range) -> list[str]:
         zero, one = self.labels
-        return [f"The response is binary: {name} = {one} counts as 1, and {zero} as 0."]
+        return [
+            f"The response is binary: {name} = {one} counts as 1, and {zero} as 0.",
+            "Its intervals are not calibrated. They lean on the Laplace shape of the latent "
+            "errors, and can miss if the spread of those differs between rows.",
+        ]
 
     def describe(self, name: str) -> str:
         return f"{name} = {spelled(self.labels[1])}"
 
     def reported(self, observed: Observations) -> Array:
         return (observed.sides > 0).astype(np.float64)
+
+    def rough_values(self, observed: Observations) -> Observations:
+        """Return ``4 (y - 1/2)``, whose mean is the latent median where the chances are even."""
+        return replace(observed, values=2.0 * observed.sides)
+
+    def probability(self, at_taus: Array, quantiles: Array, taus: Array) -> Array:
+        """Average the levels' log odds, each by its inverse squared distance from ``1 - tau``.
+
+        Where the latent quantile at ``tau`` is zero, the chance is ``1 - tau`` whatever the errors
+        are (Kordas, 2006). The result is that there, and elsewhere leans on the nearest levels.
+        Steps are midway between the two levels at which the quantile changes its sign.
+        """
+        if self.stepped and len(taus) > 1:
+            edges, negative = np.array([0.0, *taus, 1.0]), (quantiles < 0).sum(axis=1)
+            return np.asarray(1 - (edges[negative] + edges[negative + 1]) / 2)
+        log_odds = logit(np.clip(at_taus, np.finfo(float).tiny, 1 - np.finfo(float).epsneg))
+        weights = 1 / ((log_odds + logit(taus)) ** 2 + 1e-100)
+        return np.asarray(expit((weights * log_odds).sum(axis=1) / weights.sum(axis=1)))
 
     @property
     def vague_scale_prior(self) -> tuple[float, float]:

@@ -68,6 +68,7 @@ def learn(
     kind: str,
     weighting: str,
     calibrated: bool,
+    stepped: bool = False,
 ) -> tuple[Response, float, list[str]]:
     """Return the response as the rows show it, how many rows they count as, and notes."""
     if response.dropout_side and is_sharded(data):
@@ -75,7 +76,9 @@ def learn(
     if labels := binary_labels(name, column, kind):
         if response.bounded:
             raise StaqrError(f"{name} is binary, so it cannot be censored.")
-        response = Binary(weights=response.weights, offset=response.offset, labels=labels)
+        response = Binary(
+            weights=response.weights, offset=response.offset, labels=labels, stepped=stepped
+        )
     if response.bounded:
         response = response.learned(observe(response, column, data))
     if response.dropout_side and not calibrated:

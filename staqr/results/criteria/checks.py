@@ -21,6 +21,7 @@ from staqr.model.times import as_fitted
 from staqr.numerics.jit import Array
 from staqr.partitions.merging import count_rows
 from staqr.partitions.sharded import is_sharded, nonempty, rowwise, summed
+from staqr.results.criteria.probabilities import by_tenths, event_counts, event_shares
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.terms.columns import is_measured
 
@@ -45,8 +46,6 @@ class Observed:
     @staticmethod
     def columns(model: Model, available: Sequence[str]) -> list[str]:
         """Name the columns that a check needs. It does without the weights."""
-        if model.response.latent:
-            raise StaqrError("The quantiles of a binary response are latent: check predict_proba.")
         response = _response_for(model, available)
         needed = [*columns_in(model.left_side, available), *model.predictors, *response.columns]
         return list(dict.fromkeys(needed))
@@ -59,7 +58,8 @@ class Observed:
         if not len(chosen := as_fitted(chosen, model.outline)):
             return None
         column = one_column(model.left_side, chosen, model.recipe.memory)
-        column = pd.Series(finite(model.left_side, column, chosen), chosen.index)
+        if not model.response.latent:
+            column = pd.Series(finite(model.left_side, column, chosen), chosen.index)
         column.name = model.outcome
         response = _response_for(model, list(table.columns))
         return Observed(table[complete], response, observe(response, column, chosen))
@@ -105,6 +105,13 @@ class Observed:
         index = pd.MultiIndex.from_product([predicted.columns, labels], names=["tau", bins.name])
         return pd.DataFrame(sums, index)
 
+    def event_counts(self, probability: pd.Series, bins: "Bins | None") -> pd.DataFrame:
+        """Do the same for a binary response: along a column, or by tenths of the probability."""
+        chances, ones = probability.to_numpy(), self.response.reported(self.observed)
+        codes, labels = by_tenths(chances) if bins is None else bins.codes(self.rows[bins.name])
+        labels = labels if bins is None else labels.rename(bins.name)
+        return event_counts(ones, chances, self.weights, codes, labels)
+
 
 def _response_for(model: Model, available: Sequence[str]) -> Response:
     """Return the model's response, with the weights as they are, or without them if they lack."""
@@ -149,19 +156,24 @@ class Bins:
 
 def mean_loss(quantiles: Quantiles, data: Any) -> pd.Series:
     """Return the mean check loss at each tau."""
-    observed, predicted = _predicted(quantiles, data, "check_loss")
+    observed, quantiles = _opened(quantiles, data, "check_loss")
+    predicted = rowwise(Quantiles.predicted)(quantiles, observed.rows)
     sums = summed(Observed.summed_loss)(observed, predicted)
     return pd.Series(np.divide(*sums), quantiles.run.taus, name="loss")
 
 
 def shares(quantiles: Quantiles, data: Any, along: str | None, count: int) -> pd.DataFrame:
     """Return the shares under the quantiles: overall, or in so many bins along a column."""
-    (observed, predicted), bins = _predicted(quantiles, data, "calibration", along), None
+    (observed, quantiles), bins = _opened(quantiles, data, "calibration", along), None
     if along is not None:
         values = _known(observed, along)
         bins = Bins(along)
         if count_rows(values):
             bins = Bins.of(outline_of(values, [along])[along], count)
+    if quantiles.model.response.latent:
+        probability = rowwise(Quantiles.probabilities)(quantiles, observed.rows)
+        return event_shares(summed(Observed.event_counts)(observed, probability, bins))
+    predicted = rowwise(Quantiles.predicted)(quantiles, observed.rows)
     return shares_of(summed(Observed.counts)(observed, predicted, bins))
 
 
@@ -170,9 +182,10 @@ def _known(observed: Observed, along: str) -> pd.DataFrame:
     return observed.rows[[along]].dropna()
 
 
-def _predicted(
+def _opened(
     quantiles: Quantiles, data: Any, user: str, along: str | None = None
-) -> tuple[Observed, pd.DataFrame]:
+) -> tuple[Observed, Quantiles]:
+    """Read the complete rows, and make the quantiles fit to be sent to where they lie."""
     model = quantiles.model
     if data is None:
         model.require_rows(user)
@@ -182,8 +195,10 @@ def _predicted(
         if along is not None and along not in available:
             raise unknown("column", along, available)
         table = source.partitions(columns if along is None else [*columns, along])
-    quantiles = quantiles.portable(means=True) if is_sharded(table) else quantiles
+    quantiles = (
+        quantiles.portable(means=not model.response.latent) if is_sharded(table) else quantiles
+    )
     observed = nonempty(Observed.among(table, quantiles.model))
     if observed is None or not count_rows(observed.rows):
         raise StaqrError(NO_ROWS)
-    return observed, rowwise(Quantiles.predicted)(quantiles, observed.rows)
+    return observed, quantiles

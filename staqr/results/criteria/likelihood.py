@@ -106,6 +106,13 @@ class LeftOut:
         values = rearranged(self.observed.values[:, None] - self.residual)
         return pd.DataFrame(values, columns=self.taus)
 
+    def probabilities(self) -> pd.Series:
+        """Return the probability that a binary response is 1."""
+        observed, taus = self.observed, self.taus.to_numpy()
+        of_outcome = np.exp(self.elpd / observed.weighted(np.ones(len(self.elpd)))[:, None])
+        at_taus = np.where(observed.sides[:, None] > 0, of_outcome, 1 - of_outcome)
+        return pd.Series(self.response.probability(at_taus, -self.residual, taus))
+
     def losses(self) -> Array:
         """Return the check losses."""
         quantiles = self.observed.values[:, None] - self.residual

@@ -1,5 +1,6 @@
 """The fitted quantiles as a user asks for them: for some choice of groups, and in some unit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
@@ -37,7 +38,8 @@ class Quantiles:
 
     The edges of the ``support`` were seen only within the ``ranges`` of the predictors. With
     ``marginal_if_unseen``, the ``predicted`` quantiles are those of each row's response: given the
-    groups that the fit has seen, and over all groups where it has not.
+    groups that the fit has seen, and over all groups where it has not. Differences of a binary
+    response may be asked for ``as_probability``.
     """
 
     model: Model
@@ -47,6 +49,7 @@ class Quantiles:
     support: Support
     ranges: Ranges
     marginal_if_unseen: bool = False
+    as_probability: bool = False
     _marginals: dict[tuple[str, ...], Marginal] = field(default_factory=dict)
 
     @classmethod
@@ -57,6 +60,16 @@ class Quantiles:
         support = support_of(model, run)
         ranges = near_ranges(model) if has_edge(support) else {}
         return cls(model, run, groups, Unit.of(model, back_transform), support, ranges)
+
+    @classmethod
+    def for_differences(
+        cls, model: Model, run: Run, groups: str, back_transform: bool
+    ) -> "Quantiles":
+        """Do the same, but take a binary response back to its probabilities."""
+        require_flag("back_transform", back_transform)
+        if back_transform and model.response.latent:
+            return replace(cls.of(model, run, groups), as_probability=True)
+        return cls.of(model, run, groups, back_transform)
 
     def rows(self, data: Any) -> Rows:
         """Prepare new rows, or the training rows if ``data`` is None."""
@@ -91,15 +104,24 @@ class Quantiles:
         return rows.table(lower, self.run), rows.table(upper, self.run)
 
     def probabilities(self, data: Any) -> pd.Series:
-        """Return the probability of a 1: Kordas's (2006), or at one tau the likelihood's."""
-        rows, taus, values = self.rows(data), self.run.taus, None
-        if len(rows.frame) and len(taus) > 1:
-            values = kordas_probability(self.at(rows.frame).mean(), taus)
-        elif len(rows.frame):
-            scale, chunks = self.run.draws["scale"].ravel(), self.at(rows.frame).chunks()
-            logarithms = (log_survival(-draws[:, 0] / scale, taus[0]) for _, draws in chunks)
-            values = np.concatenate([np.exp(part).mean(axis=1) for part in logarithms])
+        """Return the probability of a 1."""
+        rows, values = self.rows(data), None
+        if len(rows.frame):
+            predictor = self.at(rows.frame)
+            at_taus = np.concatenate([part.mean(axis=2) for _, part in self.chances(predictor)])
+            values = self.model.response.probability(at_taus, predictor.mean(), self.taus)
         return pd.Series(rows.spread(values), index=rows.index, name="probability")
+
+    def chances(self, predictor: Predictor) -> Iterator[tuple[slice, Array]]:
+        """Yield rows, and the chance of a 1 under each working likelihood as (row, tau, draw)."""
+        scale = self.run.draws["scale"].reshape(-1, len(self.taus)).T
+        for rows, draws in predictor.chunks():
+            yield rows, np.exp(log_survival(-draws / scale, self.taus[:, None]))
+
+    @property
+    def taus(self) -> Array:
+        """The fitted levels."""
+        return np.asarray(self.run.taus)
 
     def portable(self, *, means: bool = False) -> "Quantiles":
         """Return a copy to send to workers, with no more than they need for ``means`` or bounds."""
@@ -161,9 +183,3 @@ def band_around_sorted(bounds: Array, mean: Array, run: Run) -> Array:
     ordered = run.rearranged(mean)
     ordered = np.where(ordered != mean, ordered, np.nan)
     return np.stack([np.fmin(bounds[0], ordered), np.fmax(bounds[1], ordered)])
-
-
-def kordas_probability(quantiles: Array, taus: pd.Index) -> Array:
-    """Return 1 less the midpoint of the two taus between which the latent quantile passes zero."""
-    edges, negative = np.array([0.0, *taus, 1.0]), (quantiles < 0).sum(axis=1)
-    return np.asarray(1 - (edges[negative] + edges[negative + 1]) / 2)

@@ -11,7 +11,6 @@ from staqr.model.formula.frame import as_table
 from staqr.model.model import Model
 from staqr.model.responses.observations import robust_spread
 from staqr.numerics.jit import Array
-from staqr.posterior.run import Run
 from staqr.results.prediction.predictor import Predictor, tails
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
@@ -33,8 +32,11 @@ def contrast(
     """Pair the rows of two tables by position. A single row is paired with all the other's."""
     require_flag("ratio", ratio)
     model = quantiles.model
-    if ratio and model.response.latent:
-        raise StaqrError("A ratio of latent quantiles means nothing. Divide two predict_proba.")
+    if ratio and model.response.latent and not quantiles.as_probability:
+        raise StaqrError(
+            "A ratio of latent quantiles means nothing. For one of probabilities, set "
+            "back_transform=True."
+        )
     if ratio and not quantiles.unit.steps and (unit := Unit.nearest(model)).steps:
         warn(
             f"This is a ratio of {model.outcome}. For one of {unit.name}, set back_transform=True."
@@ -51,7 +53,7 @@ def contrast(
     weighted = (t for t in tables if model.response.weights in t and len(t) == len(longer))
     shares = _averaging(model, next(weighted, longer), first, average)
     if not len(first.frame):
-        return _tabulated([], first, quantiles.run, shares, probability)
+        return _tabulated([], first, quantiles, shares, probability)
     for term in model.groups if quantiles.groups == "fitted" else ():
         unseen = ~(term.is_known(first.frame) | term.is_known(second.frame))
         labels = [list(map(label, side.frame[term.group][unseen])) for side in (first, second)]
@@ -61,8 +63,11 @@ def contrast(
                 "groups='new' for the same new individual, or 'marginal' for all."
             )
     pair = quantiles.at(first.frame), quantiles.at(second.frame)
-    parts = _ratios(*pair) if ratio else _differences(*pair, np.ones(len(first.frame)), shares)
-    return _tabulated(parts, first, quantiles.run, shares, probability)
+    if quantiles.as_probability:
+        parts = _of_probabilities(quantiles, *pair, None if ratio else np.ones(len(first.frame)))
+    else:
+        parts = _ratios(*pair) if ratio else _differences(*pair, np.ones(len(first.frame)), shares)
+    return _tabulated(parts, first, quantiles, shares, probability)
 
 
 def _differences(
@@ -78,6 +83,28 @@ def _differences(
         return
     for (rows, upper), (_, lower) in zip(first.chunks(), second.chunks(), strict=True):
         yield (upper - lower) * factors[rows, None, None]
+
+
+def _of_probabilities(
+    quantiles: Quantiles, first: Predictor, second: Predictor, factors: Array | None
+) -> Iterable[Array]:
+    """Yield draws of each difference times its factor, or without factors of each ratio.
+
+    Each level has draws of it under its working likelihood. They are moved to the estimate that
+    ``predict_proba`` gives from all levels.
+    """
+    response, means = quantiles.model.response, (first.mean(), second.mean())
+    pairs = zip(quantiles.chances(first), quantiles.chances(second), strict=True)
+    for (rows, upper), (_, lower) in pairs:
+        high, low = (
+            response.probability(draws.mean(axis=2), mean[rows], quantiles.taus)[:, None, None]
+            for draws, mean in zip((upper, lower), means, strict=True)
+        )
+        if factors is None:
+            yield (draws := upper / lower) / draws.mean(axis=2, keepdims=True) * high / low
+        else:
+            deviations = (draws := upper - lower) - draws.mean(axis=2, keepdims=True)
+            yield (high - low + deviations) * factors[rows, None, None]
 
 
 def _ratios(first: Predictor, second: Predictor) -> Iterable[Array]:
@@ -109,21 +136,36 @@ def _averaging(model: Model, table: pd.DataFrame, rows: Rows, average: bool) -> 
 
 
 def _tabulated(
-    parts: Iterable[Array], rows: Rows, run: Run, shares: Array | None, probability: float
+    parts: Iterable[Array],
+    rows: Rows,
+    quantiles: Quantiles,
+    shares: Array | None,
+    probability: float,
 ) -> pd.DataFrame:
     """Summarise chunks of draws, as (row, tau, draw): for each row, or averaged over them."""
-    ends = tails(probability)
+    ends, run = tails(probability), quantiles.run
     if shares is not None:
         total, done = np.zeros(()), 0
         for part in parts:
             part_shares = shares[done : (done := done + len(part))]
             total = total + (part if part.ndim == 2 else np.tensordot(part_shares, part, 1))
+        if quantiles.as_probability:
+            return pd.DataFrame([_summary(_pooled(total), ends)], ["average"], _COLUMNS)
         return pd.DataFrame(_summary(total, ends), run.taus, _COLUMNS)
+    if quantiles.as_probability:
+        summaries = [_summary(_pooled(part), ends) for part in parts]
+        values = rows.spread(np.concatenate(summaries) if summaries else None, len(_COLUMNS))
+        return pd.DataFrame(values, rows.index, _COLUMNS)
     summaries = [_summary(part, ends) for part in parts]
     by_row = np.concatenate(summaries) if summaries else None
     values = rows.spread(by_row, len(run.fits), len(_COLUMNS))
     index = pd.MultiIndex.from_product([run.taus, rows.index.to_flat_index()], names=["tau", "row"])
     return pd.DataFrame(values.swapaxes(0, 1).reshape(-1, len(_COLUMNS)), index, _COLUMNS)
+
+
+def _pooled(draws: Array) -> Array:
+    """Average the levels' sorted draws. They were drawn apart, but their estimates err together."""
+    return np.asarray(np.sort(draws).mean(axis=-2))
 
 
 def between_taus(
@@ -190,7 +232,7 @@ def slopes(
     rows = quantiles.rows(data)
     shares = _averaging(model, model.rows.data if data is None else as_table(data), rows, average)
     if not len(rows.frame):
-        return _tabulated([], rows, quantiles.run, shares, probability)
+        return _tabulated([], rows, quantiles, shares, probability)
     quantiles.at(rows.frame)  # raises these rows' warnings once; the shifted rows' are muted
     steps = constants.SLOPE_STEP, constants.COARSE_STEPS * constants.SLOPE_STEP
     with collecting():
@@ -206,7 +248,12 @@ def slopes(
             f"The quantiles jump, or rise vertically, at the value of {column} in row "
             f"{rows.data.index[endless][0]}. Leave such rows out, or use contrast."
         )
-    return _tabulated(_differences(*fine, shares), rows, quantiles.run, shares, probability)
+    parts = (
+        _of_probabilities(quantiles, *fine)
+        if quantiles.as_probability
+        else _differences(*fine, shares)
+    )
+    return _tabulated(parts, rows, quantiles, shares, probability)
 
 
 def _spread(model: Model, column: str) -> float:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from staqr.model.model import Model
@@ -11,8 +10,8 @@ from staqr.posterior.run import Run
 from staqr.results.criteria.checks import Observed
 from staqr.results.criteria.constants import FEWEST_DRAWS
 from staqr.results.criteria.likelihood import LeftOut, loo
+from staqr.results.criteria.probabilities import event_shares
 from staqr.results.criteria.recorded import recorded_shares
-from staqr.results.prediction.quantiles import kordas_probability
 from staqr.results.report import markup
 
 
@@ -30,7 +29,7 @@ def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
         yield markup.paragraph(
             "The rows by predicted probability. The share that is 1 should lie in each range."
         )
-        yield markup.table(_by_probability(LeftOut.of(model, run)))
+        yield markup.table(_event_shares(model, run).rename_axis(None).round(2))
         return
     tables = _shares(model, run, columns)
     overall = tables.pop("")
@@ -57,15 +56,8 @@ def _shares(model: Model, run: Run, columns: list[str]) -> dict[str, pd.DataFram
     return {name: observed.shares(predicted, name or None) for name in ["", *columns]}
 
 
-def _by_probability(left_out: LeftOut) -> pd.DataFrame:
-    ones, predicted = left_out.response.reported(left_out.observed), left_out.predicted().to_numpy()
-    case_weights = left_out.observed.weighted(np.ones(len(predicted)))
-    if predicted.shape[1] > 1:
-        probability = kordas_probability(predicted, left_out.taus)
-    else:
-        likelihood = np.exp(left_out.elpd[:, 0] / case_weights)
-        probability = np.where(ones, likelihood, 1 - likelihood)
-    parts = pd.DataFrame({"rows": 1, "all": case_weights, "ones": case_weights * ones})
-    sums = parts.groupby((probability * 10).astype(int).clip(0, 9)).sum()
-    sums.index = [f"{k / 10:.1f} to {(k + 1) / 10:.1f}" for k in sums.index]
-    return sums[["rows"]].assign(share=(sums["ones"] / sums["all"]).round(2))
+def _event_shares(model: Model, run: Run) -> pd.DataFrame:
+    if run.recorded:
+        return recorded_shares(run.recorded)[""]
+    probability = LeftOut.of(model, run).probabilities()
+    return event_shares(Observed.fitted(model).event_counts(probability, None))

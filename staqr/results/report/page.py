@@ -10,7 +10,6 @@ from staqr.errors import collecting
 from staqr.model.model import Model
 from staqr.posterior.run import Run
 from staqr.results.figures import charts, effects, estimates, trajectories
-from staqr.results.prediction import support
 from staqr.results.prediction.quantiles import Groups
 from staqr.results.prediction.units import Unit
 from staqr.results.questions.charts import Chart, is_continuous, names_a_group
@@ -27,7 +26,7 @@ def fragment(model: Model, run: Run, summary: pd.DataFrame) -> str:
     """Show what the printed fit does."""
     facts = markup.facts(printed.facts(model, run))
     failed = bool(printed.convergence_problem(model, run))
-    parts = [facts, *map(markup.paragraph, (*model.notes, *support.notes(model, run), *run.notes))]
+    parts = [facts, *map(markup.paragraph, (*printed.model_notes(model, run), *run.notes))]
     parts.append(markup.paragraph(printed.convergence_line(model, run), warning=failed))
     for words in (*run.cautions, *printed.concerns(model, run)):
         parts.append(markup.paragraph(words, warning=True))
@@ -54,7 +53,7 @@ def page(model: Model, run: Run, summary: pd.DataFrame) -> str:
     warnings += [*printed.concerns(model, run), *map(str, raised)]
     parts = [
         markup.facts(facts | {"Levels": ", ".join(map(str, run.taus))}),
-        *map(markup.paragraph, (*model.notes, *support.notes(model, run))),
+        *map(markup.paragraph, printed.model_notes(model, run)),
         *(markup.paragraph(words, warning=True) for words in dict.fromkeys(warnings) if words),
         *(f"<h2>{heading}</h2>\n{body}" for heading, body in bodies.items() if body),
         f"<footer>Made with staqr {__version__}.</footer>",
@@ -116,11 +115,10 @@ def _quantiles(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
                 f"its 95% interval{points}.",
             )
         elif is_measured(model.outline[column]):
-            steps = " It moves in steps, one for each level." * (len(run.taus) > 1)
             yield markup.figure(
                 partial(charts.plot_probability, chart),
                 f"The probability along {column}. It is that of a row with the values under the "
-                f"chart.{steps}",
+                "chart.",
             )
     for column in model.maps:
         if column in model.predictors and charts.is_mapped(model, column):
@@ -186,6 +184,11 @@ def _effects(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
         )
     elif len(names) > 1:
         across = "Each coefficient by level. If it rises, its column widens the distribution."
+        if model.response.latent:
+            across = (
+                "Each coefficient by level. Every level has a latent scale of its own, so compare "
+                "only signs, and ratios of coefficients."
+            )
         alone = (
             "The coefficients. A line is a 95% interval, and one that meets zero is no evidence."
         )

@@ -6,6 +6,7 @@ import pandas as pd
 from staqr.errors import counted, listing
 from staqr.model.model import Model
 from staqr.numerics.diagnostics import FEWEST_DRAWS
+from staqr.numerics.jit import Array
 from staqr.posterior.constants import LEAST_ESS, MOST_RHAT
 from staqr.posterior.convergence import worst
 from staqr.posterior.run import Run
@@ -41,6 +42,17 @@ def convergence_problem(model: Model, run: Run) -> str | None:
     )
 
 
+def model_notes(model: Model, run: Run) -> list[str]:
+    """Say what a reader of the estimates must know of the model."""
+    notes = [*model.notes, *support.notes(model, run)]
+    if shrunk := [term.name for term in model.terms if term.offers().shrinks]:
+        notes.append(
+            f"The coefficients of {listing(shrunk)} and their intervals are shrunk towards zero. "
+            "The interval of a large effect misses it more often than its level says."
+        )
+    return notes
+
+
 def concerns(model: Model, run: Run) -> list[str]:
     """Collect what the terms have to say about their own draws."""
     texts: list[str] = []
@@ -72,14 +84,15 @@ def facts(model: Model, run: Run) -> dict[str, str]:
     schedule, names = run.schedule, {"calibrated": "calibrated", "estimate": "estimated"}
     draws, by_method = f"{schedule.chains * run.length:,} independent", []
     if run.chained:
-        thins, warmup = run.thins[run.chained], run.warmups[run.chained].min()
-        thins = thins[:1] if np.ptp(thins) == 0 else thins
+        thins, warmup = _pace(run)
         draws = f"{counted(schedule.chains, 'chain')} of {run.length:,}"
         draws += f" after {warmup:,} sweeps of warm-up"
         draws += f", thinned by {'/'.join(map(str, thins))}" if thins.max() > 1 else ""
     for method, fitted in run.methods.groupby(run.methods):
         where = f" at tau {listing(fitted.index, 20)}" if len(fitted) < len(run.fits) else ""
         by_method.append({"ep": "expectation propagation (EP)", "mcmc": "MCMC"}[method] + where)
+    if names := [model.terms[k].name for k in run.terms_on_sites]:
+        by_method.append(f"chains on the sites for {listing(names)}")
     return {
         "Formula": model.formula,
         "Rows": f"{model.n_rows:,}",
@@ -88,6 +101,17 @@ def facts(model: Model, run: Run) -> dict[str, str]:
         "Method": "; ".join(by_method),
         "Draws": f"{draws}, seed {schedule.seed}",
     }
+
+
+def _pace(run: Run) -> tuple[Array, int]:
+    """Return the chains' thinning, as one number if it is the same for all, and their warm-up."""
+    if of_quantiles := [k for k, states in enumerate(run.states) if states]:
+        thins = run.thins[of_quantiles]
+        return thins[:1] if np.ptp(thins) == 0 else thins, int(run.warmups[of_quantiles].min())
+    if run.centre is None:
+        raise ValueError("This run has no chains.")
+    thin = run.centre.thin
+    return np.array([thin]), run.centre.states[0].sweeps - thin * run.length
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
@@ -102,8 +126,7 @@ def describe(model: Model, run: Run, table: pd.DataFrame, probability: float = 0
     lines = ["Bayesian quantile regression"]
     lines += [f"{name + ':':<10}{text}" for name, text in facts(model, run).items()]
     lines += [
-        *model.notes,
-        *support.notes(model, run),
+        *model_notes(model, run),
         *run.notes,
         *run.cautions,
         *concerns(model, run),
