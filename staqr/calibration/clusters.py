@@ -12,52 +12,23 @@ that lies within a unit is part of that unit's score; every other prior enters a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from staqr.calibration.constants import Constants
+from staqr.calibration.informing import reporting, resting_on_few
 from staqr.calibration.sharpening import kernel_density
 from staqr.calibration.superposition import Following
+from staqr.calibration.unit_scores import Equations, UnitScores
 from staqr.calibration.units import Way
-from staqr.model.model import Model, checked
-from staqr.model.responses.observations import Observations
+from staqr.model.model import checked
 from staqr.numerics.jit import Array
-from staqr.posterior.gaussian import GaussianPosterior
 from staqr.posterior.likelihood import WorkingLikelihood
-from staqr.posterior.quantile import Approximation, Cavities, Centre, Dependent, QuantileFit
-from staqr.posterior.system import System
+from staqr.posterior.quantile import Cavities, Centre, Dependent, QuantileFit
 from staqr.propagation.joint import JointModel
-from staqr.terms.columns import codes_of
-from staqr.terms.offers import Groups
-
-
-@dataclass(frozen=True, eq=False)
-class _Equations:
-    """What a ``posterior`` balances: the rows' ``scores`` and the pull of its ``prior``."""
-
-    posterior: GaussianPosterior
-    cavities: Cavities
-    scores: Array
-    bread_weights: Array
-    prior: Any
-
-    @classmethod
-    def of(
-        cls,
-        system: System,
-        fitted: Approximation,
-        observed: Observations,
-        scores: Array | None = None,
-    ) -> "_Equations":
-        if (rows := fitted.cavities) is None:
-            raise ValueError("Only a fit that has its rows can be clustered.")
-        posterior = GaussianPosterior.of(system, fitted)
-        scores = observed.copied(rows.site_slope if scores is None else scores)
-        prior = system.prior_matrix(posterior.precision)
-        return cls(posterior, rows, scores, observed.copied(rows.site_precision), prior)
 
 
 class Clustered(NamedTuple):
@@ -82,7 +53,7 @@ class Meat:
             joint.design.as_sparse(),
             sandwich.meat_weights,
         )
-        self._equations = equations = _Equations.of(
+        self._equations = equations = Equations.of(
             system, fitted, joint.observed, sandwich.influence
         )
         gram = system.as_gram(sandwich.bread)
@@ -97,7 +68,7 @@ class Meat:
         self._data = system.as_whole(system.as_gram(sandwich.meat))
         self._centre = None
         if centre and sandwich.sharing:
-            earlier = _Equations.of(
+            earlier = Equations.of(
                 system.with_terms(centre.normal_terms), centre.approximation, joint.observed
             )
             factors = sandwich.sharing.loading.value * system.in_block_order(centre.shared)
@@ -123,7 +94,7 @@ class Meat:
 
         # 2. The units' scores, and what stays as for independent rows. That is the prior, and by
         # how much a score that is averaged over the posterior varies less than one at the truth.
-        parts = [_Units.of(joint, self._rows, equations, way, directions) for way in ways]
+        parts = [UnitScores.of(joint, self._rows, equations, way, directions) for way in ways]
         smoothed = np.maximum(self._weights / design_effect - equations.scores**2, 0)
         independent = directions.T @ (system.as_whole(joint.design.gram(smoothed)) @ directions)
         independent += sum(part.way.sign * part.of_prior for part in parts)
@@ -141,7 +112,7 @@ class Meat:
             moved = earlier.posterior.normal.solve(factors * amounts)
             n_flat = sum(len(term.flat_directions()) for term in system.terms)
             for k, way in enumerate(ways):
-                part = _Units.of(joint, self._rows, earlier, way, moved)
+                part = UnitScores.of(joint, self._rows, earlier, way, moved)
                 inflation = np.sqrt(way.count / max(way.count - n_flat, way.count / 2))
                 influences[k] = influences[k] + inflation * part.influence
                 independent += way.sign * part.of_prior
@@ -161,12 +132,12 @@ class Meat:
             design_effect,
         )
         return Clustered(
-            dependent, _resting_on_few(joint, ways, breads, ranks, dependent, constants)
+            dependent, resting_on_few(joint, ways, breads, ranks, dependent, constants)
         )
 
     def reported_variances(self, dependent: Dependent) -> Array:
         """Return the variance of each coefficient in the summary, before Student's factor."""
-        maps = _reporting(self._joint.model)
+        maps = reporting(self._joint.model)
         sensitivity = self._bread.solve(self._joint.system.in_block_order(maps))
         before = sensitivity * ((self._data + self._equations.prior) @ sensitivity)
         loads = dependent.responses.T @ maps
@@ -196,71 +167,6 @@ def _absorbed(
             absorbed += sign * np.tensordot(shares @ covariance, shares, ([0, 2], [0, 2]))
         covariance = _power(visible + absorbed, 1)
     return absorbed
-
-
-def cluster_of_groups(term: Groups, model: Model, codes: Array) -> Array | None:
-    """Return the cluster of each of a term's groups; None unless each lies within one."""
-    groups = codes_of(model.rows.frame[term.group], term.labels)
-    clusters = np.zeros(groups.max() + 1, dtype=np.int64)
-    clusters[groups] = codes
-    return clusters if (clusters[groups] == codes).all() else None
-
-
-@dataclass(frozen=True, eq=False)
-class _Units:
-    """One way's ``influence`` as (unit, direction), and each coefficient's cell, or -1.
-
-    The coefficients without a cell add the variance ``of_prior``.
-    """
-
-    way: Way
-    influence: Array
-    cells: Array
-    of_prior: Array
-
-    @classmethod
-    def of(
-        cls, joint: JointModel, rows: Any, equations: _Equations, way: Way, directions: Array
-    ) -> "_Units":
-        system, posterior = equations.posterior.system, equations.posterior
-        cells = np.full(system.size, -1)
-        for term, member in zip(system.terms, system.members, strict=True):
-            if not (groups := term.offers().groups) or term.offers().clusters:
-                continue
-            if (clusters := cluster_of_groups(groups, joint.model, way.codes)) is not None:
-                of_effects = np.repeat(clusters, len(groups.effects))
-                cells[member.ranks[: len(of_effects)]] = of_effects
-        places = way.codes, np.arange(len(way.codes))
-        summing = sparse.csr_array((equations.scores, places), shape=(way.count, len(way.codes)))
-        sums = summing @ rows @ directions
-        pulls, nested = system.pull(posterior.precision, posterior.mean), cells >= 0
-        np.subtract.at(sums, cells[nested], pulls[nested, None] * directions[nested])
-        of_prior = directions[~nested].T @ (equations.prior @ directions)[~nested]
-        return cls(way, way.units(sums), cells, of_prior)
-
-    def breads(
-        self,
-        rows: Any,
-        equations: _Equations,
-        directions: Array,
-        responses: Array,
-        constants: Constants,
-    ) -> Array | None:
-        """Return each cell's share of the bread; None if the cells are too many to absorb much."""
-        way, nested = self.way, self.cells >= 0
-        size = way.count * directions.shape[1] ** 2
-        if way.count > constants.most_units or size > constants.most_bread_entries:
-            return None
-        step = len(way.codes) // constants.density_rows + 1
-        sample = np.argsort(way.codes, kind="stable")[::step]
-        rows, weights = rows[sample], step * equations.bread_weights[sample, None]
-        pulled = equations.prior @ responses
-        left = np.vstack([rows @ directions, directions[nested]])
-        right = np.vstack([weights * (rows @ responses), pulled[nested]])
-        order = np.argsort(cells := np.append(way.codes[sample], self.cells[nested]), kind="stable")
-        ends = np.cumsum(np.bincount(cells, minlength=way.count))[:-1]
-        pairs = zip(np.split(left[order], ends), np.split(right[order], ends), strict=True)
-        return np.array([first.T @ second for first, second in pairs])
 
 
 def _shared_ranks(joint: JointModel, ways: Sequence[Way], constants: Constants) -> Array:
@@ -307,42 +213,3 @@ def _sketched(influences: Array, most: int) -> Array:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(influences))
     places = np.arange(len(signs))
     return np.asarray(sparse.csr_array((signs, (places % most, places))) @ influences)
-
-
-def _resting_on_few(
-    joint: JointModel,
-    ways: Sequence[Way],
-    breads: Sequence[Array | None],
-    refined: Array,
-    dependent: Dependent,
-    constants: Constants,
-) -> list[str]:
-    """Name the linear coefficients whose information lies in few clusters, by Kish's number."""
-    model = joint.model
-    names = [name for term in model.terms if term.tabulated for name in term.columns]
-    ranks = np.concatenate(
-        [[], *(m.ranks for m in joint.system.members if model.terms[m.term].tabulated)]
-    )
-    few, loads = np.zeros(len(names), bool), dependent.responses.T @ _reporting(model)
-    for way, by_cell in zip(ways, breads, strict=True):
-        if by_cell is not None and way.cosines is None and way.sign > 0:
-            shares = np.einsum("caj,aj->cj", by_cell @ loads, loads)
-            few |= shares.sum(axis=0) ** 2 < constants.fewest_informing * (shares**2).sum(axis=0)
-    # A column within one cluster is as bad, unless it is one of a dummy for each.
-    confined = ~np.isin(ranks, refined)
-    few[confined] = 2 * confined.sum() < min(way.count for way in ways)
-    return [name for name, is_few in zip(names, few, strict=True) if is_few]
-
-
-def _reporting(model: Model) -> Array:
-    """Return the matrix from the working coefficients, as rows, to those of the summary."""
-    sizes = model.sizes
-    shown = np.repeat([term.tabulated for term in model.terms], sizes)
-    maps, start = np.zeros((len(shown), shown.sum())), 0
-    for term, rows in zip(model.terms, np.split(maps, np.cumsum(sizes)[:-1]), strict=True):
-        if term.tabulated:
-            reported, amounts = term.report(np.eye(len(rows)), {})
-            rows[:, start : (start := start + len(rows))] = reported
-            for column, amount in amounts.items():
-                rows[:, model.terms[0].columns.index(column)] += amount
-    return maps

@@ -234,7 +234,8 @@ def _follows_rows(model: Model, cases: Cases) -> Iterator[str]:
         yield (
             f"{finding.subject} has taken {offers.knots[0]} knots and {finding.value:.0f} degrees "
             f"of freedom to follow {model.n_rows:,} rows. If neighbouring rows err together, as in "
-            "a series, that detail is noise and the bands are too narrow: say serial= or cluster=."
+            "a series or a cluster, that detail is noise and the bands are too narrow: say "
+            "serial= or cluster=."
         )
 
 

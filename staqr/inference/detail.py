@@ -109,7 +109,7 @@ def find_detail(
     findings = tuple(
         Finding(Cause.FOLLOWS_ROWS, model.terms[k].name, value=count)
         for k, count in freedom.items()
-        if model.terms[k].offers().most_knots and count * constants.rows_per_freedom > model.n_rows
+        if model.terms[k].offers().most_knots and count > _most_freedom(model, k, constants)
     )
     # A tail has too few rows to hold a curve at the mode that least squares has found.
     rough = _rough(mean, constants)
@@ -184,6 +184,18 @@ class _Search:
         """Test the residuals, clipped against outliers."""
         scores = _clipped(fit.loo_residual, *fit.tally.quantiles([0.05, 0.95]))
         return _runs(scores, fit.joint, self.test) if self.test.any else {}
+
+
+def _most_freedom(model: Model, term: int, constants: Constants) -> float:
+    """Return the degrees of freedom from which a curve may be following dependent noise.
+
+    That is one for every few rows. Rows that share a value may be a cluster, so it is also one for
+    every second value.
+    """
+    offers = model.terms[term].offers()
+    n_values = model.frame_outline[offers.effect_over[0]].nunique()
+    by_values = max(n_values / 2, constants.rough_freedom) * max(len(offers.facets), 1)
+    return float(min(model.n_rows / constants.rows_per_freedom, by_values))
 
 
 def _rough(attempt: _Attempt, constants: Constants) -> set[int]:

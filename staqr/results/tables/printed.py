@@ -91,8 +91,8 @@ def facts(model: Model, run: Run) -> dict[str, str]:
     for method, fitted in run.methods.groupby(run.methods):
         where = f" at tau {listing(fitted.index, 20)}" if len(fitted) < len(run.fits) else ""
         by_method.append({"ep": "expectation propagation (EP)", "mcmc": "MCMC"}[method] + where)
-    if names := [model.terms[k].name for k in run.terms_on_sites]:
-        by_method.append(f"chains on the sites for {listing(names)}")
+    if chained := [model.terms[k].name for k in run.terms_on_sites]:
+        by_method.append(f"chains on the sites for {listing(chained)}")
     return {
         "Formula": model.formula,
         "Rows": f"{model.n_rows:,}",

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from staqr.calibration.clusters import Meat, cluster_of_groups
+from staqr.calibration.clusters import Meat
+from staqr.calibration.unit_scores import cluster_of_groups
 from staqr.calibration.units import Way
 from staqr.checks import wording
 from staqr.checks.findings import few_units
