@@ -80,6 +80,26 @@ def adaptive_qgam(table, count, taus):
     return predicted.to_numpy(), seconds
 
 
+def gamrs(case, taus):
+    """The same of gamrs, by its fastest preset, with cubic splines of up to 20 functions."""
+    try:
+        from gamrs import CrTerm, ParametricTerm, fit_quantile
+    except ImportError:
+        raise MissingError("gamrs is not installed") from None
+    response, right = case.formula.split(" ~ ")
+    table, count = pd.concat([case.rows, case.held_out]), len(case.rows)
+    smooth = [term[2:-1] for term in right.split(" + ") if term.startswith("s(")]
+    linear = table.drop(columns=[response, *smooth])
+    linear = pd.get_dummies(linear, drop_first=True) if linear.size else linear
+    columns = np.column_stack([table[smooth], linear]).astype(float)
+    terms = [CrTerm(k, min(20, case.rows[name].nunique() - 1)) for k, name in enumerate(smooth)]
+    terms += [ParametricTerm(k) for k in range(len(smooth), columns.shape[1])]
+    rows = columns[:count], case.rows[response].to_numpy(float)
+    runs = [timed(fit_quantile, *rows, tau, preset="fast_oos", terms=terms) for tau in taus]
+    predicted = np.column_stack([fit.predict(columns[count:]) for fit, _ in runs])
+    return predicted, sum(seconds for _, seconds in runs)
+
+
 def gpboost(table, tau):
     """Return the fitted quantiles of a line with a random intercept, and the seconds of the fit."""
     try:

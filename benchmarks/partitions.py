@@ -152,6 +152,34 @@ def large():
     show([{"table in memory": f"{size / 1e9:.2f} GB"} | {n: f"{v:.2f}" for n, v in ratios.items()}])
 
 
+SLOPES = np.append(np.linspace(0.1, 1, 10), np.zeros(40))
+
+
+def _wide(seed):
+    """Simulate 50 columns, a response, and whether another with Laplace errors is positive."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.standard_normal((50_000, 50), np.float32)).add_prefix("x")
+    signal = table.to_numpy() @ SLOPES
+    noise = rng.standard_normal(len(table)), rng.laplace(0, 2, len(table))
+    return table.assign(y=signal + noise[0], event=signal + noise[1] > 0)
+
+
+def sites():
+    """Five million rows on two workers of 1 GB: the slopes' largest error, and their coverage."""
+    lasso, binary = ([f"x{k}" for k in range(count)] for count in (50, 10))
+    formulas = f"y ~ lasso({' + '.join(lasso)})", f"event ~ {' + '.join(binary)}"
+    with tempfile.TemporaryDirectory() as folder, _cluster(2) as cluster, cluster.get_client():
+        for seed in range(100):
+            _wide(seed).to_parquet(Path(folder, f"{seed:03}.parquet"))
+        for formula, names in zip(formulas, (lasso, binary), strict=True):
+            table = _dask()[0].read_parquet(folder)
+            fit, seconds = timed(staqr.fit, formula, table, seed=1, progress=False)
+            rows, true = fit.summary().loc[0.5].loc[names], SLOPES[: len(names)]
+            error, held = (rows["mean"] - true).abs().max(), rows.eval("lower < @true < upper")
+            figures = {"largest error": f"{error:.4f}", "coverage": f"{held.mean():.2f}"}
+            show([{"model": formula[:12], "fit": f"{seconds:.0f} s"} | figures])
+
+
 def _message_sizes(address, paths):
     """Fit in a fresh process, and give the bytes of each pass's program and of its answer."""
     from staqr.cluster.program import Box
@@ -204,4 +232,4 @@ def recovery():
 
 
 if __name__ == "__main__":
-    main(__doc__, agreement, large, messages, recovery)
+    main(__doc__, agreement, large, sites, messages, recovery)

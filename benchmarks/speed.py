@@ -1,4 +1,4 @@
-"""The default call's time: beside an earlier release, beside qgam and beside GPBoost."""
+"""The default call's time: beside an earlier release, qgam, gamrs and GPBoost."""
 
 import os
 import pickle
@@ -63,8 +63,17 @@ def release():
     )
 
 
+def gamrs():
+    """Five levels on public tables, beside gamrs. Set RAYON_NUM_THREADS=1 to give it one core too."""
+    _beside(others.gamrs, "gamrs")
+
+
 def tables():
     """Five levels on public tables: seconds and held-out check loss, beside qgam."""
+    _beside(others.qgam, "qgam")
+
+
+def _beside(peer, peer_name):
     rows = []
     for name, load in TABLES.items():
         case = load()
@@ -75,15 +84,15 @@ def tables():
         shares = " ".join(f"{share:.3f}" for share in (residual < 0).mean(axis=0))
         rows.append({"table": name, "shares under": shares, "staqr": f"{ours:.2f} s"})
         try:
-            predicted, theirs = others.qgam(case, TAUS)
+            predicted, theirs = peer(case, TAUS)
         except MissingError as reason:
-            rows[-1]["qgam"] = f"not run: {reason}"
+            rows[-1][peer_name] = f"not run: {reason}"
             continue
         losses = [
             check_loss(r, np.array(TAUS)).mean(axis=0) for r in (residual, response - predicted)
         ]
-        rows[-1] |= {"qgam": f"{theirs:.1f} s", "ratio": f"{theirs / ours:.0f}"}
-        rows[-1]["loss over qgam's"] = " ".join(f"{ratio:.3f}" for ratio in np.divide(*losses))
+        rows[-1] |= {peer_name: f"{theirs:.1f} s", "ratio": f"{theirs / ours:.1f}"}
+        rows[-1]["loss over theirs"] = " ".join(f"{ratio:.3f}" for ratio in np.divide(*losses))
     show(rows)
 
 
@@ -145,4 +154,4 @@ def start():
 
 
 if __name__ == "__main__":
-    main(__doc__, release, tables, groups, awkward, start)
+    main(__doc__, release, tables, gamrs, groups, awkward, start)

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from staqr.errors import StaqrError, listing
+from staqr.errors import StaqrError
 from staqr.inference.constants import Constants
-from staqr.model.model import IN_MEMORY, Model
+from staqr.model.model import Model
 from staqr.model.responses.observations import Observations
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
@@ -21,13 +21,6 @@ from staqr.terms.contract import State, Term, overrides
 
 def require_reach(model: Model) -> None:
     """Refuse a model that expectation propagation cannot fit."""
-    on_rows = [term.name for term in model.terms if term._reads_rows]
-    if model.summary and (on_rows or model.scale == "estimate"):
-        reason = f"{listing(on_rows)} without the rows" if on_rows else "an estimated scale"
-        raise StaqrError(
-            f"A Dask DataFrame is fitted by expectation propagation, which cannot fit {reason}. "
-            f"{IN_MEMORY}"
-        )
     if model.scale == "estimate":
         raise StaqrError("method='ep' cannot fit an estimated scale. Use method='mcmc' or 'auto'.")
 

@@ -18,7 +18,7 @@ from staqr.model.formula.syntax import pieces
 from staqr.model.identifiability import completed, require_identified
 from staqr.model.maps import Map
 from staqr.model.means import means_note, missing_means
-from staqr.model.model import Model, working_designs
+from staqr.model.model import IN_MEMORY, Model, working_designs
 from staqr.model.occupied import occupied
 from staqr.model.outline import outline_of
 from staqr.model.responses import learning
@@ -87,6 +87,8 @@ class Draft:
         response = learning.declared(spec.weights, spec.offset, spec.censored, spec.event)
         self._dependence = dependence = Dependence.declared(spec.cluster, spec.serial)
         formula, recipe, predictors, used = _read(spec, source.example, response, dependence)
+        if not isinstance(source, LocalTable):
+            _require_suits_partitions(spec, formula)
         measured = formula.measured(list(source.example)) | (
             {spec.serial} if spec.serial else set()
         )
@@ -232,6 +234,18 @@ def _read(
             raise unknown("column in maps", name, available)
     used = [*columns_in(formula.response, available), *predictors, *extras]
     return formula, recipe, predictors, list(dict.fromkeys(used))
+
+
+def _require_suits_partitions(spec: Specification, formula: Formula) -> None:
+    """Refuse, before any pass over a Dask DataFrame, what needs chains on its rows."""
+    terms = [request.term(()) for request in formula.requests if not request.matrix]
+    terms += [term for term in spec.terms if isinstance(term, Term)]
+    on_rows = [term.name for term in terms if term._reads_rows]
+    if on_rows or spec.scale == "estimate":
+        raise StaqrError(
+            "A Dask DataFrame is fitted by expectation propagation, which without the rows cannot "
+            f"fit {listing(on_rows) or 'an estimated scale'}. {IN_MEMORY}"
+        )
 
 
 def _learned(term: Term, data: pd.DataFrame, context: Context) -> Term:

@@ -95,11 +95,7 @@ def test_missing_values_are_counted_over_all_partitions():
 @pytest.mark.parametrize(
     ("formula", "options", "words"),
     [
-        ("y ~ lasso(x + z)", {}, "cannot fit lasso"),
-        ("y ~ ssvs(x + z)", {}, "cannot fit ssvs"),
-        ("y ~ s(z, shape='increasing')", {}, r"cannot fit s\(z\)"),
         ("y ~ dpm(1 | id)", {}, "cannot fit dpm"),
-        ("I(y > 2) ~ x", {}, "a binary response"),
         ("y ~ x", {"scale": "estimate"}, "an estimated scale"),
         ("y ~ x", {"method": "mcmc"}, "no chains"),
         ("y ~ x", {"thin": 2}, "no chains"),
