@@ -77,7 +77,7 @@ def model_of(formula, data, maps=None, **options):
 @contextmanager
 def tuned(**changes):
     """Pass other constants to the fits within, as in ``tuned(checks={"bins": 3})``."""
-    usual = Tuning()
+    usual = getattr(api.Options, "keywords", {"constants": Tuning()})["constants"]
     constants = replace(
         usual,
         **{

@@ -19,7 +19,7 @@ import staqr
 from staqr.sampler import driver
 from staqr.sklearn import QuantileRegressor
 from staqr.terms import Linear
-from tests.support import lattice, quick, toy
+from tests.support import lattice, quick, toy, unwarned
 
 pytestmark = pytest.mark.filterwarnings("ignore::staqr.StaqrWarning")
 DATA = toy()
@@ -110,3 +110,10 @@ def test_negative_jobs_leave_cores_free(monkeypatch):
     monkeypatch.setattr(driver, "Workers", lambda s, jobs, _: asked.append(jobs) or workers(s, 1))
     QuantileRegressor(n_jobs=-2, **BRIEF).fit(X, Y)
     assert asked == [max(cpu_count() - 1, 1)]
+
+
+def test_it_takes_the_columns_of_events_and_clusters():
+    table = X.assign(seen=X.z > 0.5)[["x", "seen", "region"]]
+    model = QuantileRegressor(event="seen", cluster="region", random_state=1).fit(table, Y)
+    expected = unwarned("y ~ x", table.assign(y=Y), event="seen", cluster="region")
+    np.testing.assert_array_equal(model.predict(table), expected.predict()[0.5])

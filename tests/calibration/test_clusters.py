@@ -184,3 +184,10 @@ def test_dask_is_refused_at_once(passes):
     with pytest.raises(StaqrError, match="cannot be fitted on Dask"):
         default("y ~ x", dd.from_pandas(clusters(0), 2), cluster="unit")
     assert not passes
+
+
+def test_a_curve_that_follows_undeclared_clusters_is_named():
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(40), 30)
+    x = rng.uniform(size=40)[ids]
+    y = np.sin(6 * x) + 0.5 * rng.normal(size=40)[ids] + rng.normal(size=1200)
+    assert "in a series or a cluster" in str(unwarned("y ~ s(x)", pd.DataFrame({"x": x, "y": y})))

@@ -17,8 +17,8 @@ from staqr.terms import Linear
 from tests.calibration.designs import performance
 from tests.support import ROOT, default, toy, tuned, unwarned
 
-UNSHARED = {"method": "ep", "censored": (None, 99)}  # so that each quantile has its own groups
 OFF = 1e9
+unshared = tuned(many_groups=OFF)  # so that each quantile has its own groups
 
 
 def cautions(formula, data, **options):
@@ -136,11 +136,14 @@ def a_common_count_is_an_atom():
     return unwarned("y ~ x + s(z, knots=20, tension=True)", data, tau=0.4)._run.fits[0].in_atom
 
 
+@unshared
 def small_groups_get_chains_in_a_tail():
     data = toy(300).assign(id=np.arange(300) // 6)
-    return (
-        unwarned("y ~ x + re(1 | id)", data, tau=0.1, censored=(None, 9)).methods.item() == "mcmc"
-    )
+    return unwarned("y ~ x + re(1 | id)", data, tau=0.1).methods.item() == "mcmc"
+
+
+def a_selection_gets_chains_in_a_tail():
+    return unwarned("y ~ ssvs(x + z + g)", toy(200), tau=0.1).methods.item() == "mcmc"
 
 
 def a_thin_tail_is_named():
@@ -152,13 +155,15 @@ def a_heavy_tail_is_named():
     return "heavy tail" in cautions("y ~ x", data, tau=0.99)
 
 
+@unshared
 def tiny_groups_are_named():
     data = toy(300).assign(id=np.arange(300) // 3)
-    return "has 3 rows" in cautions("y ~ x + (1 | id)", data, tau=0.05, **UNSHARED)
+    return "has 3 rows" in cautions("y ~ x + (1 | id)", data, tau=0.05, method="ep")
 
 
+@unshared
 def small_groups_keep_their_effects_in_a_tail():
-    return performance("triples", 0.1, 6, **UNSHARED).coverage > 0.87
+    return performance("triples", 0.1, 6, method="ep").coverage > 0.87
 
 
 def a_rare_level_is_named():
@@ -243,6 +248,7 @@ CASES = {
     "inference": [
         ("pinned_share", 1, an_atom_of_one_group_is_found),
         ("fewest_beyond", 0, small_groups_get_chains_in_a_tail),
+        ("rows_per_candidate", 0, a_selection_gets_chains_in_a_tail),
     ],
     "propagation": [("long_step", OFF, a_narrow_cell_converges)],
 }

@@ -99,8 +99,21 @@ def test_sampling_weights_of_whole_groups_leave_their_variance():
     assert is_near(fit.summary().loc[(0.5, VARIANCE)], data.effect.var())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["limit", "dropout"])
+def test_censored_rows_leave_the_slope_and_the_variance(kind):
+    data = panel(1500, 5)
+    limit = 2.0 if kind == "limit" else np.random.default_rng(1).normal(1.5, 1.5, len(data))
+    data = data.assign(y=np.minimum(data.y, limit), seen=data.y < limit)
+    options = {"censored": (None, 2)} if kind == "limit" else {"event": "seen"}
+    table = default("y ~ x + (1 | id)", data, tau=0.1, **options).summary().loc[0.1]
+    assert is_near(table.loc["x"], 1 + 0.5 * norm.ppf(0.1))
+    assert is_near(table.loc[VARIANCE], data.effect.var())
+    assert table.sd.x < 0.07
+
+
 def test_groups_that_cannot_be_shared_are_warned_of_by_their_number():
-    data = panel(400, 8)
+    data = panel(400, 8).eval("y = y.clip(upper=2.5)")
     with pytest.warns(StaqrWarning, match="with 400 groups of some 8 rows"):
-        default("y ~ x + (1 | id)", data, tau=0.15, censored=(None, 4))
-    default("y ~ x + (1 | id)", data[:240], tau=0.15, censored=(None, 3))
+        default("y ~ x + (1 | id)", data, tau=0.15)
+    assert "groups of some" not in str(unwarned("y ~ x + (1 | id)", data[:240], tau=0.15))

@@ -10,7 +10,7 @@ import staqr
 from staqr import StaqrError, StaqrWarning
 from staqr.cli import main
 from staqr.numerics.laplace import check_loss
-from tests.support import default, quick, unwarned
+from tests.support import default, quick, tuned, unwarned
 
 
 def trial(n_rows=4000, seed=0):
@@ -151,9 +151,12 @@ def test_a_level_beyond_the_follow_up_displaces_no_other():
 
 
 @pytest.mark.slow
-def test_groups_that_run_away_are_named():
+def test_groups_run_away_only_if_they_are_not_shared_and_are_then_named():
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(100), 5)
     life = 2 * rng.normal(size=100)[ids] + 0.5 * rng.normal(size=500)
     dropout = rng.normal(size=500)
     data = pd.DataFrame({"id": ids, "time": np.minimum(life, dropout), "died": life <= dropout})
-    assert "have run away" in str(unwarned("time ~ (1 | id)", data, event="died", method="ep"))
+    variance = unwarned("time ~ (1 | id)", data, event="died").posterior["re(id).variance"]
+    assert 2 < variance.mean() < 8
+    with tuned(many_groups=10**9):
+        assert "have run away" in str(unwarned("time ~ (1 | id)", data, event="died", method="ep"))

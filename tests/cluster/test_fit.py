@@ -157,10 +157,12 @@ class Waves(staqr.terms.Term):
 
 def test_a_term_that_draws_its_own_variance_agrees_with_mcmc():
     options = {"terms": [Waves()], "tau": 0.3}
-    fit, exact = unwarned("y ~ x", cut(DATA), **options), unwarned("y ~ x", DATA, **options)
+    fit, exact = (
+        unwarned("y ~ x", cut(DATA), **options),
+        unwarned("y ~ x", DATA, method="mcmc", **options),
+    )
     assert list(exact.methods) == ["mcmc"]
     assert gap(fit, exact, DATA[:100]) < 0.5
     for name in ("waves.drawn", "waves.walked"):
         log_variances, expected = (np.log(fitted.posterior[name].values) for fitted in (fit, exact))
-        # The pilot keeps 32 states, so its mean has an error of a fifth of their spread.
-        assert abs(log_variances.mean() - expected.mean()) < 4 * expected.std() / 32**0.5
+        assert abs(log_variances.mean() - expected.mean()) < 4 * expected.std() / 200**0.5

@@ -27,7 +27,7 @@ GROUPED = "y ~ x + mrf(region)"
         ("x + s(z) + mrf(region) + re(1 | g)", {"chains": 2}, "ep"),
         ("ridge(x + z)", {}, "ep"),
         ("x", {"method": "mcmc"}, "mcmc"),
-        ("lasso(x + z)", {}, "mcmc"),
+        ("lasso(x + z)", {}, "ep"),
         ("x", {"scale": "estimate"}, "mcmc"),
         ("x", {"scale": 1}, "mcmc"),
         ("x", {"draws": 1000}, "mcmc"),
@@ -55,10 +55,6 @@ def test_a_checkpoint_asks_for_chains_and_is_continued(tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ lasso(x + z)", {}, "cannot fit lasso, whose prior is not normal"),
-        ("y ~ ssvs(x + z)", {}, "cannot fit ssvs"),
-        ("y ~ dpm(1 | region)", {}, r"cannot fit dpm\(region\)"),
-        ("y > 2 ~ z", {}, "a binary response"),
         ("y ~ x", {"scale": "estimate"}, "an estimated scale"),
         ("y ~ x", {"checkpoint": "unused.npz"}, "no chains for a checkpoint"),
         ("y ~ x", {"method": "vi"}, "method must be"),

@@ -3,13 +3,15 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from staqr import StaqrError
+from staqr import StaqrError, presets
+from staqr.errors import collecting
 from staqr.numerics.laplace import impute
 from staqr.numerics.variates import Random
 from staqr.terms import Linear
 from tests.support import (
     assert_matches_quadrature,
     assert_mean,
+    default,
     grid,
     laplace_cdf,
     lattice,
@@ -54,8 +56,21 @@ def test_the_posterior_and_its_probabilities_agree_with_quadrature():
     assert_mean(ones, np.average(1 - zero, axis=0, weights=np.exp(log_density)))
 
 
-def test_kordas_takes_the_middle_of_the_interval_in_which_the_sign_changes():
-    fit = quick("y ~ x", DATA, tau=[0.2, 0.5, 0.6], scale=None)
+@pytest.mark.parametrize("tau", [0.1, 0.6])
+def test_the_default_call_is_near_quadrature(tau):
+    data, points = DATA[:120], grid((-30, 10, 201), (-2, 30, 201))
+    zero = laplace_cdf(-(points[:, :1] + points[:, 1:] * data.x.to_numpy()), tau)
+    mass = np.where(data.y, 1 - zero, zero).prod(axis=1)
+    mean = np.average(points, axis=0, weights=mass)
+    sd = np.average((points - mean) ** 2, axis=0, weights=mass) ** 0.5
+    table = default("y ~ x", data, tau=tau).summary()
+    assert (np.abs(table["mean"] - mean) < 0.1 * sd).all()
+    np.testing.assert_allclose(table.sd, sd, rtol=0.1)
+
+
+def test_the_bayesqr_preset_takes_the_middle_of_the_interval_in_which_the_sign_changes():
+    with collecting():
+        fit = presets.bayesqr("y ~ x", DATA, [0.2, 0.5, 0.6], ndraw=100, seed=1, jobs=1)
     positive = (fit.predict() >= 0).sum(axis=1)
     expected = positive.map({0: 0.2, 1: 0.45, 2: 0.65, 3: 0.9})
     np.testing.assert_allclose(fit.predict_proba(DATA), expected)

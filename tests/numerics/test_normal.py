@@ -12,6 +12,8 @@ from staqr.posterior.system import System
 from staqr.propagation.joint import JointModel
 from tests.support import lattice, model_of, needs_cholmod, toy
 
+WAVES = " + ".join(f"sin({k} * x)" for k in range(1, 31))
+
 
 def assert_is_dense_algebra(size, border, barred, seed, **options):
     rng = np.random.default_rng(seed)
@@ -61,7 +63,14 @@ def test_they_do_so_under_cholmod(border, barred):
 
 @pytest.mark.parametrize(
     "right",
-    ["x + g", "C(region):x + C(region):z", "x + s(z) + mrf(region) + re(1 + x | g)", "te(x, z)"],
+    [
+        "x + g",
+        "C(region):x + C(region):z",
+        "x + s(z) + mrf(region) + re(1 + x | g)",
+        "te(x, z)",
+        "s(z) + ridge(C(region) * g + x) + re(1 | region)",
+        f"s(z) + ridge({WAVES})",
+    ],
 )
 def test_the_passes_over_the_rows_are_the_matrix_products(right):
     rng, data = np.random.default_rng(0), toy(600)
@@ -72,6 +81,7 @@ def test_the_passes_over_the_rows_are_the_matrix_products(right):
         np.hstack([d.dot(np.eye(d.size)) for d in model.rows.designs]).T
     ).T
     coefficients, weights = rng.normal(size=size), rng.random(len(data))
+    assert (design.dummies is not None) == ("C(region)" in right)
     np.testing.assert_allclose(design.product(coefficients), matrix @ coefficients)
     np.testing.assert_allclose(design.totals(weights), weights @ matrix)
 

@@ -10,6 +10,7 @@ from staqr.numerics.gaussian import leap
 from staqr.numerics.variates import Random
 from staqr.posterior.run import Schedule
 from staqr.sampler.driver import Resources, sample
+from staqr.sampler.problem import exact_problems
 from tests.support import (
     assert_matches_quadrature,
     assert_mean,
@@ -33,7 +34,7 @@ def chains(right, data, moves, draws, tau=0.2, sites=1.0):
     approximation = replace(fit.approximation, cavities=cavities)
     fit = replace(fit, method="mcmc", approximation=approximation, sandwich=None)
     schedule = Schedule(draws, 300, 2, 1, 1, moves)
-    return sample(fitted._model, [fit], schedule, Resources(1, None, False))
+    return sample(exact_problems(fitted._model, [fit], moves), schedule, Resources(1, None, False))
 
 
 @pytest.mark.parametrize("moves", ["auto", "gibbs"])
@@ -68,6 +69,15 @@ def test_guided_moves_give_an_adaptive_curve_the_posterior_of_plain_gibbs():
     assert "s(z):leap" in guided.states[0][0].tuning
     for name in ("s(z)", "s(z).variance"):
         assert_same_moments(guided.draws[name], plain.draws[name])
+
+
+@pytest.mark.slow
+def test_a_selection_that_wrong_sites_guide_has_the_posterior_of_plain_gibbs():
+    data = toy(60).eval("y = y - 1.7 * x")
+    right = "ssvs(x + z + region)"
+    guided, plain = (chains(right, data, m, 4000, 0.2, sites=3) for m in ("auto", "gibbs"))
+    assert "ssvs:angle" in guided.states[0][0].tuning
+    assert_same_moments(guided.draws["ssvs"], plain.draws["ssvs"])
 
 
 @pytest.mark.parametrize("df", [0, 6])
