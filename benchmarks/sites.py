@@ -61,7 +61,8 @@ def _cell(case, tau):
     fit = quietly(case.fit, tau=tau, seed=1, **QUIET)
     if fit.methods.item() == "mcmc":
         return "exact"
-    exact = quietly(case.fit, tau=tau, method="mcmc", seed=2, **QUIET)
+    exact = quietly(case.fit, tau=tau, method="mcmc", seed=1, **QUIET)
+    exact = quietly(exact.extend, exact.posterior.sizes["draw"])
     (mean, spread), (exact_mean, exact_spread) = moments(fit), moments(exact)
     gap, ratio = np.sqrt(np.mean(((mean - exact_mean) / exact_spread) ** 2)), spread / exact_spread
     text = f"{gap:.2f}, {np.median(ratio):.2f}"

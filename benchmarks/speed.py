@@ -64,7 +64,7 @@ def release():
 
 
 def gamrs():
-    """Five levels on public tables, beside gamrs. Set RAYON_NUM_THREADS=1 to give it one core too."""
+    """Five levels on public tables, beside gamrs. RAYON_NUM_THREADS=1 gives it one core too."""
     _beside(others.gamrs, "gamrs")
 
 

@@ -126,6 +126,7 @@ class RedrawMove:
         self._position, self._chain = position, chain
         self._term = chain.problem.terms[position]
         self._design, self._constraints = chain.problem.designs[position], self._term.constraints()
+        self._steady = chain.likelihood.steady and overrides(self._term, "_proposed")
 
     def __call__(self) -> None:
         chain, position, design = self._chain, self._position, self._design
@@ -135,6 +136,10 @@ class RedrawMove:
         design.subtract(-coefficients, chain.residual)
         response = chain.residual - chain.row_shift
         normal = Conditional(coefficients, design, chain.row_precision, response, self._constraints)
-        state, drawn = self._term.redraw(chain.hyperparameters[position], normal, chain.rng)
+        state, correlation = chain.hyperparameters[position], chain.constants.steady_overrelaxation
+        if self._steady:
+            state, drawn = self._term._proposed(state, normal, correlation, chain.rng)
+        else:
+            state, drawn = self._term.redraw(state, normal, chain.rng)
         chain.hyperparameters[position], coefficients[:] = state, drawn
         design.subtract(coefficients, chain.residual)

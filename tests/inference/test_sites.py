@@ -102,7 +102,7 @@ def test_the_default_agrees_with_exact_chains_and_with_partitions(right, tmp_pat
 
 @pytest.mark.slow
 def test_a_selection_stays_exact_in_a_thin_tail_beside_a_level_on_the_sites():
-    fit = default("y ~ z + ssvs(x + u + v)", DATA, tau=[0.05, 0.5])
+    fit = default("y ~ s(z, knots=6) + ssvs(x + u + v)", DATA, tau=[0.05, 0.5])
     assert fit.methods.to_dict() == {0.05: "mcmc", 0.5: "ep"}
     assert "for each candidate of the selection, so MCMC was used" in str(fit)
     assert fit.extend(10).inclusion().loc["x"].tolist() == [1, 1]
@@ -115,8 +115,8 @@ def test_chains_on_the_sites_are_judged_as_any():
 
 
 def test_the_printed_fit_says_what_is_shrunk():
-    assert "of ridge and their intervals are shrunk" in str(default("y ~ z + ridge(x + u)", DATA))
-    assert "shrunk" not in str(default("y ~ z + x", DATA))
+    assert "of ridge and their intervals are shrunk" in str(unwarned("y ~ z + ridge(x + u)", DATA))
+    assert "shrunk" not in str(unwarned("y ~ z + x", DATA))
 
 
 @dataclass(frozen=True)
