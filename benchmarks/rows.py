@@ -71,6 +71,9 @@ PANELS = {  # groups, rows in each, tau, the groups' term, and the errors
     "200 x 10, slopes, skewed": (200, 10, 0.9, "(1 + x | id)", stats.gamma(4, -2, 0.5)),
     "300 x 8, heavy tails": (300, 8, 0.1, "(1 | id)", stats.t(3)),
     "100 x 8, a factor": (100, 8, 0.1, "C(id)", stats.norm()),
+    "200 x 6, a mixture": (200, 6, 0.1, "dpm(1 | id)", stats.norm()),
+    "300 x 6, top-coded": (300, 6, 0.1, "(1 | id)", stats.norm()),
+    "300 x 6, dropout": (300, 6, 0.1, "(1 | id)", stats.norm()),
 }
 
 
@@ -79,16 +82,24 @@ def _panel(seed, name):
     ids, x = np.repeat(np.arange(n_groups), size), rng.uniform(0, 2, n_groups * size)
     levels, slopes = rng.normal(size=(2, n_groups))[:, ids]
     noise = (0.5 + 0.5 * x) * errors.rvs(len(x), random_state=rng)
+    if "mixture" in name:
+        levels = 0.45 * levels + 0.9 * rng.choice([-1, 1], n_groups)[ids]
     y = levels + (1 + 0.5 * slopes * ("x" in term)) * x + noise
-    table = pd.DataFrame({"id": ids, "x": x, "y": y})
-    fit, seconds, warned = _fit(seed, f"y ~ x + {term}", table, tau=[tau, 0.5])
+    table, options = pd.DataFrame({"id": ids, "x": x, "y": y}), {}
+    if "top-coded" in name:
+        options = {"censored": (None, 2.5)}
+    elif "dropout" in name:
+        dropout, options = rng.normal(1.5 + 0.5 * x, 1.5), {"event": "seen"}
+        table = table.assign(y=np.minimum(y, dropout), seen=y <= dropout)
+    fit, seconds, warned = _fit(seed, f"y ~ x + {term}", table, tau=[tau, 0.5], **options)
     summary, (low, middle) = fit.summary().loc[tau], errors.ppf([tau, 0.5])
     results = {
         "slope": _against(summary.loc["x"], 1 + 0.5 * low),
         "difference": _against(fit.compare_levels(tau, 0.5).loc["x"], 0.5 * (middle - low)),
     }
-    if (variance := "re(id).variance[Intercept]") in summary.index:
+    if "|" in term:
         results["intercept"] = _against(summary.loc["Intercept"], 0.5 * low)
+    if (variance := "re(id).variance[Intercept]") in summary.index:
         results["variance"] = _against(summary.loc[variance], 1)
     return results | {"warned": warned, "seconds": seconds}
 

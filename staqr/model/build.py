@@ -30,7 +30,7 @@ from staqr.partitions.merging import first
 from staqr.partitions.sharded import is_sharded, later, rowwise
 from staqr.terms import Context, Interaction, Term
 from staqr.terms.columns import alike_but_case, codes_of, levels_of
-from staqr.terms.contract import overrides
+from staqr.terms.contract import INTERCEPT, overrides
 from staqr.terms.linear import Columnwise, linear_part
 from staqr.terms.summaries import Elsewhere, column_means, with_weights
 
@@ -238,7 +238,7 @@ def _read(
 
 def _require_suits_partitions(spec: Specification, formula: Formula) -> None:
     """Refuse, before any pass over a Dask DataFrame, what needs chains on its rows."""
-    terms = [request.term(()) for request in formula.requests if not request.matrix]
+    terms = [request.term([INTERCEPT]) for request in formula.requests]  # any columns will do
     terms += [term for term in spec.terms if isinstance(term, Term)]
     on_rows = [term.name for term in terms if term._reads_rows]
     if on_rows or spec.scale == "estimate":
