@@ -85,7 +85,7 @@ def visits():
     rows = []
     for term in ("re", "dpm"):
         for scale in ("calibrated", "estimate"):
-            options = {} if (term, scale) == ("re", "calibrated") else short
+            options = {} if scale == "calibrated" else short
             scores = _held_out(GROWTH.format(term), data, 5, [0.05, 0.5, 0.95], scale, **options)
             rows.append({"term": term} | scores)
     show(rows)

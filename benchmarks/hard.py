@@ -86,8 +86,7 @@ def coverage():
     """Coverage of 95% bands for the true quantile at the rows, over 40 data sets."""
     rows = []
     for design in DESIGNS:
-        methods = ["mcmc"] if design is lasso else ["ep", "mcmc"]
-        coverages = {method: replicated(_covered, 40, design, method) for method in methods}
+        coverages = {m: replicated(_covered, 40, design, m) for m in ("ep", "mcmc")}
         for k, name in enumerate(
             [design.__name__, "counts, rounded outwards"][: 1 + (design is counts)]
         ):

@@ -65,7 +65,9 @@ def _stand_ins(
             drawn[k] = np.array([row[j] for row in coefficients])
             squares = np.maximum(np.mean(drawn[k] ** 2, axis=0), 1 / absent[ranks])
             stand_ins[k] = 1 / squares, 0 * squares
-    return _matched(posterior, stand_ins, drawn, constants.matching_rounds)
+    if drawn and prepared.condensed:
+        return _matched(posterior, stand_ins, drawn, constants.matching_rounds)
+    return stand_ins
 
 
 def _matched(
@@ -78,7 +80,7 @@ def _matched(
     system, stand_ins = posterior.system, dict(loose)
     states = posterior.prior.states(posterior.log_variances)
     absent = absent_precision(system, posterior.sums.gram)
-    for _ in range(rounds if drawn else 0):
+    for _ in range(rounds):
         prior = Prior(system, states, stand_ins)
         normal = GaussianPosterior(posterior.sums, prior, prior.start)
         for k, draws in drawn.items():
@@ -87,15 +89,14 @@ def _matched(
             wanted = np.maximum(draws.var(axis=0), 1 / absent[member.ranks])
             tighter = np.maximum(precision + (1 / wanted - 1 / variance) / 2, loose[k][0])
             stand_ins[k] = np.minimum(tighter, absent[member.ranks]), mean
-    if drawn:
-        condensed = Condensed.of(posterior, list(drawn))
-        means = np.concatenate([draws.mean(axis=0) for draws in drawn.values()])
-        slopes = (condensed.response - condensed.design @ means) @ condensed.design
-        ends = np.cumsum([draws.shape[1] for draws in drawn.values()])[:-1]
-        for k, mean, slope in zip(
-            drawn, np.split(means, ends), np.split(slopes, ends), strict=True
-        ):
-            stand_ins[k] = stand_ins[k][0], mean - slope / stand_ins[k][0]
+
+    # With these means, the prior's pull balances the likelihood's slope at the draws' mean.
+    condensed = Condensed.of(posterior, list(drawn))
+    means = np.concatenate([draws.mean(axis=0) for draws in drawn.values()])
+    slopes = (condensed.response - condensed.design @ means) @ condensed.design
+    ends = np.cumsum([draws.shape[1] for draws in drawn.values()])[:-1]
+    for k, mean, slope in zip(drawn, np.split(means, ends), np.split(slopes, ends), strict=True):
+        stand_ins[k] = stand_ins[k][0], mean - slope / stand_ins[k][0]
     return stand_ins
 
 

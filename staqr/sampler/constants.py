@@ -42,6 +42,7 @@ class Constants:
     steady_overrelaxation: float = -0.2  # on sites, where more would only slow the draws' sizes
     # Sweeps between the walks beside guided moves, which leave the far tails; an adaptive curve's
     backup_periods: tuple[int, int] = (10, 3)
+    steady_walk_period: int = 3  # on sites, for a large term that is drawn in another block
     cheap_operations: int = 5000  # multiplications under which skipped walks are made up for
     walk_acceptance: float = 0.65  # high, because a guided walk turns back at each refusal
     longest_walk_step: float = 3.0  # on the log scale; a flat posterior would tune it without end

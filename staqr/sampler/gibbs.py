@@ -51,6 +51,8 @@ class GaussianMove:
     def __call__(self) -> None:
         chain = self._chain
         period = self._backup_period if self._backup else chain.walk_period
+        if chain.likelihood.steady and not (self._block.draws or chain.adapting):
+            period = chain.constants.steady_walk_period
         walking = self._walks and chain.sweeps % period == 0
         if not (walking or self._block.draws):
             return

@@ -68,7 +68,7 @@ def exact_problems(
         if moves != "gibbs":
             guides = tuple(plan_guide(inputs, fit) for fit in fits)
             candidates = plan_smooth(inputs, blocks, weighted, guides)
-    raw = fits[0].sandwich is not None
+    raw = fits[0].approximation is not None
     return tuple(
         Problem(terms, designs, likelihood, blocks, constants, raw, smooth, guide)
         for likelihood, smooth, guide in zip(weighted, candidates, guides, strict=True)

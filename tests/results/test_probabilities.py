@@ -96,6 +96,13 @@ def test_cross_validation_and_the_classifier_give_the_same_probabilities():
 
 
 @pytest.mark.slow
+def test_groups_with_hardly_an_event_get_exact_chains():
+    fit = default("y ~ x + (1 | id)", DATA[:200].assign(id=np.arange(200) // 2), chains=2)
+    assert fit.methods.item() == "mcmc"
+    assert np.abs(fit.extend(10).predict_proba(groups="population") - DATA.truth).mean() < 0.08
+
+
+@pytest.mark.slow
 def test_a_curve_is_found_in_memory_and_on_partitions(tmp_path):
     truth = expit(2 * np.sin(3 * DATA.x))
     data = DATA.assign(y=np.random.default_rng(1).random(len(DATA)) < truth)
