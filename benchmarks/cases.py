@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 import staqr
@@ -27,6 +28,16 @@ class Case:
 def rents():
     table, maps = munich()
     return Case(MUNICH, table, {"maps": maps, "tau": [0.05, 0.2, 0.5, 0.8, 0.95]})
+
+
+def rents_with_dummies(term):
+    """Add to those a term of 238 simulated features, of which the first 8 have an effect."""
+    case, rng = rents(), np.random.default_rng(1)
+    present = rng.random((len(case.rows), 238)) < rng.uniform(0.03, 0.4, 238)
+    dummies = pd.DataFrame(1.0 * present).add_prefix("d")
+    rows = case.rows.join(dummies)
+    rows["rentsqm"] += present[:, :8] @ [1.0, -1.0, 0.8, -0.8, 1.2, -1.2, 0.6, -0.6]
+    return Case(f"{MUNICH} + {term}({' + '.join(dummies)})", rows, case.options)
 
 
 def houses():

@@ -7,14 +7,13 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import staqr
+from benchmarks.cases import rents_with_dummies
 from benchmarks.common import (
-    MUNICH,
     QUIET,
     boston,
     data_file,
     least_ess,
     main,
-    munich,
     quietly,
     show,
     timed,
@@ -117,17 +116,10 @@ def binary():
 
 def rent_lasso():
     """Munich with 238 simulated dummies in a lasso, 8 of them with an effect; 3,500 sweeps."""
-    rents, maps = munich()
-    rng = np.random.default_rng(1)
-    dummies = pd.DataFrame(rng.random((len(rents), 238)) < rng.uniform(0.03, 0.4, 238))
-    dummies = dummies.astype(float).add_prefix("d")
-    effects = np.array([1.0, -1.0, 0.8, -0.8, 1.2, -1.2, 0.6, -0.6])
-    table = pd.concat([rents, dummies], axis=1)
-    table["rentsqm"] += dummies.iloc[:, :8] @ effects
-    formula = f"{MUNICH} + lasso({' + '.join(dummies)})"
-    options = {"maps": maps, "chains": 1, "warmup": 200, "draws": 3300, "seed": 1, **QUIET}
-    fit, seconds = timed(quietly, presets.geoadditive, formula, table, 0.5, **options)
-    chosen, draws = fit.selected().loc[dummies.columns, 0.5], fit.posterior.isel(chain=0, tau=0)
+    case = rents_with_dummies("lasso")
+    options = {**case.options, "tau": 0.5, "chains": 1, "warmup": 200, "draws": 3300, "seed": 1}
+    fit, seconds = timed(quietly, presets.geoadditive, case.formula, case.rows, **options, **QUIET)
+    chosen, draws = fit.selected()[0.5][-238:], fit.posterior.isel(chain=0, tau=0)
     row = {"real ones selected": f"{chosen[:8].sum()} of 8", "others": f"{chosen[8:].sum()} of 230"}
     row["smallest ESS, coefficients"] = f"{least_ess(draws['lasso']):.0f}"
     row["penalty"] = f"{least_ess(draws['lasso.penalty'].values[:, None]):.0f}"

@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 
 import staqr
 from benchmarks.agreement import moments
-from benchmarks.cases import GROWTH, Case, public_table, rents
+from benchmarks.cases import GROWTH, Case, public_table, rents, rents_with_dummies
 from benchmarks.common import QUIET, MissingError, boston, data_file, main, quietly, show, timed
 from benchmarks.speed import cpu_seconds
 
@@ -80,16 +80,6 @@ def agreement():
     show({"model": name} | {tau: next(cells) for tau in TAUS} for name in cases)
 
 
-def _with_dummies(term):
-    """Add 238 simulated features to the Munich flats, of which 20 matter."""
-    case, rng = rents(), np.random.default_rng(0)
-    present = rng.random((len(case.rows), 238)) < rng.uniform(0.02, 0.3, 238)
-    features = pd.DataFrame(1.0 * present).add_prefix("d")
-    rows = case.rows.join(features)
-    rows["rentsqm"] += present[:, :20] @ rng.normal(0, 0.4, 20)
-    return Case(f"{case.formula} + {term}({' + '.join(features)})", rows, case.options)
-
-
 def _chart(options=""):
     taus = [0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97]
     return Case(CHART.format(options), staqr.datasets.nhanes_children(), {"tau": taus})
@@ -104,8 +94,8 @@ def beside_normal():
     """Seconds of the default call on one core and on all, and that over the plain model's."""
     rows = []
     for name, plain, case in [
-        ("Munich, ridge of 238", rents(), _with_dummies("ridge")),
-        ("Munich, lasso of 238", rents(), _with_dummies("lasso")),
+        ("Munich, ridge of 238", rents(), rents_with_dummies("ridge")),
+        ("Munich, lasso of 238", rents(), rents_with_dummies("lasso")),
         ("growth chart, increasing", _chart(), _chart(", shape='increasing'")),
     ]:
         base = np.median([_seconds(plain, None) for _ in range(3)])
