@@ -88,6 +88,8 @@ def _panel(seed, name):
     table, options = pd.DataFrame({"id": ids, "x": x, "y": y}), {}
     if "top-coded" in name:
         options = {"censored": (None, 2.5)}
+    elif "mixture" in name:  # whose clusters overlap, so that the default would wait long for them
+        options = {"method": "ep", "chains": 2, "draws": 250}
     elif "dropout" in name:
         dropout, options = rng.normal(1.5 + 0.5 * x, 1.5), {"event": "seen"}
         table = table.assign(y=np.minimum(y, dropout), seen=y <= dropout)
