@@ -31,6 +31,7 @@ BOUNDED_BEND = 1.0  # units by which a curve of a censored response may readily 
 PRIOR_STEP = 1e-2  # of a log variance in a central difference, whose error is then about 1e-5
 TENSION_MEAN, TENSION_SD = 0.0, 4.0  # of the log odds' normal prior: either penalty may dominate
 LEAST_SHAPE = 0.5  # of a shaped curve's variance, which only the prior bounds if the curve is flat
+PINNING_SHAPE = 1000.0  # of an inverse gamma prior that holds its variance to 3%
 LKJ_SHAPE = 2.0  # keeps the correlations of random effects away from -1 and 1
 FAR_FROM_ZERO = 2.0  # standard deviations of a random slope's column beyond which it is centred
 BASE_SHAPE, BASE_SCALE = 2.0, 1.0  # a mixture's base variances: mean 1 if standardised, heavy tail

@@ -291,7 +291,7 @@ class Term(ABC):
         raise NotImplementedError
 
     def _shrunk(self, precisions: Array) -> Self:
-        """Return a copy in which flat priors have become normal, with these precisions."""
+        """Return a copy whose flat or learned prior has become a normal with these precisions."""
         raise NotImplementedError
 
     def redraw(self, state: State, conditional: Conditional, rng: Random) -> tuple[State, Array]:

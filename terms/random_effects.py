@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -119,6 +119,10 @@ class RandomEffects(Grouped):
 
     def _scaled(self, state: State, factor: float) -> State:
         return state | {name: factor * state[name] for name in super().variances}
+
+    def _shrunk(self, precisions: Array) -> Self:
+        shape = constants.PINNING_SHAPE
+        return replace(self, _shape=shape, b=shape / float(precisions.max()) / self._unit**2)
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
         pairs = [f"{self.effects[a]}, {self.effects[b]}" for a, b in self._pairs]

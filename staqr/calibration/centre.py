@@ -15,9 +15,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx
+from scipy.special import erfcx, ndtr, ndtri
 
 from staqr.calibration.constants import Constants
+from staqr.calibration.sparsity import normal_density
 from staqr.model.model import Model
 from staqr.model.responses.observations import Observations
 from staqr.numerics.jit import Array
@@ -92,7 +93,7 @@ def share(
             _sizes(observed, fit.rows, spread, constants.centre_bend if done else math.inf)
         )
         if done in constants.spread_rounds:
-            spread, growth = _spread(fit, sizes, inside, count, constants)
+            spread, growth = _spread(fit, sizes, spread, inside, count, constants)
         change = math.sqrt(_squares(sizes, spread, observed) / count)
         spread = kept(_scaled(spread, change, joint.least_sd * math.sqrt(count)))
         sites = kept(_robust_sites(observed, fit.rows, spread, constants.centre_bend))
@@ -156,11 +157,12 @@ def _group_effects(fit: Propagation, inside: Array) -> GroupEffects:
 
 
 def _spread(
-    fit: Propagation, sizes: Array, inside: Array, count: float, constants: Constants
+    fit: Propagation, sizes: Array, before: Array, inside: Array, count: float, constants: Constants
 ) -> tuple[Array, Loading]:
     """Regress the residuals' sizes on the other terms and on the group effects."""
     joint, effects = fit.joint, kept(_group_effects(fit, inside))
-    totals, products = _spread_sums(joint.design, joint.observed, fit.rows, sizes, effects)
+    expected = _mean_sizes(joint.observed, fit.rows, before, sizes)
+    totals, products = _spread_sums(joint.design, joint.observed, fit.rows, expected, effects)
     solved = _pinned(fit, inside).solve(totals)
     with_sizes, with_itself = products - totals[:, 1] @ solved
     # In these sums a size has the variance 1 - 2 / pi, if the noise is normal.
@@ -175,10 +177,13 @@ def _spread(
 
 
 def _deviating(model: Model, shared: Array, spread: float) -> tuple[Term, ...]:
-    """Return the terms of a quantile, in which shared coefficients with a flat prior are held."""
-    masks = np.split(shared, np.cumsum(model.sizes)[:-1])
+    """Return the terms of a quantile, in which shared coefficients with a flat prior are held.
+
+    So are all of a censored response, where a group with only bounds gains from any deviation.
+    """
+    masks, bounded = np.split(shared, np.cumsum(model.sizes)[:-1]), model.response.bounded
     return tuple(
-        term._shrunk(mask / spread**2) if mask.any() and term.tabulated else term
+        term._shrunk(mask / spread**2) if mask.any() and (term.tabulated or bounded) else term
         for term, mask in zip(model.terms, masks, strict=True)
     )
 
@@ -260,6 +265,17 @@ def _sizes(observed: Observations, rows: RowPosterior, spread: Array, bend: floa
     return np.asarray(np.sqrt(products * _huber_weights(observed, standard, bend)))
 
 
+@rowwise
+def _mean_sizes(observed: Observations, rows: RowPosterior, spread: Array, sizes: Array) -> Array:
+    """Give each bound its expected size, in the place of the root of its expected square."""
+    if not observed.any_bound:
+        return sizes
+    beyond = (observed.sides * _standard(rows, spread)[0]).clip(-6.0)
+    below_zero = 2 * normal_density(0.0) / ndtr(-np.minimum(beyond, 0)) - _hazard(beyond)
+    mean = np.where(beyond < 0, below_zero, _hazard(beyond))
+    return np.where(observed.exact, sizes, sizes * mean / np.sqrt(1 + beyond * _hazard(beyond)))
+
+
 @summed
 def _squares(sizes: Array, spread: Array, observed: Observations) -> float:
     return float(observed.weighted((sizes / spread) ** 2).sum())
@@ -302,8 +318,12 @@ def _fitted_spread(
 
 @rowwise
 def _standardised(observed: Observations, rows: RowPosterior, spread: Array) -> Array:
-    signs = np.where(observed.exact, np.sign(rows.residual), observed.sides)
-    return np.asarray(signs * _sizes(observed, rows, spread, math.inf) / spread)
+    """Return the noise over its size; for a bound, its median beyond that."""
+    noise = np.sign(rows.residual) * _sizes(observed, rows, spread, math.inf) / spread
+    if observed.any_bound:
+        beyond = (observed.sides * _standard(rows, spread)[0]).clip(max=30.0)
+        noise = np.where(observed.exact, noise, -observed.sides * ndtri(ndtr(-beyond) / 2))
+    return np.asarray(noise)
 
 
 @rowwise

@@ -27,6 +27,11 @@ class Constants:
     least_followed: float = 0.05  # chance of still being followed at the quantile
     few_unfollowed: float = 0.02  # share of the rows that may have less, at the edge of the data
 
+    # Chains on the sites
+    far_move: float = 6.0  # of a row's fit, in the standard deviations that its site was made for
+    overrated: float = 5.0  # log likelihood that a site credits there, and the row itself does not
+    tried_draws: int = 250  # which meet a stray that takes a hundredth of them
+
     # What is looked at
     run_rows: int = 3  # at least, in the finest cells of the test for runs
     most_cells: int = 4096  # of those, which is finer than any curve

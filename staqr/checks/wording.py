@@ -18,6 +18,7 @@ _DOUBTS = {
     Cause.SKEWED_GROUPS: "a typical group or coefficient has hardly a row beyond the quantile",
     Cause.UNTRIED_TERM: "a term draws from its rows in a way that the sites may not support",
     Cause.SELECTION_IN_TAIL: "few rows lie beyond the quantile for each candidate of the selection",
+    Cause.STRAYED: "a chain on the sites went where they no longer hold",
     Cause.NOT_CONVERGED: "expectation propagation did not converge",
 }
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from staqr.checks.straying import has_strayed
 from staqr.inference.constants import Constants
 from staqr.inference.options import Options
 from staqr.inference.sites import SiteModel, SiteProblem
@@ -99,6 +100,20 @@ def begin(batches: Sequence[Batch], run: Run, starts: Starts, options: Options) 
         else Chains(batch, part)
         for batch, part in zip(batches, runs, strict=True)
     ]
+
+
+def strays(model: Model, run: Run, chains: Sequence[Chains], constants: Constants) -> list[int]:
+    """Return the positions of the quantiles whose chains went where their sites do not hold."""
+    strayed = []
+    for part in chains:
+        for j, k in enumerate(part.batch.quantiles if part.batch.site_problems else ()):
+            drawn, mean = part.drawn(j)[0], run.approximations[k].mean
+            drawn = drawn[:: max(len(drawn) // constants.checks.tried_draws, 1)]
+            if condensed := part.batch.site_problems[j].condensed:
+                drawn = condensed.completed(mean[None], drawn)
+            if has_strayed(model, run.fits[k], drawn - mean, constants.checks):
+                strayed.append(k)
+    return strayed
 
 
 def resume(batches: Sequence[Batch], run: Run, draws: int, resources: Resources) -> list[Chains]:

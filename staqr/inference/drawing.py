@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from staqr.calibration.correction import correct
 from staqr.calibration.superposition import superpose
-from staqr.inference.chains import Chains, batches_of, begin, resume, with_states
+from staqr.inference.chains import Chains, batches_of, begin, resume, strays, with_states
 from staqr.inference.constants import Constants
 from staqr.inference.groundwork import Groundwork
 from staqr.inference.options import Options
@@ -18,7 +19,7 @@ from staqr.posterior.constants import PLACED_WARMUP
 from staqr.posterior.convergence import Diagnosis, diagnose
 from staqr.posterior.draws import Draws, reported, split
 from staqr.posterior.gaussian import GaussianPosterior
-from staqr.posterior.quantile import Centre, QuantileFit
+from staqr.posterior.quantile import Cause, Centre, QuantileFit
 from staqr.posterior.run import Run, Start
 from staqr.posterior.system import System
 from staqr.propagation import draws as independent
@@ -52,6 +53,13 @@ def draw(
     source = _Source(model, run, replace(groundwork.joint.system, tick=None), constants)
     batches = batches_of(model, run, source.modes, constants)
     chains = begin(batches, run, [source.starts(k) for k in run.exact if placed], options)
+    if strayed := strays(model, run, chains, constants):
+        method: Any = "mcmc" if options.method == "auto" else "ep"
+        doubted = {k: replace(fits[k], method=method, doubt=Cause.STRAYED) for k in strayed}
+        fits = tuple(doubted.get(k, fit) for k, fit in enumerate(fits))
+        if method == "mcmc":  # the other quantiles' chains are made again, to the same draws
+            return draw(model, fits, groundwork, options)
+        source = _Source(model, replace(run, fits=fits), source.modes[0].system, constants)
     usual = -(-constants.independent_draws // schedule.chains)
     length = usual if schedule.draws == "auto" else schedule.draws
     run = source.with_draws(chains, chains[0].run.length if chains else length)

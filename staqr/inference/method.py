@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from staqr.errors import StaqrError
+from staqr.errors import StaqrError, warn
 from staqr.inference.constants import Constants
 from staqr.model.model import Model
 from staqr.model.responses.observations import Observations
@@ -19,10 +19,19 @@ from staqr.propagation.solution import Solution
 from staqr.terms.contract import State, Term, overrides
 
 
-def require_reach(model: Model) -> None:
-    """Refuse a model that expectation propagation cannot fit."""
-    if model.scale == "estimate":
+def within_reach(model: Model, asked: str) -> str:
+    """Return the method to use; refuse or warn if the one that was ``asked`` for does not suit."""
+    if asked == "ep" and model.scale == "estimate":
         raise StaqrError("method='ep' cannot fit an estimated scale. Use method='mcmc' or 'auto'.")
+    if not (model.response.latent and model.response.sampling_factor):
+        return asked
+    if asked != "mcmc" and model.scale != "estimate":
+        return "ep"
+    warn(
+        "Chains cannot take the sampling weights of a binary response exactly, so this fit is "
+        "biased. Use method='ep', or weights that count copies."
+    )
+    return asked
 
 
 def doubt(

@@ -33,8 +33,7 @@ from staqr.runtime.workers import one_blas_thread
 def infer(draft: Draft, taus: Sequence[float], options: Options) -> tuple[Model, Run]:
     """Fit each quantile by itself, tie the fits together, and draw from them."""
     model = draft.model()
-    if options.method == "ep":
-        method.require_reach(model)
+    options = replace(options, method=method.within_reach(model, options.method))
     review_quantiles(model, len(taus), options.schedule, options.constants)
     shown = options.resources.progress and not model.summary  # which counts its passes instead
     try:
@@ -56,6 +55,10 @@ def infer(draft: Draft, taus: Sequence[float], options: Options) -> tuple[Model,
             "The data all but fail to determine some coefficients, so the fit is singular. Look "
             "for terms that nearly repeat each other, and transform any column with far values."
         ) from error
+    late = [text for text in wording.cautions(model, run.fits) if text not in cautions]
+    for text in late:
+        warn(text)
+    cautions, fits = (*cautions, *late), list(run.fits)
     notes = wording.reasons_for_chains(fits) if groundwork and options.method == "auto" else ()
     if groundwork:
         notes += wording.of_circumstances(model, groundwork.ways, groundwork.shared_names)

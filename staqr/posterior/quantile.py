@@ -180,6 +180,7 @@ class Cause(StrEnum):
     SKEWED_GROUPS = auto()
     UNTRIED_TERM = auto()
     SELECTION_IN_TAIL = auto()
+    STRAYED = auto()
     NOT_CONVERGED = auto()
     # Reasons to distrust a calibrated fit by either method.
     IN_ATOM = auto()

@@ -50,6 +50,7 @@ class Propagation:
         self.joint, self.prior, self.target = joint, prior, target
         self.iterations, self.distance = 0, math.inf
         self.ascent, self._damping = Ascent(prior, joint.constants), joint.constants.damping[1]
+        self._first_floor = joint.constants.floors[0]
         self._update = Prefetched(_update)
         self._take(sites, centre, prior.start)
 
@@ -63,6 +64,7 @@ class Propagation:
         twin = copy.copy(self)
         twin.prior = self.prior.at(self.posterior.log_variances)
         twin.iterations, twin.distance = 0, math.inf
+        twin._first_floor = self.joint.constants.floors[0]
         twin.ascent = Ascent(twin.prior, self.joint.constants)
         twin._damping, twin.rows = self.joint.constants.damping[1], forgetting(self.rows)
         return twin
@@ -71,7 +73,7 @@ class Propagation:
         """Return a copy that goes on from the same sites under other stand-ins."""
         twin, posterior = self.resumed(), self.posterior
         twin.prior = Prior(self.joint.system, twin.prior.states(twin.prior.start), stand_ins)
-        twin.ascent = Ascent(twin.prior, self.joint.constants)
+        twin.ascent, twin._first_floor = Ascent(twin.prior, self.joint.constants), self._floor
         twin.solve(unchanged_sites(twin.rows), posterior.sums, posterior.mean, twin.prior.start)
         return twin
 
@@ -137,8 +139,7 @@ class Propagation:
 
     @property
     def _floor(self) -> float:
-        first, last = self.joint.constants.floors
-        return max(first * 0.5**self.iterations, last)
+        return max(self._first_floor * 0.5**self.iterations, self.joint.constants.floors[1])
 
     def _take(self, sites: Sites, centre: Array, log_variances: Array) -> None:
         sums = sum_sites(kept(sites), self.joint.design, self.joint.observed)

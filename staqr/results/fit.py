@@ -143,7 +143,7 @@ class Fit:
     def clusters(self, tau: float | None = None, *, term: str | None = None) -> pd.Series:
         """Return each group's cluster under ``dpm()``, numbered from 1 by falling size."""
         mixture = clustering.chosen_mixture(self._model, self._run, term)
-        return clustering.clusters(mixture, tau_position(self._run, tau))
+        return clustering.clusters(mixture, clustering.position(self._run, tau))
 
     def cluster_counts(self, *, term: str | None = None) -> pd.DataFrame:
         """Return the posterior of the number of clusters: counts by levels."""
@@ -537,7 +537,8 @@ class Fit:
 
     def _response_quantiles(self) -> Quantiles:
         """Return quantiles that hold their level in unseen groups too, which takes the rows."""
-        return replace(self._quantiles("fitted"), marginal_if_unseen=not self._model.summary)
+        possible = not (self._model.summary or self._model.response.latent)
+        return replace(self._quantiles("fitted"), marginal_if_unseen=possible)
 
     def _reviewed(self) -> Self:
         if problem := convergence_problem(self._model, self._run):

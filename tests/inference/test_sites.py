@@ -108,6 +108,17 @@ def test_a_selection_stays_exact_in_a_thin_tail_beside_a_level_on_the_sites():
     assert fit.extend(10).inclusion().loc["x"].tolist() == [1, 1]
 
 
+@pytest.mark.slow
+def test_a_coefficient_that_follows_a_straight_site_is_noticed():
+    data = DATA[:150].assign(rare=1.0 * (np.arange(150) == 0)).eval("y = x + u + 9 * rare")
+    formula = "y ~ x + alasso(rare + v)"
+    with tuned(pilot_draws=5, pilot_warmup=5, pilot_rounds=1):  # so that the pilot misses it
+        fit = unwarned(formula, data)
+        assert "went where they no longer hold, so MCMC was used" in str(fit)
+        assert fit.posterior["alasso"][..., 0].max() < 25
+        assert "no longer hold, so the draws may" in str(unwarned(formula, data, method="ep"))
+
+
 @tuned(site_warmups=(10, 10), sampler={"most_sweeps": 20, "steady_first_draws": 4})
 def test_chains_on_the_sites_are_judged_as_any():
     with pytest.warns(staqr.ConvergenceWarning, match="did not reach an ESS"):
@@ -164,7 +175,7 @@ def test_a_mixture_of_small_groups_finds_its_clusters_and_pulls_no_tail(tmp_path
     assert abs(table["mean"]["x"] - truths["x"]) < 2.5 * table.sd["x"] < 0.25
     assert table.sd["Intercept"] > effects.std() / 20
     assert table["mean"]["dpm(id).variance[Intercept]"] < 0.6
-    assert pd.crosstab(fit.clusters(0.1).to_numpy(), kinds).max().sum() > 395
+    assert pd.crosstab(fit.clusters().to_numpy(), kinds).max().sum() > 395
     fit.save(tmp_path / "fit.nc")
     loaded = staqr.load(tmp_path / "fit.nc")
     assert str(loaded) == str(fit)

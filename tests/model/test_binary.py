@@ -74,6 +74,8 @@ def test_the_bayesqr_preset_takes_the_middle_of_the_interval_in_which_the_sign_c
     positive = (fit.predict() >= 0).sum(axis=1)
     expected = positive.map({0: 0.2, 1: 0.45, 2: 0.65, 3: 0.9})
     np.testing.assert_allclose(fit.predict_proba(DATA), expected)
+    with pytest.raises(StaqrError, match="move in steps"):
+        fit.slopes("x", back_transform=True)
 
 
 @pytest.mark.parametrize(

@@ -113,3 +113,17 @@ def test_a_curve_is_found_in_memory_and_on_partitions(tmp_path):
     parts.save(tmp_path / "fit.nc")
     staqr.load(tmp_path / "fit.nc").report(tmp_path / "report.html")
     assert "0.8 to 0.9" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_lasso_that_hardly_shrinks_leaves_the_intervals_as_they_are(fit):
+    lasso = default("y ~ lasso(x + arm)", DATA, tau=0.25).summary().loc[0.25]
+    np.testing.assert_allclose(lasso.sd[:3], fit.summary().loc[0.25].sd, rtol=0.12)
+
+
+def test_sampling_weights_give_the_weighted_share():
+    data = DATA.assign(w=np.where(DATA.y == "yes", 0.7, 0.1))
+    weighted = {"weights": "w", "weighting": "sampling"}
+    share = np.average(data.y == "yes", weights=data.w)
+    assert default("y ~ 1", data, **weighted).predict_proba()[0] == pytest.approx(share, abs=0.002)
+    with pytest.warns(staqr.StaqrWarning, match="this fit is biased"):
+        default("y ~ 1", data[:100], method="mcmc", **weighted)

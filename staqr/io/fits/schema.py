@@ -76,7 +76,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "recipe": (Recipe, "expressions matrices memory"),
     "matrix": (Matrix, "products drop_intercept levels"),
     "exact": (Exact, _RESPONSE),
-    "binary": (Binary, f"{_RESPONSE} labels stepped"),
+    "binary": (Binary, f"{_RESPONSE} labels in_steps"),
     "censored": (Censored, f"{_RESPONSE} limits"),
     "lifetime": (Lifetime, f"{_RESPONSE} event limit side horizon"),
     "observations": (Observations, "values sides case_weights offset limits sampling"),

@@ -110,7 +110,7 @@ def _response(old: Record) -> Response:
     response = declared(extras.weights, extras.offset, extras.censored)
     if rows.labels:  # whose probabilities were in steps, and stay so
         response = Binary(
-            weights=extras.weights, offset=extras.offset, labels=rows.labels, stepped=True
+            weights=extras.weights, offset=extras.offset, labels=rows.labels, in_steps=True
         )
     return replace(response, unit=rows.unit, sampling_factor=factor)
 

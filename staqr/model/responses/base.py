@@ -69,6 +69,11 @@ class Response(ABC):
         """If only the bounded rows show their limit, the side of it on which they lie; else 0."""
         return 0
 
+    @property
+    def stepped(self) -> bool:
+        """Whether its probabilities move in steps."""
+        return False
+
     @abstractmethod
     def read(self, column: pd.Series, data: pd.DataFrame) -> Observations:
         """Return the values and bounds that the left side's ``column`` stands for."""

@@ -24,13 +24,17 @@ from staqr.terms.columns import alike_but_case, codes_of, is_measured, levels_of
 class Binary(Bounded):
     """Each row is a bound at zero: the latent variable is above it for the second of the labels.
 
-    If it is ``stepped``, its probabilities are those of the R package bayesQR.
+    Its probabilities may be ``in_steps``, as are those of the R package bayesQR.
     """
 
     labels: tuple[Any, ...]
-    stepped: bool = False
+    in_steps: bool = False
 
     latent: ClassVar[bool] = True
+
+    @property
+    def stepped(self) -> bool:
+        return self.in_steps
 
     def read(self, column: pd.Series, data: pd.DataFrame) -> Observations:
         if (codes := codes_of(column, self.labels)).min(initial=0) < 0:

@@ -55,7 +55,7 @@ def observe(response: Response, column: pd.Series, data: pd.DataFrame) -> Observ
         response.read(column, data),
         case_weights=weights * factor if factor and weights is not None else weights,
         offset=response.offset_of(data),
-        sampling=factor is not None,
+        sampling=factor is not None and not response.latent,  # whose weights are powers as copies
     )
 
 
@@ -77,7 +77,7 @@ def learn(
         if response.bounded:
             raise StaqrError(f"{name} is binary, so it cannot be censored.")
         response = Binary(
-            weights=response.weights, offset=response.offset, labels=labels, stepped=stepped
+            weights=response.weights, offset=response.offset, labels=labels, in_steps=stepped
         )
     if response.bounded:
         response = response.learned(observe(response, column, data))

@@ -51,9 +51,13 @@ class Observations:
 
     @property
     def copies(self) -> Array | None:
-        """How many identical rows each one stands for; None if one."""
-        weights = self.case_weights
-        return None if weights is None or self.sampling else np.maximum(weights, 1.0)
+        """How many identical rows each one stands for; None if one.
+
+        An exact row takes a weight under 1 into its scale. A bound is then part of a copy.
+        """
+        if (weights := self.case_weights) is None or self.sampling:
+            return None
+        return np.where(self.exact, np.maximum(weights, 1.0), weights)
 
     @property
     def target(self) -> Array:
@@ -94,9 +98,9 @@ class Observations:
         """Subtract the offset, and write out the copies of bounded rows; say which rows result.
 
         Copies of an exact row add up to one row with a smaller scale. Those of a bounded row do
-        not, because each has a latent value of its own.
+        not, because each has a latent value of its own. Parts of copies cannot be written out.
         """
-        if self.copies is None or not self.any_bound:
+        if self.copies is None or not self.any_bound or (self.copies[~self.exact] % 1).any():
             return replace(self, values=self.target, offset=None, limits=None), None
         copies = np.where(self.exact, 1.0, self.copies)
         rows = np.repeat(np.arange(len(copies)), copies.astype(np.int64))

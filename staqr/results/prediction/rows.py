@@ -17,6 +17,7 @@ _TYPICAL = (
     "predicted as with groups='new'. Those are the quantiles within a typical individual, which "
     "lie too close together for a new one's responses. For these, use groups='marginal'."
 )
+_AVERAGED = "predicted as with groups='new'. Their probabilities are averages over all such groups."
 _MARGINAL = "their rows get the quantiles over all such groups, as with groups='marginal'."
 
 
@@ -53,9 +54,10 @@ class Rows:
         frame = model.recipe.apply(chosen)[0]
         for term in model.groups if groups == "fitted" else ():
             if len(unseen := frame[term.group][~term.is_known(frame)].unique()):
+                outcome = _MARGINAL if marginal_if_unseen else _TYPICAL
                 warn(
                     f"{term.name}: {counted(len(unseen), 'group')} that the fit has not seen "
-                    f"({listing(unseen)}): {_MARGINAL if marginal_if_unseen else _TYPICAL}"
+                    f"({listing(unseen)}): {_AVERAGED if model.response.latent else outcome}"
                 )
         return cls(chosen, frame, table.index, complete)
 

@@ -229,6 +229,8 @@ def slopes(
         raise unknown("column of the model", column, model.predictors)
     if not is_quantity(model, column):
         raise StaqrError(f"{column} holds labels, which have no slope. Use contrast.")
+    if quantiles.as_probability and model.response.stepped and len(quantiles.taus) > 1:
+        raise StaqrError("The probabilities of this fit move in steps. Use contrast, or staqr.fit.")
     rows = quantiles.rows(data)
     shares = _averaging(model, model.rows.data if data is None else as_table(data), rows, average)
     if not len(rows.frame):

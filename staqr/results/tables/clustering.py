@@ -16,6 +16,7 @@ from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Run
 from staqr.results.tables import constants
+from staqr.results.tables.summary import tau_position
 from staqr.terms.offers import Groups
 
 
@@ -45,6 +46,12 @@ def chosen_mixture(model: Model, run: Run, name: str | None) -> Mixture:
     if len(names) != 1 or names[0] not in by_name:
         raise StaqrError(f"Set term= to one of {listing(by_name)}.")
     return by_name[names[0]]
+
+
+def position(run: Run, tau: float | None) -> int:
+    """Return the position of a level. None is needed if all share their clusters."""
+    shared = tau is None and run.centre and run.centre.mixtures
+    return 0 if shared else tau_position(run, tau)
 
 
 def clusters(mixture: Mixture, position: int) -> pd.Series:
