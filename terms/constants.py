@@ -3,7 +3,7 @@
 # ---- Limits, beyond which a fit would take too long
 
 MOST_KNOTS = 1000  # of a curve, whose penalty is built as a dense matrix
-SHAPE_ROUNDS = 2  # of a shaped spline's moves in a sweep, whose other work they then outweigh
+SHAPE_ROUNDS = 5  # of a shaped spline's moves in a sweep, whose other work they then outweigh
 MOST_SHAPED_KNOTS = 100  # a shaped curve is sampled one direction at a time
 MOST_SURFACE_KNOTS = 100  # in each direction; the coefficients number their product
 MOST_KNOTS_IN_TENSION = 60  # tension makes the precision dense, so by default it stops here
