@@ -153,6 +153,8 @@ class Term(ABC):
         for shortcut, sources in {
             "derivatives": {"precision", "log_prior", "variances"},
             "records": {"record"},
+            "_proposed": {"redraw"},
+            "_reads_rows": {"redraw"},
         }.items():
             if sources & vars(cls).keys() and shortcut not in vars(cls):
                 setattr(cls, shortcut, getattr(Term, shortcut))

@@ -54,10 +54,8 @@ class Groundwork:
     ) -> "Groundwork | None":
         """Return None if expectation propagation has no part in the fit."""
         calibrated = model.scale == "calibrated"
-        by_default = (
-            model.response.latent and model.scale != "estimate" and options.method == "auto"
-        )
-        if not (calibrated or by_default or options.method == "ep"):
+        binary = model.response.latent and model.scale != "estimate"
+        if not (calibrated or options.method == "ep" or (binary and options.method == "auto")):
             return None
         constants, tuned = options.constants, options.constants.calibration
         ties = Ties.of(model.rows.observed, model.training.count, tuned)
