@@ -21,7 +21,8 @@ from staqr.posterior.quantile import Cavities, QuantileFit
 
 def has_strayed(model: Model, fit: QuantileFit, steps: Array, constants: Constants) -> bool:
     """Try some draws, given as ``steps`` (draw, coefficient) from the sites' posterior mean."""
-    if not (fit.likelihood and fit.approximation and (rows := fit.approximation.cavities)):
+    rows = fit.approximation.cavities if fit.approximation else None
+    if fit.likelihood is None or rows is None:
         raise ValueError("Only a fit that has its rows can be checked.")
     parts = split(model, steps)
     return _count_strays(model.rows.designs, parts, fit.likelihood, rows, constants) > 0
