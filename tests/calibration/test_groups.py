@@ -45,6 +45,12 @@ def test_pairs_have_the_variance_and_the_mean_error_of_an_analysis_of_variance()
     assert 1 < table.sd.Intercept / np.sqrt(1.5 / 800) < 1.5  # a median is less efficient
 
 
+def test_the_intercept_is_as_uncertain_as_the_mean_of_the_groups():
+    data = panel(40, 10).eval("y = y + 4 * effect")
+    sd = default("y ~ x + (1 | id)", data).summary().loc[(0.5, "Intercept"), "sd"]
+    assert sd == pytest.approx(5 * data.effect.std() / np.sqrt(40), rel=0.2)
+
+
 @pytest.mark.slow
 def test_effects_that_multiply_are_larger_in_the_upper_tail():
     rng, ids = np.random.default_rng(0), np.repeat(np.arange(400), 10)

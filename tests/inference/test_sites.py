@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import staqr
+from staqr.checks.straying import has_strayed
 from staqr.inference.constants import Constants
 from staqr.inference.sites import SiteModel
 from staqr.posterior.condensed import Condensed
@@ -108,15 +109,23 @@ def test_a_selection_stays_exact_in_a_thin_tail_beside_a_level_on_the_sites():
     assert fit.extend(10).inclusion().loc["x"].tolist() == [1, 1]
 
 
+def test_a_move_along_a_straight_site_is_a_stray_only_past_its_row():
+    data = DATA.assign(rare=1.0 * (DATA.index == 0)).eval("y = x + u + 8 * rare")
+    fit = unwarned("y ~ x + ridge(rare, a=100, b=1e-6)", data)
+    model, quantile, checks = fit._model, fit._run.fits[0], Constants().checks
+    for move, expected in [(4.0, False), (20.0, True)]:
+        assert has_strayed(model, quantile, np.array([[move / 500, 0, move]]), checks) == expected
+
+
 @pytest.mark.slow
-def test_a_coefficient_that_follows_a_straight_site_is_noticed():
-    data = DATA[:150].assign(rare=1.0 * (np.arange(150) == 0)).eval("y = x + u + 9 * rare")
-    formula = "y ~ x + alasso(rare + v)"
-    with tuned(pilot_draws=5, pilot_warmup=5, pilot_rounds=1):  # so that the pilot misses it
-        fit = unwarned(formula, data)
-        assert "went where they no longer hold, so MCMC was used" in str(fit)
-        assert fit.posterior["alasso"][..., 0].max() < 25
-        assert "no longer hold, so the draws may" in str(unwarned(formula, data, method="ep"))
+@tuned(checks={"far_move": 0, "overrated": 0})
+def test_a_chain_that_strays_gives_way_to_an_exact_one_or_is_warned_of():
+    formula, data = "y ~ lasso(x + u)", DATA.eval("y = x + u + sin(99 * z)")
+    fit = default(formula, data)
+    assert fit.methods.item() == "mcmc"
+    assert "went where they no longer hold, so MCMC was used" in str(fit)
+    with pytest.warns(staqr.StaqrWarning, match="no longer hold, so the draws may be off"):
+        default(formula, data, method="ep")
 
 
 @tuned(site_warmups=(10, 10), sampler={"most_sweeps": 20, "steady_first_draws": 4})
