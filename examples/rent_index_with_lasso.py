@@ -13,6 +13,8 @@ folder.mkdir(parents=True, exist_ok=True)
 
 sales, cells = staqr.datasets.lucas_county(spacing=2000)
 sales = sales.query("sale_year == 1998 and year_built < 1998")
+for name, most in {"rooms": 10, "beds": 5, "baths": 3, "halfbaths": 2}.items():
+    sales = sales.assign(**{name: sales[name].clip(upper=most)})  # so that no count is very rare
 features = "wall + garage + stories + C(rooms) + C(beds) + C(baths) + C(halfbaths)"
 fit = staqr.fit(
     f"log(price / living_area) ~ lasso({features}) + s(living_area) + s(year_built) + mrf(cell)",
