@@ -239,9 +239,8 @@ def binary_lasso(
     formula = f"{left} ~ {int(intercept)} + lasso({right} - 1, hierarchical=True)"
     if scale == "estimate" and intercept:
         options.setdefault("terms", [Linear(prior_covariance=100.0)])
-    return fit(
-        formula, data, tau=tau, response="binary", scale=scale, **{"method": "mcmc"} | options
-    )
+    options.setdefault("method", "mcmc")
+    return fit(formula, data, tau=tau, response="binary", scale=scale, **options)
 
 
 def geoadditive(formula: str, data: pd.DataFrame, tau: Taus = _PAPERS_TAUS, **options: Any) -> Fit:

@@ -50,7 +50,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         if not isinstance(seed, int | None):
             seed = int(check_random_state(seed).randint(2**31))
         settings = {name: getattr(self, name) for name in _SETTINGS}
-        declared = {name: getattr(self, name, None) for name in _COLUMNS}
+        declared: dict[str, Any] = {name: getattr(self, name, None) for name in _COLUMNS}
         formula, table = f"{quote(target)} ~ {right}", table.assign(**columns)
         aside = [name for names in declared.values() if names for name in np.ravel(names).tolist()]
         redundancy = _redundancy(formula, table, weights, aside, self.terms)
