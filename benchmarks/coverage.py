@@ -83,11 +83,10 @@ def visits():
     data = pd.read_csv(data_file("terneuzen_growth.csv")).dropna()
     short = {"chains": 1, "draws": 600, "warmup": 300}
     rows = []
-    for term in ("re", "dpm"):
-        for scale in ("calibrated", "estimate"):
-            options = {} if scale == "calibrated" else short
-            scores = _held_out(GROWTH.format(term), data, 5, [0.05, 0.5, 0.95], scale, **options)
-            rows.append({"term": term} | scores)
+    for term, scale in [("re", "calibrated"), ("re", "estimate"), ("dpm", "estimate")]:
+        options = {} if scale == "calibrated" else short
+        scores = _held_out(GROWTH.format(term), data, 5, [0.05, 0.5, 0.95], scale, **options)
+        rows.append({"term": term} | scores)
     show(rows)
 
 

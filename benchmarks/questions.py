@@ -189,10 +189,8 @@ def _shaped(seed, name, rows):
 def shapes():
     """The shaped spline against the free one, at the levels 0.5 and 0.9."""
     rows = []
-    for name, size, count in [
-        *((name, 500, 12) for name in SHAPES),
-        ("flat, then rising", 5000, 4),
-    ]:
+    size, count = 500, 12
+    for name in SHAPES:
         free, shaped = replicated(_shaped, count, name, size)
         rows.append(
             {

@@ -52,5 +52,5 @@ def _count_strays(
             for step in (0.0, move)
         )
         by_site = move * (rows.site_slope[far] - rows.site_precision[far] * move / 2)
-        count += np.count_nonzero(copies[far] * (by_site - after + before) > constants.overrated)
+        count += int(np.sum(copies[far] * (by_site - after + before) > constants.overrated))
     return count

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from staqr.inference.constants import Constants
+from staqr.inference.held import Held
 from staqr.model.model import Model
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
@@ -18,7 +19,6 @@ from staqr.posterior.likelihood import NormalLikelihood
 from staqr.posterior.quantile import Cavities, Centre
 from staqr.sampler.problem import Problem, normal_problem
 from staqr.terms.contract import Term
-from staqr.terms.held import Held
 
 
 @dataclass(frozen=True, eq=False)
