@@ -44,7 +44,7 @@ class WithAttribute(Sine):
 
 
 def modules_named(value):
-    return set(re.findall(rb"\bc(staqr[\w.]*)\n", pickle.dumps(value, 2)))
+    return set(re.findall(rb"c(staqr[\w.]*)\n", pickle.dumps(value, 2)))
 
 
 def assert_alike(restored, fit):
