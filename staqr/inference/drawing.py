@@ -85,10 +85,10 @@ def _diagnoses(model: Model, run: Run, chains: Sequence[Chains]) -> dict[str, Di
 
     The terms that only follow a chain are diagnosed as they are, and not waited for.
     """
-    followers = run.chained if any(not part.batch.quantiles for part in chains) else run.on_sites
+    mixtures = tuple(model.terms[k].name for k in (run.centre.mixtures if run.centre else ()))
+    followers = run.chained if mixtures else run.on_sites
     diagnoses = diagnose(model.terms, run.draws, scale=False, chained=followers)
     awaited = {name: np.zeros(each.ess.shape, dtype=bool) for name, each in diagnoses.items()}
-    mixtures = tuple(model.terms[k].name for k in (run.centre.mixtures if run.centre else ()))
     for part in chains:
         quantiles = list(part.batch.quantiles or range(len(run.fits)))
         for name, of_chains in part.run.diagnoses.items():

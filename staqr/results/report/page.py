@@ -115,10 +115,12 @@ def _quantiles(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
                 f"its 95% interval{points}.",
             )
         elif is_measured(model.outline[column]):
+            stepped = model.response.stepped and len(run.taus) > 1
+            steps = " It moves in steps, one for each level." * stepped
             yield markup.figure(
                 partial(charts.plot_probability, chart),
                 f"The probability along {column}. It is that of a row with the values under the "
-                "chart.",
+                f"chart.{steps}",
             )
     for column in model.maps:
         if column in model.predictors and charts.is_mapped(model, column):
