@@ -22,6 +22,7 @@ from staqr.results.criteria.recorded import without_rows
 from staqr.results.fit import Fit
 from staqr.results.report.page import checked_columns
 from staqr.sampler.driver import Resources
+from staqr.search.forward import find_interactions
 from staqr.terms import Term
 
 
@@ -42,6 +43,7 @@ def fit(
     event: str | None = None,
     cluster: str | Sequence[str] | None = None,
     serial: str | None = None,
+    interactions: Literal["auto"] | None = None,
     missing: Literal["drop", "raise"] = "drop",
     draws: int | Literal["auto"] = "auto",
     warmup: int | None = None,
@@ -102,6 +104,9 @@ def fit(
     serial
         A column of dates or numbers. All draws allow for dependence between rows that are near in
         its order, or share a value. It can be combined with one ``cluster``.
+    interactions
+        ``"auto"`` adds the interactions of two columns that lower the loss of left-out rows beyond
+        chance. ``Fit.interactions`` lists those that were tried, and ``Fit.formula`` has the result.
     missing
         ``"drop"`` leaves out incomplete rows, and the printed fit counts them; or ``"raise"``.
     draws
@@ -159,7 +164,7 @@ def fit(
         method = "mcmc"
     columns = weights, offset, censored, weighting
     spec = Specification(formula, read_maps(maps), terms, missing, response, scale, *columns)
-    spec = replace(spec, event=event, cluster=cluster, serial=serial)
+    spec = replace(spec, event=event, cluster=cluster, serial=serial, interactions=interactions)
     return fit_model(spec, data, tau, Options(method, schedule, resources, keeper, warmup is None))
 
 
@@ -167,9 +172,12 @@ def fit_model(
     spec: Specification, data: Any, tau: Any, options: Options, *, adjusted: bool = False
 ) -> Fit:
     """Build a model and draw from it. ``adjusted`` is the default of that option of ``summary``."""
-    resources = options.resources
+    resources, taus = options.resources, checked_taus(tau)
     with opened(data, resources.executor, resources.progress) as source:
-        model, run = infer(Draft(spec, source), checked_taus(tau), options)
+        search = find_interactions(spec, source, taus, options) if spec.interactions else None
+        spec = replace(spec, formula=search.formula) if search else spec
+        model, run = infer(Draft(spec, source), taus, options)
+        model = search.recorded_in(model) if search else model
         if model.summary:  # the last pass, for what a report would otherwise need the rows for
             model, run = without_rows(model, run, checked_columns(model, run))
     return Fit(model, run, resources, adjusted)._reviewed()

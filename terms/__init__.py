@@ -3,6 +3,7 @@
 from staqr.terms.by import By
 from staqr.terms.contract import Conditional, Context, State, Term
 from staqr.terms.dpm import DPM
+from staqr.terms.interaction import Interaction
 from staqr.terms.lasso import AdaptiveLasso, Lasso
 from staqr.terms.linear import Linear
 from staqr.terms.mrf import MarkovRandomField
@@ -12,7 +13,7 @@ from staqr.terms.random_effects import RandomEffects
 from staqr.terms.ridge import Ridge
 from staqr.terms.shaped import ShapedSpline
 from staqr.terms.ssvs import SSVS
-from staqr.terms.tensor import Interaction, Tensor
+from staqr.terms.tensor import Tensor
 
 __all__ = [
     "DPM",

@@ -2,24 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import null_space
 
 from staqr.errors import StaqrError, require_integer
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
+from staqr.partitions.tally import Tally
 from staqr.terms import constants
 from staqr.terms.basis import Basis, Knots, count_knots
 from staqr.terms.columns import numeric, with_unit
 from staqr.terms.contract import Axes, Context, State
 from staqr.terms.offers import Offers
 from staqr.terms.penalised import Centred, canonical
-from staqr.terms.summaries import Weighted, column_means, tally
+from staqr.terms.summaries import tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Tensor(Centred):
     degree: int = 3
     order: int = 2
     _: KW_ONLY
-    _bases: tuple[Basis, ...] = field(default=(), repr=False)
+    _bases: tuple[Any, ...] = field(default=(), repr=False)
     _pattern: Any = field(default=None, repr=False)
     _penalties: Any = field(default=None, repr=False)
     _spectra: Any = field(default=None, repr=False)
@@ -78,10 +77,16 @@ class Tensor(Centred):
 
     def learn(self, data: pd.DataFrame, context: Context) -> Self:
         rows = context._rows(data)
-        first, second = bases = tuple(
-            Basis.over(tally(rows, name, self.name), (knots, self.degree, self.order), self.name)
-            for name, knots in zip(self.columns, self._knots, strict=True)
-        )
+        bases = [self._basis(tally(rows, name, self.name), name) for name in self.columns]
+        return self._over(bases, data, context)
+
+    def _basis(self, values: Tally, column: str) -> Basis:
+        knots = self._knots[column != self.column]
+        return Basis.over(values, (knots, self.degree, self.order), self.name)
+
+    def _over(self, bases: Sequence[Any], data: pd.DataFrame, context: Context) -> Self:
+        """Return a learned copy with these bases for its two margins."""
+        first, second = bases
         penalties = [basis.penalty(constants.LEAST_SURFACE_BOND) for basis in bases]
         along = [
             canonical(sparse.kron(penalties[0], sparse.eye_array(second.size), format="csr")),
@@ -91,21 +96,25 @@ class Tensor(Centred):
         entries = pattern.tocoo()
         return replace(
             super().learn(data, context),
-            _bases=bases,
+            _bases=tuple(bases),
             _pattern=pattern,
             _penalties=np.array([penalty[entries.row, entries.col] for penalty in along]),
-            _spectra=_spectra([penalty.toarray() for penalty in penalties], self.order),
-        ).centred_on(rows)
+            _spectra=paired_spectra([penalty.toarray() for penalty in penalties], [self.order] * 2),
+        ).centred_on(context._rows(data))
 
     def design(self, data: pd.DataFrame) -> Design:
-        (a, a_columns), (b, b_columns) = (
-            basis.evaluate(numeric(data, name, self.name), with_unit(self.name, data[name]))
-            for basis, name in zip(self._bases, self.columns, strict=True)
-        )
+        (a, a_columns), (b, b_columns) = self._margin(0, data), self._margin(1, data)
         first, second = (basis.size for basis in self._bases)
         values = (a[:, :, None] * b[:, None]).reshape(len(data), -1)
         columns = (a_columns[:, :, None] * second + b_columns[:, None]).reshape(len(data), -1)
         return Design.from_rows(values, columns, first * second)
+
+    def _margin(self, position: int, data: pd.DataFrame) -> tuple[Array, Array]:
+        """Return the values and the columns of one margin's basis functions in each row."""
+        name = self.columns[position]
+        values, user = numeric(data, name, self.name), with_unit(self.name, data[name])
+        basis: Basis = self._bases[position]
+        return basis.evaluate(values, user)
 
     def axes(self) -> Axes:
         pairs = zip(self.columns, self._bases, strict=True)
@@ -115,14 +124,14 @@ class Tensor(Centred):
         return self._pattern
 
     def precision(self, state: State) -> Array:
-        return np.asarray((1 / state["first"], 1 / state["second"]) @ self._penalties)
+        return np.asarray([1 / state[name] for name in self.variances] @ self._penalties)
 
     def log_prior(self, state: State) -> float:
-        determinant = np.log((1 / state["first"], 1 / state["second"]) @ self._spectra).sum()
+        determinant = np.log([1 / state[name] for name in self.variances] @ self._spectra).sum()
         return float(sum(self._log_hyperprior(state[n]) for n in self.variances) + determinant / 2)
 
     def derivatives(self, state: State) -> tuple[Array, Array]:
-        variances = np.array([state["first"], state["second"]])
+        variances = np.array([state[name] for name in self.variances])
         spectra = self._spectra / variances[:, None]
         ranks = (spectra / spectra.sum(axis=0)).sum(axis=1)
         return -self._penalties / variances[:, None], self._hyperprior_slope(variances) - ranks / 2
@@ -134,7 +143,7 @@ class Tensor(Centred):
         return {f"the trend of {self.name} in {name}": self._centre(trend) for name, trend in pairs}
 
     def record(self, state: State) -> State:
-        return {"variance": np.array([state["first"], state["second"]])}
+        return {"variance": np.array([state[name] for name in self.variances])}
 
     def records(self, state: State, variances: Array) -> State:
         return {"variance": variances}
@@ -150,52 +159,13 @@ class Tensor(Centred):
         return pd.MultiIndex.from_product(axes, names=self.columns).to_frame(index=False)
 
 
-@dataclass(frozen=True, eq=False)
-class Interaction(Tensor):
-    """A surface without its main effects, ``ti(x, z)``, to stand beside ``s(x)`` and ``s(z)``.
-
-    At every value of one column, it averages zero over the data's values of the other. Its
-    parameters are those of ``Tensor``, with 8 knots by default.
-    """
-
-    knots: int | tuple[Knots, Knots] = 8
-
-    @property
-    def name(self) -> str:
-        return f"ti({self.column}, {self.other_column})"
-
-    def centred_on(self, rows: Weighted) -> Self:
-        """Constrain the overall mean, and then the differences along both margins."""
-        means, penalties = [], []
-        for basis, name in zip(self._bases, self.columns, strict=True):
-            means.append(column_means(rows, partial(self._margin, basis, name)).value[None])
-            centred = null_space(means[-1])
-            penalties.append(centred.T @ basis.penalty(constants.LEAST_SURFACE_BOND) @ centred)
-        first, second = (np.diff(np.eye(basis.size), axis=0) for basis in self._bases)
-        margins = [np.kron(*means), np.kron(first, means[1]), np.kron(means[0], second)]
-        spectra = _spectra(penalties, self.order - 1)
-        return replace(self, _constraints=np.concatenate(margins), _spectra=spectra)
-
-    def flat_directions(self) -> Mapping[str, Array]:
-        if self.order == 1:
-            return {}
-        means = self._constraints[0].reshape([basis.size for basis in self._bases])
-        lines = [basis.unpenalised()[1] for basis in self._bases]
-        centred = [line - means.sum(axis=1 - k) @ line for k, line in enumerate(lines)]
-        return {f"the trend of {self.name}": np.kron(*centred)}
-
-    def _margin(self, basis: Basis, name: str, data: pd.DataFrame) -> Design:
-        values, columns = basis.evaluate(numeric(data, name, self.name), self.name)
-        return Design.from_rows(values, columns, basis.size)
-
-
-def _spectra(penalties: Sequence[Array], free: int) -> Array:
-    """Pair the eigenvalues of both directions, ``free`` of which are zero in each.
+def paired_spectra(penalties: Sequence[Array], free: Sequence[int]) -> Array:
+    """Pair the eigenvalues of both directions, of which so many are ``free``, and so zero.
 
     Those of the whole penalty are their weighted sums. The pairs of two zeros are left out.
     """
     values = [np.linalg.eigvalsh(penalty) for penalty in penalties]
-    for spectrum in values:
-        spectrum[:free] = 0.0
+    for spectrum, count in zip(values, free, strict=True):
+        spectrum[:count] = 0.0
     pairs = np.reshape(np.meshgrid(*values, indexing="ij"), (2, -1))
     return np.asarray(pairs[:, pairs.any(axis=0)])

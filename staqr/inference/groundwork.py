@@ -57,6 +57,14 @@ class Groundwork:
         binary = model.response.latent and model.scale != "estimate"
         if not (calibrated or options.method == "ep" or (binary and options.method == "auto")):
             return None
+        return cls.prepared(draft, model, n_quantiles, options, pace)
+
+    @classmethod
+    def prepared(
+        cls, draft: Draft, model: Model, n_quantiles: int, options: Options, pace: Pace
+    ) -> "Groundwork":
+        """Find the ties, the curves' detail, and what the calibrated scale needs of the rows."""
+        calibrated = model.scale == "calibrated"
         constants, tuned = options.constants, options.constants.calibration
         ties = Ties.of(model.rows.observed, model.training.count, tuned)
         sharable = Sharable.of(model, calibrated and not ties.atoms, constants)

@@ -54,8 +54,11 @@ class Specification:
     cluster: str | Sequence[str] | None = None
     serial: str | None = None
     stepped: bool = False
+    interactions: str | None = None
 
     def __post_init__(self) -> None:
+        if self.interactions is not None:
+            require_choice("interactions, unless None,", self.interactions, ["auto"])
         require_choice("missing", self.missing, ["drop", "raise"])
         require_choice("weighting", self.weighting, ["auto", "copies", "sampling"])
         require_choice("response", self.response, ["auto", "continuous", "binary"])
@@ -80,7 +83,10 @@ class Dates(NamedTuple):
 
 
 class Draft:
-    """A specification that has been checked against the rows. Its terms have yet to learn."""
+    """A specification that has been checked against the rows. Its terms have yet to learn.
+
+    ``data`` has the ``n_rows`` complete rows of the columns in use.
+    """
 
     def __init__(self, spec: Specification, source: Source) -> None:
         # 1. The formula, and the rows that are complete for it.
@@ -107,8 +113,8 @@ class Draft:
         outline = dated if aside else self._outline
         self.dates = Dates([n for n, v in outline.items() if v.dtype.kind == "M"], dated, outline)
         _review_columns(self._outline, predictors, formula, spec.maps)
-        self._spec, self._left_side, self._predictors = spec, formula.response, tuple(predictors)
-        self._data, self._n_rows, self._row_notes = data, n_rows, notes
+        self._spec, self.formula, self._predictors = spec, formula, tuple(predictors)
+        self.data, self.n_rows, self._row_notes = data, n_rows, notes
 
         # 2. The model frame and the response.
         self._recipe = recipe = recipe.learn(data, formula.response)
@@ -169,12 +175,12 @@ class Draft:
             notes.append(means_note(means))
         notes += [_origin_note(term, context.names) for term in terms if term.offers().origin]
         _require_distinct_names(terms)
-        rows = TrainingRows(self._data, frame, observed, working_designs(frame, terms))
+        rows = TrainingRows(self.data, frame, observed, working_designs(frame, terms))
         _require_scale_suits(scale, response.latent, terms)
-        require_identified(terms, rows.designs, observed, self._n_rows)
+        require_identified(terms, rows.designs, observed, self.n_rows)
         model = Model(
             formula=self._spec.formula,
-            left_side=self._left_side,
+            left_side=self.formula.response,
             predictors=self._predictors,
             recipe=self._recipe,
             terms=tuple(terms),
@@ -198,7 +204,7 @@ class Draft:
         places = occupied(rows.frame, terms, self._frame_outline, self._spec.maps)
         footprint, outlines = Footprint.of(rows.designs), (self._outline, self._frame_outline)
         averages = {name: answer().value for name, answer in means.items()}
-        return Summarised(self._n_rows, self._count, *outlines, footprint, averages, places())
+        return Summarised(self.n_rows, self._count, *outlines, footprint, averages, places())
 
 
 class _Applied(NamedTuple):

@@ -23,13 +23,23 @@ from staqr.terms.offers import Groups
 IN_MEMORY = "Fit a sample in memory for it: data.sample(frac=...).compute()."
 
 
+@dataclass(frozen=True)
+class Candidate:
+    """An interaction that was tried, with the share of the left-out loss that its ``term`` saved."""
+
+    term: str
+    gain: float
+    se: float
+    kept: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """Everything about a fit that does not depend on the quantile or on the draws.
 
     ``predictors`` names the columns that a prediction needs, and ``notes`` are facts that the
     printed fit reports. ``scale`` is "calibrated", a number, or "estimate" under the inverse gamma
-    ``scale_prior``, by default a vague one.
+    ``scale_prior``, by default a vague one. A search for interactions has tried the ``candidates``.
     """
 
     formula: str
@@ -44,6 +54,7 @@ class Model:
     notes: tuple[str, ...]
     scale_prior: tuple[float, float] | None = None
     dependence: Dependence = field(default_factory=Dependence)
+    candidates: tuple[Candidate, ...] = ()
 
     @cached_property
     def rows(self) -> TrainingRows:

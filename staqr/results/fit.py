@@ -66,6 +66,23 @@ class Fit:
         return tuple(fit.tau for fit in self._run.fits)
 
     @property
+    def formula(self) -> str:
+        """The formula that was fitted, with any interactions that were found."""
+        return self._model.formula
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """The candidates that ``interactions="auto"`` tried, in turn, indexed by ``term``.
+
+        ``gain`` is the share of the left-out loss that a term saved, averaged over the levels.
+        ``se`` is its standard error, and ``kept`` says whether the term is in the formula.
+        """
+        table = pd.DataFrame(
+            map(vars, self._model.candidates), columns=["term", "gain", "se", "kept"]
+        )
+        return table.astype({"gain": float, "se": float, "kept": bool}).set_index("term")
+
+    @property
     def methods(self) -> pd.Series:
         """How each level was fitted: ``"ep"``, perhaps with chains on its sites, or ``"mcmc"``."""
         return self._run.methods

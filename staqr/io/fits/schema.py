@@ -16,7 +16,7 @@ from staqr.model.footprint import Footprint
 from staqr.model.formula.frame import Recipe
 from staqr.model.formula.matrix import Matrix
 from staqr.model.maps import Map
-from staqr.model.model import Model
+from staqr.model.model import Candidate, Model
 from staqr.model.responses.base import Exact
 from staqr.model.responses.binary import Binary
 from staqr.model.responses.censored import Censored
@@ -42,6 +42,7 @@ from staqr.posterior.run import RecordedChecks, Run, Schedule, Support, Whitenin
 from staqr.terms.basis import Basis
 from staqr.terms.dpm import Unmixed
 from staqr.terms.graph import Graph
+from staqr.terms.interaction import Categories, CategoryInteraction
 from staqr.terms.linear import Means
 from staqr.terms.pspline import AdaptiveSpline
 
@@ -67,8 +68,9 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "model": (
         Model,
         "formula left_side predictors recipe terms response training scale maps notes scale_prior "
-        "dependence",
+        "dependence candidates",
     ),
+    "candidate": (Candidate, "term gain se kept"),
     "dependence": (Dependence, "clusters serial"),
     "rows": (InMemory, "data=outline observed"),
     "summary": (Summarised, "n_rows count outline frame_outline footprint means occupied"),
@@ -100,6 +102,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "surface": (terms.Tensor, _SURFACE),
     "interaction": (terms.Interaction, _SURFACE),
+    "interaction by category": (CategoryInteraction, f"{_SURFACE} swapped=_swapped"),
+    "categories": (Categories, "labels measured"),
     "field": (
         terms.MarkovRandomField,
         f"{_PENALISED} regions=_regions parts=_parts free=_free empty=_empty",

@@ -22,11 +22,15 @@ _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 
 @dataclass(frozen=True)
 class Formula:
-    """A checked formula: the response, the linear part and the other terms."""
+    """A checked formula: the response, the linear part and the other terms.
+
+    Its ``.``, if it has one, stands for the columns in ``dot``.
+    """
 
     response: str
     linear: Matrix
     requests: tuple[Request, ...]
+    dot: tuple[str, ...] = ()
 
     @property
     def sums(self) -> list[Matrix]:
@@ -132,18 +136,19 @@ def read_formula(
             used.update(columns_in(code, known))
 
     # The part with the dot is read last, when the others have claimed their columns.
-    requests, linear = {}, None
+    requests, linear, dot = {}, None, None
     for place in sorted(range(len(calls)), key=lambda k: syntax.has_dot(calls[k][1])):
         if syntax.has_dot(calls[place][1]):
             linear = Matrix(tuple(syntax.products(plain, (), intercept=True)))
             claim((), linear)
+            dot = others()
         requests[place] = read_call(*calls[place], kinds, others())
         for request in requests[place]:
             claim(request.columns, request.matrix)
-    linear = linear or Matrix(tuple(syntax.products(plain, others(), intercept=True)))
-    claim((), linear)
+    dot = others() if dot is None else dot
+    linear = linear or Matrix(tuple(syntax.products(plain, dot, intercept=True)))
     ordered = [request for place in sorted(requests) for request in requests[place]]
-    return _share_intercept(Formula(response, linear, uncorrelated(ordered, table)))
+    return _share_intercept(Formula(response, linear, uncorrelated(ordered, table), tuple(dot)))
 
 
 def _share_intercept(formula: Formula) -> Formula:
@@ -163,4 +168,5 @@ def _share_intercept(formula: Formula) -> Formula:
         dataclasses.replace(r, matrix=without(r.matrix)) if r.matrix and r.matrix in others else r
         for r in formula.requests
     )
-    return Formula(formula.response, without(formula.linear) if taken else formula.linear, requests)
+    linear = without(formula.linear) if taken else formula.linear
+    return dataclasses.replace(formula, linear=linear, requests=requests)

@@ -88,6 +88,17 @@ def has_dot(text: str) -> bool:
     return any(token == "." for token, _ in _tokens(text))
 
 
+def without_dot(text: str, summands: Sequence[str]) -> str:
+    """Write out a formula's ``.`` as a sum, in brackets only where it needs them."""
+    tokens, total = [token for token, _ in _tokens(text)], " + ".join(summands) or "1"
+    if "." not in tokens:
+        return text
+    place = tokens.index(".")
+    before, after = "".join(tokens[:place]), "".join(tokens[place + 1 :])
+    bare = before.rstrip()[-1:] in "~+(" and after.lstrip()[:1] in "+-),|"
+    return before + (total if bare else f"({total})") + after
+
+
 def products(text: str, others: Sequence[str], *, intercept: bool) -> list[Product]:
     """Expand a sum into its terms, main effects first. ``.`` stands for ``others``.
 

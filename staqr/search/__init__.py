@@ -1,0 +1,1 @@
+"""The search for interactions: which pairs there are, a screen, and a trial of the likeliest."""

@@ -1,0 +1,21 @@
+"""The tuned constants of the search for interactions."""
+
+# What is kept
+FALSE_ALARM = 0.1  # chance that some pair passes the screen if all effects add up
+LEAST_Z = 1.0  # standard errors by which the left-out loss must fall, for a pair that has passed
+LEAST_GAIN = 0.001  # share of the loss; in a large table, ever smaller gains are beyond chance
+MOST_MISSES = 3  # candidates in a row that are not kept
+MOST_KEPT = 20
+
+# The screen
+BINS = 12  # of a number, over which its polynomials run; and the most categories that do
+CLASSES = 6  # of a number, between which the other column's effect is compared
+DEGREES = (1, 4)  # of those polynomials: a change of slope, and one of shape
+PATCHES = 16  # of neighbouring regions, since one region has too few rows to show a smooth change
+MULTIPLIERS = 40  # wild bootstrap samples, which give a design effect to a tenth
+
+# The trials
+FOLDS = 8  # of dependent units, which are left out together
+LEFT_IN = 1e-6  # weight of a left-out fold, which determines what no other row does
+MOST_COEFFICIENTS = 2500  # of an interaction with categories; its constraints are dense
+SAMPLE_ROWS = 50_000  # of a Dask DataFrame, enough to show any gain that matters

@@ -1,0 +1,104 @@
+"""One model's left-out losses and scores at all quantiles, from expectation propagation alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from staqr.calibration.units import Way
+from staqr.inference.groundwork import Groundwork
+from staqr.model.model import Model
+from staqr.numerics.jit import Array
+from staqr.propagation.solution import Solution
+from staqr.search import constants
+from staqr.search.screen import Scores
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A model's ``losses`` as (way, row, tau), and its ``scores``.
+
+    Independent rows are left out singly, which counts as one way. Dependent ones are left out by
+    whole units, since a term that follows their shared noise would predict a single row well.
+    """
+
+    groundwork: Groundwork
+    ways: Sequence[Way]
+    losses: Array
+    scores: Scores
+
+    @classmethod
+    def of(cls, groundwork: Groundwork, taus: Sequence[float], ways: Sequence[Way]) -> "Trial":
+        """Fit each quantile."""
+        model, solutions = groundwork.model, [groundwork.solve(tau) for tau in taus]
+        losses = [_losses(groundwork, solutions, way) for way in ways or [None]]
+        scores = np.column_stack([_scores(solution) for solution in solutions])
+        information = sum(_information(model, solution) for solution in solutions)
+        combined = Scores.of(scores, np.array(taus), np.asarray(information), model.rows.observed)
+        return cls(groundwork, ways, np.array(losses), combined)
+
+    def gain_over(self, before: "Trial") -> tuple[float, float]:
+        """Return the share of the loss that is saved, averaged over the taus, and its error.
+
+        Of two ways, the one counts in which the gain is less clear.
+        """
+        observed, results = self.groundwork.model.rows.observed, []
+        weights = observed.weighted(np.ones(len(observed.values)))
+        for way, old, new in zip(self.ways or [None], before.losses, self.losses, strict=True):
+            savings = ((old - new) / np.maximum(weights @ old, np.finfo(float).tiny)).mean(axis=1)
+            gain = float(weights @ savings)
+            errors = savings - gain / weights.sum()
+            if way is not None:
+                errors = way.units(np.bincount(way.codes, weights * errors, way.count))
+            else:
+                errors = errors * (weights if observed.sampling else np.sqrt(weights))
+            results.append((gain, float(np.linalg.norm(errors))))
+        return min(results, key=lambda result: result[0] - constants.LEAST_Z * result[1])
+
+
+def _losses(groundwork: Groundwork, solutions: Sequence[Solution], way: Way | None) -> Array:
+    """Return each row's check loss, or for a binary response its log loss, as (row, tau)."""
+    model, support = groundwork.model, groundwork.ties.support
+    if model.response.latent:
+        return -np.column_stack([_log_chances(solution) for solution in solutions])
+    quantiles = np.column_stack(
+        [each.likelihood.observed.values - _left_out_residual(each, way) for each in solutions]
+    )
+    taus = np.array([solution.tau for solution in solutions])
+    quantiles = quantiles.clip(support.low, support.high)
+    return model.response.check_loss(model.rows.observed, quantiles, taus)
+
+
+def _log_chances(solution: Solution) -> Array:
+    rows, likelihood = solution.propagation.rows, solution.likelihood
+    return likelihood.log_tilted_mass(rows.loo_residual, rows.cavity_variance)
+
+
+def _left_out_residual(solution: Solution, way: Way | None) -> Array:
+    """Take the cavities; or leave folds of units out, by one step of Fisher scoring."""
+    fit, likelihood = solution.propagation, solution.likelihood
+    if way is None:
+        return fit.rows.loo_residual
+    design, system, copied = fit.joint.design, fit.joint.system, likelihood.observed.copied
+    units = way.codes if way.cosines is None else way.codes * len(way.cosines) // way.count
+    folds, residual = units % constants.FOLDS, fit.rows.residual.copy()
+    for out in (folds == fold for fold in np.unique(folds)):
+        weights = copied(likelihood.expected_precision) * np.where(out, constants.LEFT_IN, 1.0)
+        normal = system.normal(design.gram(weights), fit.posterior.precision)
+        pull = design.totals(copied(fit.rows.site_slope) * out)
+        residual[out] += design.product(normal.solve(pull))[out]
+    return residual
+
+
+def _scores(solution: Solution) -> Array:
+    """Return ``tau - [residual < 0]``, smoothed by the cavity, where the quantile can be seen."""
+    likelihood, slope = solution.likelihood, solution.propagation.rows.site_slope
+    return np.asarray(slope / likelihood.site_inverse_scales * likelihood.rates)
+
+
+def _information(model: Model, solution: Solution) -> Array:
+    """Return the variance of those scores. A binary row's is told by its curvature."""
+    likelihood, tau = solution.likelihood, solution.tau
+    if model.response.latent:
+        return solution.propagation.rows.site_precision / likelihood.site_inverse_scales**2
+    return np.asarray(tau * (1 - tau) * likelihood.dispersion * likelihood.rates**2)
