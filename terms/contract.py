@@ -260,6 +260,11 @@ class Term(ABC):
         """Those of its ``variances`` that only share the first one out among its coefficients."""
         return ()
 
+    @property
+    def _orthogonal(self) -> bool:
+        """Whether its constraints keep it, and so its variances, apart from the other terms."""
+        return False
+
     def _at_least(self, state: State) -> Self:
         """Return a copy whose prior keeps its variances from falling far below those of a state."""
         return self

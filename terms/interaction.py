@@ -37,10 +37,6 @@ class Categories:
         """The number of coefficients."""
         return len(self.labels)
 
-    def penalty(self, least: float | None = None) -> Any:
-        """Return the identity."""
-        return sparse.eye_array(self.size, format="csr")
-
     def grid(self, count: int) -> Sequence[Any]:
         """Return the points at which to show an effect."""
         return self.labels
@@ -102,19 +98,23 @@ class Interaction(Tensor):
 
     def centred_on(self, rows: Weighted) -> Self:
         """Constrain the overall mean, and then the differences along both margins."""
-        means, penalties, free = [], [], []
-        for position, basis in enumerate(self._bases):
-            means.append(column_means(rows, partial(self._margin_design, position)).value[None])
-            centred = null_space(means[-1])
-            penalties.append(centred.T @ basis.penalty(constants.LEAST_SURFACE_BOND) @ centred)
-            free.append(self.order - 1 if isinstance(basis, Basis) else 0)
+        means = [column_means(rows, partial(self._margin_design, k)).value[None] for k in (0, 1)]
         first, second = (np.diff(np.eye(basis.size), axis=0) for basis in self._bases)
         margins = [np.kron(*means), np.kron(first, means[1]), np.kron(means[0], second)]
-        count = len(self.variances)
-        spectra, penalty_values = paired_spectra(penalties, free)[:count], self._penalties[:count]
-        return replace(
-            self, _constraints=np.concatenate(margins), _spectra=spectra, _penalties=penalty_values
-        )
+        spectra = self._constrained_spectra(means)
+        return replace(self, _constraints=np.concatenate(margins), _spectra=spectra)
+
+    def _constrained_spectra(self, means: Sequence[Array]) -> Array:
+        """Return the penalties' eigenvalues among the surfaces whose margins' means are zero."""
+        penalties = [
+            (centred := null_space(mean)).T @ basis.penalty(constants.LEAST_SURFACE_BOND) @ centred
+            for basis, mean in zip(self._bases, means, strict=True)
+        ]
+        return paired_spectra(penalties, self.order - 1)
+
+    @property
+    def _orthogonal(self) -> bool:
+        return True
 
     def flat_directions(self) -> Mapping[str, Array]:
         if self.order == 1:
@@ -133,8 +133,9 @@ class CategoryInteraction(Interaction):
     """What ``ti()`` becomes if a column has categories. That column comes last.
 
     Beside a spline with the penalty ``K``, each category's coefficients have the precision
-    ``K / first + I / second``: one variance for the bends, and one for the size. The cells of two
-    factors have ``I / first``.
+    ``K / first + e e' / second``, where ``e`` takes the first from the last. So one variance is for
+    the bends, and one for the rise that ``K`` leaves free. The cells of two factors have
+    ``I / first``.
     """
 
     _swapped: bool = field(default=False, repr=False, kw_only=True)
@@ -150,7 +151,22 @@ class CategoryInteraction(Interaction):
 
     @property
     def variances(self) -> Sequence[str]:
-        return ("first", "second") if self._has_curves else ("first",)
+        return ("first", "second") if self._has_curves and self.order == 2 else ("first",)
+
+    def _penalty_matrices(self) -> tuple[list[Any], Array]:
+        """The penalties' ranks add up, so each direction may count as having one variance."""
+        within, categories = self._bases
+        blocks, ranks = [sparse.eye_array(within.size)], [within.size - 1]
+        if self._has_curves:
+            rise = sparse.csr_array(np.diff(np.eye(within.size)[[0, -1]], axis=0))
+            blocks = [within.penalty(constants.LEAST_SURFACE_BOND), rise.T @ rise][: self.order]
+            ranks = [within.size - self.order, 1][: self.order]
+        each = sparse.eye_array(categories.size)
+        spectra = np.repeat(np.eye(len(ranks)), np.multiply(ranks, categories.size - 1), axis=1)
+        return [sparse.kron(block, each, format="csr") for block in blocks], spectra
+
+    def _constrained_spectra(self, means: Sequence[Array]) -> Array:
+        return np.asarray(self._spectra)
 
     def _margin(self, position: int, data: pd.DataFrame) -> tuple[Array, Array]:
         if isinstance(margin := self._bases[position], Categories):
@@ -167,7 +183,8 @@ class CategoryInteraction(Interaction):
         return Offers(effect_over=self.columns[:1], facets=categories.labels, knots=[curve.knots])
 
     def hyperparameter_axes(self) -> Mapping[str, Axes]:
-        return {"variance": {f"{self.name}.direction": self.columns[: len(self.variances)]}}
+        labels = ("bends", "rise") if self._has_curves else ("cells",)
+        return {"variance": {f"{self.name}.part": labels[: len(self.variances)]}}
 
     def grid(self, data: pd.DataFrame) -> pd.DataFrame:
         axes = [basis.grid(constants.CURVE_GRID) for basis in self._bases]

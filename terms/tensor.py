@@ -86,21 +86,22 @@ class Tensor(Centred):
 
     def _over(self, bases: Sequence[Any], data: pd.DataFrame, context: Context) -> Self:
         """Return a learned copy with these bases for its two margins."""
-        first, second = bases
-        penalties = [basis.penalty(constants.LEAST_SURFACE_BOND) for basis in bases]
-        along = [
-            canonical(sparse.kron(penalties[0], sparse.eye_array(second.size), format="csr")),
-            canonical(sparse.kron(sparse.eye_array(first.size), penalties[1], format="csr")),
-        ]
-        pattern = canonical(abs(along[0]) + abs(along[1]))
+        learned = replace(super().learn(data, context), _bases=tuple(bases))
+        matrices, spectra = learned._penalty_matrices()
+        pattern = canonical(sum(abs(matrix) for matrix in matrices))
         entries = pattern.tocoo()
-        return replace(
-            super().learn(data, context),
-            _bases=tuple(bases),
-            _pattern=pattern,
-            _penalties=np.array([penalty[entries.row, entries.col] for penalty in along]),
-            _spectra=paired_spectra([penalty.toarray() for penalty in penalties], [self.order] * 2),
-        ).centred_on(context._rows(data))
+        values = np.array([canonical(matrix)[entries.row, entries.col] for matrix in matrices])
+        learned = replace(learned, _pattern=pattern, _penalties=values, _spectra=spectra)
+        return learned.centred_on(context._rows(data))
+
+    def _penalty_matrices(self) -> tuple[list[Any], Array]:
+        """Return the matrix that each variance divides, and their eigenvalues side by side."""
+        first, second = [basis.penalty(constants.LEAST_SURFACE_BOND) for basis in self._bases]
+        matrices = [
+            sparse.kron(first, sparse.eye_array(second.shape[0]), format="csr"),
+            sparse.kron(sparse.eye_array(first.shape[0]), second, format="csr"),
+        ]
+        return matrices, paired_spectra([first.toarray(), second.toarray()], self.order)
 
     def design(self, data: pd.DataFrame) -> Design:
         (a, a_columns), (b, b_columns) = self._margin(0, data), self._margin(1, data)
@@ -159,13 +160,13 @@ class Tensor(Centred):
         return pd.MultiIndex.from_product(axes, names=self.columns).to_frame(index=False)
 
 
-def paired_spectra(penalties: Sequence[Array], free: Sequence[int]) -> Array:
-    """Pair the eigenvalues of both directions, of which so many are ``free``, and so zero.
+def paired_spectra(penalties: Sequence[Array], free: int) -> Array:
+    """Pair the eigenvalues of both directions, ``free`` of which are zero in each.
 
     Those of the whole penalty are their weighted sums. The pairs of two zeros are left out.
     """
     values = [np.linalg.eigvalsh(penalty) for penalty in penalties]
-    for spectrum, count in zip(values, free, strict=True):
-        spectrum[:count] = 0.0
+    for spectrum in values:
+        spectrum[:free] = 0.0
     pairs = np.reshape(np.meshgrid(*values, indexing="ij"), (2, -1))
     return np.asarray(pairs[:, pairs.any(axis=0)])

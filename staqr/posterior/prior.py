@@ -98,11 +98,11 @@ class Prior:
         """The parts whose variances are explored by themselves, with all others at their mode.
 
         Exploring variances jointly takes a factorisation of the whole model at every point, which
-        only a few can have. So a curve's local variances go separately, and then small parts, those
-        with the most variances first.
+        only a few can have. So a curve's local variances go separately, and those of a small
+        interaction. Then other small parts do, those with the most variances first.
         """
-        separate = [part for part in self.parts if part.term._shaping]
-        others = [part for part in self.parts if not part.term._shaping]
+        separate = [p for p in self.parts if p.term._shaping or (p.term._orthogonal and p.small)]
+        others = [part for part in self.parts if part not in separate]
         n_joint = sum(len(part.positions) for part in others)
         for part in sorted(others, key=lambda part: -len(part.positions)):
             if n_joint > constants.MOST_JOINT and part.small:
