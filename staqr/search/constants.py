@@ -15,6 +15,9 @@ PATCHES = 16  # of neighbouring regions, since one region has too few rows to sh
 MULTIPLIERS = 40  # wild bootstrap samples, which give a design effect to a tenth
 
 # The trials
+TOLERANCE, MOST_ITERATIONS = 0.1, 8  # of the sites, which only have to show a gain
+LONGEST_MOVE = 2.0  # of the new term's log variances in a step
+FIRST_FLOOR = 0.03  # of a site's expected precision; these sites are near their rest
 FOLDS = 8  # of dependent units, which are left out together
 LEFT_IN = 1e-6  # weight of a left-out fold, which determines what no other row does
 MOST_COEFFICIENTS = 2500  # of an interaction with categories; its constraints are dense

@@ -24,6 +24,7 @@ from staqr.partitions.sampling import sample_of
 from staqr.runtime.progress import Progress
 from staqr.runtime.workers import one_blas_thread
 from staqr.search import constants
+from staqr.search.extension import extended
 from staqr.search.pairs import Pair, open_pairs
 from staqr.search.screen import Screen
 from staqr.search.trial import Trial
@@ -87,12 +88,8 @@ class _Search:
         """Try pairs until none stands out, or several in a row have gained nothing."""
         if not (untried := list(self._pairs)):
             return
-        groundwork = self._groundwork(self._draft, self._model)
-        ways = [way for way in groundwork.ways if way.sign > 0]
-        current, screen = (
-            Trial.of(groundwork, self._taus, ways),
-            Screen(untried, self._spec.maps, ways),
-        )
+        current = self._first_trial()
+        screen = Screen(untried, self._spec.maps, current.ways)
         threshold = math.log(constants.FALSE_ALARM / len(untried))
         for _ in range(constants.MOST_KEPT):
             self._bar.update()
@@ -109,24 +106,32 @@ class _Search:
                 return
         self._exhausted = False
 
+    def _first_trial(self) -> Trial:
+        """Fit the formula as it was written."""
+        silent, count = Pace(Progress("levels", None, False), len(self._taus)), len(self._taus)
+        groundwork = Groundwork.prepared(self._draft, self._model, count, self._options, silent)
+        solutions = [groundwork.solve(tau) for tau in self._taus]
+        ways = [way for way in groundwork.ways if way.sign > 0]
+        return Trial.of(solutions, groundwork.ties.support, ways)
+
     def _tried(self, pair: Pair, current: Trial) -> Trial | None:
         """Record a candidate, and return its trial if it is kept."""
         formula = pair.added_to(self.formula)
         try:
-            draft = Draft(replace(self._spec, formula=formula), self._source)
-            trial = Trial.of(self._groundwork(draft, draft.model()), self._taus, current.ways)
+            model = Draft(replace(self._spec, formula=formula), self._source).model()
+            new = [name for name, _ in _sizes(model).items() - _sizes(self._model).items()]
+            solutions = extended(current.solutions, model, new)
         except (StaqrError, np.linalg.LinAlgError) as error:
             self._failures[pair.term] = str(error)
             return None
+        trial = Trial.of(solutions, current.support, current.ways)
         gain, se = trial.gain_over(current)
         kept = gain > max(constants.LEAST_Z * se, constants.LEAST_GAIN)
         self.candidates.append(Candidate(pair.term, gain, se, kept))
-        self.formula = formula if kept else self.formula
-        return trial if kept else None
-
-    def _groundwork(self, draft: Draft, model: Model) -> Groundwork:
-        silent = Pace(Progress("levels", None, False), len(self._taus))
-        return Groundwork.prepared(draft, model, len(self._taus), self._options, silent)
+        if not kept:
+            return None
+        self.formula, self._model = formula, model
+        return trial
 
     def notes(self, sampled: bool) -> Iterator[str]:
         """Say what was found, for the printed fit."""
@@ -143,3 +148,7 @@ class _Search:
             yield f"The search stops at {constants.MOST_KEPT} interactions, and there may be more."
         for term, reason in self._failures.items():
             yield f"{term} stood out, but could not be tried. {reason}"
+
+
+def _sizes(model: Model) -> dict[str, int]:
+    return {term.name: size for term, size in zip(model.terms, model.sizes, strict=True)}

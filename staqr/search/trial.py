@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from staqr.calibration.units import Way
-from staqr.inference.groundwork import Groundwork
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
+from staqr.posterior.run import Support
 from staqr.propagation.solution import Solution
 from staqr.search import constants
 from staqr.search.screen import Scores
@@ -22,27 +22,28 @@ class Trial:
     whole units, since a term that follows their shared noise would predict a single row well.
     """
 
-    groundwork: Groundwork
+    solutions: Sequence[Solution]
+    support: Support
     ways: Sequence[Way]
     losses: Array
     scores: Scores
 
     @classmethod
-    def of(cls, groundwork: Groundwork, taus: Sequence[float], ways: Sequence[Way]) -> "Trial":
-        """Fit each quantile."""
-        model, solutions = groundwork.model, [groundwork.solve(tau) for tau in taus]
-        losses = [_losses(groundwork, solutions, way) for way in ways or [None]]
+    def of(cls, solutions: Sequence[Solution], support: Support, ways: Sequence[Way]) -> "Trial":
+        """Judge the quantiles' solutions."""
+        model, taus = solutions[0].propagation.joint.model, [each.tau for each in solutions]
+        losses = [_losses(solutions, support, way) for way in ways or [None]]
         scores = np.column_stack([_scores(solution) for solution in solutions])
         information = sum(_information(model, solution) for solution in solutions)
         combined = Scores.of(scores, np.array(taus), np.asarray(information), model.rows.observed)
-        return cls(groundwork, ways, np.array(losses), combined)
+        return cls(solutions, support, ways, np.array(losses), combined)
 
     def gain_over(self, before: "Trial") -> tuple[float, float]:
         """Return the share of the loss that is saved, averaged over the taus, and its error.
 
         Of two ways, the one counts in which the gain is less clear.
         """
-        observed, results = self.groundwork.model.rows.observed, []
+        observed, results = self.solutions[0].propagation.joint.observed, []
         weights = observed.weighted(np.ones(len(observed.values)))
         for way, old, new in zip(self.ways or [None], before.losses, self.losses, strict=True):
             savings = ((old - new) / np.maximum(weights @ old, np.finfo(float).tiny)).mean(axis=1)
@@ -56,9 +57,9 @@ class Trial:
         return min(results, key=lambda result: result[0] - constants.LEAST_Z * result[1])
 
 
-def _losses(groundwork: Groundwork, solutions: Sequence[Solution], way: Way | None) -> Array:
+def _losses(solutions: Sequence[Solution], support: Support, way: Way | None) -> Array:
     """Return each row's check loss, or for a binary response its log loss, as (row, tau)."""
-    model, support = groundwork.model, groundwork.ties.support
+    model = solutions[0].propagation.joint.model
     if model.response.latent:
         return -np.column_stack([_log_chances(solution) for solution in solutions])
     quantiles = np.column_stack(
