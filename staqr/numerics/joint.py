@@ -69,6 +69,13 @@ class JointDesign:
             _add_product(self.values, self.columns, coefficients, result)
         return result
 
+    def products(self, matrix: Array) -> Array:
+        """Return ``X @ matrix``."""
+        result: Array = self.dense.T @ matrix[self._first_dense :]
+        if self.values.size:
+            _add_products(self.values, self.columns, np.ascontiguousarray(matrix), result)
+        return result
+
     def totals(self, amounts: Array) -> Array:
         """Return ``X' @ amounts`` for a vector."""
         result = np.zeros(len(self.layout.rank))
@@ -210,6 +217,16 @@ def _add_product(values: Array, columns: Array, coefficients: Array, result: Arr
         for a in range(values.shape[1]):
             total += values[i, a] * coefficients[columns[i, a]]
         result[i] += total
+
+
+@kernel
+def _add_products(values: Array, columns: Array, matrix: Array, result: Array) -> None:
+    for i in range(len(values)):
+        target = result[i]
+        for a in range(values.shape[1]):
+            entry, source = values[i, a], matrix[columns[i, a]]
+            for c in range(target.size):
+                target[c] += entry * source[c]
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from staqr.numerics.cholesky import Bordered, Layout
-from staqr.numerics.jit import Array
+from staqr.numerics.jit import Array, kernel
 from staqr.numerics.triangle import Triangle, subtract_products
 
 
@@ -81,8 +81,9 @@ class Normal:
         following, barred = -self._coupling, np.array(self._barred, order="C")
         barred = self._backward(barred) if barred.size else barred
         if layout.border:
-            lower = np.tril(lapack.dpotri(self._corner.T, lower=1)[0])
-            border[size:] = lower + np.tril(lower, -1).T
+            border[size:] = self._corner
+            lapack.dpotri(border[size:].T, lower=1, overwrite_c=1)
+            _mirror(border[size:])
         if size:
             if layout.border:
                 self._triangle.backward(following)
@@ -93,8 +94,8 @@ class Normal:
             )
             left = np.hstack([following, barred[:size]])
             subtract_products(starts, rows, left, np.hstack([-border[:size], barred[:size]]), head)
-        if barred.size:
-            border -= barred @ barred[size:].T
+        if barred.size and layout.border:
+            blas.dgemm(-1.0, barred[size:].T, barred.T, 1.0, border.T, trans_a=1, overwrite_c=1)
         return values
 
     def pivots(self) -> Array:
@@ -136,3 +137,12 @@ def square_root(gram: Array, squares: Array) -> tuple[Array, Array]:
     informed = (values > 1e-13 * len(values))[:, None]
     roots = np.sqrt(np.where(informed, values[:, None], 1.0))
     return informed * roots * vectors.T * sizes, informed / roots * vectors.T / sizes
+
+
+@kernel
+def _mirror(matrix: Array) -> None:
+    """Copy the upper triangle to the lower, in strips that stay in the cache."""
+    for start in range(0, len(matrix), 16):
+        for i in range(start + 1, len(matrix)):
+            for j in range(start, min(i, start + 16)):
+                matrix[i, j] = matrix[j, i]

@@ -67,14 +67,14 @@ class GaussianPosterior:
         """The covariance at the places of a gram: the *selected inverse*."""
         return self.normal.covariance()
 
-    def covariance_of(self, ranks: Array) -> Array:
-        """Return the whole covariance of some coefficients."""
+    def covariance_with(self, ranks: Array) -> Array:
+        """Return some whole columns of the covariance."""
         layout = self.system.block.layout
         if ranks.min() >= (first := self.system.size - layout.border):
-            return np.asarray(layout.border_of(self.covariance)[ranks][:, ranks - first])
+            return np.asarray(layout.border_of(self.covariance).take(ranks - first, axis=1))
         columns = np.zeros((self.system.size, len(ranks)))
         columns[ranks, np.arange(len(ranks))] = 1.0
-        return np.asarray(self.normal.solve(columns)[ranks])
+        return self.normal.solve(columns)
 
     @cached_property
     def gradient(self) -> Array:

@@ -50,5 +50,6 @@ class Constants:
     near: float = 1.0  # move of a log variance within which no row's fit gets far from its site
     tolerated: float = 0.25  # share of its fall that a profile may miss: an eighth of its spread
     agreed: float = 0.2  # gap between two log evidences
+    nearby_entries: int = 1_000_000  # rows times a part's size, up to which it moves by itself
     most_refreshes: int = 4  # of the sites at one point
     remote: float = 1e6  # spreads at which a residual is cut off, lest it swamp the sums

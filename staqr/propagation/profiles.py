@@ -90,7 +90,7 @@ def _checked_walks(
     sides: Sequence[_Direction], evidence: Evidence, doubtful: Array, constants: Constants
 ) -> list[list[Array]]:
     def carefully(side: _Direction) -> list[Array]:
-        return _walk(FollowingSlice(evidence, side.along.positions), side, constants)
+        return _walk(FollowingSlice(evidence, side.along), side, constants)
 
     walks, ends = list[list[Array]](), dict[int, Array]()
     for k, side in enumerate(sides):

@@ -69,7 +69,13 @@ def row_posterior(
 
     ``limits`` has the least variance of a row and the most that a cavity can widen it.
     """
-    change, variance = design.product(step), design.variances(covariance)
+    return moved_rows(sites, residual, design.product(step), design.variances(covariance), limits)
+
+
+def moved_rows(
+    sites: Sites, residual: Array, change: Array, variance: Array, limits: tuple[float, float]
+) -> RowPosterior:
+    """Do the same, given each row's ``change`` and new ``variance``. Those are overwritten."""
     residual, slope = residual.copy(), sites.slope.copy()
     cavity = np.empty(len(change)), np.empty(len(change))
     tilted.cavities(change, sites.precision, slope, *limits, residual, variance, *cavity)

@@ -20,5 +20,6 @@ LONGEST_MOVE = 2.0  # of the new term's log variances in a step
 FIRST_FLOOR = 0.03  # of a site's expected precision; these sites are near their rest
 FOLDS = 8  # of dependent units, which are left out together
 LEFT_IN = 1e-6  # weight of a left-out fold, which determines what no other row does
+ROWS_PER_COEFFICIENT = 10  # of a surface, at least
 MOST_COEFFICIENTS = 2500  # of an interaction with categories; its constraints are dense
 SAMPLE_ROWS = 50_000  # of a Dask DataFrame, enough to show any gain that matters

@@ -1,10 +1,12 @@
 """The columns of a model that can interact, and the term that each pair of them would get."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import combinations
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -56,10 +58,18 @@ class Pair:
         """Their interaction, as a formula has it."""
         a, b = self.first.code, self.second.code
         if self.second.kind <= Kind.FACTOR:
-            return f"ti({a}, {b})"
+            return f"ti({a}, {b}{self._knots})"
         if self.second.kind == Kind.REGION and self.first.kind <= Kind.FACTOR:
             return f"mrf({b}, by={a})"
         return f"(0 + {a} | {b})" if self.first.kind == Kind.NUMBER else f"(1 | {b}:{a})"
+
+    @property
+    def _knots(self) -> str:
+        """Fewer knots than usual, if a surface would have too few rows for each coefficient."""
+        if any(c.kind != Kind.NUMBER or c.n_values < 4 for c in (self.first, self.second)):
+            return ""
+        knots = math.isqrt(len(self.first.values) // constants.ROWS_PER_COEFFICIENT) - 2
+        return f", knots={max(knots, 3)}" if knots < cast(int, terms.Interaction.knots) else ""
 
     def added_to(self, formula: str) -> str:
         """Write the term into a formula. A random slope joins the other effects of its groups."""
