@@ -126,7 +126,7 @@ class _Search:
             return None
         trial = Trial.of(solutions, current.support, current.ways)
         gain, se = trial.gain_over(current)
-        kept = gain > max(constants.LEAST_Z * se, constants.LEAST_GAIN)
+        kept = gain - constants.LEAST_Z * se > constants.LEAST_GAIN
         self.candidates.append(Candidate(pair.term, gain, se, kept))
         if not kept:
             return None
