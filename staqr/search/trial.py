@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from staqr.calibration.units import Way
-from staqr.model.model import Model
 from staqr.numerics.jit import Array
 from staqr.posterior.run import Support
 from staqr.propagation.solution import Solution
@@ -33,9 +33,9 @@ class Trial:
         """Judge the quantiles' solutions."""
         model, taus = solutions[0].propagation.joint.model, [each.tau for each in solutions]
         losses = [_losses(solutions, support, way) for way in ways or [None]]
-        scores = np.column_stack([_scores(solution) for solution in solutions])
-        information = sum(_information(model, solution) for solution in solutions)
-        combined = Scores.of(scores, np.array(taus), np.asarray(information), model.rows.observed)
+        scoring = _binary_scores if model.response.latent else _scores
+        scores, variances = np.transpose([scoring(solution) for solution in solutions], (1, 2, 0))
+        combined = Scores.of(scores, np.array(taus), variances.sum(axis=1), model.rows.observed)
         return cls(solutions, support, ways, np.array(losses), combined)
 
     def gain_over(self, before: "Trial") -> tuple[float, float]:
@@ -91,15 +91,25 @@ def _left_out_residual(solution: Solution, way: Way | None) -> Array:
     return residual
 
 
-def _scores(solution: Solution) -> Array:
-    """Return ``tau - [residual < 0]``, smoothed by the cavity, where the quantile can be seen."""
-    likelihood, slope = solution.likelihood, solution.propagation.rows.site_slope
-    return np.asarray(slope / likelihood.site_inverse_scales * likelihood.rates)
+def _scores(solution: Solution) -> tuple[Array, Array]:
+    """Return ``tau - [residual < 0]``, smoothed by the cavity, and its variance.
 
-
-def _information(model: Model, solution: Solution) -> Array:
-    """Return the variance of those scores. A binary row's is told by its curvature."""
+    Both are zero where the quantile cannot be seen.
+    """
     likelihood, tau = solution.likelihood, solution.tau
-    if model.response.latent:
-        return solution.propagation.rows.site_precision / likelihood.site_inverse_scales**2
-    return np.asarray(tau * (1 - tau) * likelihood.dispersion * likelihood.rates**2)
+    scores = solution.propagation.rows.site_slope / likelihood.site_inverse_scales
+    variance = tau * (1 - tau) * likelihood.dispersion * likelihood.rates**2
+    return scores * likelihood.rates, variance
+
+
+def _binary_scores(solution: Solution) -> tuple[Array, Array]:
+    """Return each outcome less its chance, given the left-out quantile, and its variance.
+
+    The working likelihood's own chance is wrong away from the quantile, and that would pass for an
+    interaction of any two columns. So the chance is an isotonic regression on the quantile.
+    """
+    observed = solution.propagation.joint.observed
+    order, ones = np.argsort(-solution.propagation.rows.loo_residual), 1.0 * (observed.sides > 0)
+    chances, weights = np.empty(len(ones)), observed.weighted(np.ones(len(ones)))
+    chances[order] = isotonic_regression(ones[order], weights=weights[order]).x
+    return ones - chances, chances * (1 - chances)
