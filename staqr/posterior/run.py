@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from staqr.distribution.family import Family
 from staqr.errors import require_choice, require_integer
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
@@ -81,11 +82,12 @@ class RecordedChecks:
     """What was computed from rows that lie elsewhere, while they were at hand.
 
     That is the table of ``loo``, and the ``shares`` under the leave-one-out fit by the column that
-    they go along.
+    they go along. With enough levels, there is the ``family`` of the predictive distributions.
     """
 
     loo: pd.DataFrame
     shares: dict[str, pd.DataFrame]
+    family: Family | None = None
 
 
 @dataclass(frozen=True)

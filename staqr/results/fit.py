@@ -16,12 +16,13 @@ from staqr.model.model import Model
 from staqr.posterior.run import Run
 from staqr.results import restore_fit
 from staqr.results.criteria import checks, likelihood
-from staqr.results.figures import charts, effects, estimates, trajectories
+from staqr.results.distribution import Distribution
+from staqr.results.figures import charts, distributions, effects, estimates, trajectories
 from staqr.results.prediction.predictor import tails
 from staqr.results.prediction.quantiles import Groups, Quantiles
-from staqr.results.questions import differences, predictions
+from staqr.results.questions import differences, percentiles, predictions
 from staqr.results.questions.charts import Chart
-from staqr.results.questions.percentiles import percentiles
+from staqr.results.questions.distributions import Source
 from staqr.results.report import page
 from staqr.results.tables import clustering, labels, robust
 from staqr.results.tables.effects import effect_table, find_terms
@@ -280,6 +281,18 @@ class Fit:
         """
         return predictions.probabilities(self._quantiles(groups), data)
 
+    def distribution(
+        self, data: Table | None = None, *, groups: Groups = "fitted", back_transform: bool = False
+    ) -> Distribution:
+        """Return the whole distribution of each row's response, from three or more levels.
+
+        It passes through the fitted quantiles. Its shape between them and its Pareto tails beyond
+        them are learned from the left-out residuals. The arguments are those of ``predict``, but a
+        ``"new"`` individual, like one that the fit has not seen, gets the marginal distribution.
+        """
+        unit = self._quantiles(groups, back_transform).unit
+        return Distribution(Source.of(self._quantiles(groups)), data, unit)
+
     def contrast(
         self,
         a: Table,
@@ -352,13 +365,15 @@ class Fit:
         """Place each row's own response among its quantiles.
 
         The columns are the ``percentile`` from 0 to 100, its normal score ``z``, and whether the
-        response is ``beyond`` the outermost level. Between levels, ``z`` is interpolated in a line.
-        Beyond them it is extrapolated, and so only a guide.
+        response is ``beyond`` the outermost level. The percentile is 100 times the ``cdf`` of
+        ``distribution``; a value that many rows share gets the middle of its step. With only two
+        levels, ``z`` goes through them in a line.
 
         With random effects, a ``"fitted"`` individual is placed among its own responses. For its
         place on a growth chart, use ``groups="marginal"``. New individuals are placed there.
         """
-        return predictions.ask(percentiles, self._quantiles(groups), data, whole_fit=True)
+        quantiles = self._quantiles(groups)
+        return predictions.ask(percentiles.question(quantiles), quantiles, data, whole_fit=True)
 
     def curves(
         self,
@@ -524,6 +539,16 @@ class Fit:
 
         draw = event_shares if self._model.response.latent else shares
         return draw(self.calibration(data, along, bins), ax)
+
+    def plot_percentiles(
+        self, data: pd.DataFrame | None = None, bins: int = 10, *, ax: Any = None
+    ) -> Any:
+        """Draw a histogram of the responses' percentiles, which is flat if ``distribution`` holds.
+
+        It is of the complete rows of ``data``, or else of the fitted rows, each as if left out. A
+        censored or tied response is spread evenly over the percentiles that it may have.
+        """
+        return distributions.plot_percentiles(Source.of(self._quantiles("fitted")), data, bins, ax)
 
     # ---- More draws, and files
 

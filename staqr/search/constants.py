@@ -3,7 +3,9 @@
 # What is kept
 FALSE_ALARM = 0.1  # chance that some pair passes the screen if all effects add up
 LEAST_Z = 1.0  # standard errors by which the left-out loss must fall, for a pair that has passed
-LEAST_GAIN = 0.001  # share that must remain beyond those, since a large table shows ever smaller ones
+LEAST_GAIN = (
+    0.001  # share that must remain beyond those, since a large table shows ever smaller ones
+)
 MOST_MISSES = 3  # candidates in a row that are not kept
 MOST_KEPT = 20
 

@@ -31,11 +31,15 @@ class Trial:
     @classmethod
     def of(cls, solutions: Sequence[Solution], support: Support, ways: Sequence[Way]) -> "Trial":
         """Judge the quantiles' solutions."""
-        model, taus = solutions[0].propagation.joint.model, [each.tau for each in solutions]
+        model, taus = solutions[0].propagation.joint.model, np.array([s.tau for s in solutions])
         losses = [_losses(solutions, support, way) for way in ways or [None]]
-        scoring = _binary_scores if model.response.latent else _scores
-        scores, variances = np.transpose([scoring(solution) for solution in solutions], (1, 2, 0))
-        combined = Scores.of(scores, np.array(taus), variances.sum(axis=1), model.rows.observed)
+        if model.response.latent:  # all quantiles score the same outcomes, so one will do
+            middle = int(abs(taus - 0.5).argmin())
+            pairs, taus = [_binary_scores(solutions[middle])], taus[[middle]]
+        else:
+            pairs = [_scores(solution) for solution in solutions]
+        scores, variances = np.transpose(pairs, (1, 2, 0))
+        combined = Scores.of(scores, taus, variances.sum(axis=1), model.rows.observed)
         return cls(solutions, support, ways, np.array(losses), combined)
 
     def gain_over(self, before: "Trial") -> tuple[float, float]:

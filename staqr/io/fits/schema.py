@@ -10,6 +10,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from staqr import terms
+from staqr.distribution.atoms import Atoms
+from staqr.distribution.family import Family, Ruler
+from staqr.distribution.shape import Shape
+from staqr.distribution.tails import Tail
 from staqr.errors import StaqrError
 from staqr.model.dependence import Dependence
 from staqr.model.footprint import Footprint
@@ -144,7 +148,12 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "dependent": (Dependent, "directions responses remainder loadings freedom design_effect"),
     "finding": (Finding, "cause subject detail value"),
     "whitening": (Whitening, "centre spreads held"),
-    "recorded checks": (RecordedChecks, "loo shares"),
+    "recorded checks": (RecordedChecks, "loo shares family"),
+    "family": (Family, "taus ruler shape atoms"),
+    "ruler": (Ruler, "unit low high counts atoms typical"),
+    "shape": (Shape, "positions scores lower upper"),
+    "tail": (Tail, "scale shape heaviest"),
+    "atoms": (Atoms, "cuts coefficients"),
     "chain": (ChainState, "sweeps coefficients hyperparameters scale tuning random placed"),
     "diagnosis": (Diagnosis, "positions ess rhat awaited"),
 }

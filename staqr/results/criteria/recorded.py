@@ -9,6 +9,7 @@ import pandas as pd
 from staqr.model.model import Model
 from staqr.partitions.sharded import summed
 from staqr.posterior.run import RecordedChecks, Run
+from staqr.results.criteria import families
 from staqr.results.criteria.checks import Bins, Observed, shares_of
 from staqr.results.criteria.likelihood import LeftOut, loo_table
 from staqr.results.criteria.probabilities import event_shares
@@ -24,7 +25,8 @@ def without_rows(model: Model, run: Run, along: Sequence[str]) -> tuple[Model, R
         shares = {"": event_shares(counts[0]).reset_index()}
     else:
         shares = dict(zip(["", *along], (_flat(shares_of(table)) for table in counts), strict=True))
-    recorded = RecordedChecks(loo_table(sums, run.taus).reset_index(drop=True), shares)
+    family = families.within_groups(model, run) if families.available(model, run) else None
+    recorded = RecordedChecks(loo_table(sums, run.taus).reset_index(drop=True), shares, family)
     fits = tuple(fit.without_rows() for fit in run.fits)
     centre = run.centre and run.centre.without_rows()
     return model.with_rows(None), replace(run, fits=fits, recorded=recorded, centre=centre)

@@ -1,6 +1,7 @@
 """Tuned constants of the predictions."""
 
 CHUNK_VALUES = 2_000_000  # draws of the predictor in memory at once: 16 MB
+ERROR_DRAWS = 200  # that give a standard deviation to a twentieth
 
 # Edges and counts
 NEAR_RANGE = 0.1  # of a column's range: new rows of the same kind seldom lie further outside it

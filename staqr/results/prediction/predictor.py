@@ -81,6 +81,12 @@ class Predictor:
         pairs = zip(self.designs, self.draws, strict=True)
         return np.asarray(sum(design.dot(draws.mean(axis=(0, 1)).T) for design, draws in pairs))
 
+    def outer_errors(self) -> Array:
+        """Return the standard deviations of the first and the last quantile, from a few draws."""
+        step = max(self.draws[0][:, :, 0, 0].size // constants.ERROR_DRAWS, 1)
+        few = Predictor(self.designs, [draws[:, ::step][:, :, [0, -1]] for draws in self.draws])
+        return np.concatenate([draws.std(axis=2) for _, draws in few.chunks()])
+
     def summed(self, amounts: Array) -> Array:
         """Return the rows' sum, each times its amount, if it is ``linear``, as (tau, draw)."""
         pairs = zip(self.designs, self.draws, strict=True)

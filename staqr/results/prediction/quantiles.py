@@ -87,7 +87,7 @@ class Quantiles:
     def predicted(self, data: Any, rearrange: bool = True) -> pd.DataFrame:
         """Return the posterior means as a table."""
         rows = self.rows(data)
-        mean = self._mean(rows.frame) if len(rows.frame) else None
+        mean = self.means(rows.frame) if len(rows.frame) else None
         mean = self.run.rearranged(mean) if rearrange and mean is not None else mean
         return rows.table(mean, self.run)
 
@@ -146,7 +146,8 @@ class Quantiles:
         transform = self.unit if self.unit.steps else None
         return replace(predictor, transform=transform, support=self.support)
 
-    def _mean(self, frame: pd.DataFrame) -> Array:
+    def means(self, frame: pd.DataFrame) -> Array:
+        """Return the posterior means at the rows of a model frame, as (row, tau)."""
         mean, terms = self.at(frame).mean(), self.model.groups
         if not (self.marginal_if_unseen and terms):
             return mean

@@ -5,9 +5,11 @@ mean. So only increasing steps are undone.
 """
 
 import ast
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,13 @@ from staqr.model.formula.transforms import transformed
 from staqr.model.model import Model
 from staqr.numerics.jit import Array
 
-Step = Callable[[Array], Array]
+
+class Step(NamedTuple):
+    """The ``inverse`` of a ``function`` in the left side. It grows like this ``power``."""
+
+    inverse: Callable[[Array], Array]
+    function: Callable[[Array], Array]
+    power: float = 1.0
 
 
 def _square(roots: Array) -> Array:
@@ -27,13 +35,13 @@ def _square(roots: Array) -> Array:
     return np.maximum(roots, 0) ** 2
 
 
-_INVERSES: dict[str, Step] = {
-    "log": np.exp,
-    "log10": lambda values: 10.0**values,
-    "log2": np.exp2,
-    "log1p": np.expm1,
-    "sqrt": _square,
-    "I": np.asarray,
+_STEPS = {
+    "log": Step(np.exp, np.log, np.inf),
+    "log10": Step(partial(np.power, 10.0), np.log10, np.inf),
+    "log2": Step(np.exp2, np.log2, np.inf),
+    "log1p": Step(np.expm1, np.log1p, np.inf),
+    "sqrt": Step(_square, np.sqrt, 2.0),
+    "I": Step(np.asarray, np.asarray),
 }
 
 
@@ -49,8 +57,8 @@ class Unit:
         """Undo as many steps as can be."""
         node, steps = parse(model.left_side), []
         while not model.response.latent and (peeled := _peeled(node, model)):
-            node, inverse = peeled
-            steps.append(inverse)
+            node, step = peeled
+            steps.append(step)
         return cls(ast.unparse(node), tuple(steps))
 
     @classmethod
@@ -74,9 +82,20 @@ class Unit:
         """What the values are of."""
         return display_name(self.code)
 
+    @property
+    def power(self) -> float:
+        """The power like which the steps grow: 1 if they are linear, infinite if exponential."""
+        return math.prod(step.power for step in self.steps)
+
+    def applied(self, values: Array) -> Array:
+        """Take values to the left side's scale. One under the range of a logarithm gives -inf."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            result = reduce(lambda inner, step: step.function(inner), self.steps[::-1], values)
+        return np.where(np.isnan(result), -np.inf, result)
+
     def __call__(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
-            result = reduce(lambda inner, step: step(inner), self.steps, values)
+            result = reduce(lambda inner, step: step.inverse(inner), self.steps, values)
         if self.steps and np.isinf(result).any():
             raise StaqrError(
                 f"Some quantiles of {self.name} are too large to compute. Check for rows far "
@@ -86,12 +105,12 @@ class Unit:
 
 
 def _peeled(node: ast.expr, model: Model) -> tuple[ast.expr, Step] | None:
-    """Return the operand of an outermost step that increases, and the step's inverse."""
+    """Return the operand of an outermost step that increases, and that step."""
     match node:
         case ast.Call(func=function, args=[inner, *_]) if column_name(node) is None:
             name = ast.unparse(function).rpartition(".")[2]
-            if name in _INVERSES:
-                return inner, _INVERSES[name]
+            if name in _STEPS:
+                return inner, _STEPS[name]
             if name in ("center", "standardize", "scale"):
                 return _rescaled(inner, _standardised(node, name, model))
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div(), right=right):
@@ -118,7 +137,8 @@ def _standardised(node: ast.Call, name: str, model: Model) -> list[ast.expr]:
 def _rescaled(inner: ast.expr, ends: list[ast.expr]) -> tuple[ast.expr, Step] | None:
     """Invert the linear function that takes zero and one to the ``ends``, if it increases."""
     zero, one = map(_number, ends)
-    return (inner, lambda values: (values - zero) / (one - zero)) if one > zero else None
+    step = Step(lambda values: (values - zero) / (one - zero), lambda x: zero + x * (one - zero))
+    return (inner, step) if one > zero else None
 
 
 def _number(node: ast.expr) -> float:

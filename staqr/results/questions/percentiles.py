@@ -1,6 +1,8 @@
 """Where each response lies among its own fitted quantiles."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +14,15 @@ from staqr.model.formula.expression import columns_in
 from staqr.model.formula.frame import Missing, as_table, select
 from staqr.model.formula.matrix import finite, one_column
 from staqr.numerics.jit import Array
+from staqr.results.criteria import families
 from staqr.results.prediction.quantiles import Quantiles
-from staqr.results.prediction.rows import Rows
 from staqr.results.questions import constants
+from staqr.results.questions.distributions import Evaluated, Source, for_responses
 
 
-def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
-    """Interpolate between the taus on the normal scale, and go on in a line beyond them."""
-    model, taus = quantiles.model, quantiles.run.taus.to_numpy()
+def question(quantiles: Quantiles) -> Callable[[Quantiles, Any], pd.DataFrame]:
+    """Check that a fit has percentiles, and return the function that finds those of some rows."""
+    model, taus = quantiles.model, quantiles.taus
     if model.response.latent:
         raise StaqrError("A binary response has no percentile. Use predict_proba.")
     if len(taus) < 2:
@@ -27,6 +30,13 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
             "A percentile lies between levels, and this fit has one. Fit several, such as "
             "tau=[0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97]."
         )
+    source = Source.of(quantiles) if families.available(model, quantiles.run) else None
+    return partial(_percentiles, source=source)
+
+
+def _percentiles(quantiles: Quantiles, data: Any, source: Source | None) -> pd.DataFrame:
+    """Read the rows' distributions; or without those, interpolate on the normal scale."""
+    model, taus = quantiles.model, quantiles.taus
     if data is None:
         model.require_rows("percentile")
     table = model.rows.data if data is None else as_table(data)
@@ -44,9 +54,14 @@ def percentiles(quantiles: Quantiles, data: Any) -> pd.DataFrame:
         values = one_column(model.left_side, measured, model.recipe.memory)
         values = finite(model.left_side, values, measured)
         _warn_of_censoring(quantiles, table[rows.complete], values)
-        fitted = quantiles.run.rearranged(_fitted(quantiles, rows))
+        fitted = quantiles.run.rearranged(for_responses(quantiles).means(rows.frame))
         _warn_of_ties(quantiles, values, fitted)
-        scores = normal_scores(values, fitted, ndtri(taus), model.response.unit)
+        if source:
+            with collecting():  # these rows have raised their warnings already
+                evaluated = Evaluated.of(source, rows, quantiles.unit)
+            scores = evaluated.middle_score(rows.spread(values))[rows.complete]
+        else:
+            scores = normal_scores(values, fitted, ndtri(taus), model.response.unit)
         beyond = (values < fitted[:, 0]) | (values > fitted[:, -1])
     z = rows.spread(scores)
     columns = {"percentile": 100 * ndtr(z), "z": z, "beyond": rows.spread(beyond) == 1}
@@ -88,18 +103,6 @@ def _warn_of_ties(quantiles: Quantiles, values: Array, fitted: Array) -> None:
             f"In {counted(count, 'row')} the response or its quantiles are at a value that many "
             "rows share. That value takes up a range of percentiles, so the figure is only rough."
         )
-
-
-def _fitted(quantiles: Quantiles, rows: Rows) -> Array:
-    """Return the quantiles. A new individual's response varies as all individuals' do."""
-    unseen = np.full(len(rows.frame), quantiles.groups == "new")
-    for term in quantiles.model.groups if quantiles.groups == "fitted" else ():
-        unseen |= ~term.is_known(rows.frame)
-    fitted = quantiles.at(rows.frame).mean()
-    if unseen.any():
-        with collecting():  # these rows have raised their warnings already
-            fitted[unseen] = replace(quantiles, groups="marginal").at(rows.frame[unseen]).mean()
-    return fitted
 
 
 def _warn_of_censoring(quantiles: Quantiles, table: pd.DataFrame, values: Array) -> None:
