@@ -106,7 +106,7 @@ def fit(
         its order, or share a value. It can be combined with one ``cluster``.
     interactions
         ``"auto"`` adds the interactions of two columns that lower the loss of left-out rows beyond
-        chance. ``Fit.interactions`` lists those that were tried, and ``Fit.formula`` has the result.
+        chance. ``Fit.interactions`` lists those that were tried, and ``Fit.formula`` the result.
     missing
         ``"drop"`` leaves out incomplete rows, and the printed fit counts them; or ``"raise"``.
     draws

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -21,25 +22,33 @@ except ImportError as error:
     raise ImportError("staqr.sklearn needs scikit-learn: pip install scikit-learn.") from error
 
 from staqr.api import fit
-from staqr.errors import StaqrError, counted, listing, warn
+from staqr.errors import StaqrError, counted, listing, require_flag, warn
 from staqr.model.formula.expression import column_name, parse
-from staqr.model.formula.parsing import read_formula
+from staqr.model.formula.parsing import Formula, read_formula
 from staqr.model.formula.redundancy import Redundancy
-from staqr.model.formula.syntax import normalise, pieces, quote, split
+from staqr.model.formula.syntax import normalise, pieces, quote, split, without_dot
 from staqr.numerics.jit import Array
 from staqr.terms import Linear, Term
+from staqr.terms.columns import is_measured
 
 __all__ = ["QuantileClassifier", "QuantileRegressor"]
 
 
-_SETTINGS = "tau", "maps", "terms", "scale", "method", "weighting", "draws", "warmup", "chains"
+_SETTINGS = "maps", "terms", "interactions", "scale", "method", "weighting"
+_SCHEDULE = "draws", "warmup", "chains"
 _COLUMNS = "event", "cluster", "serial"
+_FEWEST_VALUES = 4  # that a cubic spline takes
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
     """What the two estimators share: from arrays and a right side to a fit, and its new rows."""
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, response: Any) -> Self:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give an older pickle the parameters that it lacks."""
+        super().__setstate__(type(self)().get_params(deep=False) | state)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, tau: Any, response: Any) -> Self:
+        require_flag("smooth", self.smooth)
         table, y = self._table(X, reset=True), column_or_1d(y, warn=True)
         check_consistent_length(table, y, sample_weight)
         *left, right = pieces(normalise(self.formula, list(table.columns)), "~")
@@ -49,17 +58,21 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         seed = self.random_state
         if not isinstance(seed, int | None):
             seed = int(check_random_state(seed).randint(2**31))
-        settings = {name: getattr(self, name) for name in _SETTINGS}
+        settings = {name: getattr(self, name) for name in (*_SETTINGS, *_SCHEDULE)}
         declared: dict[str, Any] = {name: getattr(self, name, None) for name in _COLUMNS}
         formula, table = f"{quote(target)} ~ {right}", table.assign(**columns)
         aside = [name for names in declared.values() if names for name in np.ravel(names).tolist()]
-        redundancy = _redundancy(formula, table, weights, aside, self.terms)
+        read = partial(_read, aside=[*aside, weights] if weights else aside, terms=self.terms)
+        redundancy = _redundancy(formula, read(formula, table), table, weights, self.terms)
+        table = table.drop(columns=redundancy.columns)
+        formula = _with_curves(formula, read(formula, table), table) if self.smooth else formula
         self.redundant_ = redundancy.columns
         self._redundancy = astuple(redundancy)  # so that a pickle names no private class
         jobs = self.n_jobs or 1
         self.fit_ = fit(
             formula,
-            table.drop(columns=self.redundant_),
+            table,
+            tau=tau,
             response=response,
             missing="raise",
             weights=weights,
@@ -110,7 +123,12 @@ class QuantileRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         columns that only repeat earlier ones or the intercept, as an encoder's last does.
     tau
         One level, or several; then ``predict`` has a column for each, in increasing order.
-    maps, terms, scale, method, weighting, draws, warmup, chains
+    quantile
+        One level, in the place of ``tau``. MAPIE sets it, under scikit-learn's name.
+    smooth
+        Give a curve to each column of numbers or dates in ``.`` that has four or more values. With
+        ``interactions="auto"``, that is the best model for a table of which nothing is known.
+    interactions, maps, terms, scale, method, weighting, draws, warmup, chains
         As for ``staqr.fit``.
     event, cluster, serial
         As for ``staqr.fit``. They name columns of ``X``.
@@ -130,6 +148,9 @@ class QuantileRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         formula: str = ".",
         *,
         tau: float | Sequence[float] = 0.5,
+        quantile: float | None = None,
+        smooth: bool = False,
+        interactions: str | None = None,
         maps: Mapping[str, Any] | None = None,
         terms: Sequence[Term] = (),
         scale: Any = None,
@@ -146,17 +167,18 @@ class QuantileRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     ) -> None:
         self.formula, self.tau, self.maps, self.terms, self.scale = formula, tau, maps, terms, scale
         self.method, self.weighting = method, weighting
+        self.quantile, self.smooth, self.interactions = quantile, smooth, interactions
         self.event, self.cluster, self.serial = event, cluster, serial
         self.draws, self.warmup, self.chains = draws, warmup, chains
         self.random_state, self.n_jobs = random_state, n_jobs
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Give an older pickle the parameters that it lacks."""
-        super().__setstate__(dict.fromkeys(_COLUMNS) | state)
+    @property
+    def _levels(self) -> Any:
+        return self.tau if self.quantile is None else self.quantile
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior. ``sample_weight`` is read as ``weighting`` says."""
-        return self._fit(X, y, sample_weight, "continuous")
+        return self._fit(X, y, sample_weight, self._levels, "continuous")
 
     def predict(self, X: Any) -> Array:
         """Return the posterior mean of the quantiles.
@@ -165,7 +187,7 @@ class QuantileRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         """
         table = self._new_rows(X)
         values = np.array(self.fit_._response_quantiles().predicted(table))
-        return values if np.ndim(self.tau) else values[:, 0]
+        return values if np.ndim(self._levels) else values[:, 0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the share of the check loss that the model explains, averaged over the levels."""
@@ -182,8 +204,8 @@ class QuantileRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 class QuantileClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     """Binary quantile regression, with the probabilities of ``staqr.Fit.predict_proba``.
 
-    It has the parameters and attributes of `QuantileRegressor`, apart from ``event``, ``cluster``
-    and ``serial``. ``classes_`` holds the two labels, in the order of the probabilities.
+    It has the parameters and attributes of `QuantileRegressor`, apart from ``quantile``, ``event``,
+    ``cluster`` and ``serial``. ``classes_`` holds the two labels, in the probabilities' order.
     """
 
     def __init__(
@@ -191,6 +213,8 @@ class QuantileClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         formula: str = ".",
         *,
         tau: float | Sequence[float] = (0.25, 0.5, 0.75),
+        smooth: bool = False,
+        interactions: str | None = None,
         maps: Mapping[str, Any] | None = None,
         terms: Sequence[Term] = (),
         scale: Any = None,
@@ -204,6 +228,7 @@ class QuantileClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     ) -> None:
         self.formula, self.tau, self.maps, self.terms, self.scale = formula, tau, maps, terms, scale
         self.method, self.weighting = method, weighting
+        self.smooth, self.interactions = smooth, interactions
         self.draws, self.warmup, self.chains = draws, warmup, chains
         self.random_state, self.n_jobs = random_state, n_jobs
 
@@ -216,7 +241,7 @@ class QuantileClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
                 "Only binary classification is supported, and y has the classes "
                 f"{listing(self.classes_)}. For more, use OneVsRestClassifier."
             )
-        return self._fit(X, codes, sample_weight, "binary")
+        return self._fit(X, codes, sample_weight, self.tau, "binary")
 
     def predict_proba(self, X: Any) -> Array:
         """Return the probability of each class."""
@@ -235,14 +260,27 @@ class QuantileClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return tags
 
 
+def _read(formula: str, table: pd.DataFrame, aside: list[str], terms: Sequence[Any]) -> Formula:
+    reserved = [column for term in terms if isinstance(term, Term) for column in term.columns]
+    classes = [term for term in terms if isinstance(term, type)]
+    return read_formula(formula, table, [*reserved, *aside], classes)
+
+
+def _with_curves(formula: str, read: Formula, table: pd.DataFrame) -> str:
+    """Write out the ``.``, with a curve for each column that has enough values for one."""
+    summands = []
+    for name in read.dot:
+        code, values = quote(name), table[name]
+        curved = is_measured(values) and values.nunique() >= _FEWEST_VALUES
+        summands.append(f"s({code})" if curved and (code,) in read.linear.products else code)
+    return without_dot(formula, summands)
+
+
 def _redundancy(
-    formula: str, table: pd.DataFrame, weights: str | None, aside: list[str], terms: Sequence[Any]
+    formula: str, read: Formula, table: pd.DataFrame, weights: str | None, terms: Sequence[Any]
 ) -> Redundancy:
     """Find the columns that ``.`` would add in vain: without them the posterior is the same."""
     instances = [term for term in terms if isinstance(term, Term)]
-    reserved = [column for term in instances for column in term.columns]
-    reserved += [*aside, weights] if weights else aside
-    read = read_formula(formula, table, reserved, [t for t in terms if isinstance(t, type)])
     intercept, right = () in read.linear.products, pieces(formula, "~")[1]
     kinds = "iufb" if intercept else "iuf"  # without it, a factor's coding may bring one
     numeric = [name for name in table if table[name].dtype.kind in kinds]

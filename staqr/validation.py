@@ -80,7 +80,8 @@ def cross_validate(
     seed, jobs, executor, progress
         As for ``fit``; here whole folds run in parallel.
     **options
-        Further arguments of ``fit``, such as ``tau`` and ``maps``.
+        Further arguments of ``fit``, such as ``tau`` and ``maps``. With ``interactions="auto"``,
+        each fold makes its own search, so the scores allow for it.
     """
     allowed = set(inspect.signature(fit).parameters) - {"checkpoint"}
     for name in set(options) - allowed:

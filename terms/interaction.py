@@ -79,7 +79,7 @@ class Interaction(Tensor):
         if isinstance(first, Basis) and isinstance(second, Basis):
             return self._over(bases, data, context)
         swapped = isinstance(second, Basis)
-        by_category = CategoryInteraction(**vars(self) | {"_swapped": swapped})
+        by_category = replace(CategoryInteraction(**vars(self)), _swapped=swapped)
         return cast(Self, by_category._over(bases[::-1] if swapped else bases, data, context))
 
     def _basis_of(self, column: str, data: pd.DataFrame, context: Context) -> Basis | Categories:
@@ -154,7 +154,7 @@ class CategoryInteraction(Interaction):
         return ("first", "second") if self._has_curves and self.order == 2 else ("first",)
 
     def _penalty_matrices(self) -> tuple[list[Any], Array]:
-        """The penalties' ranks add up, so each direction may count as having one variance."""
+        """Count each direction as having just one of the variances, since the ranks add up."""
         within, categories = self._bases
         blocks, ranks = [sparse.eye_array(within.size)], [within.size - 1]
         if self._has_curves:

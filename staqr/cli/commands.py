@@ -46,6 +46,7 @@ def staqr() -> None:
 @click.option("--layer", multiple=True, metavar="COLUMN=NAME", help="Its layer in the map's file.")
 @_choice("--contiguity", ["touch", "edge"], "What makes polygons neighbours.")
 @click.option("--tolerance", default=0.0, help="The widest gap between neighbouring polygons.")
+@click.option("--interactions", type=click.Choice(["auto"]), help="Add those that the data show.")
 @_choice("--response", ["auto", "continuous", "binary"], "Its kind.")
 @click.option("--scale", help="'calibrated' (if continuous, the default), 'estimate' or a number.")
 @_choice(
@@ -84,6 +85,7 @@ def fit(data: tuple[Path, ...], formula: str, out: Path | None, **settings: Any)
     The terms of a formula such as "rent ~ bath + s(area) + mrf(district)":
       x + C(g) + x:z    linear terms, factors, interactions; . for all other columns
       s(x), te(x, z)    a smooth curve, a smooth surface; s(x, shape='increasing')
+      ti(x, z)          an interaction beside its main effects; either may be a factor
       mrf(region)       a spatial effect; needs --map (.shp, .geojson, .gpkg, .bnd, .gra, .gal)
       re(1 + t | id)    random effects; dpm(...) clusters them
       lasso(x + z)      shrinkage; also ridge(...) and alasso(...); ssvs(...) selects
@@ -174,6 +176,8 @@ def summary(file: Path, level: float, csv: bool) -> None:
 @click.option(
     "--out", type=NEW_FILE, help="A file to write: .csv, .tsv, .xlsx, .parquet, .dta, ..."
 )
+@click.option("--tau", metavar="LEVELS", help="Any quantiles, in the place of the fitted ones.")
+@click.option("--above", type=float, multiple=True, help="Add the chance of passing this value.")
 @click.option("--level", type=float, help="Add bounds with this probability, such as 0.95.")
 @click.option("--groups", type=_GROUPS, default="fitted", help=_WHOSE)
 @click.option("--back-transform", is_flag=True, help="Undo a left side such as log(y).")
@@ -184,15 +188,21 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **set
     """Add the quantiles of the saved fit FILE to every row of the table DATA.
 
     The new columns are named q0.05, q0.5 and so on. They are empty where a value is missing. A
-    binary response also gets its probability. --percentile adds percentile, z and beyond.
+    binary response also gets its probability. --percentile adds percentile, z and beyond, and
+    --above 100 adds above100. That and --tau need a fit of three or more levels.
     """
     import pandas as pd
 
+    from staqr.api import checked_taus
     from staqr.io.tables.export import write_table
     from staqr.model.formula.expression import columns_in
     from staqr.results.fit import load
 
     options.check_output(out, file, data, is_table=True)
+    taus, limits = settings.pop("tau"), settings.pop("above")
+    if taus is not None and (level is not None or not settings["rearrange"]):
+        raise click.UsageError("--level and --no-rearrange are for the fitted levels: drop --tau.")
+    taus = checked_taus(options.comma_separated(taus)) if taus is not None else ()
     result = load(file)
     model = result._model
     placing, names = settings.pop("percentile"), list(model.predictors)
@@ -201,13 +211,20 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **set
     cells = options.read_cells(data, settings).typed_like(model.outline[names])
     table = cells.converted([name for name in names if name in cells.table])
 
-    parts = {"": result.predict(table, **settings)}
+    choices = {name: settings[name] for name in ("groups", "back_transform")}
+    if taus or limits:
+        distribution = result.distribution(table, **choices)
+    if taus:
+        parts = {"": pd.DataFrame({tau: distribution.ppf(tau) for tau in taus})}
+    else:
+        parts = {"": result.predict(table, **settings)}
     if level is not None:
         parts["_lower"], parts["_upper"] = result.credible(table, level, **settings)
     added = {f"q{tau}{bound}": part[tau] for tau in parts[""] for bound, part in parts.items()}
     if model.response.latent:
         probability = result.predict_proba(table, groups=settings["groups"])
         added[probability.name] = probability
+    added |= {f"above{limit:.15g}": distribution.sf(limit) for limit in limits}
     if placing:
         added |= dict(result.percentile(table, groups=settings["groups"]).items())
     write_table(pd.DataFrame(added), out, like=cells, beside=True)

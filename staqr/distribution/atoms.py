@@ -31,7 +31,7 @@ class Atoms:
         return cls(cuts, np.array(fits))
 
     def scores(self, rows: "Distances", level_scores: Array) -> Array:
-        """Return the normal scores of the cuts as (row, cut), in keeping with the rows' quantiles."""
+        """Return the normal scores of the cuts as (row, cut), in keeping with the quantiles."""
         pairs = zip(self.cuts, self.coefficients, strict=True)
         logits = np.column_stack([rows.to(cut) @ coefficients for cut, coefficients in pairs])
         scores = np.sort(-np.sign(logits) * ndtri_exp(log_expit(-np.abs(logits))))
@@ -43,14 +43,14 @@ class Atoms:
 
 @dataclass(frozen=True, eq=False)
 class Distances:
-    """Rows' ``quantiles``, to be measured in the response's ``unit`` and in their own ``spreads``."""
+    """Rows' ``quantiles``, measured in the response's ``unit`` and in the rows' ``spreads``."""
 
     quantiles: Array
     spreads: Array
     unit: float
 
     def to(self, cut: float) -> Array:
-        """Return the regressors: a constant, and ``asinh`` of the quantiles' distances from a cut."""
+        """Return the regressors: a constant, and ``asinh`` of the distances from a cut."""
         distances = self.quantiles - cut
         both = np.arcsinh([distances / self.unit, distances / self.spreads[:, None]])
         return np.column_stack([np.ones(len(distances)), *both])

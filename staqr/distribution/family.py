@@ -54,7 +54,7 @@ class Ruler:
         return quantiles
 
     def spreads(self, quantiles: Array, errors: Array) -> Array:
-        """Return the length of one step of position in either tail. It grows with the fit's error."""
+        """Return the length of a step of position in each tail. It grows with the fit's error."""
         share = constants.TYPICAL_SHARE
         return np.asarray(
             np.hypot((1 - share) * _reaches(quantiles) + share * self.typical, errors)

@@ -9,13 +9,13 @@ from scipy.special import exprel, softmax
 from staqr.distribution import constants
 from staqr.numerics.jit import Array
 
-_SHAPES = np.linspace(-1.5, 2.5, 81)
+_SHAPES = np.arange(-30, 51) / 20
 _LOG_SCALES = np.linspace(-6.0, 5.0, 221)
 
 
 @dataclass(frozen=True)
 class Tail:
-    """An excess passes ``x scale`` with the chance ``exp(-H(x))``, ``H = log(1 + shape x) / shape``.
+    """An excess passes ``x scale`` with the chance ``exp(-H)``, ``H = log(1 + shape x) / shape``.
 
     With a negative shape that tail would end, and call any greater value impossible. So it is then
     expanded to ``H = x - shape x^2 / 2``, which falls like a normal tail. ``heaviest`` is the
@@ -42,7 +42,7 @@ class Tail:
         densities -= seen.sum() * _LOG_SCALES + (_LOG_SCALES / constants.LOG_SCALE_SD) ** 2 / 2
 
         def posterior(sd: float) -> Array:
-            prior = np.where(_SHAPES <= most_shape + 1e-9, -((_SHAPES / sd) ** 2) / 2, -np.inf)
+            prior = np.where(most_shape >= _SHAPES, -((_SHAPES / sd) ** 2) / 2, -np.inf)
             return np.asarray(softmax(densities + prior[:, None]))
 
         masses, wide = posterior(constants.SHAPE_SD), posterior(constants.DOUBTING_SD).sum(axis=1)

@@ -25,7 +25,7 @@ IN_MEMORY = "Fit a sample in memory for it: data.sample(frac=...).compute()."
 
 @dataclass(frozen=True)
 class Candidate:
-    """An interaction that was tried, with the share of the left-out loss that its ``term`` saved."""
+    """An interaction that was tried, and the share of the left-out loss that its ``term`` saved."""
 
     term: str
     gain: float

@@ -1,4 +1,4 @@
-"""Effects of one numeric column as curves, and of two as surfaces."""
+"""Effects of one numeric column as curves, of labels as points, and of two numbers as surfaces."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from staqr.numerics.jit import Array
 from staqr.plots import constants, style
+from staqr.terms.columns import is_measured
 
 
 def effect_curves(parts: style.TablesWithData, name: str, ax: Any) -> Any:
@@ -18,19 +19,37 @@ def effect_curves(parts: style.TablesWithData, name: str, ax: Any) -> Any:
     axes = style.panels(len(parts), ax, (6.0, 4.0) if len(parts) == 1 else (4.6, 3.6))
     for panel, (title, (table, observed)) in zip(axes, parts.items(), strict=True):
         taus = table["tau"].unique()
-        for tau, whole in table.groupby("tau"):
-            part = whole if len(parts) == 1 else _reached(whole, observed.iloc[:, 0])
-            x = style.placed(panel.xaxis, part.iloc[:, 1])
-            colour, opacity = style.colour(tau), min(0.18, 0.6 / len(taus))
-            panel.fill_between(x, part["lower"], part["upper"], color=colour, alpha=opacity, lw=0)
-            panel.plot(x, part["mean"], color=colour)
+        if is_measured(values := observed.iloc[:, 0]):
+            _curves(panel, table, values, whole_range=len(parts) == 1)
+        else:
+            _points(panel, table)
         panel.axhline(0, color="0.6", linewidth=0.6, zorder=0)
-        _rug(panel, observed.iloc[:, 0])
         panel.set_title(title, fontsize="medium")
         style.tidy(panel, style.axis_name(observed.iloc[:, 0]), name)
     style.share_vertical(axes)
     style.legend(axes, taus)
     return style.result(axes)
+
+
+def _curves(ax: Any, table: pd.DataFrame, observed: pd.Series, *, whole_range: bool) -> None:
+    for tau, whole in table.groupby("tau"):
+        part = whole if whole_range else _reached(whole, observed)
+        x = style.placed(ax.xaxis, part.iloc[:, 1])
+        colour, opacity = style.colour(tau), min(0.18, 0.6 / table["tau"].nunique())
+        ax.fill_between(x, part["lower"], part["upper"], color=colour, alpha=opacity, lw=0)
+        ax.plot(x, part["mean"], color=colour)
+    _rug(ax, observed)
+
+
+def _points(ax: Any, table: pd.DataFrame) -> None:
+    """Draw each label's quantiles side by side, with their intervals."""
+    by_tau = table.groupby("tau")
+    for k, (tau, part) in enumerate(by_tau):
+        x = np.arange(len(part)) + 0.6 * ((k + 0.5) / len(by_tau) - 0.5)
+        ax.vlines(x, part["lower"], part["upper"], color=style.colour(tau), linewidth=1)
+        ax.plot(x, part["mean"], "o", color=style.colour(tau), markersize=3)
+    labels = [style.plain(label) for label in part.iloc[:, 1]]
+    ax.set_xticks(range(len(labels)), labels, rotation=90 if len("".join(labels)) > 30 else 0)
 
 
 def _reached(curve: pd.DataFrame, observed: pd.Series) -> pd.DataFrame:

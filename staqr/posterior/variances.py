@@ -73,7 +73,7 @@ class LargePartSlice(JointSlice):
         self._part = part
 
     def curvature(self) -> Array:
-        """That block still pays here, unless the rest of the model is far smaller."""
+        """Use that block all the same, unless the rest of the model is far smaller."""
         if (
             len(self._part.ranks)
             > constants.BEYOND_BORDER * self.posterior.system.block.layout.border
@@ -107,7 +107,9 @@ def _exact_curvature(posterior: GaussianPosterior, part: Part) -> Array:
         m.reshape(len(slopes), -1) for m in (times_covariance, times_covariance.transpose(0, 2, 1))
     )
     return np.asarray(
-        np.subtract(*ends) / (2 * step) - flat @ flipped.T / 2 - pulls @ covariance @ pulls.T
+        np.subtract(ends[0], ends[1]) / (2 * step)
+        - flat @ flipped.T / 2
+        - pulls @ covariance @ pulls.T
     )
 
 

@@ -19,8 +19,8 @@ from staqr.runtime.memory import available_bytes
 class Distribution:
     """The predictive distribution of each row's response. ``Fit.distribution`` makes one.
 
-    An argument is one number, or one for each row. A result is a Series on the rows' index. If there
-    is a single row, an argument may have any length, and becomes the index. The rows of a Dask
+    An argument is one number, or one for each row. A result is a Series on the rows' index. For a
+    single row, an argument may have any length, and becomes the index. The rows of a Dask
     DataFrame give a lazy Series, and take a number or a column of the same DataFrame.
     """
 

@@ -22,7 +22,7 @@ from staqr.terms.contract import State
 
 
 def extended(solutions: Sequence[Solution], model: Model, new: Collection[str]) -> list[Solution]:
-    """Fit each quantile of a ``model`` whose terms are those of the solutions, but for ``new`` ones.
+    """Fit each quantile of a ``model`` that has the solutions' terms, but for ``new`` ones.
 
     The middle quantile goes first, and each hands its variances on to its outer neighbour.
     """

@@ -138,7 +138,7 @@ def _log_chi_squared_tail(statistic: float, df: int) -> float:
 
 
 def _by_rank(values: pd.Series, count: int) -> Array:
-    """Number each distinct value if there are few, or else bins with about equally many rows."""
+    """Give each distinct value a bin if there are few, or else make bins of about equal counts."""
     codes, distinct = pd.factorize(values, sort=True)
     if len(distinct) <= count:
         return np.asarray(codes)

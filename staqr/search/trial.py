@@ -32,7 +32,7 @@ class Trial:
     def of(cls, solutions: Sequence[Solution], support: Support, ways: Sequence[Way]) -> "Trial":
         """Judge the quantiles' solutions."""
         model, taus = solutions[0].propagation.joint.model, np.array([s.tau for s in solutions])
-        losses = [_losses(solutions, support, way) for way in ways or [None]]
+        losses = [_losses(solutions, support, way) for way in _or_single_rows(ways)]
         if model.response.latent:  # all quantiles score the same outcomes, so one will do
             middle = int(abs(taus - 0.5).argmin())
             pairs, taus = [_binary_scores(solutions[middle])], taus[[middle]]
@@ -49,7 +49,8 @@ class Trial:
         """
         observed, results = self.solutions[0].propagation.joint.observed, []
         weights = observed.weighted(np.ones(len(observed.values)))
-        for way, old, new in zip(self.ways or [None], before.losses, self.losses, strict=True):
+        ways = _or_single_rows(self.ways)
+        for way, old, new in zip(ways, before.losses, self.losses, strict=True):
             savings = ((old - new) / np.maximum(weights @ old, np.finfo(float).tiny)).mean(axis=1)
             gain = float(weights @ savings)
             errors = savings - gain / weights.sum()
@@ -59,6 +60,10 @@ class Trial:
                 errors = errors * (weights if observed.sampling else np.sqrt(weights))
             results.append((gain, float(np.linalg.norm(errors))))
         return min(results, key=lambda result: result[0] - constants.LEAST_Z * result[1])
+
+
+def _or_single_rows(ways: Sequence[Way]) -> Sequence[Way | None]:
+    return [*ways] if ways else [None]
 
 
 def _losses(solutions: Sequence[Solution], support: Support, way: Way | None) -> Array:

@@ -62,8 +62,9 @@ def _of_fitted_rows(quantiles: Quantiles, predicted: Array) -> Evidence:
         observed.weighted(np.ones(model.n_rows)),
         quantiles.run.rearranged(predicted),
     )
-    columns = (column[chosen] for column in (observed.values, observed.sides, weights, predicted))
-    return Evidence(*columns, quantiles.at(model.rows.frame[chosen]).outer_errors())
+    errors = quantiles.at(model.rows.frame[chosen]).outer_errors()
+    values, sides = observed.values[chosen], observed.sides[chosen]
+    return Evidence(values, sides, weights[chosen], predicted[chosen], errors)
 
 
 def _learned(model: Model, run: Run, rows: Evidence) -> Family:

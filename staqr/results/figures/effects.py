@@ -22,6 +22,8 @@ def kind_of(model: Model, terms: Sequence[Term]) -> str | None:
     first, columns = terms[0], terms[0].offers().effect_over
     if len(columns) == 1 and columns[0] in model.maps:
         return "map" if model.maps[columns[0]]._outlines else None
+    if len(columns) == 1 and first.offers().facets and not first.offers().groups:
+        return "curve"  # or over labels, a point for each
     if first.offers().groups or not all(is_measured(model.frame_outline[c]) for c in columns):
         return None
     if len(columns) == 2:

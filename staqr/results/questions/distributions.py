@@ -72,7 +72,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Evaluated:
-    """The distributions of the rows of an ``index``, in a ``unit``. Arguments have one value for each row."""
+    """The distributions of an ``index``'s rows, in a ``unit``. An argument has a value for each."""
 
     index: pd.Index
     parts: list[tuple[Array, Members]]
@@ -161,7 +161,7 @@ class Evaluated:
         return self._by_chunks(of_chunk, values)
 
     def in_unit(self, values: Array) -> Array:
-        """Take values back from the left side's scale. A root's tail under zero is an atom at it."""
+        """Take values back from the left side's scale. What a root has under zero is at zero."""
         with collecting():
             return self.unit(values)
 
@@ -174,16 +174,12 @@ class Evaluated:
         open_below, power = np.isinf(ruler.low) and self.unit.power == 1, self.unit.power
         if open_below and shape.lower.heaviest >= 1 and (levels < 0.5).any():
             raise _no_mean(self.unit, "lower")
-        if (
-            np.isinf(ruler.high)
-            and shape.upper.heaviest > 0.99 / power + 1e-9
-            and (levels >= 0.5).any()
-        ):
+        if np.isinf(ruler.high) and 0 < shape.upper.heaviest >= 1 / power and (levels >= 0.5).any():
             raise _no_mean(self.unit, "upper")
 
     def _by_chunks(self, function: Callable[[Members, Array], Array], argument: Array) -> Array:
         result = np.full(argument.shape, np.nan)
-        known = ~np.isnan(argument.reshape(len(argument), -1 if argument.size else 1)).any(axis=1)
+        known: Any = ~np.isnan(argument).any(axis=tuple(range(1, argument.ndim)))
         if count := sum(int((~known[places]).sum()) for places, _ in self.parts):
             warn(f"The result is NaN for {counted(count, 'row')} whose argument is missing.")
         for places, members in self.parts:
