@@ -4,6 +4,7 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/rent-index.md
+      - tutorials/prediction.md
       - tutorials/growth-chart.md
       - tutorials/growth.md
       - tutorials/survival.md

@@ -98,6 +98,9 @@ def _end(
     surplus = (rows.weights[beyond].sum() + constants.PRIOR_EXCESSES) / (
         expected + constants.PRIOR_EXCESSES
     )
+    hidden = bool(
+        rows.sides.any() and rows.weights[beyond & (rows.sides == 0)].sum() < expected / 2
+    )
     if share > 1.5 * constants.LARGEST_TAIL and beyond.any():
         within, weights = 1 - constants.LARGEST_TAIL / share, rows.weights[beyond]
         position = np.quantile(rows.values[beyond], within, weights=weights, method="inverted_cdf")
@@ -112,7 +115,7 @@ def _end(
     # The level's own share is given. If more rows lie beyond it, the tail must be the longer.
     falls = np.log([max(constants.MATCHED * surplus, 2.0), constants.MATCHED])
     stretch = float(np.divide(*tail.excess(falls)))
-    return (float(position), float(score)), replace(tail, scale=tail.scale * stretch)
+    return (float(position), float(score)), replace(tail, scale=tail.scale * stretch, hidden=hidden)
 
 
 def _between(rows: Positions, start: tuple[float, float], end: tuple[float, float]) -> Array:

@@ -19,12 +19,13 @@ class Tail:
 
     With a negative shape that tail would end, and call any greater value impossible. So it is then
     expanded to ``H = x - shape x^2 / 2``, which falls like a normal tail. ``heaviest`` is the
-    greatest shape that the excesses leave plausible.
+    greatest shape that the excesses leave plausible. It is ``hidden`` if most of them are only bounds.
     """
 
     scale: float
     shape: float
     heaviest: float
+    hidden: bool = False
 
     @classmethod
     def of(

@@ -26,6 +26,7 @@ class Distribution:
 
     def __init__(self, source: Source, data: Any, unit: Unit) -> None:
         self._source, self._unit, self._lazy = source, unit, data if is_lazy(data) else None
+        source.warn_of_hidden_tails()
         if self._lazy is None:
             self._evaluated = Evaluated.of(source, source.quantiles.rows(data), unit)
 

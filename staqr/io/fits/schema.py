@@ -152,7 +152,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "family": (Family, "taus ruler shape atoms"),
     "ruler": (Ruler, "unit low high counts atoms typical"),
     "shape": (Shape, "positions scores lower upper"),
-    "tail": (Tail, "scale shape heaviest"),
+    "tail": (Tail, "scale shape heaviest hidden"),
     "atoms": (Atoms, "cuts coefficients"),
     "chain": (ChainState, "sweeps coefficients hyperparameters scale tuning random placed"),
     "diagnosis": (Diagnosis, "positions ess rhat awaited"),

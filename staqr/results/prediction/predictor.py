@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from staqr.errors import require_positive
+from staqr.errors import collecting, require_positive, warn
 from staqr.model.model import Model, checked
 from staqr.numerics.design import Design
 from staqr.numerics.jit import Array
@@ -42,7 +42,13 @@ class Predictor:
 
         Groups are the ``"fitted"`` ones where known, the ``"population"``, or ``"new"`` ones.
         """
-        designs = {term.name: checked(term, term.design(frame), len(frame)) for term in model.terms}
+        with collecting() as raised:
+            designs = {t.name: checked(t, t.design(frame), len(frame)) for t in model.terms}
+        # A curve and its interactions say the same of their column, each after its own name.
+        facts = [str(warning).rpartition("): ")[2] for warning in raised]
+        for k, warning in enumerate(raised):
+            if facts[k] not in facts[:k]:
+                warn(str(warning), type(warning))
         draws = {name: run.draws[name] for name in designs}
         for term in model.groups:
             effects, known = term.effect_matrix(frame), term.is_known(frame) & (groups == "fitted")

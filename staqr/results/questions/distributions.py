@@ -53,6 +53,16 @@ class Source:
             )
         return cls(for_responses(quantiles), families.within_groups(quantiles.model, quantiles.run))
 
+    def warn_of_hidden_tails(self) -> None:
+        """Warn if censoring leaves a tail to its prior."""
+        shape, taus = self.family.shape, self.family.taus
+        for tail, side, tau in (shape.lower, "under", taus[0]), (shape.upper, "over", taus[-1]):
+            if tail.hidden:
+                warn(
+                    f"Most responses {side} the quantile at tau = {tau:g} are censored. That tail "
+                    "is assumed more than learned, and so is the mean."
+                )
+
     def parts(self, frame: pd.DataFrame) -> Iterator[tuple[Array, Members]]:
         """Yield the places of some rows of a model frame, and their distributions."""
         quantiles, terms = self.quantiles, self.quantiles.model.groups
