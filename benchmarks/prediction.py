@@ -29,7 +29,7 @@ def _cpu_timed(function, *arguments, **options):
 
 @cache
 def _searched(load):
-    """Return a case, its fit with interactions, its held-out quantiles, and the seconds for both."""
+    """Return a case, its fit with interactions, its held-out quantiles, and their seconds."""
 
     def predict():
         fit = case.fit(interactions="auto", seed=1, **QUIET)
@@ -89,7 +89,7 @@ def _row(name, additive, searched, slowness):
 
 
 def _forest_crps(case):
-    """Score 200 trees at 199 levels, with the size of leaves that does best on a fifth of the rows."""
+    """Score 200 trees at 199 levels, with the leaves that do best on a fifth of the rows."""
     regressor = _peer("quantile_forest").RandomForestQuantileRegressor
     (fitted, held_out), levels = _matrices(case), (np.arange(199) + 0.5) / 199
     responses, cut = case.rows.iloc[:, 0].to_numpy(float), len(fitted) * 4 // 5

@@ -224,6 +224,18 @@ def test_three_formats_go_from_fit_to_the_same_quantiles_with_no_option(run):
 
 
 @pytest.mark.slow
+def test_any_level_and_the_chance_of_passing_are_those_of_python(run):
+    options = "--tau", "0.1,0.5,0.9", "--interactions", "auto", "--out", "fit.nc"
+    assert "among 3 pairs" in run("fit", "rents.csv", "y ~ g + x + s(z)", *options)[1]
+    run("predict", "fit.nc", "rents.csv", "--tau", "0.99", "--above", "2.5", "--out", "q.parquet")
+    table, distribution = pd.read_parquet("q.parquet"), staqr.load("fit.nc").distribution()
+    assert list(table)[-2:] == ["q0.99", "above2.5"]
+    np.testing.assert_allclose(table["q0.99"], distribution.ppf(0.99))
+    np.testing.assert_allclose(table["above2.5"], distribution.sf(2.5))
+    assert "drop --tau" in run("predict", "fit.nc", "rents.csv", "--tau", ".3", "--level", ".9")[2]
+
+
+@pytest.mark.slow
 def test_percentiles_and_centiles_are_those_of_python(run, tmp_path):
     run("fit", "rents.csv", "log(y + 9) ~ g + x + s(z)", "--tau", "0.2,0.8", "--out", "fit.nc")
     fit = staqr.load("fit.nc")

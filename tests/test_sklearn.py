@@ -117,3 +117,29 @@ def test_it_takes_the_columns_of_events_and_clusters():
     model = QuantileRegressor(event="seen", cluster="region", random_state=1).fit(table, Y)
     expected = unwarned("y ~ x", table.assign(y=Y), event="seen", cluster="region")
     np.testing.assert_array_equal(model.predict(table), expected.predict()[0.5])
+
+
+def test_smooth_gives_curves_to_the_numbers_in_the_dot_and_the_search_adds_to_them():
+    table = X.assign(flag=X.region % 2, twice=2 * X.z)
+    model = QuantileRegressor(". - region", smooth=True, interactions="auto", random_state=1)
+    formula = model.fit(table, Y + 3 * X.x * table.flag).fit_.formula
+    assert formula.startswith("y ~ s(x) + s(z) + g + region + flag - region + ti(x, flag)")
+
+
+def test_quantile_takes_the_place_of_tau_as_mapie_sets_it():
+    model = clone(QuantileRegressor(tau=[0.1, 0.9], random_state=1)).set_params(quantile=0.8)
+    assert model.fit(X, Y).fit_.tau == (0.8,)
+    assert model.predict(X).shape == Y.shape
+
+
+@pytest.mark.slow
+def test_it_works_inside_mapies_conformal_regressor():
+    regression = pytest.importorskip("mapie.regression")
+    data = toy(2400).eval("y = y + x * z")
+    columns = data.drop(columns="y")
+    model = QuantileRegressor(smooth=True, interactions="auto", random_state=1)
+    conformal = regression.ConformalizedQuantileRegressor(model, confidence_level=0.9)
+    conformal.fit(columns[:800], data.y[:800]).conformalize(columns[800:1400], data.y[800:1400])
+    lower, upper = conformal.predict_interval(columns[1400:])[1][:, :, 0].T
+    assert data.y[1400:].between(lower, upper).mean() == pytest.approx(0.9, abs=0.05)
+    assert np.median(upper - lower) < 1.3 * 2 * 1.645 * 0.5

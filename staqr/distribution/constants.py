@@ -5,7 +5,7 @@ TYPICAL_SHARE = 0.2  # of the typical row's spread in each row's own, whose quan
 
 # Between the levels
 CELLS = 24  # between two levels, in each of which the normal score is a straight line
-TILT_DEGREE, TILT_SD = 3, 1.0  # of the polynomial added to the log density; its terms' prior sd
+TILT_SDS = (1.0, 0.2, 0.05)  # of the priors of a line, a square and a cube added to the log density
 LARGEST_TAIL = 0.1  # share beyond the outermost level that is left to a Pareto tail
 
 # The tails

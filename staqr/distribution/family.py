@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from staqr.distribution import constants
 from staqr.distribution.atoms import Atoms, Distances
 from staqr.distribution.lines import BrokenLines
-from staqr.distribution.shape import Positions, Shape
+from staqr.distribution.shape import Positions, Shape, reconsidered
 from staqr.numerics.jit import Array
 
 
@@ -104,7 +104,12 @@ class Family:
         places = ruler.lines(quantiles, spreads)(values[:, None])[:, 0]
         positions = Positions(places[smooth], rows.sides[smooth], rows.weights[smooth])
         shape = Shape.of(positions, taus, rows.weights.sum(), 0.0 if logarithm else np.inf)
-        return cls(taus, ruler, shape, atoms)
+        tails = []
+        for side, tail in enumerate([shape.lower, shape.upper]):
+            steps = (values - quantiles[:, len(taus) // 2]) / spreads[:, side]
+            outwards = Positions(steps, rows.sides, rows.weights)
+            tails.append(reconsidered(tail, outwards if side else outwards.mirrored()))
+        return cls(taus, ruler, replace(shape, lower=tails[0], upper=tails[1]), atoms)
 
     def at(self, quantiles: Array, errors: Array) -> "Members":
         """Return the distributions of rows with these sorted quantiles."""
@@ -126,6 +131,11 @@ class Members:
     def taken(self, rows: Any) -> "Members":
         """Return those of some rows."""
         return replace(self, quantiles=self.quantiles[rows], spreads=self.spreads[rows])
+
+    def with_upper_shape(self, value: float) -> "Members":
+        """Return the same with another shape of the upper tail."""
+        shape = replace(self.family.shape, upper=replace(self.family.shape.upper, shape=value))
+        return replace(self, family=replace(self.family, shape=shape))
 
     def score(self, values: Array, *, strictly: bool = False) -> Array:
         """Return the normal score of ``P(y <= value)``, or ``strictly`` of ``P(y < value)``."""

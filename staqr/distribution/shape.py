@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import log_ndtr, log_softmax, ndtr, ndtri, ndtri_exp, softmax
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, softmax
 from scipy.stats import norm
 
 from staqr.distribution import constants
@@ -24,6 +24,19 @@ class Positions(NamedTuple):
     def mirrored(self) -> "Positions":
         """Return them upside down."""
         return Positions(-self.values, -self.sides, self.weights)
+
+    def beyond(self, threshold: float) -> "Positions":
+        """Return the excesses of the rows that are known to lie over a threshold."""
+        over = (self.values > threshold) & (self.sides >= 0)
+        return Positions(self.values[over] - threshold, self.sides[over], self.weights[over])
+
+    def quantile(self, level: float) -> float:
+        """Return a weighted quantile."""
+        return float(np.quantile(self.values, level, weights=self.weights, method="inverted_cdf"))
+
+    def tail(self, guess: float, most_shape: float) -> Tail:
+        """Fit a tail to these as excesses."""
+        return Tail.of(self.values, self.sides == 0, self.weights, guess, most_shape)
 
     def redistributed(self) -> "Positions":
         """Share each lower bound's weight among the rows above it (Efron, 1967).
@@ -55,7 +68,6 @@ class Shape:
 
         The upper tail's shape is at most ``most_shape``.
         """
-        rows = rows.redistributed().mirrored().redistributed().mirrored()
         scores, last, middle = ndtri(taus), len(taus) - 1, len(taus) // 2
         low, lower = _end(rows.mirrored(), count, (0.0, -scores[0]), -scores[middle], np.inf)
         high, upper = _end(rows, count, (last, scores[-1]), scores[middle], most_shape)
@@ -83,6 +95,15 @@ class Shape:
         return positions
 
 
+def reconsidered(tail: Tail, rows: Positions) -> Tail:
+    """Let the uppermost tenth of the rows rule out more shapes than a tail's few excesses could."""
+    beyond = rows.beyond(rows.quantile(1 - constants.LARGEST_TAIL))
+    if not len(beyond.values):
+        return tail
+    longer = beyond.tail(float(np.median(beyond.values)), np.inf)
+    return replace(tail, heaviest=min(tail.heaviest, longer.heaviest))
+
+
 def _end(
     rows: Positions, count: float, level: tuple[float, float], middle: float, most_shape: float
 ) -> tuple[tuple[float, float], Tail]:
@@ -93,26 +114,18 @@ def _end(
     """
     position, score = level
     guess, share = 1 / (score - middle), float(ndtr(-score))
-    beyond = (rows.values > position) & (rows.sides >= 0)
-    expected = share * count
-    surplus = (rows.weights[beyond].sum() + constants.PRIOR_EXCESSES) / (
-        expected + constants.PRIOR_EXCESSES
-    )
-    hidden = bool(
-        rows.sides.any() and rows.weights[beyond & (rows.sides == 0)].sum() < expected / 2
-    )
-    if share > 1.5 * constants.LARGEST_TAIL and beyond.any():
-        within, weights = 1 - constants.LARGEST_TAIL / share, rows.weights[beyond]
-        position = np.quantile(rows.values[beyond], within, weights=weights, method="inverted_cdf")
-        score, beyond = -ndtri(constants.LARGEST_TAIL), beyond & (rows.values > position)
-    guess *= norm.sf(score) / norm.pdf(score)
-    excesses, exact = rows.values[beyond] - position, rows.sides[beyond] == 0
-    weights = rows.weights[beyond]
-    if len(weights):  # no more than the rows that there are: their effective number (Kish)
-        weights = weights * weights.sum() / (weights @ weights)
-    tail = Tail.of(excesses, exact, weights, guess, most_shape)
+    seen = rows.weights[(rows.values > position) & (rows.sides == 0)].sum()
+    hidden, surplus = bool((rows.sides > 0).any() and seen < share * count / 2), 1.0
+    beyond = rows.redistributed().beyond(position)
+    if not hidden:
+        prior = constants.PRIOR_EXCESSES
+        surplus = (beyond.weights.sum() + prior) / (share * count + prior)
+    if share > 1.5 * constants.LARGEST_TAIL and len(beyond.values) and not hidden:
+        position += beyond.quantile(1 - constants.LARGEST_TAIL / share)
+        score = -ndtri(constants.LARGEST_TAIL)
+    tail = rows.beyond(position).tail(guess * norm.sf(score) / norm.pdf(score), most_shape)
 
-    # The level's own share is given. If more rows lie beyond it, the tail must be the longer.
+    # The level's own share is fixed. If more rows lie beyond it, the tail must be the longer.
     falls = np.log([max(constants.MATCHED * surplus, 2.0), constants.MATCHED])
     stretch = float(np.divide(*tail.excess(falls)))
     return (float(position), float(score)), replace(tail, scale=tail.scale * stretch, hidden=hidden)
@@ -121,21 +134,24 @@ def _end(
 def _between(rows: Positions, start: tuple[float, float], end: tuple[float, float]) -> Array:
     """Return positions and scores from one anchor up to the next.
 
-    The cells' masses are a normal distribution's, times ``exp`` of a polynomial.
+    The cells' masses are a normal distribution's, times ``exp`` of a polynomial. A bound in a cell
+    has the chance of half of that cell and of everything beyond it.
     """
-    edges, scores = np.linspace(start, end, constants.CELLS + 1).T
-    counts = np.histogram(rows.values, edges, weights=rows.weights * (rows.sides == 0))[0]
-    levels = ndtr(scores)
-    powers = np.polynomial.legendre.legvander(
-        np.linspace(-1, 1, len(counts)), constants.TILT_DEGREE
-    )
-    normal, powers, total = np.log(np.diff(levels)), powers[:, 1:], counts.sum() + 1
+    edges, scores = np.linspace(start, end, (size := constants.CELLS) + 1).T
+    by_side = [rows.weights * (rows.sides == side) for side in (0, 1, -1)]
+    counts = np.concatenate([np.histogram(rows.values, edges, weights=w)[0] for w in by_side])
+    levels, sds = ndtr(scores), np.array(constants.TILT_SDS)
+    under = (np.tri(size) - np.eye(size) / 2) * (levels[-1] - levels[0])
+    chances = np.vstack([np.eye(size), under.T + 1 - levels[-1], under + levels[0]])
+    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), len(sds))[:, 1:]
+    normal, total = np.log(np.diff(levels)), counts.sum() + 1
 
     def loss(tilt: Array) -> tuple[float, Array]:
-        logs, pull = log_softmax(normal + powers @ tilt), tilt / constants.TILT_SD**2
-        slope = (counts.sum() * np.exp(logs) - counts) @ powers + pull
-        return (pull @ tilt / 2 - counts @ logs) / total, slope / total
+        masses, pull = softmax(normal + powers @ tilt), tilt / sds**2
+        expected = masses * ((counts / (chances @ masses)) @ chances)
+        slope = (counts.sum() * masses - expected) @ powers + pull
+        return (pull @ tilt / 2 - counts @ np.log(chances @ masses)) / total, slope / total
 
-    masses = softmax(normal + powers @ minimize(loss, 0 * powers[0], jac=True).x)
+    masses = softmax(normal + powers @ minimize(loss, 0 * sds, jac=True).x)
     inner = ndtri(levels[0] + np.cumsum(masses[:-1]) * (levels[-1] - levels[0]))
     return np.array([edges[:-1], [start[1], *inner]])

@@ -19,7 +19,7 @@ class Tail:
 
     With a negative shape that tail would end, and call any greater value impossible. So it is then
     expanded to ``H = x - shape x^2 / 2``, which falls like a normal tail. ``heaviest`` is the
-    greatest shape that the excesses leave plausible. It is ``hidden`` if most of them are only bounds.
+    greatest shape that the excesses leave plausible. It is ``hidden`` if most are only bounds.
     """
 
     scale: float
@@ -33,8 +33,10 @@ class Tail:
     ) -> "Tail":
         """Take posterior means on a grid, with a prior for the scale around a ``guess``.
 
-        Excesses that are not ``exact`` are lower bounds.
+        Excesses that are not ``exact`` are lower bounds. Unequal ``weights`` make them count as
+        fewer, by Kish's formula.
         """
+        weights = weights * weights.sum() / (weights @ weights) if len(weights) else weights
         # Rounded to a tenth on the log scale, any number of excesses takes the same time.
         logs, bins = np.unique(np.log(excesses / guess).round(1), return_inverse=True)
         seen, totals = (np.bincount(bins, w, len(logs)) for w in (weights * exact, weights))

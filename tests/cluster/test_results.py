@@ -234,3 +234,25 @@ def test_it_knows_where_each_surface_and_each_level_has_rows(tmp_path):
     assert places["s(day):g"].day.max() == data.day.max()
     starts = fit.curves("z", by="g").reset_index().groupby("g").z.min()
     assert np.allclose(starts, data.groupby("g").z.min(), atol=3 / 199)
+
+
+@pytest.mark.slow
+def test_its_distributions_survive_a_file_and_answer_lazily(fit, whole, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded, lazy = staqr.load(tmp_path / "fit.nc"), cut(NEW)
+    expected = whole.distribution(NEW, back_transform=True)
+    actual = loaded.distribution(lazy, back_transform=True)
+    assert_series_equal(actual.ppf(0.99).compute(), expected.ppf(0.99), rtol=5e-3)
+    assert_series_equal(actual.crps(lazy.y).compute(), expected.crps(NEW.y), rtol=5e-3)
+    with pytest.raises(staqr.StaqrError, match="rows in memory"):
+        actual.rvs(1)
+
+
+@pytest.mark.slow
+def test_interactions_are_sought_on_a_sample(monkeypatch):
+    monkeypatch.setattr("staqr.search.constants.SAMPLE_ROWS", 1500)
+    data = cut(table().eval("y = y + x * z"))
+    fit = unwarned("y ~ x + g + s(z)", data, interactions="auto")
+    assert fit.formula == "y ~ x + g + s(z) + ti(z, x)"
+    assert "on a sample of" in str(fit)
+    assert "Rows:     3,000" in str(fit)

@@ -102,6 +102,45 @@ def test_a_tensor_preserves_the_joint_distribution(order):
     )
 
 
+def without_margins(first, second):
+    """Constrain a table of coefficients to average zero over the rows along both of its margins."""
+    shape = len(first), len(second)
+    rows = [np.kron(np.eye(shape[0]), second), np.kron(first, np.eye(shape[1]))]
+    return lambda _: np.vstack(rows)
+
+
+@pytest.mark.slow
+def test_curves_by_category_preserve_the_joint_distribution():
+    places = 3 * (ROWS.x - ROWS.x.min()) / np.ptp(ROWS.x)
+    hats = [np.interp(places, range(4), unit).mean() for unit in np.eye(4)]
+    bends = np.kron(squared_differences(4, 2), np.eye(2))
+    rise = np.kron(np.outer([-1, 0, 0, 1], [-1, 0, 0, 1]), np.eye(2))
+    assert_preserved(
+        "y ~ ti(g, x, knots=4, degree=1, a=3, b=2)",
+        lambda v, w: bends / v + rise / w,
+        variances(2),
+        without_margins(hats, [0.5, 0.5]),
+        ["first", "second"],
+    )
+
+
+@pytest.mark.slow
+def test_the_cells_of_two_factors_preserve_the_joint_distribution():
+    margins = without_margins([0.5, 0.5], np.bincount(ROWS.r) / len(ROWS))
+    formula = "y ~ ti(g, C(r), a=3, b=2)"
+    assert_preserved(formula, lambda v: np.eye(8) / v, variances(1), margins, ["first"])
+
+
+def test_an_interaction_with_a_factor_is_drawn_and_refuses_a_new_level():
+    fit = quick("y ~ g + s(x) + ti(g, x) + ti(C(region > 7), g)", toy())
+    assert list(fit.effect("ti(g, x)")) == ["tau", "x", "g", "mean", "lower", "upper"]
+    for term in fit._model.terms[2:]:
+        titles = [ax.get_title() for ax in fit.plot_effect(term.name).axes]
+        assert titles == ["g = a", "g = b", "g = c"]
+    with pytest.raises(StaqrError, match="new level d"):
+        quick("y ~ s(x) + ti(g, x)", toy()).predict({"x": 0, "g": "d"})
+
+
 @pytest.mark.slow
 def test_an_effect_for_each_level_preserves_the_joint_distribution():
     parts = [np.kron(np.diag(level), squared_differences(4, 1)) for level in np.eye(2)]

@@ -1,5 +1,6 @@
 """Each row's predictive distribution."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
 
 from staqr.distribution import constants, integrals
 from staqr.distribution.family import Family, Members
@@ -130,7 +131,7 @@ class Evaluated:
         """Return the normal scores halfway between ``P(y < value)`` and ``P(y <= value)``."""
         ends = np.array([self.score(values, strictly=side) for side in (True, False)])
         signs = np.where(ends[0] > 0, -1, 1)  # so as to work in the nearer tail
-        return np.asarray(signs * ndtri_exp(np.logaddexp(*log_ndtr(signs * ends)) - np.log(2)))
+        return np.asarray(signs * ndtri_exp(logsumexp(log_ndtr(signs * ends), axis=0) - np.log(2)))
 
     def sf(self, values: Array) -> Array:
         """Return ``P(y > value)``."""
@@ -151,6 +152,9 @@ class Evaluated:
             self._require_mean(members.family, chunk)
             chunk = chunk[:1] if np.ptp(chunk) == 0 else chunk  # the rows then share their nodes
             means, endless = integrals.tail_means(partial(self._value, members), chunk)
+            if math.isinf(self.unit.power):  # the logarithm's tail may as well be exponential
+                pareto = partial(self._value, members.with_upper_shape(0.0))
+                endless = integrals.tail_means(pareto, chunk)[1]
             if endless.any():
                 raise _no_mean(self.unit, "upper" if chunk.max() >= 0.5 else "lower")
             return means
