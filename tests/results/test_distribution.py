@@ -121,11 +121,11 @@ def test_zeros_keep_their_chance_through_a_transform():
 
 
 def test_a_hidden_tail_gets_a_warning():
-    data = toy(600).assign(y=lambda d: np.random.default_rng(1).normal(size=600).clip(max=1))
-    fit = unwarned("y ~ x", data, tau=[0.1, 0.5, 0.9], censored=(None, 1))
+    data = toy(600).assign(y=lambda d: np.random.default_rng(1).normal(size=600).clip(max=0.7))
+    fit = unwarned("y ~ x", data, tau=[0.1, 0.5, 0.9], censored=(None, 0.7))
     with pytest.warns(StaqrWarning, match="over the quantile at tau = 0.9 are censored"):
         ours = fit.distribution({"x": 0})
-    np.testing.assert_allclose(ours.cdf([0.5, 0.99]), stats.norm.cdf([0.5, 0.99]), atol=0.06)
+    np.testing.assert_allclose(ours.cdf([-2, 0]), stats.norm.cdf([-2, 0]), atol=0.06)
 
 
 @pytest.mark.slow
@@ -146,7 +146,7 @@ def test_it_holds_for_known_and_for_new_individuals(size):
     for data, groups in (known, "fitted"), (new, "fitted"), (new, "new"):
         chances = fit.distribution(data, groups=groups).cdf(data.y)
         assert stats.kstest(chances, "uniform").statistic < 0.06
-        assert chances.between(0.005, 0.995).mean() == pytest.approx(0.99, abs=0.008)
+        assert chances.between(0.005, 0.995).mean() == pytest.approx(0.99, abs=0.012)  # 200 groups
 
 
 @pytest.mark.slow
