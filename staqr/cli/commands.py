@@ -194,9 +194,11 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **set
     import pandas as pd
 
     from staqr.api import checked_taus
+    from staqr.errors import warn
     from staqr.io.tables.export import write_table
     from staqr.model.formula.expression import columns_in
     from staqr.results.fit import load
+    from staqr.results.prediction.units import Unit
 
     options.check_output(out, file, data, is_table=True)
     taus, limits = settings.pop("tau"), settings.pop("above")
@@ -212,6 +214,8 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **set
     table = cells.converted([name for name in names if name in cells.table])
 
     choices = {name: settings[name] for name in ("groups", "back_transform")}
+    if limits and not choices["back_transform"] and Unit.nearest(model).steps:
+        warn(f"--above is on the scale of {model.outcome}. For its column, add --back-transform.")
     if taus or limits:
         distribution = result.distribution(table, **choices)
     if taus:

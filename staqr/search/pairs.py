@@ -118,7 +118,9 @@ def open_pairs(formula: Formula, model: Model) -> list[Pair]:
         names, n_values = reads([code]), values.nunique()
         too_many = kind == Kind.FACTOR and n_values > MOST_CATEGORIES
         if names and n_values > 1 and not (too_many or names & shaped):
-            columns.setdefault(names, Column(code, kind, names, values, n_values))
+            first = columns.setdefault(names, column := Column(code, kind, names, values, n_values))
+            if first.kind == kind == Kind.NUMBER and len(code) < len(first.code):  # z, not I(z**2)
+                columns[names] = column
     return [
         Pair(a, b)
         for a, b in combinations(sorted(columns.values(), key=lambda column: column.kind), 2)

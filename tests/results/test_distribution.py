@@ -90,7 +90,7 @@ def test_a_mean_that_a_tail_lacks_is_refused():
     data = toy(1000).assign(y=lambda d: d.x + abs(stats.cauchy.rvs(size=1000, random_state=0)))
     ours = unwarned("y ~ x", data, tau=TAUS).distribution(data[:3])
     for ask in ours.mean, lambda: ours.tail_mean(0.9):
-        with pytest.raises(StaqrError, match="upper tail of y is so heavy"):
+        with pytest.raises(StaqrError, match="upper tail of y may be too heavy"):
             ask()
     assert np.isfinite([ours.tail_mean(0.1), ours.crps(1)]).all()
     wide = default("log(y) ~ x", table(1000, law=stats.laplace(scale=4)), tau=TAUS)
@@ -118,6 +118,18 @@ def test_zeros_keep_their_chance_through_a_transform():
     np.testing.assert_allclose(
         [bar.get_height() for bar in fit.plot_percentiles().patches[:10]], 0.1, atol=0.03
     )
+
+
+@pytest.mark.slow
+def test_lifetimes_get_the_distribution_of_the_event():
+    rng = np.random.default_rng(0)
+    x, dropout = rng.uniform(size=1500), rng.uniform(9, 18, 1500)
+    times = rng.normal(10 + x)
+    data = pd.DataFrame({"x": x, "t": np.minimum(times, dropout), "died": times <= dropout})
+    ours = unwarned("t ~ x", data, event="died", tau=[0.25, 0.5, 0.75]).distribution({"x": 0.5})
+    levels = stats.norm.cdf(ours.ppf([0.1, 0.9, 0.99]), 10.5)
+    np.testing.assert_array_less(abs(levels - [0.1, 0.9, 0.99]), [0.03, 0.03, 0.01])
+    assert ours.mean().item() == pytest.approx(10.5, abs=0.12)
 
 
 def test_a_hidden_tail_gets_a_warning():

@@ -35,6 +35,7 @@ def test_each_kind_of_pair_gets_its_term():
         "(1 | id:region)",
     ]
     assert terms_of("y ~ x + s(z)", DATA[:400]) == ["ti(z, x, knots=4)"]
+    assert terms_of("y ~ I(x ** 2) + x + g") == ["ti(x, g)"]
 
 
 @pytest.mark.parametrize(

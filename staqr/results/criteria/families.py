@@ -10,6 +10,7 @@ from staqr.distribution import constants
 from staqr.distribution.family import Evidence, Family
 from staqr.errors import collecting
 from staqr.model.model import Model
+from staqr.model.responses.observations import Observations
 from staqr.numerics.jit import Array
 from staqr.partitions.sharded import NUMBER, summed
 from staqr.posterior.quantile import Cavities
@@ -50,7 +51,8 @@ def left_out(model: Model, run: Run) -> Evidence:
             predicted = model.rows.observed.values[:, None] - LeftOut.of(model, run).residual
         return _of_fitted_rows(Quantiles.of(model, run, "fitted"), predicted)
     by_tau = map(LeftOut.by_cavities, run.likelihoods, run.cavities)
-    parts = _sampled(constants.MOST_ROWS / model.n_rows, run.cavities[0], run.cavities[-1], *by_tau)
+    share, outer = constants.MOST_ROWS / model.n_rows, (run.cavities[0], run.cavities[-1])
+    parts = _sampled(share, model.rows.observed, *outer, *by_tau)
     rows = Evidence(*map(np.concatenate, zip(*parts, strict=True)))
     return rows._replace(quantiles=run.rearranged(rows.quantiles))
 
@@ -74,15 +76,15 @@ def _learned(model: Model, run: Run, rows: Evidence) -> Family:
 
 
 @summed
-def _sampled(share: float, first: Cavities, last: Cavities, *by_tau: LeftOut) -> Sequence[Evidence]:
-    observed, residual = by_tau[0].observed, LeftOut.joined(by_tau).residual
-    weights, quantiles = (
-        observed.weighted(np.ones(len(residual))),
-        observed.values[:, None] - residual,
-    )
+def _sampled(
+    share: float, observed: Observations, first: Cavities, last: Cavities, *by_tau: LeftOut
+) -> Sequence[Evidence]:
+    """Pair the quantiles with what was ``observed``: a likelihood has stand-ins for dropouts."""
+    quantiles = np.column_stack([each.observed.values - each.residual[:, 0] for each in by_tau])
+    weights = observed.weighted(np.ones(len(quantiles)))
     errors = np.sqrt(np.column_stack([first.cavity_variance, last.cavity_variance]))
     rows = Evidence(observed.values, observed.sides, weights, quantiles, errors)
-    return [rows.taken(_chosen(len(residual), share))]
+    return [rows.taken(_chosen(len(weights), share))]
 
 
 def _chosen(count: int, share: float) -> Array:

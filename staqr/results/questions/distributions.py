@@ -206,8 +206,8 @@ class Evaluated:
 
 def _no_mean(unit: Unit, side: str) -> StaqrError:
     return StaqrError(
-        f"The {side} tail of {unit.name} is so heavy that it may have no mean: the left-out rows "
-        "do not rule out a Pareto index of 1 or less. Use ppf or interval, which always exist."
+        f"The {side} tail of {unit.name} may be too heavy to have a mean: the left-out rows are "
+        "too far out, or too few, to rule that out. Use ppf or interval, which always exist."
     )
 
 
