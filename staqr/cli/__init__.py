@@ -1,13 +1,14 @@
 """The command line. Results go to stdout; progress, warnings and errors to stderr."""
 
 import functools
+import io
 import re
 import sys
 import warnings
 from collections.abc import Sequence
 
 _OPTIONS = (
-    "sep|decimal|encoding|header|sheet|na|text|numeric|dates|layer"
+    "sep|decimal|encoding|header|last|sheet|na|text|numeric|dates|layer"
     "|missing|scale|method|weighting|draws|thin|cholesky"
 )
 _IN_PYTHON = {
@@ -40,6 +41,8 @@ def _run(arguments: Sequence[str] | None) -> int:
     from staqr.cli.commands import staqr
     from staqr.errors import StaqrError
 
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a code page, as on Windows, lacks most letters
     once = functools.cache(_say)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: once("warning", str(message))

@@ -78,8 +78,8 @@ def staqr() -> None:
 def fit(data: tuple[Path, ...], formula: str, out: Path | None, **settings: Any) -> None:
     """Fit FORMULA to the table DATA, and print the summary.
 
-    DATA is a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file. A folder
-    or a pattern of Parquet files is fitted through Dask, without gathering its rows.
+    DATA is a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS or R file; or a
+    folder or a pattern of them. Parquet files are then fitted through Dask, where they lie.
 
     \b
     The terms of a formula such as "rent ~ bath + s(area) + mrf(district)":
@@ -94,27 +94,25 @@ def fit(data: tuple[Path, ...], formula: str, out: Path | None, **settings: Any)
     from staqr import api
     from staqr.cli import folders
     from staqr.io.maps.reading import read_map
+    from staqr.io.tables.folders import is_parquet
     from staqr.terms import Linear
 
-    for path in data:
-        if not (path.exists() or folders.is_pattern(path)):
-            hint = " Put the formula in quotes." * (len(data) > 1 and "~" not in formula)
-            raise click.BadParameter(f"File '{path}' does not exist.{hint}", param_hint="'DATA'")
-    scheduler = settings.pop("scheduler")
+    parts, scheduler = options.parts(data, "~" not in formula), settings.pop("scheduler")
     files = options.assignments("--map", settings.pop("maps"))
-    parts = folders.files_of(data) if scheduler or len(data) > 1 or not data[0].is_file() else []
-    options.check_output(out, *data, *parts, *map(Path, files.values()))
+    options.check_output(out, *parts.files, *map(Path, files.values()))
     encoding = settings["encoding"]
     settings |= {name: options.number_or_word(settings[name]) for name in ("scale", "draws")}
     settings["tau"] = options.comma_separated(settings["tau"])
     settings["censored"] = options.limits(settings["censored"])
     settings["cluster"] = settings["cluster"] or None
     source: AbstractContextManager[Any]
-    if parts:
+    if (scheduler or parts.stacked) and all(map(is_parquet, parts.files)):
         options.refuse_table_options(settings)
         source = folders.dask_table(parts, scheduler)
+    elif scheduler:
+        raise click.UsageError("Only Parquet files can be fitted on a cluster.")
     else:
-        source = nullcontext(_table(data[0], formula, settings))
+        source = nullcontext(_table(parts, formula, settings))
 
     names = options.assignments("--map-column", settings.pop("map_column"))
     layers = options.assignments("--layer", settings.pop("layer"))
@@ -135,12 +133,12 @@ def fit(data: tuple[Path, ...], formula: str, out: Path | None, **settings: Any)
     click.echo(str(result))
 
 
-def _table(path: Path, formula: str, settings: dict[str, Any]) -> Any:
-    """Read one file, and give the columns in use their types."""
-    from staqr.io.tables.cells import UNNAMED
+def _table(parts: Any, formula: str, settings: dict[str, Any]) -> Any:
+    """Read the files, and give the columns in use their types."""
+    from staqr.io.tables.layout import UNNAMED
     from staqr.model.formula.parsing import read_formula
 
-    cells = options.read_cells(path, settings)
+    cells = options.read_cells(parts, settings)
     extras = [settings["weights"], settings["offset"], *(settings["censored"] or ())]
     extras += [settings["event"], settings["serial"], *(settings["cluster"] or ())]
     # Row names are no column, unless they are asked for by name.
@@ -172,7 +170,7 @@ def summary(file: Path, level: float, csv: bool) -> None:
 
 @staqr.command()
 @click.argument("file", type=FILE)
-@click.argument("data", type=FILE)
+@click.argument("data", type=click.Path(path_type=Path))
 @click.option(
     "--out", type=NEW_FILE, help="A file to write: .csv, .tsv, .xlsx, .parquet, .dta, ..."
 )
@@ -185,7 +183,7 @@ def summary(file: Path, level: float, csv: bool) -> None:
 @click.option("--rearrange/--no-rearrange", default=True, help="Keep quantiles from crossing.")
 @options.table_options
 def predict(file: Path, data: Path, out: Path | None, level: float | None, **settings: Any) -> None:
-    """Add the quantiles of the saved fit FILE to every row of the table DATA.
+    """Add the quantiles of the saved fit FILE to every row of DATA, a table or a folder of them.
 
     The new columns are named q0.05, q0.5 and so on. They are empty where a value is missing. A
     binary response also gets its probability. --percentile adds percentile, z and beyond, and
@@ -200,7 +198,8 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **set
     from staqr.results.fit import load
     from staqr.results.prediction.units import Unit
 
-    options.check_output(out, file, data, is_table=True)
+    sources = options.parts([data])
+    options.check_output(out, file, *sources.files, is_table=True)
     taus, limits = settings.pop("tau"), settings.pop("above")
     if taus is not None and (level is not None or not settings["rearrange"]):
         raise click.UsageError("--level and --no-rearrange are for the fitted levels: drop --tau.")
@@ -210,7 +209,7 @@ def predict(file: Path, data: Path, out: Path | None, level: float | None, **set
     placing, names = settings.pop("percentile"), list(model.predictors)
     names += columns_in(model.left_side, model.outline.columns) if placing else []
     names = list(dict.fromkeys(names))
-    cells = options.read_cells(data, settings).typed_like(model.outline[names])
+    cells = options.read_cells(sources, settings, verbatim=True).typed_like(model.outline[names])
     table = cells.converted([name for name in names if name in cells.table])
 
     choices = {name: settings[name] for name in ("groups", "back_transform")}

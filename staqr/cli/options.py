@@ -10,12 +10,13 @@ import click
 from staqr.errors import StaqrError
 
 if TYPE_CHECKING:
+    from staqr.io.tables.folders import Parts
     from staqr.io.tables.reading import Cells
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 
-_LAYOUT = ("sep", "encoding", "header", "sheet")
+_LAYOUT = ("sep", "encoding", "header", "last", "sheet")
 _TYPES = ("decimal", "dayfirst", "na", "text", "numeric", "dates")
 _TABLE = [
     click.option("--sep", metavar="CHAR", help="Separator of the table, or 'tab' or 'space'."),
@@ -25,6 +26,7 @@ _TABLE = [
     ),
     click.option("--encoding", metavar="NAME", help="Its code page, such as cp1250."),
     click.option("--header", type=int, metavar="LINE", help="The line with the columns' names."),
+    click.option("--last", type=int, metavar="LINE", help="The last line of data, totals and all."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or R's data frame."),
     click.option("--na", multiple=True, metavar="TEXT", help="A spelling of a missing value."),
     click.option("--text", multiple=True, metavar="COLUMN", help="Read a column as labels."),
@@ -40,12 +42,24 @@ def table_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def read_cells(path: Path, settings: dict[str, Any]) -> "Cells":
+def parts(paths: Sequence[Path], unquoted: bool = False) -> "Parts":
+    """List the files of DATA. Its further words may be those of an ``unquoted`` formula."""
+    from staqr.io.tables.folders import is_pattern, parts_of
+
+    for path in paths:
+        if not (path.exists() or is_pattern(path)):
+            hint = " Put the formula in quotes." * (len(paths) > 1 and unquoted)
+            raise click.BadParameter(f"File '{path}' does not exist.{hint}", param_hint="'DATA'")
+    return parts_of(paths)
+
+
+def read_cells(files: "Parts", settings: dict[str, Any], *, verbatim: bool = False) -> "Cells":
     """Read a table with the options of ``table_options``, which are taken out of ``settings``."""
+    from staqr.io.tables.layout import Place
     from staqr.io.tables.reading import Cells, Reading
 
     layout, types = ({name: settings.pop(name) for name in names} for names in (_LAYOUT, _TYPES))
-    return Cells.read(path, Reading(**types), **layout)
+    return Cells.read(files, Reading(**types), Place(**layout), verbatim)
 
 
 def refuse_table_options(settings: dict[str, Any]) -> None:

@@ -13,6 +13,7 @@ import dask
 import dask.dataframe
 import pandas as pd
 from dask.dataframe.utils import make_meta, meta_nonempty
+from dask.optimization import cull
 
 from staqr.cluster.passes import Passes
 from staqr.cluster.program import Box, in_partition
@@ -47,18 +48,28 @@ class DaskTable:
 
     def _find_unreadable(self, columns: list[Any]) -> None:
         """Name the first partition that Dask itself cannot compute, and the columns at fault."""
-        whole = self._graph_of(columns)
-        for number in range(len(whole[1])):
-            if error := self._failure(*whole, number):
-                bad = [name for name in columns if self._failure(*self._graph_of([name]), number)]
-                what = listing(bad) if 0 < len(bad) < len(columns) else "it"
-                reason = f"Dask cannot read {what}. {type(error).__name__}: {error}".rstrip(". \n")
-                raise StaqrError(in_partition(number, f"{reason}.")) from error
+        graph, keys = self._graph_of(columns)
+        if not self._failure(graph, keys):
+            return
+        low, high = 0, len(keys)
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if self._failure(graph, keys[low:middle]) else (middle, high)
+        if error := self._failure(graph, [keys[low]]):
+            graphs = {name: self._graph_of([name]) for name in columns}
+            bad = [name for name, (part, at) in graphs.items() if self._failure(part, [at[low]])]
+            what = listing(bad) if 0 < len(bad) < len(columns) else "it"
+            reason = f"Dask cannot read {what}. {type(error).__name__}: {error}".rstrip(". \n")
+            raise StaqrError(in_partition(low, f"{reason}.")) from error
 
-    def _failure(self, graph: dict[Any, Any], keys: list[Any], number: int) -> Exception | None:
+    def _failure(self, graph: dict[Any, Any], keys: list[Any]) -> Exception | None:
+        """Compute some partitions, from no more of the graph than they need."""
         wanted = f"staqr_rows-{uuid.uuid4().hex}"
+        lengths = {(wanted, k): (len, key) for k, key in enumerate(keys)}
         try:
-            self._scheduler.run({**graph, wanted: (len, keys[number])}, wanted)
+            self._scheduler.run(
+                cull(graph, keys)[0] | lengths | {wanted: (sum, [*lengths])}, wanted
+            )
         except (ValueError, TypeError, KeyError, OSError) as error:
             return error
         return None

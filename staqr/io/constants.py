@@ -3,6 +3,11 @@
 SIGNATURE_BYTES = 1000  # searched for a format's signature; tar's comes last, at byte 257
 ENCODING_BYTES = 2000  # enough to see the zero bytes of UTF-16
 LAYOUT_ROWS = 200  # enough to tell the separator and the header, even below a long title
+LABEL_WORDS = 3  # in a lone cell of a last row, beyond which it is a note
+SIGN_LENGTH = 5  # letters of a sign for a gap, such as "k. A."
+COINCIDENCE = 0.01  # chance under which a row that sums others is taken for their total
+HINT, NO_LABEL = 0.02, 1e4  # factors on it, for a row that stands out or has only numbers
+SUBTOTALLED_ROWS = 5000  # in a longer table, only the first and the last row can be totals
 SAMPLED_CELLS = 200  # a type that half of a column has cannot be absent from so many cells
 MOST_LAYERS = 3  # a table within two archives; the limit stops an archive that holds itself
 MOST_UNPACKED = 500_000_000  # bytes, so that a small archive cannot fill the memory

@@ -1,6 +1,7 @@
 """Decoding text files, for all readers."""
 
 import codecs
+import contextlib
 import re
 from pathlib import Path
 
@@ -62,9 +63,22 @@ def decoded(raw: bytes, name: str, encoding: str | None) -> str:
     return _lines(text, name)
 
 
+def as_utf8(raw: bytes, name: str, encoding: str | None) -> bytes:
+    """Return a text as UTF-8 whose lines end in a line feed, without a copy if it is so already."""
+    ends = b"\r" not in raw or raw.count(b"\r") == raw.count(b"\r\n")
+    if ends and not (encoding or b"\0" in raw or raw.endswith(b"\x1a")):
+        with contextlib.suppress(UnicodeDecodeError):
+            starts = range(0, 0 if raw.isascii() else len(raw), 1 << 20)
+            for _ in codecs.iterdecode((raw[k : k + (1 << 20)] for k in starts), "utf-8"):
+                pass
+            return raw
+    return decoded(raw, name, encoding).encode()
+
+
 def _lines(text: str, name: str) -> str:
     if "\0" in text:
-        raise StaqrError(f"{name} is not a text file. Check its format and its extension.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise StaqrError(f"{name} is not a text file: line {line} has a NUL. Check its format.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

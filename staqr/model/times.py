@@ -34,6 +34,11 @@ def review_linear(name: str, values: pd.Series) -> None:
                 f"{name} holds dates as text, so each of the {len(labels):,} gets a dummy. For a "
                 f"trend, convert it with pandas.to_datetime; for dummies, write C({name})."
             )
+        elif len(labels) > few / 2 and labels.str.fullmatch(r"-?\d+\.\d+").all():
+            warn(
+                f"{name} holds decimals as text, so each of the {len(labels):,} gets a dummy. Dask "
+                f"reads Parquet's decimals so. Convert it with astype(float), or write C({name})."
+            )
     elif values.dtype.kind == "M" and values.nunique() <= few and (values.dt.day == 1).all():
         warn(
             f"{name} holds {values.nunique()} months, and enters as a trend in days. For a dummy "

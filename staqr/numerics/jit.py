@@ -1,7 +1,9 @@
 """The one place that decides how kernels are compiled and cached."""
 
+import contextlib
 import hashlib
 import multiprocessing
+import re
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -44,6 +46,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
                 Path(folder, f"compiled-{_sources()}").touch(exist_ok=False)
             except OSError:
                 return
+            remove_stale(Path(folder))
             advice = "this happens once per installation"
         elif multiprocessing.parent_process() is None:
             advice = "set NUMBA_CACHE_DIR to a writable folder to do this only once"
@@ -86,6 +89,15 @@ def helper(function: Function) -> Function:
     """
     options = {name: value for name, value in _OPTIONS.items() if name != "no_cfunc_wrapper"}
     return cast(Function, register_jitable(_nrt=False, **options)(function))
+
+
+def remove_stale(folder: Path) -> None:
+    """Delete the kernels that other versions of this code have left in its cache."""
+    for file in folder.iterdir():
+        match = re.fullmatch(r"compiled-(\w{8})|.*_([0-9a-f]{8})-\d+\.py.*\.nb[ic]", file.name)
+        if match and _sources() not in match.groups():
+            with contextlib.suppress(OSError):  # another process may be doing the same
+                file.unlink()
 
 
 @cache

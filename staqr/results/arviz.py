@@ -1,10 +1,12 @@
 """A fit in the groups that ArviZ works on."""
 
+from functools import partial
+from importlib import import_module
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import xarray
-from xarray.core import indexing
 
 from staqr.errors import warn
 from staqr.io.fits.inference_data import tree_of
@@ -35,8 +37,7 @@ def tree(model: Model, run: Run) -> xarray.DataTree:
     if model.summary is not None:
         return tree_of(groups)
     if memory.most_draws(size := values.size * values.dtype.itemsize):
-        lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(values))  # type: ignore[no-untyped-call]
-        response = xarray.Variable((*labels.LEADING, "row"), lazy)
+        response = xarray.Variable((*labels.LEADING, "row"), _lazy_reading().wrap(values))
         coordinates = {name: groups["posterior"][name] for name in labels.LEADING}
         groups["log_likelihood"] = xarray.Dataset({"response": response}, coordinates)
     else:
@@ -45,6 +46,16 @@ def tree(model: Model, run: Run) -> xarray.DataTree:
             "half of the free memory. fit.loo() and staqr.compare() do without it."
         )
     return tree_of(groups)
+
+
+def _lazy_reading() -> Any:
+    """Return what xarray documents for its back ends, but keeps in a module that it may change."""
+    indexing: Any = import_module("xarray.core.indexing")
+    basic = indexing.IndexingSupport.BASIC
+    return SimpleNamespace(
+        wrap=lambda values: indexing.MemoryCachedArray(indexing.LazilyIndexedArray(values)),
+        index=partial(indexing.explicit_indexing_adapter, indexing_support=basic),
+    )
 
 
 class _LogLikelihood(xarray.backends.BackendArray):
@@ -58,8 +69,7 @@ class _LogLikelihood(xarray.backends.BackendArray):
         return self
 
     def __getitem__(self, key: Any) -> Any:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+        return _lazy_reading().index(key, self.shape, raw_indexing_method=self._read)
 
     def _read(self, key: tuple[Any, ...]) -> Array:
         model, run, scale = self._model, self._run, scale_draws(self._run)

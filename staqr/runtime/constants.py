@@ -3,7 +3,6 @@
 WORTH_STARTING = 3.0  # seconds of work that repay starting processes
 WORTH_SENDING = 0.2  # seconds of work that repay using processes that are already there
 IDLE_SECONDS = 60  # for which processes wait: the next fit often follows at once
-MOST_CANCELLED = 1000  # tasks that a cluster may lose; one that keeps failing must end the run
 BAR_SECONDS = 1.0  # before a bar appears, so that a quick fit shows none
 FIRST_LINE_SECONDS = 15.0  # before the first line in a log, so that a short fit writes none
 LONG_SECONDS = 60.0  # from which a fit says how long it will take

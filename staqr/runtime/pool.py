@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from staqr.runtime import constants
 
@@ -36,6 +36,7 @@ class Pool:
         from joblib.externals.loky import ProcessPoolExecutor
 
         threads = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"]
+        threads += ["VECLIB_MAXIMUM_THREADS"]  # of macOS, which threadpoolctl cannot limit
         self._size = size
         self._executor = ProcessPoolExecutor(
             size,
@@ -51,7 +52,7 @@ class Pool:
     def waiting(fewest: int, most: int) -> "Pool | None":
         """Return a pool of such a size whose processes are still there."""
         for size, pool in sorted(_pools.items()):
-            if fewest <= size <= most and pool._processes and not pool._executor._flags.broken:
+            if fewest <= size <= most and _inside(pool._executor).alive:
                 return pool
         return None
 
@@ -64,15 +65,26 @@ class Pool:
         """Kill the processes."""
         if _pools.get(self._size) is self:
             del _pools[self._size]
-        calls = self._executor._call_queue
+        feeder = _inside(self._executor).feeder
         self._executor.shutdown(wait=True, kill_workers=True)
         # Its thread would otherwise release the queue's locks while a child process is exiting.
-        if (feeder := getattr(calls, "_thread", None)) is not None:
-            feeder.join(1.0)
+        if (thread := feeder()) is not None:
+            thread.join(1.0)
 
-    @property
-    def _processes(self) -> list[Any]:
-        return list((self._executor._processes or {}).values())
+
+class _Inside(NamedTuple):
+    """An executor's ``processes``, whether it is ``alive``, and the thread that feeds it calls."""
+
+    processes: list[Any]
+    alive: bool
+    feeder: Callable[[], threading.Thread | None]
+
+
+def _inside(executor: Any) -> _Inside:
+    """Read what loky has no public names for. No other function uses its private ones."""
+    processes, calls = list((executor._processes or {}).values()), executor._call_queue
+    alive = bool(processes) and not executor._flags.broken
+    return _Inside(processes, alive, lambda: getattr(calls, "_thread", None))
 
 
 @contextmanager
@@ -112,7 +124,7 @@ def _disown() -> None:
     """Leave the pools to the parent: a forked child has their queues but not their threads."""
     _inherited.extend(_pools.values())  # a pool that is collected signals to its manager
     for pool in _pools.values():  # or the child would try to join them as it exits
-        multiprocessing.process._children.difference_update(pool._processes)  # type: ignore[attr-defined]
+        multiprocessing.process._children.difference_update(_inside(pool._executor).processes)  # type: ignore[attr-defined]
     _pools.clear()
 
 

@@ -1,13 +1,15 @@
 """Running functions of one large, shared argument: here, in local processes or on an executor."""
 
+import copy
 import mmap
 import multiprocessing
 import pickle
 import queue
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import Future
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +21,8 @@ from staqr.errors import StaqrError, require_integer, warn
 from staqr.numerics import cholmod
 from staqr.runtime import constants
 from staqr.runtime.pool import Pool, cores, is_child
+
+_WINDOWS = sys.platform == "win32"
 
 
 @cache
@@ -65,7 +69,7 @@ class Workers:
         self.jobs = check_workers(jobs, executor)
         self._send: Callable[..., Any] | None = None
         self._finished: queue.SimpleQueue[tuple[Hashable, Any]] = queue.SimpleQueue()
-        self._running: dict[Hashable, tuple[Any, tuple[Any, ...]]] = {}  # futures and calls
+        self._running: dict[Hashable, Any] = {}  # their futures
         self._local: tuple[Pool, tempfile.TemporaryDirectory[str]] | None = None
 
     def __enter__(self) -> Self:
@@ -74,7 +78,7 @@ class Workers:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if self._local is None:
-            for future, _arguments in self._running.values():
+            for future in self._running.values():
                 future.cancel()
         else:
             pool, folder = self._local
@@ -125,45 +129,35 @@ class Workers:
             future.set_result(function(self._shared, *arguments))
         else:
             future = self._send(function, *arguments)
-        self._running[key] = future, (function, *arguments)
+        self._running[key] = future
         future.add_done_callback(lambda done: self._finished.put((key, done)))
 
     def next(self) -> tuple[Any, Any]:
         """Wait for any call to finish; return its key and result."""
-        while True:
-            key, future = self._finished.get()
-            _, call = self._running.pop(key)
-            try:
-                return key, future.result()
-            except CancelledError:
-                if not (isinstance(self._send, _DaskSender) and self._send.may_repeat()):
-                    raise
-                self.submit(key, *call)
+        key, future = self._finished.get()
+        del self._running[key]
+        return key, future.result()
 
     def __len__(self) -> int:
         return len(self._running)
 
 
 class _DaskSender:
-    """Sends the shared argument to each of a Dask client's workers once.
+    """Sends the shared argument to a Dask cluster once, as the result of a task.
 
-    Dask reruns the tasks of a worker that dies, but cannot recompute scattered data. If the last
-    copy goes, the tasks are cancelled, and this sends the data again.
+    Unlike scattered data, that waits for a cluster's first worker, is computed again if its worker
+    dies, and leaves its copies to Dask's memory manager.
     """
 
     def __init__(self, client: Any, shared: Any) -> None:
-        self._client, self._shared, self._cancelled = client, _Boxed(shared), 0
-        self._remote: Any = None
+        import dask
+
+        self._client = client
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            self._remote = client.submit(copy.copy, _Boxed(shared), pure=False)
 
     def __call__(self, *call: Any) -> Any:
-        if self._remote is None or self._remote.status != "finished":
-            (self._remote,) = self._client.scatter([self._shared], broadcast=True, hash=False)
         return self._client.submit(_call_boxed, self._remote, _Boxed(call), pure=False)
-
-    def may_repeat(self) -> bool:
-        """Count a cancelled task, and tell whether the cluster is still worth trying."""
-        self._cancelled += 1
-        return self._client.status == "running" and self._cancelled <= constants.MOST_CANCELLED
 
 
 class _Boxed:
@@ -200,9 +194,15 @@ def _write(shared: Any, path: Path) -> tuple[tuple[int, int], ...]:
 
 @lru_cache(maxsize=1)
 def _read(path: Path, spans: tuple[tuple[int, int], ...]) -> Any:
-    """Map the file that the parent wrote, so that all workers share one copy of its arrays."""
-    with path.open("rb") as file:
-        memory = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+    """Map the file that the parent wrote, so that all workers share one copy of its arrays.
+
+    Windows cannot remove a file that is mapped, so there each worker reads its own copy.
+    """
+    if _WINDOWS:
+        memory = memoryview(bytearray(path.read_bytes()))
+    else:
+        with path.open("rb") as file:
+            memory = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
     head, *buffers = (memory[start:end] for start, end in spans)
     return pickle.loads(head, buffers=buffers)
 

@@ -209,8 +209,8 @@ class TestCommandLine:
     @pytest.mark.parametrize(
         ("arguments", "words"),
         [
-            (["flat/*.pq"], "no Parquet files"),
-            (["*.csv"], "not a Parquet file"),
+            (["flat/*.pq"], "has no tables"),
+            (["*.csv", "--scheduler", "tcp://127.0.0.1:1"], "Only Parquet files"),
             (["flat", "--sep", ";"], "--sep is for a single file"),
             (["flat", "--out", "flat/0.parquet"], "is an input"),
             (["nowhere"], "does not exist"),

@@ -31,8 +31,7 @@ def local():
 @pytest.mark.parametrize("victims", [0, 1, 2])
 def test_dask_gives_the_local_draws_even_if_workers_are_killed(client, local, victims, monkeypatch):
     client.wait_for_workers(2)
-    pids, sent, submitted = list(client.run(os.getpid).values()), [], []
-    scatter, submit = client.scatter, client.submit
+    pids, submitted, submit = list(client.run(os.getpid).values()), [], client.submit
 
     def counted_submit(*arguments, **named):
         submitted.append(submit(*arguments, **named))
@@ -42,10 +41,9 @@ def test_dask_gives_the_local_draws_even_if_workers_are_killed(client, local, vi
         return submitted[-1]
 
     monkeypatch.setattr(client, "submit", counted_submit)
-    monkeypatch.setattr(client, "scatter", lambda *a, **k: sent.append(1) or scatter(*a, **k))
     remote = quick(FORMULA, DATA, executor=client, **LONG_RUN)
     assert len(submitted) > 6
-    assert len(sent) == 1 or victims == 2
+    assert sum(future.key.startswith("copy") for future in submitted) == 1
     xr.testing.assert_identical(remote.posterior, local.posterior)
 
 

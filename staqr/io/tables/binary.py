@@ -4,13 +4,14 @@ import datetime
 import math
 import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from staqr.errors import StaqrError, listing, warn
-from staqr.io.tables.cells import UNNAMED
+from staqr.io.tables.layout import UNNAMED
 from staqr.io.tables.values import spelled
 from staqr.io.writing import replacing
 
@@ -89,7 +90,7 @@ def _statistical(
     import pyreadstat
 
     stata = suffix == ".dta"
-    write = pyreadstat.write_dta if stata else pyreadstat.write_sav
+    write = partial(pyreadstat.write_dta, version=14) if stata else pyreadstat.write_sav
     illegal, longest = (re.compile(r"\W"), 32) if stata else (re.compile(r"[^\w.]|\.$"), 64)
     columns: dict[str, Any] = {}
     labels, renamed = {}, {}
@@ -132,5 +133,7 @@ def _for_program(cells: pd.Series) -> Any:
         return cells.astype(float)
     if cells.dtype.kind == "M" and cells.dt.tz is None:
         days = (cells.dropna() == cells.dropna().dt.normalize()).all()
-        return cells.dt.date.astype(object).where(cells.notna(), None) if days else cells
+        # As Python's own objects, since pyreadstat assumes the unit of NumPy's.
+        moments = cells.to_numpy().astype("datetime64[D]" if days else "datetime64[us]")
+        return pd.Series(moments.astype(object), cells.index, object)
     return cells.astype(object).map(spelled, na_action="ignore").astype(object).fillna("")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from staqr.errors import StaqrError
 from staqr.io import constants
-from staqr.io.tables.cells import Row
+from staqr.io.tables.layout import Row
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # on a tie the first wins; a space is any white space
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')

@@ -19,8 +19,8 @@ import pandas as pd
 from staqr.errors import StaqrError, collecting, listing
 from staqr.io import constants
 from staqr.io.tables.binary import LABELLED, SUFFIXES, write_binary
-from staqr.io.tables.cells import UNNAMED
 from staqr.io.tables.dates import is_date
+from staqr.io.tables.layout import UNNAMED
 from staqr.io.tables.reading import Cells
 from staqr.io.tables.values import spelled
 from staqr.io.writing import replacing

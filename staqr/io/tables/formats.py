@@ -55,6 +55,7 @@ _REFUSED = {
     "an HTML or XML file": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)[\s>]",
 }
 _WORKBOOKS = {"xl/workbook.xml": "xlsx", "content.xml": "ods"}
+_MANIFEST, _LOCKED = "META-INF/manifest.xml", "a workbook with a password"
 _DOCUMENTS = {
     "xl/workbook.bin": "a binary Excel workbook (xlsb)",
     "word/document.xml": "a Word document",
@@ -84,7 +85,7 @@ class Source:
                 with reading(name, "a zip archive or an xlsx workbook"):
                     archive = zipfile.ZipFile(io.BytesIO(content))
                     if workbook := _workbook_format(archive, name):
-                        return cls(path, name, workbook, content)
+                        return cls(path, name, workbook, _with_slashes(archive) or content)
                     member = _only_table(archive, name)
                     content = _unpacked(archive.open(member), name)
                 name = f"{PurePosixPath(member).name} in {name}"
@@ -112,6 +113,8 @@ def _format(content: bytes, name: str) -> str:
         if re.match(start, content[: constants.SIGNATURE_BYTES], re.DOTALL):
             if kind in _REFUSED:
                 raise _not_read(name, kind)
+            if kind == "xls" and "EncryptedPackage".encode("utf-16-le") in content:
+                raise _not_read(name, _LOCKED)
             return kind
     return "text"
 
@@ -123,7 +126,11 @@ def _not_read(name: str, kind: str) -> StaqrError:
 
 
 def _workbook_format(archive: zipfile.ZipFile, name: str) -> str | None:
-    members = set(archive.namelist())
+    members = {member.replace("\\", "/") for member in archive.namelist()}
+    if _MANIFEST in archive.namelist() and b":encryption-data" in archive.open(_MANIFEST).read(
+        1 << 20
+    ):
+        raise _not_read(name, _LOCKED)
     if documents := sorted(members & _DOCUMENTS.keys()):
         raise _not_read(name, _DOCUMENTS[documents[0]])
     workbook = next((kind for member, kind in _WORKBOOKS.items() if member in members), None)
@@ -134,6 +141,16 @@ def _workbook_format(archive: zipfile.ZipFile, name: str) -> str | None:
             "workbook. Save the table as CSV or Parquet."
         )
     return workbook
+
+
+def _with_slashes(archive: zipfile.ZipFile) -> bytes | None:
+    """Pack a workbook again, if a program on Windows has put backslashes in its members' names."""
+    if not any("\\" in member.orig_filename for member in archive.infolist()):
+        return None
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as mended:
+        for member in archive.infolist():
+            mended.writestr(member.filename.replace("\\", "/"), archive.read(member))
+    return packed.getvalue()
 
 
 def _only_table(archive: zipfile.ZipFile, name: str) -> str:

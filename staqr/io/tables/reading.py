@@ -8,21 +8,26 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, require_choice, require_flag, unknown, warn
-from staqr.io.tables.cells import UNNAMED, are_resampled, is_a_scale, row_numbers, under_header
-from staqr.io.tables.delimited import text_rows
+from staqr.io import constants
+from staqr.io.tables.folders import Parts, parts_of
 from staqr.io.tables.formats import Source
+from staqr.io.tables.layout import UNNAMED, Place, find_table, quoted
+from staqr.io.tables.regular import read_text_table
 from staqr.io.tables.rfiles import read_r
+from staqr.io.tables.row_names import are_resampled, is_a_scale, row_numbers
 from staqr.io.tables.statistical import READERS, read_statistical
+from staqr.io.tables.totals import LABEL, find_totals
 from staqr.io.tables.typed import Typed, labelled, measurements, read_arrow, without
 from staqr.io.tables.values import MISSING, Column, spelled
 from staqr.io.tables.workbooks import workbook_rows
-from staqr.io.text import decoded
 
 T = TypeVar("T")
 _WORKBOOKS = ("xlsx", "xls", "ods")
+_ANYWHERE = Place()
 
 
 def read_table(
@@ -33,6 +38,7 @@ def read_table(
     dayfirst: bool | None = None,
     encoding: str | None = None,
     header: int | None = None,
+    last: int | None = None,
     sheet: str | None = None,
     na: Sequence[str] = (),
     text: Sequence[str] = (),
@@ -47,7 +53,8 @@ def read_table(
     Parameters
     ----------
     path
-        The file, which may be compressed. Its format is told from its content.
+        The file, which may be compressed, or a folder of files with the same columns. The format
+        is told from the content.
     sep
         The separator: one character, ``"tab"``, or ``"space"`` for any white space.
     decimal
@@ -56,8 +63,9 @@ def read_table(
         Whether ``06/09/2024`` is in September (True) or in June (False).
     encoding
         The code page of a file that is not Unicode, such as ``"cp1250"``.
-    header
-        The line with the columns' names, counted from 1. Lines above it are skipped.
+    header, last
+        The line with the columns' names and the last line of data, counted from 1. By default they
+        are found, and notes and rows of totals are left out with a warning.
     sheet
         The sheet of a workbook, or the data frame of an R file, that has several.
     na
@@ -75,7 +83,7 @@ def read_table(
         If the file is damaged or ambiguous, or a column of numbers holds a stray word.
     """
     reading = Reading(decimal, dayfirst, *map(_names, (na, text, numeric, dates)))
-    cells = Cells.read(Path(path), reading, sep=sep, encoding=encoding, header=header, sheet=sheet)
+    cells = Cells.read(Path(path), reading, Place(sep, encoding, header, last, sheet))
     table = cells.converted(cells.columns, needed=False).reset_index(drop=True)
     names = cells.row_names
     uninformative = names is None or names.equals(pd.RangeIndex(1, len(table) + 1))
@@ -128,37 +136,89 @@ class Cells:
     first_unnamed: bool = False
     value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
     doubts: Mapping[str, str] = field(default_factory=dict)
+    plain_marks: set[str] = field(default_factory=set)
     _columns: dict[str, Column] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def read(
         cls,
-        path: Path,
+        source: Path | Parts,
         reading: Reading,
-        *,
-        sep: str | None = None,
-        encoding: str | None = None,
-        header: int | None = None,
-        sheet: str | None = None,
+        place: Place = _ANYWHERE,
+        verbatim: bool = False,
     ) -> "Cells":
-        """Read a file of any of the formats."""
-        source = Source.open(path)
-        name, kind = source.name, source.format
-        if kind == "text":
-            rows, sep = text_rows(decoded(source.content, name, encoding), name, sep)
-            table, unnamed = under_header(rows, name, header, sep)
-            cells = cls(name, kind, table, reading, sep, unnamed)
-        elif kind in _WORKBOOKS:
-            table, unnamed = under_header(workbook_rows(source, sheet), name, header)
-            cells = cls(name, kind, table, reading, None, unnamed)
-        else:
-            table, labels, unnamed, doubts = _read_typed(source, encoding, sheet)
-            table = table.set_axis(pd.RangeIndex(1, len(table) + 1))
-            cells = cls(name, kind, table, reading, None, unnamed, labels, doubts)
+        """Read a file, or stack the cells of several so that all decide on a column's type.
+
+        A long text's plain numbers are converted at once, unless its cells are wanted ``verbatim``.
+        """
+        parts = parts_of([source]) if isinstance(source, Path) else source
+        cells, *others = (cls._of_file(file, reading, verbatim, place) for file in parts.files)
+        if parts.stacked:
+            every = [cells, *others]
+            if len({each.declares_types for each in every}) > 1:
+                raise StaqrError(f"{parts.name} has files of different formats.")
+            table = parts.stack([each.table for each in every], typed=cells.declares_types)
+            marks = set().union(*(each.plain_marks for each in every))
+            for other in others:
+                if other.value_labels != cells.value_labels:
+                    raise StaqrError(
+                        f"{cells.name} and {other.name} label their codes differently."
+                    )
+            cells = replace(cells, name=parts.name, table=table, plain_marks=marks)
         for column in reading.named:
-            if column not in table:
-                raise unknown("column", column, table.columns)
+            if column not in cells.table:
+                raise unknown("column", column, cells.table.columns)
         return cells
+
+    @classmethod
+    def _of_file(cls, path: Path, reading: Reading, verbatim: bool, place: Place) -> "Cells":
+        source = Source.open(path)
+        name, kind, sep, marks = source.name, source.format, None, set[str]()
+        if kind == "text":
+            as_text = None if verbatim else (*reading.text, *reading.dates)
+            layout, sep, marks = read_text_table(source, place, as_text, reading.decimal)
+        elif kind in _WORKBOOKS:
+            layout = find_table(workbook_rows(source, place.sheet), name, place)
+        else:
+            table, labels, unnamed, doubts = _read_typed(source, place.encoding, place.sheet)
+            table = table.set_axis(pd.RangeIndex(1, len(table) + 1))
+            return cls(name, kind, table, reading, None, unnamed, labels, doubts)
+        del source
+        cells = cls(name, kind, layout.rows, reading, sep, layout.unnamed, plain_marks=marks)
+        left_out, totals = layout.left_out, [] if place.last else cells._totals()
+        if totals:
+            rows = [(line, [*row]) for line, row in cells.table.iloc[totals].iterrows()]
+            left_out = [*left_out, f"{quoted(rows)} as totals of other rows"]
+            cells = replace(cells, table=cells.table.drop(cells.table.index[totals]))
+        if left_out:
+            warn(
+                f"{name}: left out {'; '.join(left_out)}. If that is wrong, name the table's "
+                "first and last line with header= and last=."
+            )
+        return cells
+
+    def _totals(self) -> list[int]:
+        """Find the rows of totals. Blanks, words among numbers and labels make one likelier."""
+        table, numbers = self.table, []
+        ends = slice(None) if len(table) <= constants.SUBTOTALLED_ROWS else [0, -1]
+        for name, cells in table.items():
+            if cells.dtype.kind in "if":
+                numbers.append(cells.to_numpy())
+            elif not _is_converted(cells) and self._column(name).is_numeric:
+                numbers.append(self._column(name).rough_numbers(self.decimal))
+        texts = table.iloc[ends].astype(object).map(spelled).map(str.strip).to_numpy(str)
+        labelled = np.array([any(map(LABEL.match, row)) for row in texts])
+        gaps = np.column_stack([texts == "", *(np.isnan(x[ends]) for x in numbers)])
+        stands_out = (gaps & (2 * gaps.sum(axis=0) <= len(gaps))).any(axis=1)
+        odds = np.full(len(table), constants.NO_LABEL if len(numbers) == table.shape[1] else 1.0)
+        odds[ends] = np.where(labelled | stands_out, constants.HINT, odds[ends])
+        totals = find_totals(numbers, odds)
+        if numbers and labelled[-1] and labelled.sum() == 1 and len(table) - 1 not in totals:
+            warn(
+                f"{self.name}, line {table.index[-1]} is labelled as a total, but is not the sum "
+                "of the rows above. It was read as data; last= names the last line that is."
+            )
+        return totals
 
     @property
     def declares_types(self) -> bool:
@@ -170,7 +230,14 @@ class Cells:
         """The first column, if it has no heading and holds distinct words or numbers of rows."""
         if not self.first_unnamed or UNNAMED in self.reading.named or self.table.shape[1] == 1:
             return None
-        names = pd.Index([spelled(cell).strip() for cell in self.table[UNNAMED]])
+        if (cells := self.table[UNNAMED]).dtype.kind == "i" and not self.declares_types:
+            numbers = pd.Index(cells.to_numpy())
+            return (
+                None
+                if numbers.has_duplicates or numbers.min() < 0 or is_a_scale(numbers)
+                else numbers
+            )
+        names = pd.Index([spelled(cell).strip() for cell in cells])
         if names.has_duplicates or "" in names:
             return None
         if (numbers := row_numbers(names)) is not None:
@@ -212,10 +279,13 @@ class Cells:
         Dates with a stray cell are refused if they are known to be ``needed``, and else stay text.
         """
         convert = self._declared if self.declares_types else partial(self._detected, needed=needed)
-        return pd.DataFrame({name: convert(name) for name in names}, index=self.table.index)
+        return pd.DataFrame({name: convert(name) for name in names}, self.table.index, copy=False)
 
     def _detected(self, name: str, *, needed: bool = True) -> Any:
-        reading, column = self.reading, self._column(name)
+        reading, cells = self.reading, self.table[name]
+        if _is_converted(cells) and not self.declares_types:
+            return without(cells, reading.na, {})
+        column = self._column(name)
         if name in reading.text or name in reading.labels:
             return column.labels(as_text=True)
         if self._is_numeric(name):
@@ -274,14 +344,23 @@ class Cells:
             return name in (*self.reading.numeric, *self.reading.measured)
         return self._column(name).is_numeric
 
+    @property
+    def _texts(self) -> list[str]:
+        """The columns whose cells have yet to show their type."""
+        return (
+            []
+            if self.declares_types
+            else [n for n, c in self.table.items() if not _is_converted(c)]
+        )
+
     @cached_property
     def _marks(self) -> set[str]:
-        names = [] if self.declares_types else filter(self._is_numeric, self.table)
-        return {mark for name in names for mark in self._column(name).marks}
+        names = filter(self._is_numeric, self._texts)
+        return self.plain_marks | {mark for name in names for mark in self._column(name).marks}
 
     @cached_property
     def _orders(self) -> set[bool]:
-        names = [] if self.declares_types else self.table.columns.difference(self.reading.text)
+        names = [name for name in self._texts if name not in self.reading.text]
         columns = [column for column in map(self._column, names) if column.is_dates]
         return {order for column in columns for order in column.orders}
 
@@ -300,6 +379,10 @@ class Cells:
                 "two capitals too. If it is a code, such as Namibia's, name the column in text=; "
                 "if not, list NA in na=."
             )
+
+
+def _is_converted(cells: pd.Series) -> bool:
+    return cells.dtype.kind in "ifM"
 
 
 def _single(choices: set[T]) -> T | None:

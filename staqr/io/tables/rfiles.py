@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, listing, unknown, warn
-from staqr.io.tables.cells import UNNAMED
 from staqr.io.tables.formats import Source, reading
+from staqr.io.tables.layout import UNNAMED
 from staqr.io.tables.typed import Typed, counted_times, narrowed
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}

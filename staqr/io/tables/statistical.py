@@ -61,7 +61,8 @@ def read_statistical(source: Source, encoding: str | None) -> Typed:
             stored = meta.readstat_variable_types[name]
             if stored != "string":
                 shown = meta.original_variable_types.get(name) or ""
-                table[name] = _numbers(cells.to_numpy(dtype=float), stored, shown, program)
+                with reading(f"{name} in {source.name}", source.format):
+                    table[name] = _numbers(cells.to_numpy(dtype=float), stored, shown, program)
         labels = meta.variable_value_labels
         if source.format == "SAS":
             labels = _from_catalogue(source, meta.variable_to_label)

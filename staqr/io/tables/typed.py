@@ -1,7 +1,6 @@
 """Files that declare their columns' types. Nothing in them is guessed."""
 
 import datetime
-import io
 import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -10,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from staqr.errors import StaqrError, listing, warn
-from staqr.io.tables.cells import require_distinct
 from staqr.io.tables.dates import as_times
 from staqr.io.tables.formats import Source, reading
+from staqr.io.tables.layout import distinct
 from staqr.io.tables.values import listed_numbers, spelled
 
 
@@ -29,15 +28,30 @@ class Typed(NamedTuple):
 
 
 def read_arrow(source: Source) -> Typed:
-    """Read Parquet or Feather. An index with a name becomes a column."""
-    read = pd.read_parquet if source.format == "Parquet" else pd.read_feather
+    """Read Parquet or Feather."""
+    from pyarrow import BufferReader, feather, parquet
+
     with reading(source.name, source.format):
-        table = read(io.BytesIO(source.content))
-        named = any(table.index.names)
-        table = table.reset_index(drop=not named, allow_duplicates=True).rename(columns=str)
-        require_distinct(table.columns, source.name)
-        columns = {name: _unboxed(cells) for name, cells in table.items()}
-    return Typed(pd.DataFrame(columns, index=table.index))
+        content = BufferReader(source.content)
+        stored = (
+            parquet.ParquetFile(content).read()
+            if source.format == "Parquet"
+            else feather.read_table(content)
+        )
+        return Typed(from_arrow(stored, source.name))
+
+
+def from_arrow(stored: Any, name: str) -> pd.DataFrame:
+    """Convert an Arrow table, or a part of one. An index with a name becomes a column."""
+    if len(set(stored.column_names)) < stored.num_columns:
+        stored = stored.rename_columns(
+            distinct(stored.column_names, name)
+        ).replace_schema_metadata()
+    table = stored.to_pandas(integer_object_nulls=True)
+    named = [level for level in table.index.names if level not in (None, "__null_dask_index__")]
+    table = table.reset_index(named, allow_duplicates=True) if named else table
+    table = table.reset_index(drop=True).set_axis(distinct([*map(str, table)], name), axis=1)
+    return pd.DataFrame({name: _unboxed(cells) for name, cells in table.items()}, table.index)
 
 
 def _unboxed(cells: pd.Series) -> Any:
@@ -52,6 +66,10 @@ def _unboxed(cells: pd.Series) -> Any:
         return as_times([day and datetime.datetime.combine(day, midnight) for day in cells])
     if kind == "time":
         return pd.to_timedelta(cells.map(str, na_action="ignore")).dt.as_unit("us")
+    if kind == "integer":  # with gaps, which a float can hold unless they are long identifiers
+        return (
+            cells.astype(float) if cells.dropna().abs().max() < 2**53 else pd.array(cells.tolist())
+        )
     if kind in ("decimal", "boolean"):
         return cells.astype(float if kind == "decimal" else "boolean")
     return cells

@@ -5,19 +5,21 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from staqr.errors import StaqrError, warn
 from staqr.io import constants
 from staqr.io.tables.dates import Date, as_times, numbered_periods, read_date, read_duration
-from staqr.numerics.jit import Array
 
+Array = NDArray[Any]  # without the import of numba, which would double a reader's start
 MISSING = (
     *("", "NA", "N/A", "#N/A", "n.a.", "<NA>", "NaN", "NULL", "missing", ".", "?", "-", "--"),
-    *("\N{EN DASH}", "\N{EM DASH}"),
+    *("\N{EN DASH}", "\N{EM DASH}", ":", "..", "...", "\N{HORIZONTAL ELLIPSIS}"),
 )
 _ALSO_NAMES = {"Nan", "Na"}  # a province and an element
 _NO_VALUE = {"none", "nil", "nan", "na", "nat"}  # gaps among numbers and dates, else labels
@@ -30,6 +32,12 @@ _CODE = re.compile(r"0\d+|\d{16,}")  # leading zeros, or more digits than a floa
 _ADORNED = re.compile(r"[-+(]?[$€£¥]? ?[-+]?[\d.,' ]*\d ?[$€£¥%)-]?")
 _DOTTED = re.compile(r"\d+\. ?\d\d?\. ?\d+")  # a date or a code, since thousands have three digits
 _MONTH_OR_NUMBER = re.compile(r"(0?[1-9]|1[0-2])\.(19|20)\d\d")
+_GROUPED = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
+_PLAIN_KINDS = {
+    "whole": re.compile(r"-?\d+", re.ASCII),
+    "time": re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII),
+    **{mark: re.compile(rf"-?\d+([{mark}]\d+)?([eE][-+]?\d+)?", re.ASCII) for mark in ".,"},
+}
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -62,6 +70,20 @@ def _under_either_mark(cell: Any) -> tuple[float, float]:
 def _looks_numeric(cell: Any) -> bool:
     adorned = _ADORNED.fullmatch(str(cell).translate(_PLAIN))
     return bool(adorned) or not np.isnan(_under_either_mark(cell)).all()
+
+
+def plain_kind(sample: pd.Series, commas: bool) -> str | None:
+    """Say if some cells are all ISO times, whole numbers, or decimals with an unmistakable mark.
+
+    A point before three digits is one unless the file has ``commas`` that could be decimal marks.
+    """
+    cells = {*sample} - {*MISSING}
+    for kind, pattern in _PLAIN_KINDS.items():
+        if cells and all(map(pattern.fullmatch, cells)):
+            doubtful = (_MONTH_OR_NUMBER, _GROUPED) if commas else (_MONTH_OR_NUMBER,)
+            clear = any(kind in c and not any(p.fullmatch(c) for p in doubtful) for c in cells)
+            return kind if clear or kind in ("whole", "time") else None
+    return None
 
 
 def spelled(cell: Any) -> str:
@@ -120,9 +142,15 @@ class Column:
         if padded and self._mostly([bool(_MONTH_OR_NUMBER.fullmatch(str(c))) for c in self.cells]):
             return False
         if not all(map(self._is_gap, np.flatnonzero(~numbers).tolist())):
-            # Beside other words, "none" is a word too.
-            rows = self.codes[self.codes >= 0]
-            return bool(2 * numbers[rows].sum() >= len(rows))
+            # Beside other words, "none" is a word too. A sign or two may stand for many gaps.
+            rows, words = self.codes[self.codes >= 0], [*compress(self.cells, ~numbers)]
+            signs = len(words) <= 2 and all(
+                len(str(word)) <= constants.SIGN_LENGTH for word in words
+            )
+            measured = numbers.sum() > len(words) and any(
+                re.search(r"\d[.,\d]\d", str(c)) for c in self.cells
+            )
+            return bool(2 * numbers[rows].sum() >= len(rows) or (signs and measured))
         return not self.cells or bool(numbers.any())
 
     @cached_property
@@ -181,6 +209,11 @@ class Column:
         spelled_whole = not any(sign in str(cell) for cell in self.cells for sign in signs)
         whole = spelled_whole and (abs(column) < 2**53).all() and (column % 1 == 0).all()
         return column.astype(np.int64) if whole else column
+
+    def rough_numbers(self, decimal: str | None) -> Array:
+        """Convert what can be with a mark, or else with the other. The rest is NaN."""
+        first, second = (self._readings[mark] for mark in (",." if decimal == "," else ".,"))
+        return np.asarray(np.append(np.where(np.isnan(first), second, first), np.nan)[self.codes])
 
     def question_numbers(self, *, stored_as_text: bool) -> None:
         """Warn of numbers that could be months. Refuse text that spells one number two ways."""

@@ -14,14 +14,14 @@ from xml.etree import ElementTree
 
 from staqr.errors import StaqrError, listing, unknown
 from staqr.io import constants
-from staqr.io.tables.cells import Row, filled
 from staqr.io.tables.formats import Source, reading
+from staqr.io.tables.layout import Row, filled
 
 _OPEN = rb"<(?:\w+:)?"
 _CELL = _OPEN + rb"c\s(?=[^>]*\br=[\"']([A-Z]+)(\d+))"
-_VALUE = re.compile(_OPEN + rb"v(?:\s[^>]*)?>([^<]+)")
 _FORMULA = _OPEN + rb"f\b[^>]*(?:/>|>[^<]*</[\w:]+>)\s*"
 _NO_RESULT = rb"(?:" + _OPEN + rb"v\s*(?:/>|></[\w:]+>)\s*)?</(?:\w+:)?c>"
+_SUSPECT = re.compile(rb"t=[\"']e[\"']|" + _FORMULA + _NO_RESULT)
 
 
 def workbook_rows(source: Source, sheet: str | None) -> list[Row]:
@@ -85,17 +85,34 @@ class _Markup:
 
     @classmethod
     def of(cls, source: Source, sheet: str) -> "_Markup":
-        """Search a sheet. Patterns do in a moment what would take a parser many seconds."""
+        """Search a sheet. The parser is slow, so a pattern first tells whether it is needed."""
         archive = zipfile.ZipFile(io.BytesIO(source.content))
         xml = archive.read(_member(archive, sheet))
         _require_compact(xml, f"{source.name}, sheet {sheet}")
-        shown = dict(_values(xml, "t", "e"))
-        for style, width in _padded_styles(archive):
-            numbers = _values(xml, "s", str(style), rb"(?![^>]*\bt=[\"'][^n])")
-            shown |= {at: text.zfill(width) for at, text in numbers if text.isdecimal()}
-        bare = _CELL + rb"(?![^>]*\bt=[\"']str)[^>]*>\s*" + _FORMULA + _NO_RESULT
-        addresses = re.findall(bare, xml) if re.search(rb"[<:]f\b", xml) else []
-        return cls(shown, [(letters + row).decode() for letters, row in addresses])
+        markup, widths = cls(), dict(_padded_styles(archive))
+        for (row, column), cell in _cells(xml) if widths or _SUSPECT.search(xml) else ():
+            kind, text = cell.get("t", "n"), cell.findtext("{*}v", "")
+            if text and (
+                kind == "e" or (kind == "n" and text.isdecimal() and cell.get("s") in widths)
+            ):
+                markup.shown[row, column] = text.zfill(
+                    widths[cell.attrib["s"]] if kind == "n" else 0
+                )
+            elif not text and kind not in ("str", "inlineStr") and cell.find("{*}f") is not None:
+                markup.uncomputed.append(cell.get("r") or f"row {row + 1}")
+        return markup
+
+
+def _cells(xml: bytes) -> Iterator[tuple[tuple[int, int], Any]]:
+    """Yield each cell with its place. One without an address follows the one before."""
+    row = -1
+    for _, element in ElementTree.iterparse(io.BytesIO(xml)):
+        if element.tag.rpartition("}")[2] == "row":
+            row, column = int(element.get("r", row + 2)) - 1, -1
+            for cell in element.iterfind("{*}c"):
+                letters = cell.get("r", "").rstrip("0123456789").encode()
+                yield (row, column := _column(letters) if letters else column + 1), cell
+            element.clear()
 
 
 def _member(archive: zipfile.ZipFile, sheet: str) -> str:
@@ -107,7 +124,7 @@ def _member(archive: zipfile.ZipFile, sheet: str) -> str:
     return target[1:] if target.startswith("/") else f"xl/{target}"
 
 
-def _padded_styles(archive: zipfile.ZipFile) -> Iterator[tuple[int, int]]:
+def _padded_styles(archive: zipfile.ZipFile) -> Iterator[tuple[str, int]]:
     """Yield each style that has a format such as ``0000``, with its width."""
     if "xl/styles.xml" in archive.namelist():
         styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
@@ -117,19 +134,7 @@ def _padded_styles(archive: zipfile.ZipFile) -> Iterator[tuple[int, int]]:
         }
         for number, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf")):
             if re.fullmatch("00+", code := codes.get(style.get("numFmtId"), "")):
-                yield number, len(code)
-
-
-def _values(
-    xml: bytes, attribute: str, value: str, condition: bytes = b""
-) -> Iterator[tuple[tuple[int, int], str]]:
-    """Yield the place and the text of every cell whose attribute has that value."""
-    mark = rf"""{attribute}=["']{value}["']""".encode()
-    if re.search(mark, xml):
-        cell = _CELL + condition + rb"[^>]*\b" + mark + rb"[^>]*(?<!/)>(.*?)</(?:\w+:)?c>"
-        for letters, row, content in re.findall(cell, xml, re.DOTALL):
-            if text := _VALUE.search(content):
-                yield (int(row) - 1, _column(letters)), text[1].decode()
+                yield str(number), len(code)
 
 
 def _require_compact(xml: bytes, where: str) -> None:

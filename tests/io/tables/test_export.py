@@ -14,7 +14,7 @@ TEXT = "year;code;day;note;q\n1970;007;13.09.2024;=1+1;0,50\n;012;14.09.2024;Fö
 
 
 def written(source, out=None, values=(1 / 3, np.nan)):
-    cells = Cells.read(source, Reading())
+    cells = Cells.read(source, Reading(), verbatim=True)
     write_table(pd.DataFrame({"q": values}, cells.table.index), out, like=cells, beside=True)
     return out
 

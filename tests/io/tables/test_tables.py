@@ -285,8 +285,6 @@ def test_text_and_numeric_overrule_what_a_column_looks_like(tmp_path):
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3: 3 cells"),
         ("a,b,c\n1,2,3\n3,4,5\n6,7\n", "line 4: 2 cells"),
         ('a,b\n1,"x\n3,y\n', "quotation mark"),
-        ("a,a\n1,2\n", "several columns named a"),
-        ("a,b\nx,2\nTotal,2\n", "row of totals"),
         ("a;b\n1,5;1\n2.5;1\n3,5;1\n", "row 3: a holds '2.5'"),
         ("a,b\n5%,1\n7%,2\n", "holds '5%'"),
         ("a,b\n$5,1\n$7,2\n", r"holds '\$5'"),
