@@ -96,7 +96,7 @@ def _statistical(write, **options):
 
 SAVERS = {
     "xlsx": lambda table, path: table.to_excel(path, index=False),
-    "ods": lambda table, path: table.to_excel(path, index=False),
+    "ods": lambda table, path: table.to_excel(path, index=False, engine="odf"),
     "xls": _xls,
     "parquet": pd.DataFrame.to_parquet,
     "feather": pd.DataFrame.to_feather,

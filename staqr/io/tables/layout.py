@@ -130,6 +130,9 @@ class _Shape(NamedTuple):
             return len(cells) == width, self._heads(cells), filled(cells), joined
 
         above = [k for k in range(start) if self._heads(c := rows[k][1]) or self._heads(["", *c])]
+        years = [_YEAR.fullmatch(str(cell)) for cell in self._at_numbers(rows[start][1])]
+        if len(years) > 1 and all(years):  # which head a wide table, unless they have headings
+            above = [k for k in above if self._words(rows[k][1]) == len(self.numeric)]
         return max(above, key=fitness) if above else min([*data, len(rows) - 2])
 
     def end(self, rows: Sequence[Row], header: int) -> int:
@@ -139,17 +142,11 @@ class _Shape(NamedTuple):
         )
         for k in range(max(last, header + 1) + 1, len(rows)):
             (line, cells), (before, above) = rows[k], rows[k - 1]
-            set_apart = line - before > before - rows[k - 2][0]
-            lone = filled(cells) == 1 and self._words(cells) == 1
+            set_apart = line - before - str(above).count("\\n") > before - rows[k - 2][0]
             text = next(str(cell).strip() for cell in cells if filled([cell]))
-            if (
-                set_apart
-                or lone
-                or _NOTE.match(text)
-                or (len(cells) != len(above) and text[0].isalpha())
-            ):
-                return k
-            if filled(cells) == 1 and len(text.split()) > constants.LABEL_WORDS:
+            prose = self._words(cells) or len(text.split()) > constants.LABEL_WORDS
+            odd = len(cells) != len(above) or (filled(cells) == 1 and prose)
+            if set_apart or _NOTE.match(text) or (odd and text[0].isalpha()):
                 return k
         return len(rows)
 

@@ -22,7 +22,7 @@ from staqr.io.tables.row_names import are_resampled, is_a_scale, row_numbers
 from staqr.io.tables.statistical import READERS, read_statistical
 from staqr.io.tables.totals import LABEL, find_totals
 from staqr.io.tables.typed import Typed, labelled, measurements, read_arrow, without
-from staqr.io.tables.values import MISSING, Column, spelled
+from staqr.io.tables.values import MISSING, Column, are_names, as_names, spelled
 from staqr.io.tables.workbooks import workbook_rows
 
 T = TypeVar("T")
@@ -198,21 +198,24 @@ class Cells:
         return cells
 
     def _totals(self) -> list[int]:
-        """Find the rows of totals. Blanks, words among numbers and labels make one likelier."""
-        table, numbers = self.table, []
+        """Find the rows of totals. A label, or a blank where the others have one, is a hint."""
+        table, numbers = self.table, {}
         ends = slice(None) if len(table) <= constants.SUBTOTALLED_ROWS else [0, -1]
         for name, cells in table.items():
             if cells.dtype.kind in "if":
-                numbers.append(cells.to_numpy())
-            elif not _is_converted(cells) and self._column(name).is_numeric:
-                numbers.append(self._column(name).rough_numbers(self.decimal))
-        texts = table.iloc[ends].astype(object).map(spelled).map(str.strip).to_numpy(str)
-        labelled = np.array([any(map(LABEL.match, row)) for row in texts])
-        gaps = np.column_stack([texts == "", *(np.isnan(x[ends]) for x in numbers)])
-        stands_out = (gaps & (2 * gaps.sum(axis=0) <= len(gaps))).any(axis=1)
-        odds = np.full(len(table), constants.NO_LABEL if len(numbers) == table.shape[1] else 1.0)
+                numbers[name] = cells.to_numpy()
+            elif name in self._texts and self._column(name).is_numeric:
+                numbers[name] = self._column(name).rough_numbers(self.decimal)
+        texts = table.iloc[ends].astype(object).map(spelled).map(str.strip)
+        labelled = np.array([any(map(LABEL.match, row)) for row in texts.to_numpy()])
+        blank = texts.drop(columns=[*numbers]).eq("").to_numpy(bool)
+        stands_out = (blank & (3 * blank.sum(axis=0) <= len(blank) + 1)).any(axis=1)
+        only_numbers = np.full(len(table), len(numbers) == table.shape[1])
+        for column in numbers.values():
+            only_numbers &= ~np.isnan(column)
+        odds = np.where(only_numbers, constants.NO_LABEL, 1.0)
         odds[ends] = np.where(labelled | stands_out, constants.HINT, odds[ends])
-        totals = find_totals(numbers, odds)
+        totals = find_totals([*numbers.values()], odds)
         if numbers and labelled[-1] and labelled.sum() == 1 and len(table) - 1 not in totals:
             warn(
                 f"{self.name}, line {table.index[-1]} is labelled as a total, but is not the sum "
@@ -285,6 +288,8 @@ class Cells:
         reading, cells = self.reading, self.table[name]
         if _is_converted(cells) and not self.declares_types:
             return without(cells, reading.na, {})
+        if name not in reading.named and are_names(cells):
+            return as_names(cells, reading.na)
         column = self._column(name)
         if name in reading.text or name in reading.labels:
             return column.labels(as_text=True)
@@ -344,13 +349,13 @@ class Cells:
             return name in (*self.reading.numeric, *self.reading.measured)
         return self._column(name).is_numeric
 
-    @property
+    @cached_property
     def _texts(self) -> list[str]:
         """The columns whose cells have yet to show their type."""
         return (
             []
             if self.declares_types
-            else [n for n, c in self.table.items() if not _is_converted(c)]
+            else [n for n, c in self.table.items() if not (_is_converted(c) or are_names(c))]
         )
 
     @cached_property

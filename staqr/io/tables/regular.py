@@ -18,6 +18,8 @@ from staqr.io.tables.layout import Layout, Place, find_table
 from staqr.io.tables.values import MISSING, plain_kind
 from staqr.io.text import as_utf8
 
+_SWAP = bytes.maketrans(b".,", b",.")
+
 
 def read_text_table(
     source: Source, place: Place, as_text: Collection[str] | None, decimal: str | None
@@ -94,14 +96,16 @@ def _columns(body: Any, sep: str, width: int, kinds: dict[int, str | None], n_ro
     names, parts, done = [*map(str, range(width))], {place: list[Any]() for place in kinds}, 0
     reading = csv.ReadOptions(column_names=names, use_threads=False)
     converting = csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()))
-    for batch in csv.open_csv(pa.BufferReader(body), reading, csv.ParseOptions(sep), converting):
-        for place, cells in enumerate(batch.columns):
-            if place not in kinds:
-                if pc.max(pc.binary_length(cells)).as_py():
-                    return None
-                continue
+    for batch in csv.open_csv(
+        pa.BufferReader(body), reading, csv.ParseOptions(delimiter=sep), converting
+    ):
+        lengths = [np.asarray(pc.binary_length(cells)) for cells in batch.columns]
+        stray = (lengths[place].any() for place in range(width) if place not in kinds)
+        if any(stray) or not (lengths[0].all() or np.any(lengths, axis=0).all()):
+            return None
+        for place, kind in kinds.items():
             try:
-                parts[place].append(_converted(cells, kind) if (kind := kinds[place]) else cells)
+                parts[place].append(_converted(batch[place], lengths[place], kind))
             except pa.ArrowInvalid:
                 return place
         done += len(batch)
@@ -115,16 +119,25 @@ def _columns(body: Any, sep: str, width: int, kinds: dict[int, str | None], n_ro
     ]
 
 
-def _converted(cells: Any, kind: str) -> Any:
+def _converted(cells: Any, lengths: Any, kind: str | None) -> Any:
     """Convert cells as the careful path would, or raise ``ArrowInvalid``."""
+    if kind is None:
+        return cells
     if kind == "whole":  # unless they are codes, or too long for a float
-        lengths = pc.binary_length(cells)
-        padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(lengths, 1))
-        if pc.any(padded).as_py() or pc.max(lengths).as_py() > 15:
+        padded = np.asarray(pc.starts_with(cells, "0")) & (lengths > 1)
+        if padded.any() or lengths.max() > 15:
             raise pa.ArrowInvalid("codes")
-    if kind == ",":  # a point, which is no decimal mark here, then fails
-        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    if kind == ",":  # the two marks change places, so that a point fails
+        valid, offsets, text = cells.buffers()
+        swapped = pa.py_buffer(text.to_pybytes().translate(_SWAP))
+        cells = pa.Array.from_buffers(cells.type, len(cells), [valid, offsets, swapped])
     target = {"whole": pa.int64(), "time": pa.timestamp("us")}.get(kind, pa.float64())
-    gaps = pc.is_in(cells, pa.array(MISSING, cells.type))
-    cells = pc.if_else(gaps, None, cells) if pc.any(gaps).as_py() else cells
-    return np.array(cells.cast(target))
+    if not lengths.all():
+        cells = pc.if_else(lengths == 0, None, cells)
+    try:
+        return np.array(cells.cast(target))
+    except pa.ArrowInvalid:
+        gaps = [gap.encode().translate(_SWAP if kind == "," else None) for gap in MISSING]
+        return np.array(
+            pc.if_else(pc.is_in(cells, pa.array(gaps, cells.type)), None, cells).cast(target)
+        )

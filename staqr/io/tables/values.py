@@ -86,6 +86,23 @@ def plain_kind(sample: pd.Series, commas: bool) -> str | None:
     return None
 
 
+def are_names(cells: pd.Series) -> bool:
+    """Say if a sample of a long column has many different words, which leave nothing to detect."""
+    if len(cells) <= constants.SUBTOTALLED_ROWS or not isinstance(cells.dtype, pd.StringDtype):
+        return False
+    sample = {*cells.sample(constants.SAMPLED_CELLS, replace=True, random_state=0)} - {*MISSING}
+    words = [cell for cell in sample if cell[:1].isalpha() and not read_date(cell).is_valid]
+    return 2 * len(words) > constants.SAMPLED_CELLS and max(map(len, words)) > 2
+
+
+def as_names(cells: pd.Series, na: Collection[str]) -> Any:
+    """Trim such a column and blank its gaps, as ``Column`` would cell by cell."""
+    cells, listed = cells.str.strip(), [text.lower() for text in na]
+    usual = (low := cells.str.lower()).isin([text.lower() for text in MISSING])
+    gaps = usual & ~cells.isin(_ALSO_NAMES) if usual.any() else usual
+    return cells.mask(gaps | low.isin(listed) if listed else gaps).astype(pd.Series([""]).dtype)
+
+
 def spelled(cell: Any) -> str:
     """Write a cell as text. A day has no time after it, and a whole number no decimals."""
     if isinstance(cell, datetime.datetime):
@@ -311,7 +328,7 @@ class Column:
             truths = pd.array([_TRUTH[text.lower()] for text in texts], dtype="boolean")
             taken = truths.take(self.codes, allow_fill=True)
             return taken if (self.codes < 0).any() else taken.to_numpy(dtype=bool)
-        return np.array([*texts, None], dtype=object)[self.codes]
+        return pd.Series([*texts, None]).array.take(self.codes)
 
     @cached_property
     def _readings(self) -> dict[str, Array]:

@@ -8,6 +8,7 @@ import lzma
 import os
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -99,3 +100,48 @@ def test_a_table_comes_back_from_every_dialect(tmp_path, table, dialect, pack):
                 raise
             options[asked[1]] = told[asked[1]]
     pytest.fail(f"Still asking after {options}")
+
+
+TITLES = [[], [["Rents of the town"]], [["", "Table 3"], [], ["Unit: euros"]]]
+NOTES = [[], [["Source: town hall"]], [[], ["Compiled in May"], [":", "not known"]]]
+LAYOUTS = st.fixed_dictionaries(
+    {
+        "title": st.sampled_from(TITLES),
+        "notes": st.sampled_from(NOTES),
+        "total": st.sampled_from([None, "Total", "Razem", ""]),
+        "gap": st.sampled_from(["", ":", "..", "-"]),
+        "margin": st.integers(0, 1),
+    }
+)
+
+
+def publish(table, path, title, notes, total, gap, margin):
+    """Save a table as an office would, if the format has room for that."""
+    if (suffix := path.suffix[1:]) not in ("csv", "xlsx", "xls", "ods"):
+        return SAVERS[suffix](table, path)
+    body = table.astype(object).where(table.notna(), gap).to_numpy().tolist()
+    totals = [] if total is None else [[total, *table.iloc[:, 1:].sum().round(2)]]
+    rows = [[""] * margin + row for row in [*title, list(table), *body, *totals, *notes]]
+    first, *rest = (row + [""] * (margin + table.shape[1] - len(row)) for row in rows)
+    if suffix == "csv":
+        return pd.DataFrame(rest, dtype=object).to_csv(path, sep=";", index=False, header=first)
+    return SAVERS[suffix](pd.DataFrame(rest, columns=first, dtype=object), path)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*left out")
+@pytest.mark.parametrize("suffix", ["csv", *SAVERS])
+@settings(max_examples=2 * EXAMPLES)
+@given(st.integers(0, 10**6), st.integers(8, 20), LAYOUTS)
+def test_a_published_table_comes_back_from_a_file_and_a_folder(
+    tmp_path_factory, suffix, seed, rows, layout
+):
+    rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("parts")
+    table = pd.DataFrame({"TOWN": [f"town {k}" for k in range(rows)]})
+    table["FLATS"], table["RENT"] = rng.integers(10, 900, rows), rng.integers(500, 9999, rows) / 4
+    table.loc[rng.choice(rows, 2), "RENT"] = np.nan
+    publish(table, whole := tmp_path_factory.mktemp("whole") / f"all.{suffix}", **layout)
+    for k, part in enumerate([table[: rows // 2], table[rows // 2 :]]):
+        publish(part.reset_index(drop=True), folder / f"{k}.{suffix}", **layout)
+    assert_same(read_table(whole), table)
+    pd.testing.assert_frame_equal(read_table(folder), read_table(whole))
