@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from staqr.io.tables.reading import read_table
     from staqr.results.comparison import compare
     from staqr.results.fit import Fit, load
+    from staqr.results.journal import table
     from staqr.validation import cross_validate
 
 
@@ -30,6 +31,7 @@ __all__ = [
     "presets",
     "read_map",
     "read_table",
+    "table",
     "terms",
 ]
 
@@ -47,6 +49,7 @@ _HOMES = {
     "fit": "api",
     "read_map": "io.maps.reading",
     "read_table": "io.tables.reading",
+    "table": "results.journal",
 }
 
 if not TYPE_CHECKING:

@@ -187,7 +187,8 @@ def checked_taus(tau: Any) -> list[float]:
     """Return the levels in increasing order."""
     listed = list(tau) if np.iterable(tau) and not isinstance(tau, str) else np.ravel(tau).tolist()
     # Rounding makes 0.15000000000000002 from a range the label 0.15 that users will type.
-    taus = sorted(float(f"{require_positive('tau', value, below=1):.12g}") for value in listed)
+    exact = [require_positive("tau", value, below=1) for value in listed]
+    taus = sorted(r if abs((r := float(f"{x:.10g}")) - x) < 1e-13 * x else x for x in exact)
     if not taus or len(set(taus)) < len(taus):
         raise StaqrError(f"tau must hold one or more different levels, not {tau!r}.")
     return taus

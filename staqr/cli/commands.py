@@ -269,12 +269,47 @@ def curves(file: Path, column: str, at: tuple[str, ...], out: Path | None, **set
 
 
 @staqr.command()
+@click.argument("files", nargs=-1, required=True, type=FILE)
+@click.option("--out", type=NEW_FILE, help="A file to write: .tex, .md, .html or .xlsx.")
+@_LEVEL
+@click.option("--se", is_flag=True, help="Standard deviations, in the place of intervals.")
+@click.option("--stars", is_flag=True, help="Mark p < 0.05, 0.01 and 0.001.")
+@click.option("--digits", type=int, help="Decimals; by default as many as the errors need.")
+def table(files: tuple[Path, ...], out: Path | None, **settings: Any) -> None:
+    """Lay out the saved fits FILES as a journal does, each under its file's name."""
+    import pandas as pd
+
+    from staqr.io.tables.export import write_table
+    from staqr.io.writing import replacing
+    from staqr.results import journal
+    from staqr.results.fit import load
+
+    writers = {".tex": journal.as_latex, ".md": journal.as_markdown, ".html": journal.as_html}
+    if out is not None and (suffix := out.suffix.lower()) not in (*writers, ".xlsx"):
+        raise click.UsageError("--out must end in .tex, .md, .html or .xlsx.")
+    options.check_output(out, *files)
+    distinct = len({file.stem for file in files}) == len(files)
+    fits = {file.stem if distinct else str(file): load(file) for file in files}
+    cells = journal.table(fits if len(files) > 1 else next(iter(fits.values())), **settings)
+    if out is None:
+        click.echo(f"{cells.to_string()}\n{cells.attrs['note']}")
+    elif suffix == ".xlsx":
+        heading, *body = journal.as_rows(cells)
+        note = [cells.attrs["note"], *[""] * cells.shape[1]]
+        write_table(pd.DataFrame([*body, note], columns=heading), out)
+    else:
+        with replacing(out) as temporary:
+            temporary.write_text(writers[suffix](cells), encoding="utf-8")
+
+
+@staqr.command()
 @click.argument("file", type=FILE)
 @click.option("--out", type=NEW_FILE, default="report.html", help="The page to write.")
-def report(file: Path, out: Path) -> None:
+@click.option("--title", help="Its heading.")
+def report(file: Path, out: Path, title: str | None) -> None:
     """Write one HTML page with the tables and plots of the saved fit FILE."""
     from staqr.results.fit import load
 
     options.check_output(out, file)
-    load(file).report(out)
+    load(file).report(out, title=title)
     click.echo(out)

@@ -54,13 +54,19 @@ def unit_notes(data: pd.DataFrame, labels: Collection[str]) -> Iterator[str]:
 
 
 def as_fitted(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
-    """Convert the dates and durations of new rows to the types that they had in fitting."""
+    """Convert the dates, durations and ordered factors of new rows to the types that they had in fitting."""
     for name in new.columns.intersection(fitted.columns) if len(new) else ():
         values, known = new[name], fitted[name]
         if is_time(known):
             new = new.assign(**{name: _times_like(values, known)})
         elif is_time(values) and known.dtype.kind in "iuf":
             raise StaqrError(f"{name} holds dates or durations, but it held numbers in fitting.")
+        elif (
+            known.dtype == "category"
+            and known.cat.ordered
+            and values.isin(known.cat.categories).all()
+        ):
+            new = new.assign(**{name: pd.Categorical(values.astype(object), dtype=known.dtype)})
         elif values.dtype.kind == "M" and known.dtype == "category":
             new = new.assign(**{name: _labels_like(values, known.cat.categories)})
     return new

@@ -13,23 +13,34 @@ from staqr.plots import constants, style
 
 
 def across_quantiles(
-    summary: pd.DataFrame, names: Sequence[str], least_squares: Mapping[str, float], ax: Any
+    summary: pd.DataFrame,
+    names: Sequence[str],
+    least_squares: Mapping[str, tuple[float, float]],
+    ax: Any,
 ) -> Any:
-    """Draw one panel for each coefficient: its mean and its (adjusted) interval by quantile."""
+    """Draw one panel for each coefficient: its mean and its (adjusted) interval by quantile.
+
+    ``least_squares`` has an estimate and half the width of its interval.
+    """
     axes = style.panels(len(names), ax, (3.4, 2.6), across=4)
     for panel, name in zip(axes, names, strict=True):
         part = _adjusted(summary).xs(name, level="parameter")
         if name in least_squares:
-            line = panel.axhline(least_squares[name], color="#009E73", linestyle="--", linewidth=1)
+            estimate, reach = least_squares[name]
+            line = panel.axhline(estimate, color="#009E73", linestyle="--", linewidth=1)
+            panel.axhspan(estimate - reach, estimate + reach, color="#009E73", alpha=0.12, lw=0)
             if panel is axes[0]:
                 style.note(panel, line, "least squares")
         colours = [style.colour(tau) for tau in part.index]
-        panel.fill_between(part.index, part["lower"], part["upper"], color="0.9", linewidth=0)
+        panel.fill_between(
+            part.index, part["lower"], part["upper"], color="0.9", linewidth=0, zorder=0
+        )
         panel.plot(part.index, part["mean"], color="0.4", linewidth=1)
         panel.vlines(part.index, part["lower"], part["upper"], colours, linewidth=1)
         panel.scatter(part.index, part["mean"], c=colours, s=14, zorder=3)
+        limits = panel.get_ylim()  # which a far zero would stretch until the effect looks flat
         panel.axhline(0, color="0.6", linewidth=0.6)
-        panel.set_xlim(0, 1)
+        panel.set(xlim=(0, 1), ylim=limits)
         panel.set_title(style.plain(name), fontsize="medium")
         style.tidy(panel, "\N{GREEK SMALL LETTER TAU}", "coefficient" if panel is axes[0] else "")
     return style.result(axes)

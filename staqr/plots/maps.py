@@ -57,6 +57,8 @@ def significance_maps(
     title = style.plain(f"{100 * probability:g}% interval of {name}")
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.03), "ncols": 3}
     panel = axes[len(axes) // 2 if in_a_row else -1]
+    if ax is None:  # the figure's own legend gets room, where a panel's would push out the titles
+        panel, below = axes[0].figure, {"loc": "outside lower center", "ncols": 3}
     panel.legend(handles=handles, title=title, frameon=False, fontsize="small", **below)
     return style.result(axes)
 

@@ -32,7 +32,8 @@ def compare(
     DataFrame
         Indexed by ``(tau, model)``, best first, with the ``delta`` from the best. The columns of
         ``Fit.dic`` are there unless ``"loo"`` was asked for. A ranking by leaving out has those of
-        ``Fit.loo``, and the standard error ``delta_se`` of each difference.
+        ``Fit.loo``, and the standard error ``delta_se`` of each difference. If the fits have no
+        working likelihood in common, the criteria that rest on one are NaN.
     """
     require_choice("criterion", criterion, ["auto", "dic", "loo"])
     named = _comparable(fits)
@@ -47,17 +48,22 @@ def compare(
             "DIC is not valid under the calibrated scale, which each fit sets. Use criterion='loo'."
         )
 
-    tables = {name: fit.dic() if criterion != "loo" else None for name, fit in named.items()}
     same_likelihood = len(scales) == 1 and "calibrated" not in scales
     if criterion == "dic" or (criterion == "auto" and same_likelihood):
-        table = pd.concat(tables, names=["model"]).swaplevel().loc[shared]
+        table = (
+            pd.concat({name: fit.dic() for name, fit in named.items()}, names=["model"])
+            .swaplevel()
+            .loc[shared]
+        )
         table["delta"] = table["dic"] - table["dic"].groupby("tau").transform("min")
         return table.sort_values(["tau", "delta"])
     left_out = {name: LeftOut.of(fit._model, fit._run) for name, fit in named.items()}
     parts = {}
     for name, delta, se in zip(named, *_gaps(list(left_out.values()), shared), strict=True):
-        table = pd.concat([tables[name], left_out[name].table()], axis=1).loc[shared]
-        parts[name] = table.assign(delta=delta, delta_se=se)
+        table = left_out[name].table().loc[shared].assign(delta=delta, delta_se=se)
+        invalid = ["dic", "deviance", "p_dic"] * (criterion == "auto")
+        invalid += ["elpd_loo", "se"] * (not (same_likelihood or left_out[name].response.latent))
+        parts[name] = table.assign(**dict.fromkeys(invalid, np.nan))
     return pd.concat(parts, names=["model"]).swaplevel().sort_values(["tau", "delta"])
 
 

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import pandas as pd
 
-from staqr.errors import ConvergenceWarning, require_integer, require_positive, warn
+from staqr.errors import (
+    ConvergenceWarning,
+    StaqrError,
+    require_flag,
+    require_integer,
+    require_positive,
+    warn,
+)
 from staqr.inference.drawing import extend
 from staqr.io.fits import pickling, store
 from staqr.io.writing import replacing
@@ -20,14 +27,20 @@ from staqr.results.distribution import Distribution
 from staqr.results.figures import charts, distributions, effects, estimates, trajectories
 from staqr.results.prediction.predictor import tails
 from staqr.results.prediction.quantiles import Groups, Quantiles
-from staqr.results.questions import differences, percentiles, predictions
+from staqr.results.questions import anova, differences, goodness, percentiles, predictions
 from staqr.results.questions.charts import Chart
 from staqr.results.questions.distributions import Source
 from staqr.results.report import page
 from staqr.results.tables import clustering, labels, robust
 from staqr.results.tables.effects import effect_table, find_terms
 from staqr.results.tables.printed import concerns, convergence_problem, describe
-from staqr.results.tables.summary import inclusion, selected, tau_position, top_models
+from staqr.results.tables.summary import (
+    coefficient_names,
+    inclusion,
+    selected,
+    tau_position,
+    top_models,
+)
 from staqr.sampler.driver import Resources
 
 if TYPE_CHECKING:
@@ -37,6 +50,7 @@ if TYPE_CHECKING:
 Table: TypeAlias = pd.DataFrame | pd.Series | dict[str, Any]
 Taus: TypeAlias = float | Sequence[float]
 Names: TypeAlias = str | Sequence[str]
+_NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".xlsx", ".tex", ".md", ".png", ".svg", ".csv")
 
 
 class Fit:
@@ -136,6 +150,45 @@ class Fit:
         adjusted = self._adjusted if adjusted is None else adjusted
         return robust.summary_with_intervals(self._model, run, level, adjusted, cluster)
 
+    @property
+    def params(self) -> pd.DataFrame:
+        """The posterior means of the linear coefficients, with a column for each level."""
+        names = pd.Index(coefficient_names(self._model, self._run), name="parameter")
+        means = (
+            robust.coefficient_draws(self._model, self._run).mean(axis=0).T if len(names) else None
+        )
+        return pd.DataFrame(means, names, self._run.taus, float)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that were fitted."""
+        return self._model.n_rows
+
+    def cov_params(self, tau: float | None = None) -> pd.DataFrame:
+        """Return the posterior covariance of ``params`` at one level, unless there is only one."""
+        draws = robust.coefficient_draws(self._model, self._run)[:, tau_position(self._run, tau)]
+        return pd.DataFrame(draws, columns=self.params.index).cov()
+
+    def anova(self, *, across_levels: bool = False) -> pd.DataFrame:
+        """Test each term as a whole: a factor, a curve, a surface or a field.
+
+        The tests allow for ``cluster`` and ``serial``. Random effects, shaped curves, and the
+        columns of a lasso or a selection get none.
+
+        Parameters
+        ----------
+        across_levels
+            Test that each term is the same at every level, and in the row ``"all"`` that all
+            are. Otherwise test at each level that it is zero.
+
+        Returns
+        -------
+        DataFrame
+            Wald's ``statistic``, its ``df`` and ``p``, by ``(tau, term)`` or by ``term``.
+        """
+        require_flag("across_levels", across_levels)
+        return (anova.across_levels if across_levels else anova.by_level)(self._quantiles("fitted"))
+
     def discard(self, burnin: int) -> "Fit":
         """Return a new fit without the first ``burnin`` draws of each chain."""
         run = self._run.without_first(burnin, self._model.terms)
@@ -180,6 +233,17 @@ class Fit:
 
     # ---- How well it fits
 
+    def residuals(self) -> pd.DataFrame:
+        """Return each fitted row's left side less its unsorted quantiles: rows by levels."""
+        return goodness.residuals(self._quantiles("fitted"))
+
+    def pseudo_r2(self) -> pd.Series:
+        """Return for each level the share of a constant's check loss that the model saves.
+
+        It is of the fitted rows, so any further term raises it. ``loo`` is fairer.
+        """
+        return goodness.pseudo_r2(self._quantiles("fitted"))
+
     def dic(self) -> pd.DataFrame:
         """Return for each level the ``dic``, the mean ``deviance`` and the effective ``p_dic``."""
         return likelihood.dic(self._model, self._run)
@@ -223,6 +287,7 @@ class Fit:
         groups: Groups = "fitted",
         rearrange: bool = True,
         back_transform: bool = False,
+        exclude: Names = (),
     ) -> pd.DataFrame:
         """Return the posterior mean of each quantile: the index of ``data`` by the levels.
 
@@ -244,9 +309,13 @@ class Fit:
             Levels are fitted apart and may cross. This sorts each row so that they do not.
         back_transform
             Undo a left side such as ``log(y)``, draw by draw.
+        exclude
+            Terms to leave out, such as ``"mrf(district)"``. The rows need no column that only those
+            terms read.
         """
         question = partial(Quantiles.predicted, rearrange=rearrange)
-        return predictions.ask(question, self._quantiles(groups, back_transform), data, means=True)
+        quantiles = self._quantiles(groups, back_transform).excluding(exclude)
+        return predictions.ask(question, quantiles, data, means=True)
 
     def credible(
         self,
@@ -256,6 +325,7 @@ class Fit:
         groups: Groups = "fitted",
         rearrange: bool = True,
         back_transform: bool = False,
+        exclude: Names = (),
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return lower and upper bounds of each fitted quantile, laid out like ``predict``.
 
@@ -265,7 +335,8 @@ class Fit:
         """
         tails(level)  # checked now, since the answer may be lazy
         question = partial(Quantiles.credible, probability=level, rearrange=rearrange)
-        return predictions.ask(question, self._quantiles(groups, back_transform), data)
+        quantiles = self._quantiles(groups, back_transform).excluding(exclude)
+        return predictions.ask(question, quantiles, data)
 
     def predict_draws(
         self, data: Table | None = None, *, groups: Groups = "fitted", back_transform: bool = False
@@ -384,6 +455,7 @@ class Fit:
         level: float = 0.95,
         groups: Groups | None = None,
         back_transform: bool = True,
+        exclude: Names = (),
     ) -> pd.DataFrame:
         """Return the quantiles along a column, in the response's unit.
 
@@ -406,9 +478,12 @@ class Fit:
             As for ``predict``. By default it is ``"marginal"``, unless a group is named.
         back_transform
             Undo as much of the left side as can be.
+        exclude
+            As for ``predict``.
         """
         settings = column, by, at, groups, back_transform
-        return Chart.of(self._model, self._run, *settings, trimmed=False).table(level)
+        chart = Chart.of(self._model, self._run, *settings, trimmed=False)
+        return chart.excluding(exclude).table(level)
 
     # ---- Plots, which import Matplotlib only when they are called
 
@@ -469,12 +544,12 @@ class Fit:
     def plot_coefficients(
         self, parameters: Names | None = None, *, level: float = 0.95, ax: Any = None
     ) -> Any:
-        """Draw coefficients against the level, with the summary's band and least squares.
+        """Draw coefficients against the level, with their band, and least squares with its.
 
         At a single level they share one forest plot, unless ``ax`` has one Axes for each.
         """
         summary = self.summary(level)
-        return estimates.plot_coefficients(self._model, self._run, summary, parameters, ax)
+        return estimates.plot_coefficients(self._model, self._run, summary, parameters, ax, level)
 
     def plot_posterior(
         self, parameters: Names | None = None, *, tau: float | None = None, ax: Any = None
@@ -565,10 +640,12 @@ class Fit:
         groups = stored_groups(self._model, self._run)
         store.save(path, self._model, self._run, self._adjusted, groups)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML page with the quantiles, the effects and a check on left-out rows."""
+        if (suffix := os.path.splitext(path)[1].lower()) in _NOT_HTML:
+            raise StaqrError(f"A report is an HTML page. End its name in .html, not {suffix}.")
         with replacing(path) as temporary:
-            html = page.page(self._model, self._run, self.summary())
+            html = page.page(self._model, self._run, self.summary(), title)
             temporary.write_text(html, encoding="utf-8")
 
     def _repr_html_(self) -> str:

@@ -79,7 +79,7 @@ def test_rows_with_missing_values_are_kept_with_a_reason(fit):
     [
         (NEW.assign(g="d"), "g has a new level in row flat 19: d. The model knows only a, b, c"),
         (NEW.assign(region=99), "the map lacks 1 region"),
-        (NEW.drop(columns="z"), "Unknown column 'z'"),
+        (NEW.drop(columns="z"), "rows lack z"),
         (NEW.assign(x="big"), "x must be numeric"),
         (NEW.assign(x=np.inf), "infinite"),
     ],

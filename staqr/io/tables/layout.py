@@ -146,7 +146,7 @@ class _Shape(NamedTuple):
             text = next(str(cell).strip() for cell in cells if filled([cell]))
             prose = self._words(cells) or len(text.split()) > constants.LABEL_WORDS
             odd = len(cells) != len(above) or (filled(cells) == 1 and prose)
-            if set_apart or _NOTE.match(text) or (odd and text[0].isalpha()):
+            if set_apart or _NOTE.match(text) or (odd and not re.match(r"[-+]?\d", text)):
                 return k
         return len(rows)
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy.builtins
+from scipy import special
 
 from staqr.errors import StaqrError, listing, unknown
 from staqr.model.formula import constants
@@ -22,7 +23,7 @@ from staqr.terms.dates import days, is_time
 
 _MATHS = (
     "abs absolute arccos arccosh arcsin arcsinh arctan arctanh cbrt ceil cos cosh exp exp2 expm1 "
-    "floor log log10 log1p log2 round sign sin sinh sqrt square tan tanh"
+    "floor log log10 log1p log2 logit round sign sin sinh sqrt square tan tanh"
 )
 _ARITY = dict.fromkeys(_MATHS.split(), 1) | {"clip": 3, "where": 3}
 _ARITY |= dict.fromkeys(["arctan2", "hypot", "maximum", "minimum", "mod", "power"], 2)
@@ -148,6 +149,8 @@ def _function_name(node: ast.Call) -> str:
             "In place of Surv(time, status), write 'time ~ ...' and pass event='status': a column "
             "that is 1 or true where the event was seen. Late entry is not supported."
         )
+    if name == "offset":
+        raise StaqrError("In place of offset(z) in the formula, pass offset='z': a column's name.")
     known = ("I", "C", *STATEFUL, *_CONTRASTS)
     if name not in known:
         raise StaqrError(
@@ -238,7 +241,8 @@ def _applied(node: ast.Call, values: list[Any], memory: Memory) -> Any:
     name, arguments = _function_name(node), values[: len(node.args)]
     named = {str(k.arg): v for k, v in zip(node.keywords, values[len(arguments) :], strict=True)}
     if name in _ARITY:
-        return getattr(np, name)(*(_floats(value, memory) for value in arguments))
+        function = special.logit if name == "logit" else getattr(np, name)
+        return function(*(_floats(value, memory) for value in arguments))
     if name == "C":
         return Factor(*arguments, **named)
     if name == "I":

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from staqr.errors import StaqrError, unknown
 from staqr.model.model import Model
@@ -27,7 +28,12 @@ def plot_trace(model: Model, run: Run, parameters: Any, tau: Any, ax: Any = None
 
 
 def plot_coefficients(
-    model: Model, run: Run, summary: pd.DataFrame, parameters: Any = None, ax: Any = None
+    model: Model,
+    run: Run,
+    summary: pd.DataFrame,
+    parameters: Any = None,
+    ax: Any = None,
+    probability: float = 0.95,
 ) -> Any:
     """Draw coefficients against tau, or at a single tau as a forest plot."""
     from staqr.plots.estimates import across_quantiles, forest
@@ -35,7 +41,9 @@ def plot_coefficients(
     known = coefficient_names(model, run)
     names = chosen_names(known, parameters)
     if len(run.fits) > 1 or len(names) == 1 or np.size(np.array(ax, dtype=object)) > 1:
-        return across_quantiles(summary, names, least_squares(model, run), ax)
+        reach = ndtri((1 + probability) / 2)
+        bands = {name: (b, reach * se) for name, (b, se) in least_squares(model, run).items()}
+        return across_quantiles(summary, names, bands, ax)
     axes = forest(summary, slopes_first(known) if parameters is None else names, ax)
     return axes.figure if ax is None else axes
 
@@ -99,10 +107,11 @@ def chosen_names(known: Sequence[str], parameters: Any) -> list[str]:
     return names
 
 
-def least_squares(model: Model, run: Run) -> dict[str, float]:
+def least_squares(model: Model, run: Run) -> dict[str, tuple[float, float]]:
     """Regress the response, less the other terms near the median, on the linear columns.
 
-    The result is empty where least squares has no meaning, no unique answer or no rows.
+    Each coefficient has its estimate and White's standard error, with the fit's weights. The result
+    is empty where least squares has no meaning, no unique answer or no rows.
     """
     if model.summary or model.rows.observed.any_bound:
         return {}
@@ -114,9 +123,14 @@ def least_squares(model: Model, run: Run) -> dict[str, float]:
     target = target - others + matrix @ coefficient_draws(model, run)[:, middle].mean(axis=0)
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1.0
-    solution, _, rank, _ = np.linalg.lstsq(matrix / lengths, target)
-    names = coefficient_names(model, run)
-    return dict(zip(names, solution / lengths, strict=True)) if rank == len(names) else {}
+    observed, names = model.rows.observed, coefficient_names(model, run)
+    roots = np.sqrt(observed.weighted(np.ones(len(target))))
+    if np.linalg.matrix_rank(scaled := matrix / lengths * roots[:, None]) < len(names):
+        return {}
+    influence = np.linalg.pinv(scaled) * roots / lengths[:, None]
+    squares = (target - matrix @ (estimates := influence @ target)) ** 2
+    errors = np.sqrt(influence**2 @ (squares if observed.sampling else squares / roots**2))
+    return dict(zip(names, zip(estimates, errors, strict=True), strict=True))
 
 
 def slopes_first(names: Sequence[str]) -> list[str]:

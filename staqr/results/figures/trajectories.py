@@ -97,6 +97,9 @@ def plot_individuals(
     observed = pd.Series(responses, model.outline[time], name=model.outcome)
     visits = {f"{term.group} {g}": observed.iloc[r] for g, r in zip(groups, rows, strict=True)}
     curves = individuals.mean().reshape(len(groups), len(times), -1)
+    x, grid = (numeric(table, time, time) for table in (model.outline, times.to_frame()))
+    step = grid[1] - grid[0]  # each individual only over its own times
+    curves[[(grid < x[r].min() - step) | (grid > x[r].max() + step) for r in rows]] = np.nan
     panels = {run.fits[k].tau: (overall.mean()[:, k], curves[..., k]) for k in positions}
     return growth.individuals(times, panels, visits, ax)
 

@@ -1,13 +1,15 @@
 """The fitted quantiles as a user asks for them: for some choice of groups, and in some unit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from staqr.errors import collecting, counted, require_choice, require_flag, warn
+from staqr.errors import StaqrError, collecting, counted, require_choice, require_flag, warn
+from staqr.model.formula.frame import as_table
 from staqr.model.model import Model
 from staqr.model.responses.observations import Observations
 from staqr.model.training import InMemory
@@ -18,6 +20,7 @@ from staqr.posterior.run import Run, Support
 from staqr.results.prediction.marginal import Marginal
 from staqr.results.prediction.predictor import Predictor
 from staqr.results.prediction.rows import Rows
+from staqr.results.prediction.selection import Named, chosen_terms, without
 from staqr.results.prediction.support import (
     Ranges,
     has_edge,
@@ -39,7 +42,7 @@ class Quantiles:
     The edges of the ``support`` were seen only within the ``ranges`` of the predictors. With
     ``marginal_if_unseen``, the ``predicted`` quantiles are those of each row's response: given the
     groups that the fit has seen, and over all groups where it has not. Differences of a binary
-    response may be asked for ``as_probability``.
+    response may be asked for ``as_probability``. The terms that are ``excluded`` count as zero.
     """
 
     model: Model
@@ -50,6 +53,7 @@ class Quantiles:
     ranges: Ranges
     marginal_if_unseen: bool = False
     as_probability: bool = False
+    excluded: Sequence[Named] = ()
     _marginals: dict[tuple[str, ...], Marginal] = field(default_factory=dict)
 
     @classmethod
@@ -71,8 +75,33 @@ class Quantiles:
             return replace(cls.of(model, run, groups), as_probability=True)
         return cls.of(model, run, groups, back_transform)
 
+    def excluding(self, names: str | Sequence[str]) -> "Quantiles":
+        """Return a copy that leaves out the terms with these names."""
+        excluded = chosen_terms(self.model, names)
+        if self.groups == "marginal" and any(part.term.offers().groups for part in excluded):
+            raise StaqrError(
+                "Marginal quantiles are over all groups, so they cannot exclude them. Use "
+                "groups='population'."
+            )
+        return replace(self, excluded=excluded)
+
+    @property
+    def unread(self) -> set[str]:
+        """The columns that only excluded terms read."""
+        reads = {False: set[str](), True: set[str]()}
+        for term in self.model.terms if self.excluded else ():
+            ones = np.ones(len(term.columns) if term.tabulated else 1)
+            kept = np.broadcast_to(without(ones, term.name, self.excluded), len(term.columns))
+            for column, stays in zip(term.columns, kept, strict=True):
+                reads[bool(stays)] |= self.model.recipe.reads(column)
+        return (reads[False] - reads[True] - {self.model.response.offset}) & {
+            *self.model.predictors
+        }
+
     def rows(self, data: Any) -> Rows:
         """Prepare new rows, or the training rows if ``data`` is None."""
+        if data is not None and self.excluded:
+            data = as_table(data).assign(**{n: self.model.outline[n].iloc[0] for n in self.unread})
         rows = Rows.of(self.model, data, self.groups, self.marginal_if_unseen)
         if data is not None and len(rows.data) and (far := outside(self.ranges, rows.data)).any():
             self._warn_of_edges(rows.frame[far])
@@ -81,8 +110,18 @@ class Quantiles:
     def at(self, frame: pd.DataFrame) -> Predictor:
         """Return the posterior at the rows of a model frame."""
         if self.groups == "marginal" and self.model.groups:
-            return self._finished(self._marginal().at(frame))
-        return self._finished(Predictor.of(self.model, self.run, frame, self.groups))
+            predictor = self._marginal().at(frame)
+            names = [term.name for term in self.model.terms if not term.offers().groups]
+            pairs = zip_longest(predictor.draws, names)
+            draws = [without(values, name, self.excluded) for values, name in pairs]
+            return self._finished(replace(predictor, draws=draws))
+        zeroed = {
+            name: without(self.run.draws[name], part.term.name, self.excluded)
+            for part in self.excluded
+            for name in {part.term.name, f"{part.term.name}.new"} & self.run.draws.keys()
+        }
+        run = replace(self.run, draws=self.run.draws | zeroed)
+        return self._finished(Predictor.of(self.model, run, frame, self.groups))
 
     def predicted(self, data: Any, rearrange: bool = True) -> pd.DataFrame:
         """Return the posterior means as a table."""

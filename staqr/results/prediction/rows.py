@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from staqr.errors import counted, listing, warn
+from staqr.errors import StaqrError, counted, listing, warn
 from staqr.model.formula.frame import Missing, as_table, select
 from staqr.model.model import Model
 from staqr.model.times import as_fitted
@@ -42,6 +42,11 @@ class Rows:
         table = as_table(data)
         if groups != "fitted":  # then a column that only labels groups may be absent
             table = table.assign(**{n: model.outline[n].iloc[0] for n in model.only_group_labels})
+        if lacking := [name for name in model.predictors if name not in table]:
+            raise StaqrError(
+                f"The new rows lack {listing(lacking)}, which the model needs. They have "
+                f"{listing(table.columns, 12) or 'no columns'}."
+            )
         chosen, complete = select(table, model.predictors)
         chosen = as_fitted(chosen, model.outline)
         if not complete.all():

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from staqr.errors import StaqrError, warn
 from staqr.model.formula.expression import column_name, columns_in, display_name, evaluate, parse
@@ -40,6 +41,7 @@ _STEPS = {
     "log10": Step(partial(np.power, 10.0), np.log10, np.inf),
     "log2": Step(np.exp2, np.log2, np.inf),
     "log1p": Step(np.expm1, np.log1p, np.inf),
+    "logit": Step(expit, lambda shares: logit(np.minimum(shares, 1)), 0.0),
     "sqrt": Step(_square, np.sqrt, 2.0),
     "I": Step(np.asarray, np.asarray),
 }
@@ -71,8 +73,8 @@ class Unit:
         unit = cls.nearest(model)
         if column_name(parse(unit.code)) is None:
             raise StaqrError(
-                f"back_transform cannot undo {unit.code}. It undoes log, log10, log2, log1p, sqrt "
-                "and increasing linear rescalings of one column. Transform the result of "
+                f"back_transform cannot undo {unit.code}. It undoes log, log10, log2, log1p, logit, "
+                "sqrt and increasing linear rescalings of one column. Transform the result of "
                 "predict_draws yourself."
             )
         return unit
@@ -84,8 +86,9 @@ class Unit:
 
     @property
     def power(self) -> float:
-        """The power like which the steps grow: 1 if they are linear, infinite if exponential."""
-        return math.prod(step.power for step in self.steps)
+        """The power like which the steps grow: 1 if linear, inf if exponential, 0 if bounded."""
+        powers = [step.power for step in self.steps]
+        return math.prod(powers) if all(powers) else 0.0
 
     def applied(self, values: Array) -> Array:
         """Take values to the left side's scale. One under the range of a logarithm gives -inf."""

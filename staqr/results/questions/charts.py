@@ -74,6 +74,12 @@ class Chart:
             grid = _trimmed(grid, model.outline, x)
         return cls(replace(Quantiles.of(model, run, groups), unit=unit), x, by, grid, held)
 
+    def excluding(self, names: str | Sequence[str]) -> "Chart":
+        """Return the chart without some terms, and so without the columns that only they read."""
+        quantiles = self.quantiles.excluding(names)
+        held = {name: value for name, value in self.held.items() if name not in quantiles.unread}
+        return replace(self, quantiles=quantiles, held=held)
+
     @property
     def response(self) -> str:
         """What the quantiles are of."""

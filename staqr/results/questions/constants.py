@@ -15,3 +15,7 @@ ENDLESS_GROWTH = 2.5  # of the quotient as the step shrinks so far; at a square 
 STEEP_SLOPE = 10  # spreads of the response for one of the column; under it, growth is no jump
 COINCIDING = 1e-3  # of the response's spread: quantiles this close together lie on an atom
 PANEL_QUANTILES = (0.1, 0.5, 0.9)  # of a continuous by=: a low, a typical and a high value
+TESTED_POINTS = 600  # of a term's grid, at which its effect is tested
+DRAWS_PER_DIRECTION = 4  # at least, for a test's covariance
+MOST_COMPARED = 10  # directions of a curve or a field that are compared across levels
+CROSSING = 0.05  # of the response's spread, by which sorted levels may move unremarked

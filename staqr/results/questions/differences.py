@@ -14,7 +14,7 @@ from staqr.numerics.jit import Array
 from staqr.results.prediction.predictor import Predictor, tails
 from staqr.results.prediction.quantiles import Quantiles
 from staqr.results.prediction.rows import Rows
-from staqr.results.prediction.support import has_edge
+from staqr.results.prediction.support import has_edge, within
 from staqr.results.prediction.units import Unit
 from staqr.results.questions import constants
 from staqr.results.questions.charts import is_quantity
@@ -63,11 +63,22 @@ def contrast(
                 "groups='new' for the same new individual, or 'marginal' for all."
             )
     pair = quantiles.at(first.frame), quantiles.at(second.frame)
+    means = [within(side.support, side.linear_mean()) for side in pair]
+    if not model.response.latent and (count := _n_crossing(np.array(means), model.response.unit)):
+        warn(
+            f"The fitted levels cross in {counted(count, 'row')}. A contrast takes each level as it "
+            "was fitted, so there it differs from that of predict, which sorts them."
+        )
     if quantiles.as_probability:
         parts = _of_probabilities(quantiles, *pair, None if ratio else np.ones(len(first.frame)))
     else:
         parts = _ratios(*pair) if ratio else _differences(*pair, np.ones(len(first.frame)), shares)
     return _tabulated(parts, first, quantiles, shares, probability)
+
+
+def _n_crossing(means: Array, unit: float) -> int:
+    """Count the rows of (side, row, tau) in which sorting would move a quantile noticeably."""
+    return int((abs(np.sort(means) - means) > constants.CROSSING * unit).any(axis=(0, 2)).sum())
 
 
 def _differences(
@@ -176,7 +187,7 @@ def between_taus(
     lower, upper = tau_position(run, low), tau_position(run, high)
     if lower == upper:
         raise StaqrError("compare_levels needs two different levels.")
-    _require_joint(quantiles, [lower, upper], by_row=data is not None)
+    require_joint(quantiles, [lower, upper], by_row=data is not None)
     if data is None:
         if quantiles.unit.steps or (quantiles.groups == "marginal" and model.groups):
             raise StaqrError("Coefficients are neither back-transformed nor marginal. Pass data.")
@@ -190,7 +201,7 @@ def between_taus(
     return pd.DataFrame(values, rows.index, _COLUMNS)
 
 
-def _require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> None:
+def require_joint(quantiles: Quantiles, positions: list[int], by_row: bool) -> None:
     """Refuse taus whose draws are independent, since their estimates are not."""
     model, run = quantiles.model, quantiles.run
     if not run.sandwiches:

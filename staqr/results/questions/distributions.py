@@ -188,7 +188,12 @@ class Evaluated:
         open_below, power = np.isinf(ruler.low) and self.unit.power == 1, self.unit.power
         if open_below and shape.lower.heaviest >= 1 and (levels < 0.5).any():
             raise _no_mean(self.unit, "lower")
-        if np.isinf(ruler.high) and 0 < shape.upper.heaviest >= 1 / power and (levels >= 0.5).any():
+        if (
+            np.isinf(ruler.high)
+            and shape.upper.heaviest > 0
+            and shape.upper.heaviest * power >= 1
+            and (levels >= 0.5).any()
+        ):
             raise _no_mean(self.unit, "upper")
 
     def _by_chunks(self, function: Callable[[Members, Array], Array], argument: Array) -> Array:

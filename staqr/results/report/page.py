@@ -34,7 +34,7 @@ def fragment(model: Model, run: Run, summary: pd.DataFrame) -> str:
     return "\n".join(["<div>", *parts, "</div>"])
 
 
-def page(model: Model, run: Run, summary: pd.DataFrame) -> str:
+def page(model: Model, run: Run, summary: pd.DataFrame, title: str | None = None) -> str:
     """Write the report. What would be a warning is said at its top."""
     import matplotlib.pyplot as plt
 
@@ -59,7 +59,7 @@ def page(model: Model, run: Run, summary: pd.DataFrame) -> str:
         f"<footer>Made with staqr {__version__}.</footer>",
     ]
     subject = "Probability" if model.response.latent else "Quantiles"
-    return markup.document(f"{subject} of {Unit.nearest(model).name}", parts)
+    return markup.document(title or f"{subject} of {Unit.nearest(model).name}", parts)
 
 
 def checked_columns(model: Model, run: Run) -> list[str]:
@@ -229,6 +229,12 @@ def _groups(model: Model, run: Run) -> Iterator[str]:
     for name, mixture in clustering.mixtures(model, run).items():
         yield markup.paragraph(f"The posterior of the number of clusters in {name}.")
         yield markup.table(clustering.cluster_counts(mixture, run).round(2))
+        if set(slopes) & set(model.predictors) and not (model.response.latent or model.summary):
+            tau = run.taus[len(run.taus) // 2]
+            yield markup.figure(
+                partial(trajectories.plot_clusters, model, run, tau, None, name, None),
+                "The clusters. A thin line is a member's curve, and a thick one their mean.",
+            )
 
 
 def _sampler(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:

@@ -61,6 +61,14 @@ def effect_table(
     lower, upper = band(probability)
     measured = [n for n in grid if n in shown and grid[n].dtype.kind == "f"]
     points = grid.assign(**{n: like(grid[n], shown[n]) for n in measured})
+    for name in model.maps.keys() & {*grid}:  # a map's file may have as text what are numbers here
+        numbers = pd.to_numeric(grid[name], errors="coerce")
+        if (
+            shown[name].dtype.kind in "iuf"
+            and numbers.notna().all()
+            and grid[name].dtype.kind == "O"
+        ):
+            points[name] = numbers
     return band_table(points, run.taus, mean=predictor.mean(), lower=lower, upper=upper)
 
 

@@ -34,9 +34,12 @@ def tau_position(run: Run, tau: float | None) -> int:
     """Find a tau among the fitted ones. If there is only one, it need not be named."""
     if tau is None and len(run.fits) == 1:
         return 0
-    for position, fit in enumerate(run.fits):
-        if isinstance(tau, float) and abs(fit.tau - tau) < 1e-9:
-            return position
+    if tau is None:
+        raise StaqrError(f"This fit has several levels. Set tau to one of {listing(run.taus, 20)}.")
+    if isinstance(tau, float):
+        nearest = int(np.abs(run.taus - tau).argmin())
+        if f"{run.taus[nearest]:g}" == f"{tau:g}":  # as it is printed
+            return nearest
     raise StaqrError(f"tau={tau!r} was not fitted. Choose one of {listing(run.taus, 20)}.")
 
 

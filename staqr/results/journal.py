@@ -1,0 +1,165 @@
+"""Fits side by side, as a journal prints them."""
+
+import contextlib
+import html
+import math
+import re
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from staqr.errors import StaqrError, collecting, require_flag, require_integer
+from staqr.results.fit import Fit
+from staqr.results.tables.freedom import degrees_of_freedom
+
+_STARS = (0.05, 0.01, 0.001)
+_Key = tuple[int, str, int]  # a line's section, its name, and whether it is the second of that
+_LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "#$%&_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
+    | {"\N{GREEK SMALL LETTER TAU}": r"$\tau$", "\N{SUPERSCRIPT TWO}": "$^2$"}
+)
+_MARKDOWN = str.maketrans({sign: f"\\{sign}" for sign in "\\`*_[]<>|$~&"} | {"\n": " "})
+
+
+def table(
+    fits: Fit | Mapping[str, Fit],
+    *,
+    level: float = 0.95,
+    se: bool = False,
+    stars: bool = False,
+    digits: int | None = None,
+) -> pd.DataFrame:
+    """Lay out one fit, or several by name, as a table of text with a column for each quantile.
+
+    Each coefficient has its interval under it. Then come the degrees of freedom of the other terms,
+    the number of rows, and the pseudo R² if there is one. ``attrs["note"]`` explains the table.
+
+    Parameters
+    ----------
+    fits
+        A fit, or a mapping of names to fits. The columns then have the names above the quantiles.
+    level
+        The probability within each interval.
+    se
+        Show the posterior standard deviation in place of the interval.
+    stars
+        Mark the coefficients whose two-sided p-value is under 0.05, 0.01 and 0.001.
+    digits
+        Decimals. By default a coefficient has two digits of its smallest standard deviation.
+
+    Examples
+    --------
+    >>> tracts = staqr.datasets.boston()[0]
+    >>> fit = staqr.fit("CMEDV ~ RM + CHAS", tracts, tau=[0.25, 0.75], seed=1)
+    >>> print(staqr.table(fit, se=True, stars=True))
+    """
+    require_flag("se", se)
+    require_flag("stars", stars)
+    named = fits if isinstance(fits, Mapping) else {"": fits}
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise StaqrError("table takes a fit, or a dict of fits by name.")
+    summaries = {name: _estimates(fit, level) for name, fit in named.items()}
+    least = pd.concat(summaries.values()).query("sd > 0")["sd"].groupby("parameter").min()
+    decimals = {name: max(1 - math.floor(math.log10(sd)), 0) for name, sd in least.items()}
+    if digits is not None:
+        decimals = dict.fromkeys(decimals, require_integer("digits", digits, 0, 15))
+
+    columns: dict[tuple[str, str], dict[_Key, str]] = {}
+    for name, fit in named.items():
+        footer = _footer(fit)
+        for tau in fit.tau:
+            rows = summaries[name][summaries[name].index.get_level_values("tau") == tau]
+            cells = dict(_coefficients(rows.droplevel("tau"), decimals, se, stars))
+            columns[str(name), f"\N{GREEK SMALL LETTER TAU} = {tau:g}"] = cells | footer[tau]
+    keys = sorted(
+        dict.fromkeys(key for cells in columns.values() for key in cells), key=lambda k: k[0]
+    )
+    result = pd.DataFrame(
+        {head: [cells.get(key, "") for key in keys] for head, cells in columns.items()}
+    )
+    result.index = pd.Index(["" if second else name for _, name, second in keys])
+    result.columns = result.columns if named is fits else result.columns.droplevel(0)
+    under = "standard deviations" if se else f"{100 * level:g}% intervals"
+    marks = " * p < 0.05, ** p < 0.01, *** p < 0.001." * stars
+    result.attrs["note"] = f"Posterior means, with {under} below.{marks}"
+    return result
+
+
+def _estimates(fit: Fit, level: float) -> pd.DataFrame:
+    """Return the coefficients' rows of the summary, with the adjusted errors where it has them."""
+    summary = fit.summary(level)
+    summary = summary[summary.index.isin(fit.params.index, "parameter")]
+    if "adj_lower" not in summary:
+        return summary
+    lower, upper = summary["adj_lower"], summary["adj_upper"]
+    return summary.assign(
+        lower=lower, upper=upper, sd=(upper - lower) / (2 * ndtri((1 + level) / 2))
+    )
+
+
+def _coefficients(
+    rows: pd.DataFrame, decimals: Mapping[str, int], se: bool, stars: bool
+) -> Iterator[tuple[_Key, str]]:
+    for name, row in rows.iterrows():
+        form = f"z.{decimals.get(name, 0)}f"
+        p = 2 * ndtr(-abs(row["mean"]) / row["sd"]) if stars and row["sd"] else 1.0
+        yield (0, name, 0), f"{row['mean']:{form}}" + "*" * sum(bool(p < cut) for cut in _STARS)
+        interval = f"[{row['lower']:{form}}, {row['upper']:{form}}]"
+        yield (0, name, 1), f"({row['sd']:{form}})" if se else interval
+
+
+def _footer(fit: Fit) -> dict[float, dict[_Key, str]]:
+    freedom = degrees_of_freedom(fit._model, fit._run)
+    footer = {
+        tau: {
+            (1, f"{name}, degrees of freedom", 0): f"{df:z.1f}" for name, df in freedom[tau].items()
+        }
+        | {(2, "Observations", 0): f"{fit.nobs:,}"}
+        for tau in fit.tau
+    }
+    with contextlib.suppress(StaqrError), collecting():  # not every response has one
+        for tau, share in fit.pseudo_r2().items():
+            footer[tau][3, "Pseudo R\N{SUPERSCRIPT TWO}", 0] = f"{share:z.3f}"
+    return footer
+
+
+def as_rows(cells: pd.DataFrame) -> list[list[str]]:
+    """Return a table's lines, with its head as one."""
+    heading = [name if isinstance(name, str) else ", ".join(name) for name in cells.columns]
+    return [
+        ["", *heading],
+        *([name, *row] for name, row in zip(cells.index, cells.to_numpy(), strict=True)),
+    ]
+
+
+def as_latex(cells: pd.DataFrame) -> str:
+    """Write a ``tabular`` that needs no package."""
+
+    def lines(rows: list[list[str]]) -> list[str]:
+        texts = ([cell.translate(_LATEX) for cell in row] for row in rows)
+        return [re.sub(r"(?<![\w-])-(?=\d)", "$-$", " & ".join(row)) + r" \\" for row in texts]
+
+    body, width = as_rows(cells)[1:], cells.shape[1]
+    head = [["", *cells.columns.get_level_values(k)] for k in range(cells.columns.nlevels)]
+    note = rf"\multicolumn{{{width + 1}}}{{l}}{{\footnotesize {cells.attrs['note'].translate(_LATEX)}}}"
+    parts = [rf"\begin{{tabular}}{{l{'c' * width}}}", r"\hline", *lines(head), r"\hline"]
+    return "\n".join([*parts, *lines(body), r"\hline", note, "\\end{tabular}\n"])
+
+
+def as_markdown(cells: pd.DataFrame) -> str:
+    """Write a table with pipes, whose head is one line."""
+    lines = [[cell.translate(_MARKDOWN) for cell in row] for row in as_rows(cells)]
+    lines.insert(1, ["---", *[":---:"] * cells.shape[1]])
+    note = cells.attrs["note"].translate(_MARKDOWN)
+    return "".join(f"| {' | '.join(row)} |\n" for row in lines) + f"\n{note}\n"
+
+
+def as_html(cells: pd.DataFrame) -> str:
+    """Write a ``table`` element in ASCII, which holds in a page of any encoding."""
+    text = (
+        f"{cells.to_html(border=0, justify='center')}\n<p>{html.escape(cells.attrs['note'])}</p>\n"
+    )
+    return text.encode("ascii", "xmlcharrefreplace").decode()
