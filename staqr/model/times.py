@@ -54,7 +54,7 @@ def unit_notes(data: pd.DataFrame, labels: Collection[str]) -> Iterator[str]:
 
 
 def as_fitted(new: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
-    """Convert the dates, durations and ordered factors of new rows to the types that they had in fitting."""
+    """Give the dates, durations and ordered factors of new rows their types in fitting."""
     for name in new.columns.intersection(fitted.columns) if len(new) else ():
         values, known = new[name], fitted[name]
         if is_time(known):

@@ -144,7 +144,8 @@ def as_latex(cells: pd.DataFrame) -> str:
 
     body, width = as_rows(cells)[1:], cells.shape[1]
     head = [["", *cells.columns.get_level_values(k)] for k in range(cells.columns.nlevels)]
-    note = rf"\multicolumn{{{width + 1}}}{{l}}{{\footnotesize {cells.attrs['note'].translate(_LATEX)}}}"
+    note = cells.attrs["note"].translate(_LATEX)
+    note = rf"\multicolumn{{{width + 1}}}{{l}}{{\footnotesize {note}}}"
     parts = [rf"\begin{{tabular}}{{l{'c' * width}}}", r"\hline", *lines(head), r"\hline"]
     return "\n".join([*parts, *lines(body), r"\hline", note, "\\end{tabular}\n"])
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
@@ -15,7 +16,7 @@ from staqr.errors import StaqrError, listing
 from staqr.io.tables.values import Column
 
 _TABLE = re.compile(
-    r"(?i)(?!readme|licen[cs]e)([^.]*|.*\.(parq(uet)?|pq|feather|arrow|[ct]sv|tab|txt|dat|xlsx?|ods"
+    r"(?i)(?!(readme|licen[cs]e)\b)([^.]*|.*\.(parq(uet)?|pq|feather|arrow|[ct]sv|tab|txt|dat|xlsx?|ods"
     r"|dta|z?sav|por|sas7bdat|xpt|rds|rda|rdata|zip)(\.(gz|bz2|xz))?)"
 )
 
@@ -45,12 +46,9 @@ class Parts:
 
     @cached_property
     def typed_keys(self) -> pd.DataFrame:
-        """The same as numbers or labels."""
+        """The same as numbers, dates or labels."""
         columns = (Column.of(self.name, cells, (), usual=False) for _, cells in self.keys.items())
-        typed = {
-            c.name: c.numbers(".", ()) if c.is_numeric else c.labels(as_text=False) for c in columns
-        }
-        return pd.DataFrame(typed, self.keys.index)
+        return pd.DataFrame({column.name: _typed(column) for column in columns}, self.keys.index)
 
     def stack(self, tables: Sequence[pd.DataFrame], *, typed: bool) -> pd.DataFrame:
         """Join the files' tables and their keys. A row's label is its line and its file."""
@@ -59,7 +57,7 @@ class Parts:
             require_same_columns(self.files[0], tables[0].columns, file, table.columns)
             labels = table.index.astype(str) + f" of {file.relative_to(self.root).as_posix()}"
             parts.append(with_keys(table, keys[k : k + 1]).set_axis(labels))
-        return pd.concat(parts)
+        return _alike(parts, self.files) if typed else pd.concat(parts)
 
 
 def parts_of(paths: Sequence[Path]) -> Parts:
@@ -101,6 +99,35 @@ def require_same_columns(first: Path, columns: pd.Index, other: Path, others: pd
     """Refuse two files that are not parts of one table."""
     if differing := list(columns.symmetric_difference(others)):
         raise StaqrError(f"Only one of {first} and {other} has {listing(differing)}.")
+
+
+def _typed(column: Column) -> Any:
+    if column.is_numeric:
+        return column.numbers(".", ())
+    days = all(re.fullmatch(r"\d{4}-\d\d-\d\d", cell) for cell in column.cells)
+    return column.dates(None) if days else column.labels(as_text=False)
+
+
+def _alike(tables: Sequence[pd.DataFrame], files: Sequence[Path]) -> pd.DataFrame:
+    """Stack tables whose types are declared. A column without any value takes the others' type."""
+    columns = {}
+    for name in tables[0]:
+        cells = [table[name] for table in tables]
+        typed = {file: each for file, each in zip(files, cells, strict=True) if each.notna().any()}
+        kinds = {
+            (each.dtype.kind.strip("iuf"), hasattr(each.dtype, "tz")): f
+            for f, each in typed.items()
+        }
+        if len(kinds) > 1:
+            raise StaqrError(f"{name} has different types in {listing(kinds.values())}.")
+        some = [*typed.values()] or cells
+        cells = [c if c.notna().any() else some[0][:0].reindex(c.index) for c in cells]
+        if all(each.dtype == "category" for each in cells):  # in the order of the fullest
+            lists = sorted((each.cat.categories for each in cells), key=len, reverse=True)
+            labels = [*dict.fromkeys(label for categories in lists for label in categories)]
+            cells = [each.cat.set_categories(labels) for each in cells]
+        columns[name] = pd.concat(cells)
+    return pd.DataFrame(columns)
 
 
 def _within(path: Path) -> list[Path]:

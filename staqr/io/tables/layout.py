@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import groupby, pairwise
+from itertools import accumulate, groupby, pairwise
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -12,7 +12,7 @@ from staqr.errors import StaqrError, listing, require_integer, warn
 from staqr.io import constants
 from staqr.io.tables.dates import is_date
 from staqr.io.tables.row_names import are_resampled, row_numbers
-from staqr.io.tables.values import MISSING, listed_numbers
+from staqr.io.tables.values import MISSING, listed_numbers, spelled
 
 Row = tuple[int, list[Any]]
 """A line number, and that line's cells."""
@@ -23,7 +23,14 @@ UNNAMED = "column1"
 _NUMERIC = re.compile(r"[-+]?[\d.,' ]*\d\.?(e[-+]\d+)?", re.IGNORECASE)
 _YEAR = re.compile(r"(18|19|20)\d\d")
 _ABSENT = {text.lower() for text in MISSING}
-_NOTE = re.compile(r".*: |[^\w\s]+ ?\w+ |\w\) ")  # "Source: ", or the mark of a footnote
+_NOTE = re.compile(r"[-_=*]{3}|.*: |[^\w\s]+ ?\w+ |\w\) ")  # "Source: ", or the mark of a footnote
+
+
+class NoDataError(StaqrError):
+    """A file is empty. Among the files of a folder, that is no fault."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} has no data: it needs a header and at least one row."
 
 
 class Place(NamedTuple):
@@ -55,15 +62,16 @@ def find_table(rows: Sequence[Row], name: str, where: Place) -> Layout:
         require_integer(option, 1 if number is None else number, 1)
     rows = [row for row in rows if (header or 0) <= row[0] <= (last or row[0])]
     if len(rows) < 2:
-        raise StaqrError(f"{name} has no data: it needs a header and at least one row.")
+        raise NoDataError(name)
     shape = _Shape.of(rows[: constants.LAYOUT_ROWS])
     place = 0 if header else shape.header_place(rows[: constants.LAYOUT_ROWS])
     (line, heading), end = rows[place], len(rows) if last else shape.end(rows, place)
     body = [row for row in rows[place + 1 : end] if row[1] != heading or not shape.numeric]
-    units = body[:1] if len(body) > 1 and shape.is_subheading(body[0][1]) else []
-    if not (body := body[len(units) :]):
-        raise StaqrError(f"{name} has no data: it needs a header and at least one row.")
-    names = [" ".join(str(cell).split()) for cell in heading]
+    if not body:
+        raise NoDataError(name)
+    names = [" ".join(spelled(cell).split()) for cell in heading]
+    while not (header and last) and len(body) > 1 and shape.is_subheading(body):
+        names = _spanning(names, body.pop(0)[1])
     names = ["", *names] if _has_row_names(len(names), body, where.sep) else names
     if not header:
         _question_header(names, body[: constants.LAYOUT_ROWS], name, line)
@@ -109,10 +117,19 @@ class _Shape(NamedTuple):
             return 2 * filled(cells) > self.usual
         return 2 * (filled(self._at_numbers(cells)) - self._words(cells)) > len(self.numeric)
 
-    def is_subheading(self, cells: Sequence[Any]) -> bool:
-        """Tell whether a row has only words over the numbers, such as their units."""
-        words = self._words(cells)
-        return 0 < words == filled(self._at_numbers(cells)) and (words > 1 or not filled(cells[:1]))
+    def is_subheading(self, rows: Sequence[Row]) -> bool:
+        """Tell whether the first of some rows has units or years, or numbers the columns."""
+        cells, others = rows[0][1], [cells for _, cells in rows[1 : constants.LAYOUT_ROWS]]
+        words, over = self._words(cells), [c for c in self._at_numbers(cells) if filled([c])]
+        if 0 < words == len(over):
+            return (
+                words > 1 or not filled(cells[:1]) or (0 in self.numeric and len(self.numeric) > 1)
+            )
+        if 0 in self.numeric or len(over) < 2 or not all(filled(row[:1]) for row in others):
+            return False
+        counting = [*map(str, cells)] == [str(k + 1) for k in range(len(cells))]
+        units = words or len({*over}) == 1 or self._are_years(cells)
+        return counting or bool(units and not filled(cells[:1]))
 
     def header_place(self, rows: Sequence[Row]) -> int:
         """Choose the fullest row above the data that could head them, or else their first."""
@@ -130,9 +147,9 @@ class _Shape(NamedTuple):
             return len(cells) == width, self._heads(cells), filled(cells), joined
 
         above = [k for k in range(start) if self._heads(c := rows[k][1]) or self._heads(["", *c])]
-        years = [_YEAR.fullmatch(str(cell)) for cell in self._at_numbers(rows[start][1])]
-        if len(years) > 1 and all(years):  # which head a wide table, unless they have headings
-            above = [k for k in above if self._words(rows[k][1]) == len(self.numeric)]
+        for k in data:  # years head a wide table, unless they have headings themselves
+            if k <= start and self._are_years(rows[k][1]):
+                return k - (k - 1 in above and self._words(rows[k - 1][1]) > 1)
         return max(above, key=fitness) if above else min([*data, len(rows) - 2])
 
     def end(self, rows: Sequence[Row], header: int) -> int:
@@ -156,11 +173,24 @@ class _Shape(NamedTuple):
         named = 2 * self._words(cells) >= len(self.numeric)
         return named and len(marks) - len(marks.lstrip()) + marks.count("x") >= self.usual - 1
 
+    def _are_years(self, cells: Sequence[Any]) -> bool:
+        texts = [str(cell) for cell in self._at_numbers(cells) if filled([cell])]
+        return len(texts) > 1 and all(map(_YEAR.fullmatch, texts))
+
     def _at_numbers(self, cells: Sequence[Any]) -> list[Any]:
         return [cells[k] for k in self.numeric if k < len(cells)]
 
     def _words(self, cells: Sequence[Any]) -> int:
         return sum(not (_is_value(cell) or _is_absent(cell)) for cell in self._at_numbers(cells))
+
+
+def _spanning(upper: list[str], lower: Sequence[Any]) -> list[str]:
+    """Join two rows of headings, if the upper has blanks into which its names reach."""
+    if all(upper[1:]) or len(upper) != len(lower):
+        return upper
+    spans = [*accumulate(upper, lambda before, name: name or before, initial="")][1:]
+    pairs = zip(upper, spans, (spelled(cell).strip() for cell in lower), strict=True)
+    return [f"{span} {below}".strip() if below else name for name, span, below in pairs]
 
 
 def _places(

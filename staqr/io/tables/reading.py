@@ -8,19 +8,17 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from staqr.errors import StaqrError, require_choice, require_flag, unknown, warn
-from staqr.io import constants
+from staqr.errors import StaqrError, listing, require_choice, require_flag, unknown, warn
 from staqr.io.tables.folders import Parts, parts_of
 from staqr.io.tables.formats import Source
-from staqr.io.tables.layout import UNNAMED, Place, find_table, quoted
+from staqr.io.tables.layout import UNNAMED, NoDataError, Place, find_table, quoted
 from staqr.io.tables.regular import read_text_table
 from staqr.io.tables.rfiles import read_r
 from staqr.io.tables.row_names import are_resampled, is_a_scale, row_numbers
 from staqr.io.tables.statistical import READERS, read_statistical
-from staqr.io.tables.totals import LABEL, find_totals
+from staqr.io.tables.totals import find_totals
 from staqr.io.tables.typed import Typed, labelled, measurements, read_arrow, without
 from staqr.io.tables.values import MISSING, Column, are_names, as_names, spelled
 from staqr.io.tables.workbooks import workbook_rows
@@ -152,19 +150,16 @@ class Cells:
         A long text's plain numbers are converted at once, unless its cells are wanted ``verbatim``.
         """
         parts = parts_of([source]) if isinstance(source, Path) else source
-        cells, *others = (cls._of_file(file, reading, verbatim, place) for file in parts.files)
-        if parts.stacked:
-            every = [cells, *others]
-            if len({each.declares_types for each in every}) > 1:
-                raise StaqrError(f"{parts.name} has files of different formats.")
-            table = parts.stack([each.table for each in every], typed=cells.declares_types)
-            marks = set().union(*(each.plain_marks for each in every))
-            for other in others:
-                if other.value_labels != cells.value_labels:
-                    raise StaqrError(
-                        f"{cells.name} and {other.name} label their codes differently."
-                    )
-            cells = replace(cells, name=parts.name, table=table, plain_marks=marks)
+        files = {}
+        for file in parts.files:
+            try:
+                files[file] = cls._of_file(file, reading, verbatim, place)
+            except NoDataError:
+                if file == parts.files[-1] and not files:
+                    raise
+        if empty := [file.name for file in parts.files if file not in files]:
+            warn(f"{parts.name}: left out {listing(empty)}, in which there are no rows.")
+        cells = _stacked(replace(parts, files=[*files]), [*files.values()])
         for column in reading.named:
             if column not in cells.table:
                 raise unknown("column", column, cells.table.columns)
@@ -198,30 +193,14 @@ class Cells:
         return cells
 
     def _totals(self) -> list[int]:
-        """Find the rows of totals. A label, or a blank where the others have one, is a hint."""
-        table, numbers = self.table, {}
-        ends = slice(None) if len(table) <= constants.SUBTOTALLED_ROWS else [0, -1]
-        for name, cells in table.items():
-            if cells.dtype.kind in "if":
-                numbers[name] = cells.to_numpy()
-            elif name in self._texts and self._column(name).is_numeric:
-                numbers[name] = self._column(name).rough_numbers(self.decimal)
-        texts = table.iloc[ends].astype(object).map(spelled).map(str.strip)
-        labelled = np.array([any(map(LABEL.match, row)) for row in texts.to_numpy()])
-        blank = texts.drop(columns=[*numbers]).eq("").to_numpy(bool)
-        stands_out = (blank & (3 * blank.sum(axis=0) <= len(blank) + 1)).any(axis=1)
-        only_numbers = np.full(len(table), len(numbers) == table.shape[1])
-        for column in numbers.values():
-            only_numbers &= ~np.isnan(column)
-        odds = np.where(only_numbers, constants.NO_LABEL, 1.0)
-        odds[ends] = np.where(labelled | stands_out, constants.HINT, odds[ends])
-        totals = find_totals([*numbers.values()], odds)
-        if numbers and labelled[-1] and labelled.sum() == 1 and len(table) - 1 not in totals:
-            warn(
-                f"{self.name}, line {table.index[-1]} is labelled as a total, but is not the sum "
-                "of the rows above. It was read as data; last= names the last line that is."
+        numbers = {
+            n: cells.to_numpy() for n, cells in self.table.items() if cells.dtype.kind in "if"
+        }
+        for column in map(self._column, self._texts):
+            numbers |= (
+                {column.name: column.rough_numbers(self.decimal)} if column.is_numeric else {}
             )
-        return totals
+        return find_totals(self.table, numbers, self.name)
 
     @property
     def declares_types(self) -> bool:
@@ -386,6 +365,21 @@ class Cells:
             )
 
 
+def _stacked(parts: Parts, files: Sequence[Cells]) -> Cells:
+    """Join the cells of a folder's files."""
+    first, tables = files[0], [cells.table for cells in files]
+    if not parts.stacked:
+        return first
+    for other in files:
+        if (other.declares_types, other.value_labels) != (first.declares_types, first.value_labels):
+            raise StaqrError(f"{first.name} and {other.name} differ in format or in value labels.")
+    if len({cells.sep for cells in files}) > 1:  # then each dialect has its own decimal mark
+        numbers = (cells.converted([*filter(cells._is_numeric, cells._texts)]) for cells in files)
+        tables = [table.assign(**part) for table, part in zip(tables, numbers, strict=True)]
+    table, marks = parts.stack(tables, typed=first.declares_types), (f.plain_marks for f in files)
+    return replace(first, name=parts.name, table=table, plain_marks=set().union(*marks))
+
+
 def _is_converted(cells: pd.Series) -> bool:
     return cells.dtype.kind in "ifM"
 
@@ -402,5 +396,5 @@ def _read_typed(source: Source, encoding: str | None, sheet: str | None) -> Type
     else:
         typed = read_arrow(source)
     if typed.table.empty:
-        raise StaqrError(f"{source.name} has no data: it needs at least one row and one column.")
+        raise NoDataError(source.name)
     return typed

@@ -70,6 +70,9 @@ def _regular(
         "beside" in part for part in layout.left_out
     ):
         return None
+    heading = content[head[top - 2] : head[top - 1]]
+    if len(heading) > 2 and content.find(b"\n" + heading, head[top - 1]) >= 0:  # joined files
+        return None
     body = pa.py_buffer(content)[head[top - 1] : tail[n_lines - bottom]]
     commas = sep != "," or any("," in cell for cell in sample.to_numpy().ravel())
     kinds: dict[int, str | None] = dict.fromkeys(layout.places)

@@ -1,35 +1,63 @@
 """Rows that are the sums of others: a table's total, at either end, and its subtotals."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from staqr.errors import warn
 from staqr.io import constants
+from staqr.io.tables.values import spelled
 
 Numbers = NDArray[np.float64]
-LABEL = re.compile(r"(?i)\W*((grand |sub-?)?total[es]?|sum(me)?|(ins)?gesamt)\b")
+_LABEL = re.compile(r"(?i)\W*((grand |sub-?)?total[es]?|sum(me)?|(ins)?gesamt)\b")
 
 
-def find_totals(columns: list[Numbers], odds: Numbers) -> list[int]:
-    """Return the places of such rows, from the numeric columns.
+def find_totals(table: pd.DataFrame, numbers: Mapping[str, Numbers], name: str) -> list[int]:
+    """Return the places of such rows, from the ``numbers`` of the numeric columns.
 
-    A row's ``odds`` are a factor on the chance that its sums are a coincidence.
+    A label, or a blank where the other rows have one, makes a coincidence less likely. In a long
+    table only the outer rows are looked at for those.
     """
-    if len(odds) > constants.SUBTOTALLED_ROWS:  # most columns then show at once that they have none
-        columns = [x for x in columns if not (abs(x[1:-1]) >= np.fmax(abs(x[0]), abs(x[-1]))).any()]
-    if not columns:
-        return []
-    numbers, order = np.column_stack(columns).astype(float), np.arange(len(odds))
-    closing = _after_their_parts(numbers, odds, order)
-    opening = _after_their_parts(numbers, odds, np.delete(order, closing)[::-1])
-    return sorted([*closing, *opening])
+    long, columns = len(table) > constants.LONG_ROWS, [*numbers.values()]
+    ends = np.r_[0, len(table) - 3 : len(table)] if long else np.arange(len(table))
+    texts = table.iloc[ends].astype(object).map(spelled).map(str.strip)
+    labelled = np.array([any(map(_LABEL.match, row)) for row in texts.to_numpy()])
+    blank = texts.drop(columns=[*numbers]).eq("").to_numpy(bool)
+    stands_out = (blank & (3 * blank.sum(axis=0) <= len(blank) + 1)).any(axis=1)
+    odds = np.full(len(table), constants.NO_LABEL if len(columns) == table.shape[1] else 1.0)
+    for column in columns:
+        odds[np.isnan(column)] = 1.0
+    odds[ends[labelled | stands_out]] = constants.HINT
+
+    totals = []
+    # Most columns of a long table show at once that they have no total.
+    if columns := [
+        x
+        for x in columns
+        if not long or (4 * abs(x[ends]) > abs(np.nansum(x)) + abs(x[len(x) // 2])).any()
+    ]:
+        values, order = np.column_stack(columns).astype(float), np.arange(len(table))
+        totals = _after_their_parts(values, odds, order)
+        totals += _after_their_parts(values, odds, np.delete(order, totals)[::-1])
+    doubted = {*ends[labelled]} if numbers and labelled.sum() <= 2 else set()
+    gapped = [x for x in numbers.values() if np.isnan(x).any()]  # whose parts may be suppressed
+    for row in (0, len(table) - 1) if len(gapped) > 1 and len(table) > constants.FEW_PARTS else ():
+        doubted |= {row} if all(2 * x[row] > np.nansum(abs(x)) for x in gapped) else set()
+    if doubted := doubted - {*totals}:
+        warn(
+            f"{name}, line {table.index[min(doubted)]} looks like a total, but is not the sum of "
+            "other rows. It was read as data. Delete it, or set last= to keep or to cut it."
+        )
+    return sorted(totals)
 
 
 def _after_their_parts(numbers: Numbers, odds: Numbers, order: NDArray[np.int64]) -> list[int]:
     """Find the rows that sum those since the last such row, and then one that sums all."""
     totals, start = [], 0
-    while 2 < len(rest := order[start:]) <= constants.SUBTOTALLED_ROWS:
+    while len(rest := order[start:]) > 2:
         chances = _chances(numbers[rest]) * odds[rest]
         chances[:-1] *= len(rest)  # since any row could have been the one
         if not (hits := np.flatnonzero(chances < constants.COINCIDENCE)).size:
@@ -38,6 +66,8 @@ def _after_their_parts(numbers: Numbers, odds: Numbers, order: NDArray[np.int64]
         start += 1
     if len(order) - start > 2:  # subtotals that stop short must each stand out
         totals = [k for k in totals if odds[order[k]] < 1]
+    elif len(totals) == 1 and odds[order[totals[0]]] < 1 and order[0] < order[-1]:
+        return list(order[totals[0] :])  # an average or the like follows a closing total
     parts = np.delete(order, totals)
     chances = _chances(numbers[parts]) * odds[parts]
     if start < len(order) and chances[-1] < constants.COINCIDENCE:
@@ -57,7 +87,9 @@ def _chances(numbers: Numbers) -> Numbers:
         steps[~np.isclose(values, values.round(digits), 1e-12, 0).all(axis=0)] /= 10
     before = np.vstack([0 * values[:1], values[:-1]])
     parts, misses = np.cumsum(before != 0, axis=0), abs(np.cumsum(before, axis=0) - values)
-    summed = (abs(values) > np.maximum.accumulate(abs(before))) & (misses <= steps * parts / 2)
+    summed = (abs(values) > np.maximum.accumulate(abs(before))) & (
+        misses <= steps * (parts - 1) / 2
+    )
     summed &= (parts > 1) & ~np.isclose(values - before, before - np.roll(before, 1, axis=0))
     chances = np.divide(
         steps + 2 * misses, parts * abs(values), np.ones(values.shape), where=summed

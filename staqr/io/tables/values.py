@@ -88,7 +88,7 @@ def plain_kind(sample: pd.Series, commas: bool) -> str | None:
 
 def are_names(cells: pd.Series) -> bool:
     """Say if a sample of a long column has many different words, which leave nothing to detect."""
-    if len(cells) <= constants.SUBTOTALLED_ROWS or not isinstance(cells.dtype, pd.StringDtype):
+    if len(cells) <= constants.LONG_ROWS or not isinstance(cells.dtype, pd.StringDtype):
         return False
     sample = {*cells.sample(constants.SAMPLED_CELLS, replace=True, random_state=0)} - {*MISSING}
     words = [cell for cell in sample if cell[:1].isalpha() and not read_date(cell).is_valid]

@@ -73,9 +73,9 @@ class Unit:
         unit = cls.nearest(model)
         if column_name(parse(unit.code)) is None:
             raise StaqrError(
-                f"back_transform cannot undo {unit.code}. It undoes log, log10, log2, log1p, logit, "
-                "sqrt and increasing linear rescalings of one column. Transform the result of "
-                "predict_draws yourself."
+                f"back_transform cannot undo {unit.code}. It undoes log, log10, log2, log1p, "
+                "logit, sqrt and increasing linear rescalings of one column. Transform the result "
+                "of predict_draws yourself."
             )
         return unit
 

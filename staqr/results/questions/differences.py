@@ -66,8 +66,8 @@ def contrast(
     means = [within(side.support, side.linear_mean()) for side in pair]
     if not model.response.latent and (count := _n_crossing(np.array(means), model.response.unit)):
         warn(
-            f"The fitted levels cross in {counted(count, 'row')}. A contrast takes each level as it "
-            "was fitted, so there it differs from that of predict, which sorts them."
+            f"The fitted levels cross in {counted(count, 'row')}. A contrast takes each level as "
+            "it was fitted, so there it differs from that of predict, which sorts them."
         )
     if quantiles.as_probability:
         parts = _of_probabilities(quantiles, *pair, None if ratio else np.ones(len(first.frame)))

@@ -82,6 +82,26 @@ def test_all_files_decide_on_a_type_and_a_fault_names_its_file(tmp_path):
         staqr.read_table(tmp_path)
 
 
+def test_each_dialect_keeps_its_decimal_mark_and_an_empty_file_is_named(tmp_path):
+    for name, text in {"a": "x,y\n1.500,1\n", "b": "x;y\n2,5;1\n", "c": "x,y\n"}.items():
+        (tmp_path / f"{name}.csv").write_text(text)
+    with pytest.warns(staqr.StaqrWarning, match=r"left out c\.csv"):
+        assert staqr.read_table(tmp_path).x.tolist() == [1.5, 2.5]
+
+
+def test_declared_types_must_agree_unless_a_column_is_empty(tmp_path):
+    grades = [
+        pd.Categorical(labels, labels) for labels in (["low", "high"], ["low", "mid", "high"])
+    ]
+    pd.DataFrame({"x": 1.5, "g": grades[0]}).to_parquet(tmp_path / "a.parquet")
+    pd.DataFrame({"x": None, "g": grades[1]}).to_parquet(tmp_path / "b.parquet")
+    table = staqr.read_table(tmp_path)
+    assert (table.x.dtype, [*table.g.cat.categories]) == (float, ["low", "mid", "high"])
+    pd.DataFrame({"x": "1.5", "g": grades[1]}).to_parquet(tmp_path / "b.parquet")
+    with pytest.raises(staqr.StaqrError, match="x has different types"):
+        staqr.read_table(tmp_path)
+
+
 def test_dasks_index_is_no_column_and_long_identifiers_keep_their_digits(tmp_path):
     dask.dataframe.from_pandas(DATA, npartitions=1).to_parquet(tmp_path / "rows")
     assert list(staqr.read_table(tmp_path / "rows")) == list(DATA)

@@ -33,6 +33,10 @@ def read(folder, text, **options):
         (HEAD + ",,m2,EUR\n" + BODY, r"line 2 \('m2 EUR'\) as headings"),
         (HEAD + BODY.replace("F3", HEAD + "F3"), "line 4 .* as headings"),
         (HEAD + BODY.replace("810", "810,,see the annex"), "line 3 .*annex.* beside"),
+        (HEAD + BODY + "Total,,185,2460.5\nMean,,61.7,820\n", "lines 5, 6 .* as totals"),
+        (HEAD + BODY + "_______,,,\n", "line 5 .* below"),
+        (HEAD + "1,2,3,4\n" + BODY, "line 2 .* as headings"),
+        (HEAD + ",,1000,1000\n" + BODY, "line 2 .* as headings"),
         ("Survey,Rents,1999\n\n" + HEAD + BODY, "line 1 .* above"),
     ],
 )
@@ -58,8 +62,10 @@ def test_a_coincidence_or_a_last_row_with_gaps_is_data(tmp_path, rows):
 def test_last_overrules_the_guess_and_a_label_alone_is_only_doubted(tmp_path):
     assert len(read(tmp_path, HEAD + BODY + "All,,185,2460.5\nnote\n", last=5)) == 4
     assert len(read(tmp_path, HEAD + BODY, last=3)) == 2
-    with pytest.warns(StaqrWarning, match="line 5 is labelled as a total.*last="):
+    with pytest.warns(StaqrWarning, match="line 5 looks like a total.*last="):
         assert len(read(tmp_path, HEAD + BODY + "Total,,60,800\n")) == 4
+    with pytest.warns(StaqrWarning, match="line 6 looks like a total"):
+        assert len(read(tmp_path, HEAD + BODY + "F4,West,..,..\nAll,all,260,3300\n")) == 5
 
 
 @pytest.mark.parametrize(
@@ -73,6 +79,13 @@ def test_last_overrules_the_guess_and_a_label_alone_is_only_doubted(tmp_path):
 )
 def test_the_header_is_found_by_its_shape(tmp_path, text, names):
     assert list(read(tmp_path, text, header=3 if "Series" in text else None)) == names
+
+
+def test_two_rows_of_headings_are_joined_unless_both_ends_are_named(tmp_path):
+    text = "Area,Base,Estimate,\n,,2020,2021\nA,236,238,241\nB,263,261,266\nC,29,299,305\n"
+    with pytest.warns(StaqrWarning, match="line 2 .* as headings"):
+        assert list(read(tmp_path, text)) == ["Area", "Base", "Estimate 2020", "Estimate 2021"]
+    assert len(read(tmp_path, "a,b,c\nA,x,x\nB,1,2\nC,3,5\n", na=["x"], header=1, last=4)) == 3
 
 
 def test_repeated_names_are_numbered(tmp_path):
@@ -130,8 +143,12 @@ def test_arrow_reads_a_long_table_as_the_careful_path_does(
 
 def test_a_long_table_loses_its_total(tmp_path):
     table = long_table()[["g", "n"]]
-    with pytest.warns(StaqrWarning, match="line 6002 .* as totals"):
-        assert len(read(tmp_path, f"{table.to_csv(index=False)}all,{table.n.sum()}\n")) == 6000
+    text = table.to_csv(index=False)
+    for ending in f"all,{table.n.sum()}\n", f"Total,{table.n.sum()}\nMean,44\n":
+        with pytest.warns(StaqrWarning, match="6002.* as totals"):
+            assert len(read(tmp_path, text + ending)) == 6000
+    with pytest.warns(StaqrWarning, match="line 6002 .* as headings"):
+        assert len(read(tmp_path, text + text)) == 12_000
 
 
 def repacked(path, change):

@@ -1,0 +1,159 @@
+"""Tests, tables and names for a paper."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import staqr
+from staqr import StaqrError, StaqrWarning
+from staqr.cli import main
+from staqr.results.figures.estimates import least_squares
+from tests.support import check_loss, default, lattice, quick, squares, toy, unwarned
+
+TAUS = [0.25, 0.5, 0.75]
+DATA = toy(1200).assign(w=np.random.default_rng(5).uniform(size=1200))
+NEW = DATA[:4]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    formula = "y ~ x * g + s(z) + s(w) + mrf(region)"
+    return default(formula, DATA, tau=TAUS, maps={"region": lattice(4)})
+
+
+def test_anova_tells_the_terms_that_matter_and_is_walds_test(fit):
+    table = fit.anova().loc[0.5]
+    assert list(table.index) == ["x", "g", "x:g", "s(z)", "s(w)", "mrf(region)"]
+    assert list(table.index[table.p < 1e-4]) == ["x", "s(z)", "mrf(region)"]
+    assert table.p[["g", "x:g", "s(w)"]].min() > 0.01
+    names = ["g[T.b]", "g[T.c]"]
+    means, covariance = fit.params.loc[names, 0.5], fit.cov_params(0.5).loc[names, names]
+    wald = means @ np.linalg.solve(covariance, means)
+    assert tuple(table.loc["g"]) == pytest.approx((wald, 2, stats.chi2.sf(wald, 2)), rel=0.01)
+
+
+def test_across_levels_it_finds_the_term_that_changes_the_spread():
+    noise = np.random.default_rng(0).normal(size=1200)
+    data = DATA.assign(y=DATA.x + noise * (0.5 + (DATA.g == "a")))
+    p = default("y ~ x + g + s(z)", data, tau=TAUS).anova(across_levels=True).p
+    assert list(p.index[p < 0.01]) == ["g", "all"]
+
+
+@pytest.mark.slow
+def test_anova_allows_for_clusters():
+    rng, units = np.random.default_rng(0), np.arange(1200) // 20
+    noise = rng.normal(size=60)[units] + rng.normal(size=1200)
+    data = pd.DataFrame({"y": noise, "g": rng.choice(list("abcdef"), 60)[units], "unit": units})
+    plain, clustered = (unwarned("y ~ g", data, cluster=c).anova().p.item() for c in (None, "unit"))
+    assert plain < 1e-4 < 0.05 < clustered
+
+
+def test_tests_that_would_not_hold_are_refused_or_get_a_warning():
+    papers = quick("y ~ x", DATA, tau=[0.3, 0.6])
+    with pytest.warns(StaqrWarning, match="may be far off"):
+        papers.anova()
+    with pytest.raises(StaqrError, match="drawn apart"):
+        papers.anova(across_levels=True)
+    with pytest.raises(StaqrError, match="no term to test"):
+        default("y ~ 1", DATA).anova()
+
+
+def test_pseudo_r2_is_that_of_the_least_loss():
+    fit, matrix = default("y ~ x + z", DATA, tau=0.8), DATA.assign(one=1)[["one", "x", "z"]]
+    least = -optimize.linprog(-DATA.y, A_eq=matrix.T, b_eq=[0] * 3, bounds=(-0.2, 0.8)).fun
+    constant = check_loss(DATA.y - DATA.y.quantile(0.8), 0.8).sum()
+    assert fit.pseudo_r2().item() == pytest.approx(1 - least / constant, abs=1e-3)
+    np.testing.assert_allclose(fit.residuals()[0.8], DATA.y - matrix.to_numpy() @ fit.params[0.8])
+    assert fit.nobs == 1200
+
+
+def test_the_least_squares_band_has_whites_errors():
+    fit, matrix = default("y ~ x", DATA), np.column_stack([np.ones(1200), DATA.x])
+    bread = np.linalg.inv(matrix.T @ matrix)
+    scores = matrix * (DATA.y - matrix @ (slopes := bread @ matrix.T @ DATA.y)).to_numpy()[:, None]
+    error = np.sqrt((bread @ scores.T @ scores @ bread)[1, 1])
+    assert least_squares(fit._model, fit._run)["x"] == pytest.approx((slopes[1], error))
+    assert fit.plot_coefficients("x").get_ylim()[0] > 1
+
+
+def test_excluded_terms_count_as_zero_and_need_no_columns(fit):
+    field = fit.effect("mrf(region)").query("tau == 0.5").set_index("region")["mean"]
+    without = fit.predict(NEW.drop(columns="region"), exclude="mrf(region)")
+    np.testing.assert_allclose(fit.predict(NEW)[0.5] - without[0.5], field[NEW.region])
+    slopes = fit.predict(NEW, exclude=["x", "x:g"]) - fit.predict(NEW.assign(x=0))
+    np.testing.assert_allclose(slopes, 0, atol=1e-12)
+    lower, upper = fit.credible(NEW, exclude="mrf(region)")
+    assert ((lower < without) & (without < upper)).all(axis=None)
+    assert "region" not in fit.curves("z", exclude="mrf(region)").attrs["held"]
+    with pytest.raises(StaqrError, match=r"Did you mean 's\(z\)'"):
+        fit.predict(NEW, exclude="s(zz)")
+
+
+def test_a_table_has_the_summarys_numbers(fit):
+    table, row = staqr.table(fit, se=True, stars=True, digits=3), fit.summary().loc[0.5, "x"]
+    place, column = list(table.index).index("x"), table["\N{GREEK SMALL LETTER TAU} = 0.5"]
+    assert list(column[place : place + 2]) == [f"{row['mean']:.3f}***", f"({row.sd:.3f})"]
+    assert column["Observations"] == "1,200"
+    both = staqr.table({"line": default("y ~ z", DATA), "all": fit})
+    assert (both.loc["x", "line"].item(), both["all"].shape[1]) == ("", 3)
+
+
+def test_names_stay_text_in_every_format_of_a_table(tmp_path):
+    data = DATA.replace({"b": "<b>5% & |$_", "c": "*"}).rename(columns={"x": "=x"})
+    default("y ~ g + `=x`", data).save(saved := tmp_path / "fit.nc")
+    expected = {"tex": r"$<$b$>$5\% \& $|$\$\_", "md": r"\<b\>5% \& \|\$\_", "html": "&lt;b&gt;5%"}
+    for suffix in [*expected, "xlsx"]:
+        assert main(["table", str(saved), "--out", str(out := tmp_path / f"table.{suffix}")]) == 0
+        assert suffix == "xlsx" or expected[suffix] in out.read_text("utf-8")
+    names = {cell.value: cell.data_type for cell in openpyxl.load_workbook(out).active["A"]}
+    assert names["=x"] == "s"
+
+
+def test_a_proportion_comes_back_from_its_logit():
+    fit = default("logit(p) ~ x", DATA.eval("p = 1 / (1 + exp(-y))"), tau=TAUS)
+    median = stats.logistic.cdf(fit.predict(NEW)[0.5])
+    np.testing.assert_allclose(fit.predict(NEW, back_transform=True)[0.5], median, atol=1e-3)
+    shares = fit.distribution(NEW, back_transform=True)
+    assert shares.mean().between(0, 1).all()
+    assert shares.cdf(1.5).eq(1).all()
+
+
+def test_an_ordered_factor_keeps_its_order_in_new_rows():
+    data = DATA.assign(g=pd.Categorical(DATA.g, list("cab"), ordered=True))
+    fit = default("y ~ I(g >= 'a')", data.assign(y=data.y + 9 * (data.g != "c")))
+    steps = fit.predict(pd.DataFrame({"g": list("abc")}))[0.5]
+    assert steps[0] == steps[1] > steps[2] + 8
+
+
+def test_a_contrast_says_where_levels_cross():
+    data = DATA.assign(y=(3.1 - DATA.z) * np.random.default_rng(0).normal(size=1200))
+    with pytest.warns(StaqrWarning, match="levels cross in 1 row"):
+        unwarned("y ~ z", data, tau=TAUS).contrast({"z": 5}, {"z": 1})
+
+
+def test_levels_and_regions_come_back_as_they_were_passed():
+    regions = {str(k): [*map(str, others)] for k, others in lattice(4).items()}
+    fit = default("y ~ x + mrf(region)", DATA, tau=[1 / 6, 1 - 0.7], maps={"region": regions})
+    assert fit.tau == (1 / 6, 0.3)
+    assert len(fit.compare_levels(0.166667, 0.3)) == 2
+    assert fit.effect("mrf(region)").region.dtype.kind == "i"
+
+
+def test_a_criterion_that_does_not_hold_shows_no_number():
+    table = staqr.compare([default(formula, DATA) for formula in ("y ~ x", "y ~ x + w")])
+    assert table[["dic", "elpd_loo"]].isna().all(axis=None)
+    assert table.columns[0] == "loss"
+
+
+@pytest.mark.slow
+def test_a_report_takes_a_title_and_a_wide_map_keeps_its_own(tmp_path):
+    wide = squares(4).scale(1.35, 1, origin=(0, 0)).to_frame("geometry")
+    fit = default("y ~ x + mrf(region)", DATA, tau=TAUS, maps={"region": wide})
+    (figure := fit.plot_significance("mrf(region)")).canvas.draw()
+    assert max(ax.title.get_window_extent().y1 for ax in figure.axes) <= figure.bbox.height
+    fit.report(tmp_path / "report.html", title="Rents <2026>")
+    assert "<h1>Rents &lt;2026&gt;" in (tmp_path / "report.html").read_text("utf-8")
+    with pytest.raises(StaqrError, match="HTML"):
+        fit.report(tmp_path / "report.pdf")
