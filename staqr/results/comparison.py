@@ -63,7 +63,9 @@ def compare(
         table = left_out[name].table().loc[shared].assign(delta=delta, delta_se=se)
         invalid = ["dic", "deviance", "p_dic"] * (criterion == "auto")
         invalid += ["elpd_loo", "se"] * (not (same_likelihood or left_out[name].response.latent))
-        parts[name] = table.assign(**dict.fromkeys(invalid, np.nan))
+        parts[name] = table.drop(columns=invalid, errors="ignore").assign(
+            **dict.fromkeys(invalid, np.nan)
+        )
     return pd.concat(parts, names=["model"]).swaplevel().sort_values(["tau", "delta"])
 
 

@@ -124,7 +124,7 @@ def test_a_fit_from_the_command_line_is_saved_extended_and_reported(tmp_path):
     assert main(["fit", str(path), "time ~ arm + s(x)", *options]) == 0
     loaded, fit = (
         staqr.load(f"{path}.nc"),
-        default("time ~ arm + s(x)", pd.read_csv(path), event="died"),
+        default("time ~ arm + s(x)", staqr.read_table(path), event="died"),
     )
     xr.testing.assert_allclose(loaded.extend(10).posterior, fit.extend(10).posterior, atol=1e-6)
     assert loaded.loo().loss.item() == pytest.approx(loaded.check_loss().item(), rel=0.05)

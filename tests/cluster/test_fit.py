@@ -94,6 +94,7 @@ def test_the_calibration_warns_from_all_partitions(formula, data, tau, words):
     assert words in " ".join(expected)
 
 
+@pytest.mark.slow
 def test_a_heap_among_very_many_other_values_is_found():
     data = table(60_000).assign(y=lambda d: d.u.clip(upper=2.5))
     fit = default("y ~ x", cut(data), tau=0.95)

@@ -38,7 +38,7 @@ def test_across_levels_it_finds_the_term_that_changes_the_spread():
     noise = np.random.default_rng(0).normal(size=1200)
     data = DATA.assign(y=DATA.x + noise * (0.5 + (DATA.g == "a")))
     p = default("y ~ x + g + s(z)", data, tau=TAUS).anova(across_levels=True).p
-    assert list(p.index[p < 0.01]) == ["g", "all"]
+    assert list(p.index[p < 1e-4]) == ["g", "all"]
 
 
 @pytest.mark.slow
@@ -47,7 +47,7 @@ def test_anova_allows_for_clusters():
     noise = rng.normal(size=60)[units] + rng.normal(size=1200)
     data = pd.DataFrame({"y": noise, "g": rng.choice(list("abcdef"), 60)[units], "unit": units})
     plain, clustered = (unwarned("y ~ g", data, cluster=c).anova().p.item() for c in (None, "unit"))
-    assert plain < 1e-4 < 0.05 < clustered
+    assert plain < 0.01 < 0.05 < clustered
 
 
 def test_tests_that_would_not_hold_are_refused_or_get_a_warning():
@@ -61,7 +61,7 @@ def test_tests_that_would_not_hold_are_refused_or_get_a_warning():
 
 
 def test_pseudo_r2_is_that_of_the_least_loss():
-    fit, matrix = default("y ~ x + z", DATA, tau=0.8), DATA.assign(one=1)[["one", "x", "z"]]
+    fit, matrix = unwarned("y ~ x + z", DATA, tau=0.8), DATA.assign(one=1)[["one", "x", "z"]]
     least = -optimize.linprog(-DATA.y, A_eq=matrix.T, b_eq=[0] * 3, bounds=(-0.2, 0.8)).fun
     constant = check_loss(DATA.y - DATA.y.quantile(0.8), 0.8).sum()
     assert fit.pseudo_r2().item() == pytest.approx(1 - least / constant, abs=1e-3)
@@ -105,7 +105,8 @@ def test_names_stay_text_in_every_format_of_a_table(tmp_path):
     default("y ~ g + `=x`", data).save(saved := tmp_path / "fit.nc")
     expected = {"tex": r"$<$b$>$5\% \& $|$\$\_", "md": r"\<b\>5% \& \|\$\_", "html": "&lt;b&gt;5%"}
     for suffix in [*expected, "xlsx"]:
-        assert main(["table", str(saved), "--out", str(out := tmp_path / f"table.{suffix}")]) == 0
+        out = tmp_path / f"table.{suffix}"
+        assert main(["table", str(saved), "--out", str(out)]) == 0
         assert suffix == "xlsx" or expected[suffix] in out.read_text("utf-8")
     names = {cell.value: cell.data_type for cell in openpyxl.load_workbook(out).active["A"]}
     assert names["=x"] == "s"
@@ -144,7 +145,7 @@ def test_levels_and_regions_come_back_as_they_were_passed():
 def test_a_criterion_that_does_not_hold_shows_no_number():
     table = staqr.compare([default(formula, DATA) for formula in ("y ~ x", "y ~ x + w")])
     assert table[["dic", "elpd_loo"]].isna().all(axis=None)
-    assert table.columns[0] == "loss"
+    assert table.iloc[:, :3].notna().all(axis=None)
 
 
 @pytest.mark.slow

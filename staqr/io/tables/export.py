@@ -171,7 +171,8 @@ def _rounded(results: pd.DataFrame) -> pd.DataFrame:
     """Round the decimals, but keep enough to tell apart the values of a column, and of a row."""
     floats = [name for name, column in results.items() if column.dtype.kind == "f"]
     values = results[floats].where(np.isfinite(results[floats]))
-    across = (values.max(axis=1) - values.min(axis=1)).median()
+    spans = (values.max(axis=1) - values.min(axis=1)).dropna()
+    across = spans.median() if len(spans) else 0.0
     rounded = results.copy()
     for name, column in values.items():
         size, ranges = column.abs().max(), (column.max() - column.min(), across)

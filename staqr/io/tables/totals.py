@@ -42,7 +42,8 @@ def find_totals(table: pd.DataFrame, numbers: Mapping[str, Numbers], name: str) 
         values, order = np.column_stack(columns).astype(float), np.arange(len(table))
         totals = _after_their_parts(values, odds, order)
         totals += _after_their_parts(values, odds, np.delete(order, totals)[::-1])
-    doubted = {*ends[labelled]} if numbers and labelled.sum() <= 2 else set()
+    outer = (ends == 0) | (ends >= len(table) - 3)
+    doubted = {*ends[labelled & outer]} if numbers and labelled.sum() <= 2 else set()
     gapped = [x for x in numbers.values() if np.isnan(x).any()]  # whose parts may be suppressed
     for row in (0, len(table) - 1) if len(gapped) > 1 and len(table) > constants.FEW_PARTS else ():
         doubted |= {row} if all(2 * x[row] > np.nansum(abs(x)) for x in gapped) else set()

@@ -100,7 +100,11 @@ def as_names(cells: pd.Series, na: Collection[str]) -> Any:
     cells, listed = cells.str.strip(), [text.lower() for text in na]
     usual = (low := cells.str.lower()).isin([text.lower() for text in MISSING])
     gaps = usual & ~cells.isin(_ALSO_NAMES) if usual.any() else usual
-    return cells.mask(gaps | low.isin(listed) if listed else gaps).astype(pd.Series([""]).dtype)
+    return (
+        cells.mask(gaps | low.isin(listed) if listed else gaps)
+        .astype(pd.Series([""]).dtype)
+        .where(lambda texts: texts.notna(), None)
+    )
 
 
 def spelled(cell: Any) -> str:
