@@ -7,7 +7,6 @@ LABEL_WORDS = 3  # in a lone cell of a last row, beyond which it is a note
 SIGN_LENGTH = 5  # letters of a sign for a gap, such as "k. A."
 COINCIDENCE = 0.01  # chance under which a row that sums others is taken for their total
 HINT, NO_LABEL = 0.02, 1e4  # factors on it, for a row that stands out or has only numbers
-FEW_PARTS = 4  # rows, among which one may well exceed the sum of the others
 LONG_ROWS = 5000  # from which samples spare looking at every cell
 SAMPLED_CELLS = 200  # a type that half of a column has cannot be absent from so many cells
 MOST_LAYERS = 3  # a table within two archives; the limit stops an archive that holds itself

@@ -45,14 +45,20 @@ def find_totals(table: pd.DataFrame, numbers: Mapping[str, Numbers], name: str) 
     outer = (ends == 0) | (ends >= len(table) - 3)
     doubted = {*ends[labelled & outer]} if numbers and labelled.sum() <= 2 else set()
     gapped = [x for x in numbers.values() if np.isnan(x).any()]  # whose parts may be suppressed
-    for row in (0, len(table) - 1) if len(gapped) > 1 and len(table) > constants.FEW_PARTS else ():
-        doubted |= {row} if all(2 * x[row] > np.nansum(abs(x)) for x in gapped) else set()
+    for row in (0, len(table) - 1) if len(gapped) > 1 else ():
+        doubted |= {row} if all(_exceeds_a_little(x, row) for x in gapped) else set()
     if doubted := doubted - {*totals}:
         warn(
             f"{name}, line {table.index[min(doubted)]} looks like a total, but is not the sum of "
             "other rows. It was read as data. Delete it, or set last= to keep or to cut it."
         )
     return sorted(totals)
+
+
+def _exceeds_a_little(column: Numbers, row: int) -> bool:
+    """Tell whether a row has from once to twice the sum of three or more others."""
+    others = np.delete(column, row)
+    return bool((others > 0).sum() > 2 and column[row] / 2 < np.nansum(others) < column[row])
 
 
 def _after_their_parts(numbers: Numbers, odds: Numbers, order: NDArray[np.int64]) -> list[int]:
