@@ -90,7 +90,8 @@ class _Search:
             return
         current = self._first_trial()
         screen = Screen(untried, self._spec.maps, current.ways)
-        threshold = math.log(constants.FALSE_ALARM / len(untried))
+        alarm = constants.BINARY_ALARM if self._model.response.latent else constants.FALSE_ALARM
+        threshold = math.log(alarm / len(untried))
         for _ in range(constants.MOST_KEPT):
             self._bar.update()
             log_ps = {pair: screen.log_p(pair, current.scores) for pair in untried}
