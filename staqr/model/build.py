@@ -14,6 +14,7 @@ from staqr.model.footprint import Footprint
 from staqr.model.formula.expression import columns_in, display_name
 from staqr.model.formula.frame import Recipe, product_name
 from staqr.model.formula.parsing import Formula, read_formula
+from staqr.model.formula.redundancy import of_empty_cells
 from staqr.model.formula.syntax import pieces
 from staqr.model.identifiability import completed, require_identified
 from staqr.model.maps import Map
@@ -143,6 +144,17 @@ class Draft:
 
         # 3. The terms, and what they may know.
         linear, others = linear_part(linear_columns, passed)
+        self._aliased = None
+        if len(others) == len(passed) and not is_sharded(data):  # so that the prior is flat
+            self._aliased = of_empty_cells(self._frame, linear.columns)
+        if self._aliased:
+            linear = replace(
+                linear, columns=[c for c in linear.columns if c not in self._aliased.columns]
+            )
+            self._row_notes.append(
+                "Some combinations of categories have no rows, so these are left out: "
+                f"{listing(self._aliased.columns)}."
+            )
         self._terms = terms = _terms(linear, formula, matrix_columns, others)
         read_whole = [*dict.fromkeys(map(product_name, recipe.expressions))]
         self._frame_outline = outline_of(self._frame, read_whole, labelled, weights)
@@ -191,6 +203,7 @@ class Draft:
             notes=(*notes, *self._response_notes),
             scale_prior=self._spec.scale_prior,
             dependence=self._dependence,
+            aliased=self._aliased,
         )
         of_times = times.unit_notes(self._outline, model.label_columns)
         return replace(model, notes=(*model.notes, *of_times)).with_rows(rows)

@@ -12,6 +12,7 @@ from staqr.errors import StaqrError, unknown
 from staqr.model.dependence import Dependence
 from staqr.model.formula.expression import display_name, labelled_column
 from staqr.model.formula.frame import Recipe
+from staqr.model.formula.redundancy import Redundancy
 from staqr.model.maps import Map
 from staqr.model.responses.base import Response
 from staqr.model.training import Summarised, TrainingData, TrainingRows
@@ -40,6 +41,7 @@ class Model:
     ``predictors`` names the columns that a prediction needs, and ``notes`` are facts that the
     printed fit reports. ``scale`` is "calibrated", a number, or "estimate" under the inverse gamma
     ``scale_prior``, by default a vague one. A search for interactions has tried the ``candidates``.
+    Linear columns that are ``aliased`` with others by empty cells have no coefficients.
     """
 
     formula: str
@@ -55,6 +57,7 @@ class Model:
     scale_prior: tuple[float, float] | None = None
     dependence: Dependence = field(default_factory=Dependence)
     candidates: tuple[Candidate, ...] = ()
+    aliased: Redundancy | None = None
 
     @cached_property
     def rows(self) -> TrainingRows:

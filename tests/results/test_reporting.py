@@ -158,3 +158,15 @@ def test_a_report_takes_a_title_and_a_wide_map_keeps_its_own(tmp_path):
     assert "<h1>Rents &lt;2026&gt;" in (tmp_path / "report.html").read_text("utf-8")
     with pytest.raises(StaqrError, match="HTML"):
         fit.report(tmp_path / "report.pdf")
+
+
+@pytest.mark.parametrize("cell", [("c", True), ("a", False)])
+def test_an_empty_cell_is_left_out_and_its_prediction_gets_a_warning(cell, tmp_path):
+    data = DATA.assign(high=DATA.x > 0, y=DATA.w + 3 * (DATA.g == "b") * (DATA.x > 0))
+    data = data[(data.g != cell[0]) | (data.high != cell[1])]
+    default("y ~ g * high", data).save(tmp_path / "fit.nc")
+    fit = staqr.load(tmp_path / "fit.nc")
+    medians = data.groupby(["g", "high"]).y.transform("median")
+    np.testing.assert_allclose(fit.predict(data)[0.5], medians, atol=0.03)
+    with pytest.warns(StaqrWarning, match="has not seen the combination"):
+        fit.predict({"g": cell[0], "high": cell[1]})

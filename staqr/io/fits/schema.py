@@ -19,6 +19,7 @@ from staqr.model.dependence import Dependence
 from staqr.model.footprint import Footprint
 from staqr.model.formula.frame import Recipe
 from staqr.model.formula.matrix import Matrix
+from staqr.model.formula.redundancy import Redundancy
 from staqr.model.maps import Map
 from staqr.model.model import Candidate, Model
 from staqr.model.responses.base import Exact
@@ -72,8 +73,9 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "model": (
         Model,
         "formula left_side predictors recipe terms response training scale maps notes scale_prior "
-        "dependence candidates",
+        "dependence candidates aliased",
     ),
+    "redundancy": (Redundancy, "columns kept weights slack"),
     "candidate": (Candidate, "term gain se kept"),
     "dependence": (Dependence, "clusters serial"),
     "rows": (InMemory, "data=outline observed"),

@@ -60,6 +60,18 @@ class Redundancy:
         return np.asarray(np.abs(observed - expected) > self.slack)
 
 
+def of_empty_cells(frame: pd.DataFrame, columns: Sequence[str]) -> Redundancy | None:
+    """Find the dummies of factors' interactions that combinations without rows leave undetermined.
+
+    If any other column is redundant too, that is for the fit to refuse.
+    """
+    of_cells = {name for name in columns if name.count("[") > 1 and "]:" in name}
+    if not of_cells:
+        return None
+    redundancy = Redundancy.of(frame, sorted(columns, key=of_cells.__contains__), intercept=False)
+    return redundancy if redundancy.columns and of_cells.issuperset(redundancy.columns) else None
+
+
 def _with_constant(table: pd.DataFrame, names: Sequence[str], constant: bool) -> Array:
     values = table[list(names)].to_numpy(float, na_value=np.nan)
     return np.column_stack([np.full(len(table), float(constant)), values])

@@ -57,6 +57,11 @@ class Rows:
         if not len(chosen):
             return cls(chosen, chosen, table.index, complete)
         frame = model.recipe.apply(chosen)[0]
+        if model.aliased and (count := int(model.aliased.broken(frame).any(axis=1).sum())):
+            warn(
+                f"The fit has not seen the combination of categories in {counted(count, 'row')}. "
+                "The data do not determine those predictions."
+            )
         for term in model.groups if groups == "fitted" else ():
             if len(unseen := frame[term.group][~term.is_known(frame)].unique()):
                 outcome = _MARGINAL if marginal_if_unseen else _TYPICAL
