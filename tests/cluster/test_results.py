@@ -162,7 +162,7 @@ def test_other_questions_take_a_dask_table(fit, whole):
 
 @pytest.mark.slow
 def test_lazy_predictions_name_their_faults(fit):
-    with pytest.raises(staqr.StaqrError, match="Unknown column 'z'"):
+    with pytest.raises(staqr.StaqrError, match="rows lack z"):
         fit.predict(cut(NEW.drop(columns="z")))
     with pytest.raises(staqr.StaqrError, match="In partition 5: g has a new level"):
         fit.predict(cut(NEW.assign(g=NEW.g.mask(NEW.index == 39, "new")))).compute()

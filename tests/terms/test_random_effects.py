@@ -143,8 +143,10 @@ def test_the_plots_show_predictions_and_observations(fit):
     np.testing.assert_allclose(curve, fit.predict(pd.DataFrame({"t": x}), groups="population")[0.5])
     ax = fit.plot_trajectories(["child 7"])
     predicted = fit.predict(pd.DataFrame({"t": x, "id": "child 7"}))[0.5]
-    np.testing.assert_allclose(ax.lines[1].get_ydata(), predicted)
-    seen = visits().dropna().query("id == 'child 7'")[["t", "y"]]
+    seen, drawn = visits().dropna().query("id == 'child 7'")[["t", "y"]], ax.lines[1].get_ydata()
+    shown = np.isfinite(drawn)
+    np.testing.assert_allclose(drawn[shown], predicted[shown])
+    np.testing.assert_allclose(x[shown][[0, -1]], [seen.t.min(), seen.t.max()], atol=x[1] - x[0])
     np.testing.assert_allclose(ax.collections[0].get_offsets(), seen)
     assert len(fit.plot_trajectories().collections) == 4
 

@@ -56,7 +56,7 @@ def test_the_tables_agree_with_each_other(fit):
     assert top.probability.is_monotonic_decreasing
     for name, share in shares[0.5].items():
         assert top.probability[[name in m for m in top.predictors]].sum() == pytest.approx(share)
-    with pytest.raises(StaqrError, match=r"Choose one of 0.25, 0.5"):
+    with pytest.raises(StaqrError, match=r"tau to one of 0.25, 0.5"):
         fit.median_model()
     with pytest.raises(StaqrError, match="needs an ssvs"):
         quick("y ~ x", toy()).inclusion()
