@@ -2,6 +2,7 @@
 
 SIGNATURE_BYTES = 1000  # searched for a format's signature; tar's comes last, at byte 257
 ENCODING_BYTES = 2000  # enough to see the zero bytes of UTF-16
+BLOCK_BYTES = 1 << 20  # of text for one thread at a time, which then stays in its cache
 LAYOUT_ROWS = 200  # enough to tell the separator and the header, even below a long title
 LABEL_WORDS = 3  # in a lone cell of a last row, beyond which it is a note
 SIGN_LENGTH = 5  # letters of a sign for a gap, such as "k. A."

@@ -27,19 +27,15 @@ def find_totals(table: pd.DataFrame, numbers: Mapping[str, Numbers], name: str) 
     labelled = np.array([any(map(_LABEL.match, row)) for row in texts.to_numpy()])
     blank = texts.drop(columns=[*numbers]).eq("").to_numpy(bool)
     stands_out = (blank & (3 * blank.sum(axis=0) <= len(blank) + 1)).any(axis=1)
-    odds = np.full(len(table), constants.NO_LABEL if len(columns) == table.shape[1] else 1.0)
-    for column in columns:
-        odds[np.isnan(column)] = 1.0
-    odds[ends[labelled | stands_out]] = constants.HINT
 
     totals = []
     # Most columns of a long table show at once that they have no total.
-    if columns := [
-        x
-        for x in columns
-        if not long or (4 * abs(x[ends]) > abs(np.nansum(x)) + abs(x[len(x) // 2])).any()
-    ]:
-        values, order = np.column_stack(columns).astype(float), np.arange(len(table))
+    if candidates := [x for x in columns if not long or _may_have_total(x, ends)]:
+        odds = np.full(len(table), constants.NO_LABEL if len(columns) == table.shape[1] else 1.0)
+        for column in columns:
+            odds[np.isnan(column)] = 1.0
+        odds[ends[labelled | stands_out]] = constants.HINT
+        values, order = np.column_stack(candidates).astype(float), np.arange(len(table))
         totals = _after_their_parts(values, odds, order)
         totals += _after_their_parts(values, odds, np.delete(order, totals)[::-1])
     outer = (ends == 0) | (ends >= len(table) - 3)
@@ -55,10 +51,21 @@ def find_totals(table: pd.DataFrame, numbers: Mapping[str, Numbers], name: str) 
     return sorted(totals)
 
 
+def _sum(column: Numbers) -> float:
+    """Return ``np.nansum``, but copy the column only if it has gaps."""
+    return float(np.nansum(column) if np.isnan(total := column.sum()) else total)
+
+
+def _may_have_total(column: Numbers, ends: NDArray[np.int64]) -> bool:
+    """Tell whether an outer row is a large part of the column's sum."""
+    middle = column[len(column) // 2]
+    return bool((4 * abs(column[ends]) > abs(_sum(column)) + abs(middle)).any())
+
+
 def _exceeds_a_little(column: Numbers, row: int) -> bool:
-    """Tell whether a row has from once to twice the sum of three or more others."""
-    others = np.delete(column, row)
-    return bool((others > 0).sum() > 2 and column[row] / 2 < np.nansum(others) < column[row])
+    """Tell whether an outer row has from once to twice the sum of three or more others."""
+    others = column[1:] if row == 0 else column[:-1]
+    return bool(column[row] / 2 < _sum(others) < column[row] and (others > 0).sum() > 2)
 
 
 def _after_their_parts(numbers: Numbers, odds: Numbers, order: NDArray[np.int64]) -> list[int]:
