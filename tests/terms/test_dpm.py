@@ -150,8 +150,8 @@ def study():
 @pytest.mark.filterwarnings("ignore::staqr.ConvergenceWarning")
 def test_the_growth_preset_recovers_groups_and_effects(study):
     truth = pd.Series(study.attrs["effects"])
-    # The last cluster often takes some hundreds of sweeps to split off.
-    options = {"warmup": 1500, "draws": 400, "chains": 2, "seed": 1, "jobs": 1, "progress": False}
+    # The last cluster can take more than 1,500 sweeps to split off.
+    options = {"warmup": 3000, "draws": 400, "chains": 2, "seed": 1, "jobs": 1, "progress": False}
     fit = staqr.presets.growth_curves("bmi ~ " + " + ".join(truth.index), study, 0.5, **options)
     assigned, groups = fit.clusters(), study.groupby("id").latent_group.first()
     assert adjusted_rand_score(groups, assigned[groups.index]) > 0.9
