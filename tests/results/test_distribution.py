@@ -7,6 +7,7 @@ from scipy import stats
 
 import staqr
 from staqr import StaqrError, StaqrWarning
+from staqr.distribution.shape import Positions, Shape
 from tests.support import default, quick, toy, unwarned
 
 TAUS = [0.02, 0.1, 0.5, 0.9, 0.98]
@@ -171,3 +172,12 @@ def test_the_papers_scale_and_a_loaded_fit_have_one(tmp_path):
     assert [round(bar.get_height(), 1) for bar in fit.plot_percentiles(new, 5).patches[:5]] == [
         0.2
     ] * 5
+
+
+def test_the_far_tail_is_right_even_if_twice_too_many_rows_pass_the_last_level():
+    count, last_level = 50_000, stats.norm.isf(0.04)
+    scores = stats.norm.ppf((np.arange(count) + 0.5) / count)
+    rows = Positions(1 + scores / last_level, np.zeros(count), np.ones(count))
+    shape = Shape.of(rows, np.array([0.02, 0.5, 0.98]), count, np.inf)
+    bounds = shape.position(stats.norm.ppf([0.005, 0.995]))
+    np.testing.assert_allclose(stats.norm.cdf(-abs(bounds - 1) * last_level), 0.005, rtol=0.1)
