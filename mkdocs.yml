@@ -11,6 +11,7 @@ nav:
       - tutorials/linear.md
       - tutorials/large-data.md
   - Using it:
+      - the-model.md
       - models.md
       - questions.md
       - calibration.md

@@ -18,6 +18,12 @@ PAGES = [
     for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     if "```python" in page.read_text("utf-8")
 ]
+CODE_AND_OUTPUT = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+
+
+def numbers(text):
+    return [float(number) for number in NUMBER.findall(text)]
 
 
 def blocks(page, language):
@@ -31,11 +37,15 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.stem)
-def test_a_pages_python_runs(page, monkeypatch):
+def test_a_pages_python_runs_and_prints_what_the_page_shows(page, monkeypatch, capsys):
     module = types.ModuleType("__main__")  # as in a script, whose classes travel by value
     monkeypatch.setitem(sys.modules, "__main__", module)
-    for block in blocks(page, "python"):
-        exec(compile(block, str(page), "exec"), vars(module))
+    for code, output in CODE_AND_OUTPUT.findall(page.read_text("utf-8")):
+        exec(compile(code, str(page), "exec"), vars(module))
+        printed = capsys.readouterr().out
+        if output:  # other versions of the libraries can give other draws
+            assert NUMBER.sub(" ", printed).split() == NUMBER.sub(" ", output).split()
+            assert numbers(printed) == pytest.approx(numbers(output), rel=0.05, abs=0.005)
     assert "staqr" in vars(module)
     if page.stem == "large-data":
         assert main(shlex.split(blocks(page, "sh")[0])[1:]) == 0
