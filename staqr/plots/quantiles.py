@@ -9,12 +9,18 @@ import pandas as pd
 from scipy.stats import binom
 
 from staqr.errors import counted
-from staqr.plots import style
+from staqr.plots import centiles, constants, style
 from staqr.terms.columns import codes_of, is_measured, spelled
 
 
 def charts(
-    parts: style.TablesWithData, response: str, conditions: str, ax: Any, *, continuous: bool
+    parts: style.TablesWithData,
+    response: str,
+    conditions: str,
+    ax: Any,
+    *,
+    continuous: bool,
+    xscale: str,
 ) -> Any:
     """Draw a panel for each titled part: the table's curves and bands over its points."""
     axes = style.panels(len(parts), ax, (6.8, 4.4) if len(parts) == 1 else (4.6, 4.0))
@@ -24,8 +30,13 @@ def charts(
         style.tidy(panel, style.axis_name(table.iloc[:, 1]), response)
         _keep_to_the_data(panel, table["mean"], points["mean"])
         style.thousands(panel.yaxis, table["mean"])
+        if xscale != "linear":
+            centiles.scale_axis(panel, xscale, table.iloc[:, 1])
     style.share_vertical(axes)
-    style.legend(axes, next(iter(parts.values()))[0]["tau"].unique())
+    style.legend(axes, taus := next(iter(parts.values()))[0]["tau"].unique())
+    if continuous and len(taus) <= constants.MOST_LEGEND_QUANTILES:
+        for panel, (table, _) in zip(axes, parts.values(), strict=True):
+            centiles.label_curves(panel, table)
     state(axes, conditions, whole_figure=ax is None)
     return style.result(axes)
 

@@ -502,16 +502,17 @@ class Fit:
         level: float = 0.95,
         groups: Groups | None = None,
         back_transform: bool = True,
+        xscale: str = "linear",
         ax: Any = None,
     ) -> Any:
         """Draw the table of ``curves`` over the data, with a panel for each value of ``by``.
 
         The points are fitted rows, moved to the values at which the chart holds the other columns.
         A long end of the column with hardly any rows is left out. A column with a map gives a map
-        for each level.
+        for each level. An ``xscale`` of ``"sqrt"`` or ``"log"`` widens the column's low end.
         """
         chart = Chart.of(self._model, self._run, column, by, at, groups, back_transform)
-        return charts.plot_chart(chart, tau, level, ax)
+        return charts.plot_chart(chart, tau, level, ax, xscale)
 
     def plot_effect(
         self,

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from staqr.errors import StaqrError
 from staqr.model.model import Model
 from staqr.results.figures import constants
 from staqr.results.questions.charts import Chart, is_continuous
@@ -29,12 +30,15 @@ def is_mapped(model: Model, column: str) -> bool:
     return column in model.maps and bool(model.maps[column]._outlines)
 
 
-def plot_chart(chart: Chart, tau: Any = None, probability: float = 0.95, ax: Any = None) -> Any:
+def plot_chart(
+    chart: Chart, tau: Any = None, probability: float = 0.95, ax: Any = None, xscale: str = "linear"
+) -> Any:
     """Draw curves or labels with a panel for each value of ``by``, or a map for each tau."""
     from staqr.plots import maps, quantiles, style
 
     model, run, response = chart.quantiles.model, chart.quantiles.run, chart.response
     taus, table = run.taus[tau_positions(run, tau)], chart.table(probability)
+    _check_scale(xscale, chart)
     panels = _panels(chart, table[table["tau"].isin(taus)])
     if not is_mapped(model, chart.x):
         points = chart.points()
@@ -43,12 +47,29 @@ def plot_chart(chart: Chart, tau: Any = None, probability: float = 0.95, ax: Any
         remarks = [chart.conditions] * bool(chart.conditions)
         censored = model.response.bounded and not (model.response.latent or model.summary)
         remarks += ["Censored rows are not drawn"] * censored
-        return quantiles.charts(parts, response, ". ".join(remarks), ax, continuous=continuous)
+        return quantiles.charts(
+            parts, response, ". ".join(remarks), ax, continuous=continuous, xscale=xscale
+        )
     by_tau = style.split_by_tau({style.plain(title): part for title, _, part in panels})
     outlines, seen = model.maps[chart.x].geometry, model.outline[chart.x]
     axes = maps.quantile_maps(by_tau, outlines, seen, response, ax)
     quantiles.state(axes, chart.conditions, whole_figure=ax is None)
     return style.result(axes)
+
+
+def _check_scale(xscale: str, chart: Chart) -> None:
+    if xscale == "linear":
+        return
+    if xscale not in ("sqrt", "log"):
+        raise StaqrError(f"xscale must be 'linear', 'sqrt' or 'log', not {xscale!r}.")
+    values = chart.grid[chart.x]
+    if not is_continuous(chart.quantiles.model, chart.x) or values.dtype.kind not in "iuf":
+        raise StaqrError(f"xscale={xscale!r} needs a column of many numbers, unlike {chart.x}.")
+    if values.min() < 0 or (xscale == "log" and values.min() == 0):
+        raise StaqrError(
+            f"xscale={xscale!r} cannot show {chart.x} = {values.min():g}. Choose another scale, "
+            f"or the values to draw with at={{{chart.x!r}: [...]}}."
+        )
 
 
 def plot_probability(chart: Chart) -> Any:
