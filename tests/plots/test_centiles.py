@@ -42,7 +42,7 @@ def test_a_scale_spaces_the_ages_evenly(fit, xscale, ages):
 
 @pytest.mark.parametrize(
     ("column", "xscale", "message"),
-    [("age", "log", "cannot show age = 0"), ("sex", "sqrt", "numbers"), ("age", "root", "must be")],
+    [("age", "log", "cannot show age = 0"), ("sex", "sqrt", "numbers"), ("age", "root", "xscale")],
 )
 def test_a_scale_that_cannot_be_drawn_is_refused(fit, column, xscale, message):
     with pytest.raises(StaqrError, match=message):

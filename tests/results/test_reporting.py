@@ -1,5 +1,7 @@
 """Tests, tables and names for a paper."""
 
+import re
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -170,3 +172,20 @@ def test_an_empty_cell_is_left_out_and_its_prediction_gets_a_warning(cell, tmp_p
     np.testing.assert_allclose(fit.predict(data)[0.5], medians, atol=0.03)
     with pytest.warns(StaqrWarning, match="has not seen the combination"):
         fit.predict({"g": cell[0], "high": cell[1]})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("right", ["s(area)", "s(area) + s(year)"])
+def test_a_reports_table_of_ranges_has_the_true_quantiles(right, tmp_path):
+    rng = np.random.default_rng(0)
+    flats = pd.DataFrame(
+        {"area": rng.uniform(20, 125, 4000), "year": rng.integers(1900, 2000, 4000)}
+    )
+    flats["rent"] = 10 * flats.area + rng.normal(0, 50, 4000)
+    default(f"rent ~ {right}", flats, tau=[0.1, 0.5, 0.9]).report(path := tmp_path / "index.html")
+    section = path.read_text("utf-8").split("<h2>Ranges</h2>")[1].split("<h2>")[0]
+    assert "holds 80 in 100" in section
+    row = section.split("<th>60</th>")[1].split("</tr>")[0]
+    ends = np.array(re.findall(r"(\d+) to (\d+)", row), dtype=float)
+    assert len(ends) == (4 if "year" in right else 1)
+    assert abs(ends - stats.norm.ppf([0.1, 0.9], 600, 50)).max() < 10  # about four standard errors

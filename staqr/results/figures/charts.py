@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from staqr.errors import StaqrError
+from staqr.errors import StaqrError, require_choice
 from staqr.model.model import Model
 from staqr.results.figures import constants
 from staqr.results.questions.charts import Chart, is_continuous
@@ -58,10 +58,9 @@ def plot_chart(
 
 
 def _check_scale(xscale: str, chart: Chart) -> None:
+    require_choice("xscale", xscale, ("linear", "sqrt", "log"))
     if xscale == "linear":
         return
-    if xscale not in ("sqrt", "log"):
-        raise StaqrError(f"xscale must be 'linear', 'sqrt' or 'log', not {xscale!r}.")
     values = chart.grid[chart.x]
     if not is_continuous(chart.quantiles.model, chart.x) or values.dtype.kind not in "iuf":
         raise StaqrError(f"xscale={xscale!r} needs a column of many numbers, unlike {chart.x}.")

@@ -13,7 +13,7 @@ from staqr.results.figures import charts, effects, estimates, trajectories
 from staqr.results.prediction.quantiles import Groups
 from staqr.results.prediction.units import Unit
 from staqr.results.questions.charts import Chart, is_continuous, names_a_group
-from staqr.results.report import constants, left_out, markup
+from staqr.results.report import constants, left_out, markup, ranges
 from staqr.results.tables import clustering, overview, printed
 from staqr.results.tables.summary import coefficient_names, outer_taus, summary_table
 from staqr.terms.columns import is_measured
@@ -41,6 +41,7 @@ def page(model: Model, run: Run, summary: pd.DataFrame, title: str | None = None
     columns = charted_columns(model, run, summary)
     sections = {
         "Probabilities" if model.response.latent else "Quantiles": _quantiles(model, run, columns),
+        "Ranges": ranges.section(model, run, columns),
         "Effects": _effects(model, run, summary),
         "Groups": _groups(model, run),
         "How well it holds": left_out.section(model, run, columns[: constants.MOST_CHECKS]),

@@ -1,0 +1,60 @@
+"""The table that a rent index publishes: the usual range of the response, by one or two columns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from staqr.model.model import Model
+from staqr.posterior.run import Run
+from staqr.results.questions.charts import Chart, is_continuous
+from staqr.results.report import constants, markup
+from staqr.results.tables.effects import point_column
+from staqr.terms.columns import spelled
+
+
+def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
+    """Tabulate the lowest and the highest quantile along the first two numeric ``columns``."""
+    numeric = [
+        n for n in columns if is_continuous(model, n) and model.outline[n].dtype.kind in "iuf"
+    ]
+    if len(run.taus) < 2 or model.response.latent or not numeric:
+        return
+    at = {
+        name: _round_values(model.outline[name], most)
+        for name, most in zip(numeric, constants.RANGE_STEPS, strict=False)
+    }
+    down, across = [*at, None][:2]
+    groups = "population" if model.summary and model.groups else None
+    chart = Chart.of(model, run, str(down), across, at, groups)
+    table, (low, high) = chart.table(0.95), run.taus[[0, -1]]
+    keys = [point_column(name) for name in at]
+    ends = table.set_index([*keys, "tau"])["mean"].unstack("tau")[[low, high]]
+    cells = _written(ends).rename(spelled).rename_axis(list(at))
+    yield markup.paragraph(
+        f"The range of {chart.response} that holds {100 * (high - low):.10g} in 100: from the "
+        f"quantile at τ = {low:g} to that at τ = {high:g}. {chart.conditions}"
+        + "."
+        * bool(chart.conditions)
+    )
+    layout = cells.unstack(sort=False) if across else cells.to_frame(chart.response)
+    yield markup.table(layout)
+
+
+def _round_values(column: pd.Series, most_steps: int) -> list[float]:
+    """Return round numbers among the column's usual values, or else its median."""
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = column.quantile([constants.RANGE_END, 1 - constants.RANGE_END])
+    locator = MaxNLocator(most_steps, steps=[1, 2, 5, 10], integer=column.dtype.kind != "f")
+    ticks = [float(f"{tick:.12g}") for tick in locator.tick_values(low, high)]
+    return [tick for tick in ticks if low <= tick <= high] or [float(column.median())]
+
+
+def _written(ends: pd.DataFrame) -> pd.Series:
+    """Write each pair of ends, with about three digits of a typical range's width."""
+    widths = np.diff(ends.to_numpy()).ravel()
+    widths = widths[np.isfinite(widths) & (widths > 0)]
+    digits = 2 - int(np.floor(np.log10(np.median(widths)))) if len(widths) else 2
+    texts = ends.round(digits).map(lambda end: f"{end:,.{max(digits, 0)}f}")
+    return texts.iloc[:, 0] + " to " + texts.iloc[:, 1]
