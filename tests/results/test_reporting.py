@@ -189,3 +189,10 @@ def test_a_reports_table_of_ranges_has_the_true_quantiles(right, tmp_path):
     ends = np.array(re.findall(r"(\d+) to (\d+)", row), dtype=float)
     assert len(ends) == (4 if "year" in right else 1)
     assert abs(ends - stats.norm.ppf([0.1, 0.9], 600, 50)).max() < 10  # about four standard errors
+
+
+@pytest.mark.slow
+def test_a_column_may_be_named_tau(tmp_path):
+    fit = default("y ~ s(tau)", DATA.rename(columns={"z": "tau"}), tau=TAUS)
+    fit.report(path := tmp_path / "report.html")
+    assert "<h2>How well it holds</h2>" in path.read_text("utf-8")

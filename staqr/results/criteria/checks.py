@@ -102,7 +102,8 @@ class Observed:
             name: np.ravel([np.bincount(codes + 1, at, len(labels) + 1)[1:] for at in part.T])
             for name, part in parts.items()
         }
-        index = pd.MultiIndex.from_product([predicted.columns, labels], names=["tau", bins.name])
+        along = "tau_" if bins.name == "tau" else bins.name
+        index = pd.MultiIndex.from_product([predicted.columns, labels], names=["tau", along])
         return pd.DataFrame(sums, index)
 
     def event_counts(self, probability: pd.Series, bins: "Bins | None") -> pd.DataFrame:
