@@ -195,7 +195,6 @@ def _ruler(rows: Evidence, unit: float, edges: tuple[float, float]) -> Ruler:
         low = values[0] if common[0] else max(low, 0.0) if counts and values[0] >= 0 else low
         high = values[-1] if common[-1] else high
     typical = np.median(_reaches(rows.quantiles.clip(low, high)), axis=0)
-    typical = np.where(
-        typical > constants.NEAR_ATOM * unit, typical, unit
-    )  # or most lie in an atom
+    # If most quantiles lie in one atom, their distances say nothing of the spread.
+    typical = np.where(typical > constants.NEAR_ATOM * unit, typical, unit)
     return Ruler(unit, float(low), float(high), counts, atoms, typical)

@@ -68,8 +68,9 @@ def as_utf8(raw: bytes, name: str, encoding: str | None) -> bytes:
     ends = b"\r" not in raw or raw.count(b"\r") == raw.count(b"\r\n")
     if ends and not (encoding or b"\0" in raw or raw.endswith(b"\x1a")):
         with contextlib.suppress(UnicodeDecodeError):
-            starts = range(0, 0 if raw.isascii() else len(raw), 1 << 20)
-            for _ in codecs.iterdecode((raw[k : k + (1 << 20)] for k in starts), "utf-8"):
+            step = constants.BLOCK_BYTES
+            starts = range(0, 0 if raw.isascii() else len(raw), step)
+            for _ in codecs.iterdecode((raw[k : k + step] for k in starts), "utf-8"):
                 pass
             return raw
     return decoded(raw, name, encoding).encode()

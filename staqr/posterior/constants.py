@@ -14,8 +14,6 @@ ROUNDING = 3e-14  # of a sum of floats over the sum of their sizes, with a margi
 ABSENT = 1e8  # times the data's precision: that of a coefficient which is never in the model
 MOST_JOINT = 4  # variances that are explored together, where the others can go separately
 MOST_SEPARATE = 100  # coefficients of a part for that, beyond which its dense algebra is the slower
-BEYOND_BORDER = (
-    3  # times the dense border's size, up to which it is still the quicker for curvature
-)
+BEYOND_BORDER = 3  # times the dense border's size, up to which that is the quicker for curvature
 CURVATURE_STEP = 0.05  # of a log variance, in a forward difference of the evidence's gradient
 WIDEST = 4.0  # standard deviation of a log variance, where the evidence is flat or convex

@@ -4,9 +4,7 @@
 FALSE_ALARM = 0.1  # chance that some pair passes the screen if all effects add up
 BINARY_ALARM = 0.025  # the same for a binary response, whose wrong link lets any term gain
 LEAST_Z = 1.0  # standard errors by which the left-out loss must fall, for a pair that has passed
-LEAST_GAIN = (
-    0.001  # share that must remain beyond those, since a large table shows ever smaller ones
-)
+LEAST_GAIN = 0.001  # share that must remain beyond those, as large tables show ever smaller ones
 MOST_MISSES = 3  # candidates in a row that are not kept
 MOST_KEPT = 20
 

@@ -95,7 +95,7 @@ def _text(content: bytes) -> str:
 
 
 def _count_lines(content: bytes, stop: int) -> int:
-    """Count the lines before ``stop``, five times as fast as ``bytes.count``."""
+    """Count the lines before ``stop``, three times as fast as ``bytes.count``."""
     text, step = np.frombuffer(content, np.uint8, stop), constants.BLOCK_BYTES
     return 1 + sum(int(np.count_nonzero(text[k : k + step] == 10)) for k in range(0, stop, step))
 

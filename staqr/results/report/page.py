@@ -41,7 +41,7 @@ def page(model: Model, run: Run, summary: pd.DataFrame, title: str | None = None
     columns = charted_columns(model, run, summary)
     sections = {
         "Probabilities" if model.response.latent else "Quantiles": _quantiles(model, run, columns),
-        "Ranges": ranges.section(model, run, columns),
+        "Ranges": ranges.section(model, run, columns, _whose(model)),
         "Effects": _effects(model, run, summary),
         "Groups": _groups(model, run),
         "How well it holds": left_out.section(model, run, columns[: constants.MOST_CHECKS]),
@@ -221,7 +221,10 @@ def _effects(model: Model, run: Run, summary: pd.DataFrame) -> Iterator[str]:
 
 def _groups(model: Model, run: Run) -> Iterator[str]:
     slopes = [name for groups in model.groups for name in groups.effects]
-    if set(slopes) & set(model.predictors) and not (model.response.latent or model.summary):
+    has_curves = set(slopes) & set(model.predictors) and not (
+        model.response.latent or model.summary
+    )
+    if has_curves:
         yield markup.figure(
             partial(trajectories.plot_individuals, model, run, None, outer_taus(run)),
             "Some individuals. Each dashed curve is the quantile of one individual's own "
@@ -230,7 +233,7 @@ def _groups(model: Model, run: Run) -> Iterator[str]:
     for name, mixture in clustering.mixtures(model, run).items():
         yield markup.paragraph(f"The posterior of the number of clusters in {name}.")
         yield markup.table(clustering.cluster_counts(mixture, run).round(2))
-        if set(slopes) & set(model.predictors) and not (model.response.latent or model.summary):
+        if has_curves:
             tau = run.taus[len(run.taus) // 2]
             yield markup.figure(
                 partial(trajectories.plot_clusters, model, run, tau, None, name, None),

@@ -7,13 +7,14 @@ import pandas as pd
 
 from staqr.model.model import Model
 from staqr.posterior.run import Run
+from staqr.results.prediction.quantiles import Groups
 from staqr.results.questions.charts import Chart, is_continuous
 from staqr.results.report import constants, markup
 from staqr.results.tables.effects import point_column
 from staqr.terms.columns import spelled
 
 
-def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
+def section(model: Model, run: Run, columns: list[str], groups: Groups | None) -> Iterator[str]:
     """Tabulate the lowest and the highest quantile along the first two numeric ``columns``."""
     numeric = [
         n for n in columns if is_continuous(model, n) and model.outline[n].dtype.kind in "iuf"
@@ -25,17 +26,15 @@ def section(model: Model, run: Run, columns: list[str]) -> Iterator[str]:
         for name, most in zip(numeric, constants.RANGE_STEPS, strict=False)
     }
     down, across = [*at, None][:2]
-    groups = "population" if model.summary and model.groups else None
     chart = Chart.of(model, run, str(down), across, at, groups)
     table, (low, high) = chart.table(0.95), run.taus[[0, -1]]
     keys = [point_column(name) for name in at]
     ends = table.set_index([*keys, "tau"])["mean"].unstack("tau")[[low, high]]
     cells = _written(ends).rename(spelled).rename_axis(list(at))
+    conditions = f"{chart.conditions}." if chart.conditions else ""
     yield markup.paragraph(
         f"The range of {chart.response} that holds {100 * (high - low):.10g} in 100: from the "
-        f"quantile at τ = {low:g} to that at τ = {high:g}. {chart.conditions}"
-        + "."
-        * bool(chart.conditions)
+        f"quantile at τ = {low:g} to that at τ = {high:g}. {conditions}"
     )
     layout = cells.unstack(sort=False) if across else cells.to_frame(chart.response)
     yield markup.table(layout)
